@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench clean
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+.venv/.extra-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e ".[$*]"
+	touch $@
+
+demo: .venv/.base
+	mkdir -p build
+	$(BIN)/glmact reserve datasets/raa.csv --cumulative --simulations 10000 --seed 1 --report build/raa.html
+
+test: .venv/.extra-test
+	$(BIN)/python -m pytest -n auto
+
+lint: .venv/.extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The peers pin their own dependencies, so they get an environment apart.
+.venv-bench/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/python -m pip install --quiet -e ".[bench]"
+	touch $@
+
+bench: .venv-bench/.ready
+	.venv-bench/bin/python -m benchmarks $(ONLY)
+
+clean:
+	rm -rf .venv .venv-bench build dist

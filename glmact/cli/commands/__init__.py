@@ -1,0 +1,1 @@
+"""Subcommands. Each has ``HELP``, ``add_arguments(parser)`` and ``run(arguments) -> str``."""

@@ -1,0 +1,1 @@
+"""Formulas to designs, the solver, the results base and errors."""

@@ -1,0 +1,181 @@
+"""The formula language: patsy's, with ``offset(x)`` and random terms such as ``(1 | group)``."""
+
+import ast
+import tokenize
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from patsy import ModelDesc, PatsyError
+
+from glmact.core.errors import GlmactError
+
+#: A term is a product of factors, each a Python expression; the intercept has none.
+Term = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """Effects ``terms`` that vary with the combinations of the ``groups`` expressions."""
+
+    terms: tuple[Term, ...]
+    groups: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        """The grouping as the user would write it: ``a`` or ``a:b``."""
+        return ":".join(self.groups)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. ``(1 | a/b)`` appears as two random terms, for ``a`` and ``a:b``."""
+
+    text: str
+    responses: tuple[str, ...]
+    terms: tuple[Term, ...]
+    offsets: tuple[str, ...]
+    random: tuple[RandomTerm, ...]
+
+    @property
+    def expressions(self) -> list[str]:
+        """Every Python expression in the formula, once each."""
+        terms = [*self.terms, *(term for item in self.random for term in item.terms)]
+        groups = [group for item in self.random for group in item.groups]
+        factors = [factor for term in terms for factor in term]
+        return list(dict.fromkeys([*self.responses, *factors, *self.offsets, *groups]))
+
+
+def term_name(term: Term) -> str:
+    """Return patsy's name for a term."""
+    return ":".join(term) or "Intercept"
+
+
+def parse_formula(text: str, *, response: bool = True) -> Formula:
+    """Parse ``text``; with ``response=False`` it must have a right-hand side only."""
+    if not isinstance(text, str):
+        raise GlmactError(
+            f"The formula comes first and is a string such as 'y ~ x', not {type(text).__name__}."
+        )
+    sides = [piece for _, piece in _split(text, "~", text)]
+    left, right = ("", *sides)[-2:]
+    if len(sides) > 2 or not right.strip() or bool(left.strip()) != response:
+        form = "'response ~ terms'" if response else "'~ terms'"
+        raise GlmactError(f"The formula {text!r} must have the form {form}.")
+
+    fixed, random = "", []
+    for sign, piece in _split(right, "+-", text):
+        parts = _random_parts(piece.strip(), text)
+        if parts is None:
+            fixed += sign + piece
+        elif sign == "-":
+            raise GlmactError(f"The random term {piece.strip()} cannot be subtracted in {text!r}.")
+        else:
+            random += _random_terms(*parts, text)
+    names = [frozenset(item.groups) for item in random]
+    if len(set(zip(names, (item.terms for item in random), strict=True))) < len(random):
+        raise GlmactError(f"The formula {text!r} has the same random term twice. Remove one.")
+
+    responses, terms = _patsy_terms(f"{left} ~ {fixed.strip() or '1'}", text)
+    if any(len(term) != 1 for term in responses):
+        raise GlmactError(f"The response of {text!r} must be a column or an expression in I(...).")
+    offsets = [term for term in terms if any(map(_is_offset, term))]
+    if any(len(term) > 1 for term in offsets):
+        raise GlmactError(f"offset() cannot be part of an interaction in {text!r}.")
+    return Formula(
+        text,
+        tuple(term[0] for term in responses),
+        tuple(term for term in terms if term not in offsets),
+        tuple(term[0] for term in offsets),
+        tuple(random),
+    )
+
+
+def _is_offset(code: str) -> bool:
+    node = ast.parse(code, mode="eval").body
+    return isinstance(node, ast.Call) and getattr(node.func, "id", "") == "offset"
+
+
+def _depths(text: str, formula: str) -> Iterator[tuple[int, int]]:
+    """Yield the position and bracket depth of each character outside quotes."""
+    depth, quote, escaped = 0, "", False
+    for position, char in enumerate(text):
+        if quote:
+            quote = "" if char == quote and not escaped else quote
+            escaped = char == "\\" and not escaped
+        elif char in "'\"":
+            quote = char
+        else:
+            depth -= char in ")]}"
+            if depth < 0:
+                break
+            yield position, depth
+            depth += char in "([{"
+    if depth or quote:
+        raise GlmactError(f"The formula {formula!r} has an unmatched bracket or quote.")
+
+
+def _split(text: str, separators: str, formula: str) -> list[tuple[str, str]]:
+    """Split outside brackets and quotes; each piece comes with the separator before it."""
+    cuts = [at for at, depth in _depths(text, formula) if depth == 0 and text[at] in separators]
+    starts, ends = [-1, *cuts], [*cuts, len(text)]
+    return [(text[a] if a >= 0 else "", text[a + 1 : b]) for a, b in zip(starts, ends, strict=True)]
+
+
+def _random_parts(piece: str, formula: str) -> tuple[str, str] | None:
+    """Return the two sides of ``(effects | groups)``, or None for any other piece."""
+    outer = [at for at, depth in _depths(piece, formula) if depth == 0]
+    if not piece.startswith("(") or outer != [0, len(piece) - 1]:
+        return None
+    sides = [side for _, side in _split(piece[1:-1], "|", formula)]
+    if len(sides) == 1:
+        return None
+    if len(sides) > 2 or not all(side.strip() for side in sides):
+        raise GlmactError(
+            f"The random term {piece} in {formula!r} must have the form (1 | group), "
+            "(1 + x | group) or (1 | a/b). For uncorrelated effects write (1 | g) + (0 + x | g)."
+        )
+    return sides[0], sides[1]
+
+
+def _random_terms(effects: str, grouping: str, formula: str) -> list[RandomTerm]:
+    terms = _patsy_terms(f"~ {effects}", formula)[1]
+    if not terms or any(_is_offset(factor) for term in terms for factor in term):
+        raise GlmactError(f"The random term ({effects}|{grouping}) names no effect that can vary.")
+    groupings = _patsy_terms(f"~ 0 + ({grouping})", formula)[1]
+    if not groupings or () in groupings:
+        raise GlmactError(f"The random term ({effects}|{grouping}) needs a column after the bar.")
+    return [RandomTerm(tuple(terms), groups) for groups in groupings]
+
+
+def _patsy_terms(text: str, formula: str) -> tuple[list[Term], list[Term]]:
+    try:
+        description = ModelDesc.from_formula(" ".join(text.splitlines()))
+    except (PatsyError, SyntaxError, AssertionError, RecursionError, tokenize.TokenError) as error:
+        reason = getattr(error, "message", "its syntax is wrong")
+        raise GlmactError(f"The formula {formula!r} cannot be read: {reason}.") from None
+    left, right = (
+        [tuple(factor.code for factor in term.factors) for term in side]
+        for side in (description.lhs_termlist, description.rhs_termlist)
+    )
+    for term in left + right:
+        for code in term:
+            _check_expression(code, formula)
+    return left, right
+
+
+def _check_expression(code: str, formula: str) -> None:
+    try:
+        tree = ast.parse(code, mode="eval")
+    except (SyntaxError, ValueError):
+        raise GlmactError(
+            f"{code!r} in the formula {formula!r} is not a valid term. List the columns, joined "
+            "by +, and write one whose name has spaces or signs as Q('column name')."
+        ) from None
+    if isinstance(getattr(tree.body, "op", None), ast.BitOr):
+        raise GlmactError(
+            f"The bar in {formula!r} must be in a bracket of its own that is added to the rest, "
+            "as in 'y ~ x + (1 | group)'."
+        )
+    # As in R, age^2 looks like a square; Python would silently take an exclusive or.
+    if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
+        raise GlmactError(f"Write ** for a power in {code!r}: in Python, ^ is an exclusive or.")

@@ -1,0 +1,282 @@
+"""A formula applied to data: the rows in use, their response, weights, offset and design."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.data import as_frame, column, numbers, per_row, plain, refuse_rows, rows, to_floats
+from glmact.core.design import Design, Values
+from glmact.core.errors import GlmactError, counted, listing, warn
+from glmact.core.expression import Expression, caller_namespace
+from glmact.core.factors import Levels, combine, factor_values, to_levels
+from glmact.core.formula import Formula, RandomTerm, Term, parse_formula
+from glmact.core.matrix import DesignMatrix
+from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class RandomDesign:
+    """One random term: each fitted row's group, and the effects that vary between groups.
+
+    ``levels`` is a MultiIndex for a nested grouping, so a child label reused under another parent
+    is another group.
+    """
+
+    term: RandomTerm
+    codes: IntArray
+    levels: pd.Index
+    design: Design
+    matrix: FloatArray
+    groups: tuple[Expression, ...]
+
+    def encode(self, frame: pd.DataFrame) -> tuple[IntArray, FloatArray]:
+        """Return new rows' group codes (-1 where unseen) and their effect columns."""
+        keys = [_group_values(group, frame).astype(object).to_numpy() for group in self.groups]
+        labels = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else pd.Index(keys[0])
+        return self.levels.get_indexer(labels), self.design.encode(frame).toarray()
+
+
+def _group_values(group: Expression, frame: pd.DataFrame) -> pd.Series:
+    value = group.evaluate(frame)
+    value = value.data if hasattr(value, "contrast") else value
+    if np.shape(value) != (len(frame),):
+        raise GlmactError(f"The grouping {group.code} must give one label for each row.")
+    return plain(pd.Series(value))
+
+
+class ModelFrame:
+    """The arrays that a formula makes of a table.
+
+    Rows with a missing value are dropped, with a warning. Rows of zero weight, or of zero exposure
+    and zero response, are *idle*: they take no part in anything that is learned, but have a place
+    in `index`. Every array here covers the fitted rows only.
+
+    Parameters
+    ----------
+    formula : str or Formula
+    data : DataFrame
+    weights, exposure, offset : str or array, optional
+    extra : dict, optional
+        Other per-row arguments, by name; they are kept in step with the rows, in ``extra``.
+    namespace : dict, optional
+        Where names that are not columns are looked up; by default, the user's variables.
+
+    Attributes
+    ----------
+    index : Index
+        Labels of the complete rows; ``active`` marks the fitted ones among them.
+    positions : array
+        Where each fitted row stands in the data.
+    response, weights, offset : array
+        ``offset`` sums the formula's offsets and the argument, without the exposure.
+    exposure : array or None
+    design, matrix, values
+        The fixed terms' coding, design matrix and evaluated factors.
+    random : list of RandomDesign
+    notes : list of str
+        What was done about rows left out, for the summary.
+    """
+
+    def __init__(
+        self,
+        formula: str | Formula,
+        data: Data,
+        *,
+        weights: Column | None = None,
+        exposure: Column | None = None,
+        offset: Column | None = None,
+        extra: Mapping[str, Column] | None = None,
+        namespace: Mapping[str, object] | None = None,
+    ) -> None:
+        self.formula = formula if isinstance(formula, Formula) else parse_formula(formula)
+        # A copy, so that changing the data afterwards cannot change a result.
+        table = self._source = as_frame(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
+        namespace = caller_namespace() if namespace is None else namespace
+        self.expressions = {c: Expression(c, table, namespace) for c in self.formula.expressions}
+        given = {"weights": weights, "exposure": exposure, "offset": offset}
+        #: The column name of each argument that was given, or None where it was an array.
+        self.sources = {
+            role: spec if isinstance(spec, str) else None
+            for role, spec in given.items()
+            if spec is not None
+        }
+        arrays = {
+            role: numbers(table, spec, role) for role, spec in given.items() if spec is not None
+        }
+        others = {role: per_row(table, spec, role) for role, spec in (extra or {}).items()}
+        for role in arrays.keys() - {"offset"}:
+            problem = (
+                f"{role.capitalize()} is negative" if role == "exposure" else "A weight is negative"
+            )
+            refuse_rows(table.index, arrays[role] < 0, problem, "Correct or remove it.")
+
+        self.notes: list[str] = []
+        used = list(dict.fromkeys(c for item in self.expressions.values() for c in item.columns))
+        columns = {name: column(table, name) for name in used}
+        complete = self._complete_rows(table.index, {**arrays, **others, **columns})
+        self._all = table[used] if complete.all() else table.loc[complete, used]
+        self._given = {role: values[complete] for role, values in arrays.items()}
+        self.index = self._all.index
+        self.active = self._active_rows()
+        self.positions: IntArray = np.flatnonzero(complete)[self.active]
+        self.data = self._all if self.active.all() else self._all[self.active]
+        self.extra = {role: values.iloc[self.positions] for role, values in others.items()}
+
+        for expression in self.expressions.values():
+            expression.learn(self.data)
+        fitted = {role: values[self.active] for role, values in self._given.items()}
+        self.weights: FloatArray = fitted.get("weights", np.ones(len(self.data)))
+        self.exposure: FloatArray | None = fitted.get("exposure")
+        self.offset: FloatArray = self.formula_offset(self.data) + fitted.get("offset", 0.0)
+        self.response = self.evaluate_response(self.data)
+        self.design, self.values = self.code_terms(self.formula.terms)
+        self.matrix: DesignMatrix = self.design.build(self.values, len(self.data))
+        self.random = [self._random_design(term) for term in self.formula.random]
+
+    def _complete_rows(self, index: pd.Index, columns: Mapping[str, Any]) -> BoolArray:
+        gaps = {name: np.asarray(pd.isna(values)) for name, values in columns.items()}
+        missing = np.any([np.zeros(len(index), bool), *gaps.values()], axis=0)
+        where = listing(name for name, gap in gaps.items() if gap.any())
+        if missing.all():
+            cause = f"every row lacks a value in {where}" if len(index) else "the data are empty"
+            raise GlmactError(f"There is nothing to fit: {cause}.")
+        if missing.any():
+            self.notes.append(
+                f"{counted(int(missing.sum()), 'row')} dropped for missing values in {where} "
+                f"({rows(index, missing)})."
+            )
+            warn(self.notes[-1])
+        return np.asarray(~missing)
+
+    def _active_rows(self) -> BoolArray:
+        active = np.ones(len(self.index), dtype=bool)
+        if "weights" in self._given:
+            active = self._given["weights"] > 0
+        if "exposure" in self._given:
+            unexposed = active & (self._given["exposure"] == 0)
+            if unexposed.any() and self.formula.responses:
+                response = self.evaluate_response(self._all[unexposed])
+                refuse_rows(
+                    self.index[unexposed],
+                    np.any(response.reshape(len(response), -1) != 0, axis=1),
+                    f"{self.formula.responses[0]} is not zero but the exposure is zero",
+                    "Correct the exposure, or remove those rows.",
+                )
+            active = active & ~unexposed
+        if not active.any():
+            raise GlmactError("There is nothing to fit: every row has zero weight or exposure.")
+        if not active.all():
+            idle = counted(int((~active).sum()), "row")
+            self.notes.append(f"{idle} of zero weight or exposure left out of the fit.")
+        return active
+
+    def _numeric(self, code: str, frame: pd.DataFrame) -> FloatArray:
+        value = self.expressions[code].evaluate(frame)
+        if np.shape(value) != (len(frame),):
+            raise GlmactError(f"{code} in the formula must give one number for each row.")
+        floats = to_floats(plain(pd.Series(value)).set_axis(frame.index), code)
+        refuse_rows(frame.index, np.isnan(floats), f"{code} is undefined", "Correct or remove it.")
+        return floats
+
+    def evaluate_response(self, frame: pd.DataFrame) -> FloatArray:
+        """Return the response on some rows: a vector, or a column for each of several."""
+        parts = [self._numeric(code, frame) for code in self.formula.responses]
+        return parts[0] if len(parts) == 1 else np.reshape(parts, (len(parts), len(frame))).T
+
+    def formula_offset(self, frame: pd.DataFrame) -> FloatArray:
+        """Return the sum of the formula's ``offset()`` terms on some rows."""
+        parts = (self._numeric(code, frame) for code in self.formula.offsets)
+        return sum(parts, np.zeros(len(frame)))
+
+    def code_terms(self, terms: Sequence[Term]) -> tuple[Design, Values]:
+        """Code any terms made of the formula's factors, and evaluate them on the fitted rows."""
+        found = {
+            code: factor_values(code, self.expressions[code].evaluate(self.data), self.data.index)
+            for code in dict.fromkeys(code for term in terms for code in term)
+        }
+        values = {c: v.codes if isinstance(v, Levels) else v for c, v in found.items()}
+        return Design(terms, self.expressions, found), values
+
+    def _random_design(self, term: RandomTerm) -> RandomDesign:
+        groups = tuple(self.expressions[code] for code in term.groups)
+        parts = [to_levels(g.code, _group_values(g, self.data), self.data.index) for g in groups]
+        codes, example = combine([part.codes for part in parts], len(self.data))
+        keys = [pd.Index(part.levels, tupleize_cols=False)[part.codes[example]] for part in parts]
+        levels = pd.MultiIndex.from_arrays(keys, names=term.groups)
+        design, values = self.code_terms(term.terms)
+        matrix = design.build(values, len(self.data)).toarray()
+        return RandomDesign(
+            term,
+            codes,
+            levels if len(keys) > 1 else keys[0].rename(term.name),
+            design,
+            matrix,
+            groups,
+        )
+
+    def argument(self, spec: Column, role: str) -> pd.Series:
+        """Return any column of the data, or per-row argument, on the fitted rows."""
+        return per_row(self._source, spec, role).iloc[self.positions]
+
+    def all_rows(self) -> tuple[pd.DataFrame, dict[str, FloatArray]]:
+        """Return the complete rows, and any weights, exposure and offset given for them."""
+        return self._all, self._given
+
+    def encode_idle(self) -> tuple[DesignMatrix, BoolArray, FloatArray, FloatArray | None]:
+        """Return the idle rows' design, which can be predicted, their offset and exposure."""
+        table = self._all[~self.active]
+        given = {role: values[~self.active] for role, values in self._given.items()}
+        size = len(table)
+        if size:
+            # Nothing in an idle row may stop a fit: a wild value only costs it its prediction.
+            with suppress(GlmactError):
+                values = self.design.values(table)
+                offset = self.formula_offset(table) + given.get("offset", 0.0)
+                known = ~self.design.unseen(values, size)
+                values.update({code: np.maximum(values[code], 0) for code in self.design.levels})
+                return self.design.build(values, size), known, offset, given.get("exposure")
+        return self.matrix.take(np.zeros(size, np.intp)), np.zeros(size, bool), np.zeros(size), None
+
+    def idle_response(self) -> FloatArray:
+        """Return the idle rows' response, or NaN where it is not a single number."""
+        if self.response.ndim == 1 and not self.active.all():
+            with suppress(GlmactError):
+                return self.evaluate_response(self._all[~self.active])
+        return np.full(np.count_nonzero(~self.active), np.nan)
+
+    def spread(
+        self, values: FloatArray, idle: float | FloatArray, name: str | None = None
+    ) -> pd.Series:
+        """Return values of the fitted rows as a Series over `index`, with ``idle`` elsewhere."""
+        full = np.empty(len(self.index))
+        full[self.active], full[~self.active] = values, idle
+        return pd.Series(full, index=self.index, name=name)
+
+    def new_rows(
+        self, data: Data, *, exposure: Column | None = None, offset: Column | None = None
+    ) -> tuple[pd.DataFrame, FloatArray, FloatArray | None]:
+        """Check rows to predict, and return them with their offset and exposure.
+
+        An exposure or offset that the fit took from a column is taken from the same column.
+        """
+        table = as_frame(data)
+        for code, expression in self.expressions.items():
+            for name in () if code in self.formula.responses else expression.columns:
+                gaps = column(table, name, "part of the formula").isna().to_numpy()
+                refuse_rows(table.index, gaps, f"{name} is missing", "Fill or drop those rows.")
+        found: dict[str, FloatArray] = {}
+        for role, spec in (("exposure", exposure), ("offset", offset)):
+            spec = self.sources.get(role) if spec is None else spec
+            absent = spec is None or (isinstance(spec, str) and spec not in table.columns)
+            if absent and role in self.sources:
+                where = f"Add the column {spec!r}, or pass" if spec is not None else "Pass"
+                raise GlmactError(f"The model was fitted with an {role}. {where} {role}=.")
+            if spec is not None:
+                found[role] = numbers(table, spec, role)
+                bad = np.isnan(found[role]) | ((found[role] < 0) & (role == "exposure"))
+                refuse_rows(table.index, bad, f"The {role} is missing or invalid", "Correct it.")
+        return table, self.formula_offset(table) + found.get("offset", 0.0), found.get("exposure")

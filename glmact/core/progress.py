@@ -1,0 +1,20 @@
+"""A progress bar for long work."""
+
+from collections.abc import Iterable
+from typing import TypeVar
+
+Item = TypeVar("Item")
+
+
+def track(
+    items: Iterable[Item], label: str, show: bool | None = None, total: int | None = None
+) -> Iterable[Item]:
+    """Wrap ``items`` in a bar: always, never, or (None) on a terminal after two seconds."""
+    if show is False:
+        return items
+    from tqdm import tqdm
+
+    bar: Iterable[Item] = tqdm(
+        items, label, total, leave=False, delay=0 if show else 2, disable=False if show else None
+    )
+    return bar

@@ -1,0 +1,48 @@
+"""Seeds, and statistics of simulated samples."""
+
+import numpy as np
+
+from glmact.core.errors import GlmactError
+from glmact.core.types import FloatArray
+
+MAX_DRAWS = 10_000_000
+
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def seed_sequence(seed: Seed) -> np.random.SeedSequence:
+    """Return a fresh sequence from which to spawn one generator for each chunk of work."""
+    if isinstance(seed, np.random.Generator):
+        seed = int(seed.integers(2**63))
+    if isinstance(seed, np.random.SeedSequence):
+        return np.random.SeedSequence(seed.entropy, spawn_key=seed.spawn_key)
+    if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
+        raise GlmactError(f"seed must be a whole number of at least 0, not {seed!r}.")
+    return np.random.SeedSequence(seed)
+
+
+def tail_mean(sample: FloatArray, level: float) -> float:
+    """Return the mean of the largest ``1 - level`` of the sample, splitting a tie at the edge."""
+    edge = np.quantile(sample, level, method="inverted_cdf")
+    return float(edge + np.maximum(sample - edge, 0).mean() / (1 - level))
+
+
+def quantile_error(sample: FloatArray, level: float) -> float:
+    """Return a sample quantile's Monte Carlo standard error, from its binomial interval."""
+    reach = 2 * np.sqrt(level * (1 - level) / len(sample))
+    ends = np.clip([level - reach, level + reach], 0, 1)
+    return float(np.ptp(np.quantile(sample, ends)) / np.ptp(ends) * reach / 2)
+
+
+def tail_mean_error(sample: FloatArray, level: float) -> float:
+    """Return the Monte Carlo standard error of `tail_mean`."""
+    excess = np.maximum(sample - np.quantile(sample, level), 0)
+    return float(excess.std(ddof=1) / (1 - level) / np.sqrt(len(sample)))
+
+
+def signed_gamma(rng: np.random.Generator, mean: FloatArray, variance: FloatArray) -> FloatArray:
+    """Draw gamma variates with given moments, reflected where the mean is negative."""
+    random = (variance > 0) & (mean != 0)
+    with np.errstate(all="ignore"):
+        shape = np.where(random, np.clip(mean * (mean / variance), 1e-300, 1e30), 1.0)
+    return np.where(random, rng.standard_gamma(shape) / shape * mean, mean)

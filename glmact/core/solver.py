@@ -1,0 +1,296 @@
+"""Penalised iteratively reweighted least squares: the one solver behind every GLM here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from statsmodels.genmod import families
+
+from glmact.core.errors import ConvergenceError
+from glmact.core.matrix import DesignMatrix, dense
+from glmact.core.types import FloatArray, Matrix
+
+_HALVINGS = 40
+_FISHER_STEPS = 8
+
+
+class LinearMap(Protocol):
+    """What the solver needs of a design, given a ``factorize`` to go with it."""
+
+    def dot(self, params: FloatArray) -> FloatArray: ...
+    def tdot(self, values: FloatArray) -> FloatArray: ...
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+
+class Factor(Protocol):
+    """A factorised information matrix."""
+
+    def solve(self, values: FloatArray) -> FloatArray: ...
+
+
+@runtime_checkable
+class Penalty(Protocol):
+    """A convex term added to the deviance; ``gradient`` and ``curvature`` are of half of it."""
+
+    def value(self, params: FloatArray) -> float: ...
+    def gradient(self, params: FloatArray) -> FloatArray: ...
+    def curvature(self, params: FloatArray) -> Matrix: ...
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticPenalty:
+    """The penalty ``params @ matrix @ params``."""
+
+    matrix: Matrix
+
+    def value(self, params: FloatArray) -> float:
+        return float(params @ (self.matrix @ params))
+
+    def gradient(self, params: FloatArray) -> FloatArray:
+        return np.asarray(self.matrix @ params)
+
+    def curvature(self, params: FloatArray) -> Matrix:
+        return self.matrix
+
+
+class Cholesky:
+    """The factor of a dense positive definite matrix; raises ``LinAlgError`` for any other."""
+
+    def __init__(self, matrix: FloatArray) -> None:
+        self.upper: FloatArray
+        self.upper, failed = lapack.dpotrf(matrix) if len(matrix) else (matrix, 0)
+        if failed or not np.isfinite(self.upper.diagonal()).all():
+            raise np.linalg.LinAlgError("not positive definite")
+
+    def solve(self, values: FloatArray) -> FloatArray:
+        return np.asarray(lapack.dpotrs(self.upper, values)[0]) if len(values) else values
+
+    def inverse_root(self) -> FloatArray:
+        """Return R such that ``R @ R.T`` is the matrix's inverse."""
+        return np.asarray(lapack.dtrtri(self.upper)[0] if len(self.upper) else self.upper)
+
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self.upper.diagonal()).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A converged fit. ``factor`` is of the penalised expected information at unit scale."""
+
+    params: FloatArray
+    linear: FloatArray
+    mean: FloatArray
+    working_weights: FloatArray
+    factor: Factor
+    deviance: float
+    iterations: int
+
+
+def mean_bounds(family: families.Family) -> tuple[float, float]:
+    """Return the range of a family's mean, which statsmodels records for few of them."""
+    if isinstance(family, families.Binomial):
+        return 0.0, 1.0
+    positive = families.Gamma | families.InverseGaussian | families.NegativeBinomial
+    if isinstance(family, positive) or getattr(family, "var_power", 0) > 0:
+        return 0.0, np.inf
+    return float(family.valid[0]), float(family.valid[1])
+
+
+def row_scores(
+    family: families.Family, response: FloatArray, weights: FloatArray, linear: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return each row's score and expected information for its linear predictor."""
+    mean, slope = family.link.inverse(linear), family.link.inverse_deriv(linear)
+    variance = family.variance(mean)
+    ratio = np.divide(weights * slope, variance, out=np.zeros(len(mean)), where=variance > 0)
+    return ratio * (response - mean), ratio * slope
+
+
+def observed_information(
+    family: families.Family, response: FloatArray, weights: FloatArray, linear: FloatArray
+) -> FloatArray:
+    """Return each row's observed information for its linear predictor."""
+    mean = family.link.inverse(linear)
+    bend = family.variance.deriv(mean) / family.variance(mean)
+    bend = bend + family.link.deriv2(mean) / family.link.deriv(mean)
+    expected = row_scores(family, response, weights, linear)[1]
+    return np.asarray(expected * (1 + (response - mean) * bend))
+
+
+def irls(
+    design: LinearMap | Matrix,
+    response: FloatArray,
+    family: families.Family,
+    *,
+    weights: FloatArray | None = None,
+    offset: FloatArray | float = 0.0,
+    penalty: Penalty | Matrix | None = None,
+    start: FloatArray | None = None,
+    factorize: Callable[[FloatArray, FloatArray], Factor] | None = None,
+    max_iter: int = 200,
+    tolerance: float = 1e-10,
+) -> Solution:
+    """Minimise the deviance plus a penalty.
+
+    Parameters
+    ----------
+    design : DesignMatrix, array, sparse array or LinearMap
+        Of full column rank, once the penalty is added.
+    response, family, weights, offset
+        As in any GLM. Weights are variance weights.
+    penalty : matrix or Penalty, optional
+    start : array, optional
+        Starting coefficients; by default they come from the response.
+    factorize : callable, optional
+        Takes the working weights and the coefficients, and returns the factor of the penalised
+        information, raising ``LinAlgError`` if it has none. Give it to exploit a band or block
+        structure; the default is a dense Cholesky factor.
+    max_iter : int
+    tolerance : float
+        The fit has converged when the score, measured in standard errors, is below this.
+
+    Raises
+    ------
+    ConvergenceError
+        If there is no finite solution, or none was reached.
+    """
+    if isinstance(design, np.ndarray) or sparse.issparse(design):
+        design = DesignMatrix.wrap(design)
+    if penalty is not None and not isinstance(penalty, Penalty):
+        penalty = QuadraticPenalty(penalty)
+    weights = np.ones(len(response)) if weights is None else weights
+    problem = _Problem(design, response, family, weights, offset, penalty, factorize)
+    with np.errstate(all="ignore"):
+        return problem.solve(start, max_iter, tolerance)
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    params: FloatArray
+    linear: FloatArray
+    mean: FloatArray
+    deviance: float
+    objective: float
+
+
+@dataclass(eq=False)
+class _Problem:
+    design: Matrix
+    response: FloatArray
+    family: families.Family
+    weights: FloatArray
+    offset: FloatArray | float
+    penalty: Penalty | None
+    factorize: Callable[[FloatArray, FloatArray], Factor] | None
+    drift: FloatArray | None = None
+
+    def failure(self, reason: str) -> ConvergenceError:
+        return ConvergenceError(f"The fit did not converge: {reason}.", self.drift)
+
+    def factor(self, working: FloatArray, params: FloatArray) -> Factor:
+        try:
+            if self.factorize is not None:
+                return self.factorize(working, params)
+            information = self.design.gram(working)
+            if self.penalty is not None:
+                information = information + dense(self.penalty.curvature(params))
+            return Cholesky(information)
+        except np.linalg.LinAlgError:
+            raise self.failure("the data do not determine all the coefficients") from None
+
+    def at(self, params: FloatArray) -> _Point | None:
+        """Evaluate the objective, or return None where a mean leaves its range."""
+        linear = self.design.dot(params) + self.offset
+        mean = self.family.link.inverse(linear)
+        low, high = mean_bounds(self.family)
+        if not (mean.min() >= low and mean.max() <= high):
+            return None
+        deviance = float(self.family.deviance(self.response, mean, self.weights))
+        objective = deviance + (0.0 if self.penalty is None else self.penalty.value(params))
+        return _Point(params, linear, mean, deviance, objective) if np.isfinite(objective) else None
+
+    def first_point(self) -> _Point:
+        """Regress the working response at means near the data, or failing that at their average."""
+        low, high = mean_bounds(self.family)
+        inside = np.clip(self.response, low, high)
+        centre = np.full(len(inside), np.average(inside, weights=self.weights))
+        zero = np.zeros(self.design.shape[1])
+        for mean in (self.family.starting_mu(inside), centre):
+            linear = np.asarray(self.family.link(mean), dtype=float)
+            score, working = row_scores(self.family, inside, self.weights, linear)
+            target = working * (linear - self.offset) + (0.0 if mean is centre else score)
+            try:
+                point = self.at(self.factor(working, zero).solve(self.design.tdot(target)))
+            except ConvergenceError:
+                continue
+            if point is not None:
+                return point
+        raise self.failure("no coefficients were found that give valid means under this link")
+
+    def descend(self, point: _Point, step: FloatArray, slack: float) -> _Point:
+        for halving in range(_HALVINGS):
+            trial = self.at(point.params + step / 2**halving)
+            if trial is not None and trial.objective <= point.objective + slack:
+                return trial
+        raise self.failure("the best fit lies on the edge of the range of the mean")
+
+    def solve(self, start: FloatArray | None, max_iter: int, tolerance: float) -> Solution:
+        point = (None if start is None else self.at(start)) or self.first_point()
+        on_edge = np.isin(self.response, mean_bounds(self.family))
+        below = self.response < mean_bounds(self.family)[0]
+        previous, creeping = np.inf, 0
+        for iteration in range(1, max_iter + 1):
+            rows, working = row_scores(self.family, self.response, self.weights, point.linear)
+            score = self.design.tdot(rows)
+            if self.penalty is not None:
+                score = score - self.penalty.gradient(point.params)
+            factor = self.factor(working, point.params)
+            step = factor.solve(score)
+            decrement = float(score @ step)
+
+            # The score is judged against the data's own noise, so units do not matter; `size`
+            # sets the floor that rounding leaves when the fit is exact.
+            variance = np.maximum(self.family.variance(point.mean), np.finfo(float).tiny)
+            precision = self.weights / variance
+            noise = float(precision @ (self.response - point.mean) ** 2) / len(rows)
+            size = float(precision @ point.mean**2)
+            small = decrement <= 1e-10 * noise + 1e-20 * size
+            if small:
+                if np.any(below & (point.mean < -1e-9 * self.response)):
+                    raise self.failure("negative responses pull some fitted means to zero")
+                self.drift = self.design.dot(step)
+                moving = np.abs(self.drift) > 1e-5 * (1 + np.abs(point.linear).max())
+                reached = decrement <= tolerance**2 * noise + 1e-28 * size
+                if not moving.any() and (reached or decrement >= previous):
+                    return Solution(
+                        point.params,
+                        point.linear,
+                        point.mean,
+                        working,
+                        factor,
+                        point.deviance,
+                        iteration,
+                    )
+                # A vanishing score with steps that stay large means a solution at infinity.
+                creeping = creeping + 1 if moving.any() and on_edge[moving].all() else 0
+                if creeping > 8:
+                    raise self.failure("some fitted means run off to the edge of their range")
+            if iteration > _FISHER_STEPS:
+                step = self.newton_step(point, score, step)
+            slack = 1e-13 * (abs(point.objective) + size + noise * len(rows))
+            last, point, previous = point, self.descend(point, step, slack), decrement
+            self.drift = point.linear - last.linear
+        raise self.failure(f"the score was still not zero after {max_iter} iterations")
+
+    def newton_step(self, point: _Point, score: FloatArray, fallback: FloatArray) -> FloatArray:
+        """Fisher scoring can crawl under a non-canonical link; Newton's method does not."""
+        try:
+            observed = observed_information(self.family, self.response, self.weights, point.linear)
+            step = self.factor(observed, point.params).solve(score)
+        except (ConvergenceError, AttributeError, NotImplementedError):
+            return fallback  # an indefinite Hessian, or a family without the derivatives
+        return step if score @ step > 0 else fallback

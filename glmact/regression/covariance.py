@@ -1,0 +1,44 @@
+"""Sandwich covariances of a fitted GLM (White, 1980; MacKinnon and White, 1985)."""
+
+import numpy as np
+
+from glmact.core.errors import GlmactError
+from glmact.core.matrix import dense, indicators, scale_rows
+from glmact.core.solver import Cholesky, observed_information, row_scores
+from glmact.core.types import FloatArray, IntArray
+from glmact.regression.fitting import Fit
+
+COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
+
+
+def observed_weights(fit: Fit) -> FloatArray:
+    """Return each regular row's observed information."""
+    return observed_information(fit.family, fit.response, fit.weights, fit.solution.linear)
+
+
+def sandwich_root(fit: Fit, cov_type: str, clusters: IntArray | None) -> FloatArray:
+    """Return R, with ``R @ R.T`` the robust covariance in the solver's coordinates."""
+    size = fit.matrix.shape[0]
+    if fit.df_resid <= 0:
+        raise GlmactError("A robust covariance needs more rows than coefficients.")
+    scores = row_scores(fit.family, fit.response, fit.weights, fit.solution.linear)[0]
+    if clusters is not None:
+        found, codes = np.unique(clusters, return_inverse=True)
+        count = len(found)
+        if count < 2:
+            raise GlmactError("A cluster covariance needs at least two groups.")
+        sums = indicators(codes, count).T @ scale_rows(fit.matrix.tocsr(), scores)
+        meat: FloatArray = dense(sums.T @ sums) * count / (count - 1) * (size - 1) / fit.df_resid
+    else:
+        inflation: FloatArray | float = size / fit.df_resid if cov_type == "HC1" else 1.0
+        if cov_type in ("HC2", "HC3"):
+            room = 1 - fit.leverage()
+            if room.min() < 1e-8:
+                raise GlmactError(
+                    f"{cov_type} is undefined: a row has a coefficient to itself. Use HC0 or HC1."
+                )
+            inflation = room ** (-1 if cov_type == "HC2" else -2)
+        meat = fit.matrix.gram(scores**2 * inflation)
+    values, vectors = np.linalg.eigh(meat)
+    bread = Cholesky(fit.matrix.gram(observed_weights(fit)))
+    return bread.solve(vectors * np.sqrt(np.maximum(values, 0)))

@@ -1,0 +1,129 @@
+"""Analysis of deviance: by term, and between nested fits."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from glmact.core.errors import GlmactError, check_choice, warn
+from glmact.core.formula import Term, term_name
+from glmact.core.identify import identify
+from glmact.core.matrix import DesignMatrix, dense
+from glmact.families.traits import describe_family
+from glmact.regression.fitting import Fit, fit_arrays
+
+if TYPE_CHECKING:
+    from glmact.regression.glm_results import GLMResults
+
+
+def _rank(fit: Fit) -> int:
+    """An infinite coefficient is still a free parameter of the test."""
+    return int(np.count_nonzero(~fit.identification.aliased))
+
+
+def _table(
+    full: "GLMResults",
+    rows: dict[str, tuple[Fit, Fit | None]],
+    test: str | None,
+    name: str,
+) -> pd.DataFrame:
+    """Tabulate fits, each beside the one it is tested against, at the scale of the largest."""
+    check_choice("test", test, (None, "F", "chi2"))
+    estimated = isinstance(full.scale_rule, str)
+    test = test or ("F" if estimated else "chi2")
+    if test == "F" and not estimated:
+        raise GlmactError(
+            "An F test needs an estimated scale. Use test='chi2' or fit(scale='pearson')."
+        )
+    if full.cov_type != "nonrobust":
+        warn("An analysis of deviance ignores the robust covariance. Use wald_test for that.")
+    lines = []
+    for fit, other in rows.values():
+        df = change = np.nan
+        if other is not None:
+            df = abs(_rank(fit) - _rank(other))
+            change = abs(fit.solution.deviance - other.solution.deviance) if df else 0.0
+        lines.append((fit.df_resid, fit.solution.deviance, df, change))
+    columns = ["df_resid", "deviance", "df", "deviance_change"]
+    table = pd.DataFrame(lines, index=pd.Index(list(rows), name=name), columns=columns)
+    df = table["df"].where(table["df"] > 0)
+    scaled = (table["deviance_change"] / full.scale).where(df.notna())
+    table[test] = scaled / df if test == "F" else scaled
+    law = stats.f(df, full.df_resid) if test == "F" else stats.chi2(df)
+    table["pvalue"] = law.sf(table[test])
+    return table if hasattr(full, "deviance") else table.drop(columns="deviance")
+
+
+def by_term(results: "GLMResults", kind: str, test: str | None) -> pd.DataFrame:
+    """Add the terms in turn, or drop one at a time."""
+    check_choice("kind", kind, ("sequential", "drop"))
+    model, frame = results.model, results.model.frame
+    terms = sorted(frame.formula.terms, key=len)  # as written, with interactions last
+
+    def fit_of(kept: Sequence[Term]) -> Fit:
+        if len(kept) == len(terms):
+            return results._fit
+        design, values = frame.code_terms(kept)
+        matrix = design.build(values, len(model.endog))
+        return fit_arrays(matrix, model.endog, results.family, model.weights, model.offset)
+
+    rows: dict[str, tuple[Fit, Fit | None]] = {}
+    if kind == "sequential":
+        last = None
+        for at, term in enumerate(terms):
+            if term and last is None:
+                last = fit_of([])
+            rows[term_name(term)] = (fit_of(terms[: at + 1]), last)
+            last = rows[term_name(term)][0]
+    else:
+        rows["(none)"] = (results._fit, None)
+        for term in terms:
+            if term and not any(set(term) < set(other) for other in terms):
+                rows[term_name(term)] = (fit_of([t for t in terms if t != term]), results._fit)
+    return _table(results, rows, test, "term")
+
+
+def anova(*fits: "GLMResults", test: str | None = None) -> pd.DataFrame:
+    """Compare nested fits of the same data by their deviances.
+
+    Parameters
+    ----------
+    *fits : GLMResults
+        In any order. One fit alone gives its sequential table.
+    test : {"F", "chi2"}, optional
+        By default F if the largest model's scale is estimated, and chi-square otherwise.
+    """
+    if not fits or not all(isinstance(getattr(item, "_fit", None), Fit) for item in fits):
+        raise GlmactError("anova takes fitted GLMs, as in anova(small.fit(), large.fit()).")
+    if len(fits) == 1:
+        return fits[0].anova(test=test)
+    ordered = sorted(fits, key=lambda item: _rank(item._fit))
+    rows: dict[str, tuple[Fit, Fit | None]] = {ordered[0].model.formula: (ordered[0]._fit, None)}
+    for small, large in pairwise(ordered):
+        _check_nested(small, large)
+        rows[large.model.formula] = (large._fit, small._fit)
+    return _table(ordered[-1], rows, test, "model")
+
+
+def _check_nested(small: "GLMResults", large: "GLMResults") -> None:
+    a, b = small.model, large.model
+    if not (np.array_equal(a.endog, b.endog) and np.array_equal(a.weights, b.weights)):
+        raise GlmactError(
+            "The fits do not share their rows, response and weights. If missing values differ, "
+            "drop them before fitting."
+        )
+    if describe_family(small.family) != describe_family(large.family):
+        raise GlmactError("The fits differ in family or link, so their deviances do not compare.")
+    # The larger design must span any predictor of the smaller; one in general position tells.
+    matrix = b.frame.matrix
+    mixture = np.cos(np.arange(1.0, a.frame.matrix.shape[1] + 1))
+    sizes = np.sqrt(a.frame.matrix.gram(np.ones(len(a.endog))).diagonal())
+    probe = a.frame.matrix.dot(mixture / np.where(sizes > 0, sizes, 1.0))
+    body = np.column_stack([dense(matrix.body), probe, a.offset - b.offset])
+    if not identify(DesignMatrix(matrix.cell, matrix.table, body)).aliased[-2:].all():
+        raise GlmactError(f"{a.formula!r} is not nested in {b.formula!r}. Compare them by aic.")
+    if _rank(small._fit) == _rank(large._fit):
+        raise GlmactError(f"{a.formula!r} and {b.formula!r} are the same model.")

@@ -1,0 +1,104 @@
+"""A GLM on arrays: identify the coefficients, solve for them, and predict from them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from statsmodels.genmod.families import Family
+
+from glmact.core.errors import ConvergenceError, GlmactError
+from glmact.core.identify import Identification, identify, precondition
+from glmact.core.matrix import DesignMatrix
+from glmact.core.solver import Cholesky, Solution, irls
+from glmact.core.types import BoolArray, FloatArray
+from glmact.families.traits import limit_means, response_edges
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A solved GLM.
+
+    ``matrix``, ``response``, ``weights``, ``offset`` and ``solution`` cover the ``regular`` rows,
+    those not fitted at a limit. The first and last are in well-conditioned coordinates, which
+    ``transform`` takes to the coefficients of the columns kept.
+    """
+
+    family: Family
+    identification: Identification
+    regular: BoolArray
+    matrix: DesignMatrix
+    response: FloatArray
+    weights: FloatArray
+    offset: FloatArray
+    transform: FloatArray
+    solution: Solution
+
+    @property
+    def params(self) -> FloatArray:
+        return self.transform @ self.solution.params
+
+    @property
+    def df_resid(self) -> int:
+        return self.matrix.shape[0] - self.matrix.shape[1]
+
+    @property
+    def pearson_chi2(self) -> float:
+        mean = self.solution.mean
+        variance = np.maximum(self.family.variance(mean), np.finfo(float).tiny)
+        return float(np.sum(self.weights * (self.response - mean) ** 2 / variance))
+
+    def inner_root(self) -> FloatArray:
+        """Return R, with ``R @ R.T`` the unit-scale covariance in the solver's coordinates."""
+        assert isinstance(self.solution.factor, Cholesky)
+        return self.solution.factor.inverse_root()
+
+    def leverage(self, working_weights: FloatArray | None = None) -> FloatArray:
+        """Return the hat matrix's diagonal, under the expected information by default."""
+        if working_weights is None:
+            return self.solution.working_weights * self.matrix.squared_norms(self.inner_root())
+        root = Cholesky(self.matrix.gram(working_weights)).inverse_root()
+        return working_weights * self.matrix.squared_norms(root)
+
+    def linear(self, matrix: DesignMatrix, offset: FloatArray | float) -> FloatArray:
+        """Return new rows' linear predictor: infinite at a limit, NaN where not identified."""
+        side = self.identification.classify(matrix)
+        finite = matrix.select(self.identification.keep).dot(self.params) + offset
+        return np.where(side == 0, finite, np.where(side == 0, 1.0, side) * np.inf)
+
+    def inverse_link(self, linear: FloatArray) -> FloatArray:
+        """Return the means of linear predictors, exact at the infinite ones."""
+        low, high = limit_means(self.family)
+        with np.errstate(all="ignore"):
+            mean = self.family.link.inverse(linear)
+        mean = np.where((linear == np.inf) & ~np.isnan(high), high, mean)
+        return np.where((linear == -np.inf) & ~np.isnan(low), low, mean)
+
+
+def fit_arrays(
+    matrix: DesignMatrix,
+    response: FloatArray,
+    family: Family,
+    weights: FloatArray,
+    offset: FloatArray,
+    max_iter: int = 200,
+) -> Fit:
+    """Fit a GLM with positive weights, leaving out aliased columns and rows at a limit."""
+    found = identify(matrix, response_edges(family, response))
+    regular = found.limit == 0
+    if not regular.any():
+        cause = f"every response is {response[0]:g}"
+        if np.ptp(response):
+            cause = "the terms separate the responses completely"
+        raise GlmactError(f"No coefficient can be estimated: {cause}.")
+    if not regular.all():
+        matrix = matrix.take(regular)
+        response, weights, offset = response[regular], weights[regular], offset[regular]
+    matrix, transform = precondition(matrix.select(found.keep))
+    try:
+        solution = irls(matrix, response, family, weights=weights, offset=offset, max_iter=max_iter)
+    except ConvergenceError as error:
+        if error.drift is not None:
+            drift = np.zeros(len(regular))
+            drift[regular] = error.drift
+            error.drift = drift
+        raise
+    return Fit(family, found, regular, matrix, response, weights, offset, transform, solution)

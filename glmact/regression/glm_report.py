@@ -1,0 +1,130 @@
+"""How a fitted GLM describes itself."""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.data import rows
+from glmact.core.errors import GlmactError
+from glmact.families.traits import describe_family, has_unit_scale
+from glmact.regression.relativities import is_multiplicative
+from glmact.report import Chart, Finding, Section, Table, format_number
+from glmact.report.charts import amount_axis, interval_chart, points, qq_chart, residual_chart
+
+if TYPE_CHECKING:
+    from glmact.regression.glm_results import GLMResults
+
+
+def facts(results: "GLMResults") -> dict[str, str]:
+    found = {
+        "Formula": results.model.formula,
+        "Family": describe_family(results.family),
+        "Observations": f"{results.nobs:,}, with {results.df_resid:,} residual degrees of freedom",
+    }
+    labels = {"deviance": "Deviance", "pearson_chi2": "Pearson chi-square", "scale": "Scale"}
+    for name, label in {**labels, "llf": "Log-likelihood", "aic": "AIC"}.items():
+        if hasattr(results, name):
+            found[label] = format_number(getattr(results, name))
+    if (estimate := results.family_estimate) is not None:
+        found[f"Estimated {estimate.name}"] = "{:.5g} (95% interval {:.4g} to {:.4g})".format(
+            *estimate
+        )
+    return found
+
+
+def scale_convention(rule: str | float) -> str:
+    if not isinstance(rule, str):
+        return f"fixed at {rule:g}"
+    statistic = "Pearson chi-square" if rule == "pearson" else "deviance"
+    return f"{statistic} over residual degrees of freedom"
+
+
+def conventions(results: "GLMResults") -> dict[str, str]:
+    robust = results.cov_type != "nonrobust"
+    found = {
+        "Scale": scale_convention(results.scale_rule),
+        "Covariance": f"sandwich ({results.cov_type})"
+        if robust
+        else "inverse expected information",
+        "Intervals": "Wald, " + ("Student's t" if results.use_t else "normal"),
+    }
+    roles = {"weights": "variance weights", "exposure": "multiplies the mean", "offset": "as given"}
+    for role, source in results.model.frame.sources.items():
+        found[role.capitalize()] = f"{source or 'an array'}; {roles[role]}"
+    if results.family_estimate is not None:
+        found["Family parameter"] = "profile maximum likelihood; other errors take it as known"
+    return found
+
+
+def diagnostics(results: "GLMResults") -> list[Finding]:
+    found = []
+    if has_unit_scale(results.family) and results.scale == 1 and results.cov_type == "nonrobust":
+        with suppress(GlmactError):  # binary data, or too few rows, have no such test
+            test = results.dispersion_test()
+            if test["pvalue"] < 0.05 and test["dispersion"] > 1:
+                text = (
+                    f"The data are over-dispersed (Pearson dispersion {test['dispersion']:.3g}, "
+                    f"p = {test['pvalue']:.2g}), so the standard errors are too small. "
+                    "Use fit(scale='pearson') or a robust covariance."
+                )
+                found.append(Finding(text))
+    influential = (results.cooks_distance > 1).to_numpy()
+    if influential.any():
+        where = rows(results.cooks_distance.index, influential)
+        found.append(Finding(f"Cook's distance is above 1 in {where}: the fit leans on them."))
+    return found
+
+
+def _actual_against_fitted(results: "GLMResults") -> Chart:
+    def paint(ax: Any) -> None:
+        model, frame = results.model, results.model.frame
+        exposure = 1.0 if frame.exposure is None else frame.exposure
+        fitted = results.fittedvalues.to_numpy()[frame.active]
+        sums = pd.DataFrame({"actual": model.endog, "fitted": fitted, "volume": exposure})
+        sums = sums.mul(model.weights, axis=0).iloc[np.argsort(fitted / exposure, kind="stable")]
+        share = (sums["volume"].cumsum() - sums["volume"] / 2) / sums["volume"].sum()
+        bands = sums.groupby((20 * share).astype(int).to_numpy()).sum()
+        rates = bands.div(bands["volume"], axis=0)
+        ax.plot(rates["fitted"], rates["fitted"], color="C1", linewidth=1)
+        points(ax, rates["fitted"], rates["actual"])
+        unit = "" if frame.exposure is None else " per unit of exposure"
+        ax.set(xlabel=f"Fitted{unit}, in up to 20 bands of equal volume", ylabel=f"Actual{unit}")
+        amount_axis(ax.xaxis)
+        amount_axis(ax.yaxis)
+
+    return Chart("Actual against fitted", paint)
+
+
+def charts(results: "GLMResults") -> dict[str, Chart]:
+    residuals = results.resid_standardized.to_numpy()
+    return {
+        "actual": _actual_against_fitted(results),
+        "fitted": residual_chart(
+            "Residuals by fitted value", results.fittedvalues, residuals, "Fitted value"
+        ),
+        "qq": qq_chart(residuals),
+        "leverage": residual_chart(
+            "Residuals by leverage", results.leverage, residuals, "Leverage"
+        ),
+    }
+
+
+def sections(results: "GLMResults") -> list[Section]:
+    estimates: list[Table | Chart] = [*results._tables()]
+    if is_multiplicative(results) and len(table := results.relativities()):
+        note = (
+            "Against each factor's base level, with 95% intervals. Volume is exposure times weight."
+        )
+        estimates.append(Table("Relativities", table, note=note))
+        for term, part in table.dropna(subset="volume").groupby(level="term", sort=False):
+            part = part.droplevel("term").rename_axis(term)
+            bounds = part["lower"], part["upper"]
+            title = f"Relativities of {term}"
+            estimates.append(interval_chart(title, part["relativity"], *bounds, "Relativity", 1.0))
+    if results.cov_type == "nonrobust":
+        with suppress(GlmactError):  # a smaller model may have no solution
+            title = "Analysis of deviance, dropping each term"
+            estimates.append(Table(title, results.anova("drop"), {"pvalue": ".4f"}))
+    return [Section("Estimates", estimates), Section("Diagnostics", [*charts(results).values()])]

@@ -1,0 +1,86 @@
+"""Charts to matplotlib figures, in one style."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from io import BytesIO
+from typing import TYPE_CHECKING, Any
+
+from glmact.report.document import Chart
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: Told apart by readers with any common colour blindness. Charts refer to them as "C0" to "C6".
+COLOURS = ["#1f5f99", "#d1701a", "#2a8c6c", "#b0405f", "#7560a8", "#5aa7d6", "#6b7280"]
+_PANEL = (5.2, 3.4)
+
+
+@contextmanager
+def _style() -> Iterator[None]:
+    import matplotlib as mpl
+
+    settings: Any = {
+        "axes.prop_cycle": mpl.rcsetup.cycler(color=COLOURS),
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "axes.grid": True,
+        "axes.axisbelow": True,
+        "axes.titlelocation": "left",
+        "axes.titlesize": 10.5,
+        "axes.titleweight": "bold",
+        "axes.formatter.useoffset": False,
+        "grid.color": "#e5e7eb",
+        "font.size": 9.5,
+        "legend.frameon": False,
+        "legend.fontsize": 8.5,
+        "svg.hashsalt": "glmact",
+    }
+    with mpl.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def _paint(chart: Chart, ax: Any) -> None:
+    chart.draw(ax)
+    ax.set_title(chart.title, loc="left")
+    # A label from the user's data, such as "$5m to $10m", is text and not mathematics.
+    labels = [ax.xaxis.label, ax.yaxis.label, *ax.texts]
+    labels += [child for child in ax.get_children() if hasattr(child, "set_parse_math")]
+    labels += ax.get_legend().get_texts() if ax.get_legend() else []
+    for axis in (ax.xaxis, ax.yaxis):
+        labels += axis.get_ticklabels() if axis.get_scale() == "linear" else []
+    for label in labels:
+        label.set_parse_math(False)
+
+
+def draw(charts: Sequence[Chart], ax: Any = None) -> "Figure":
+    """Draw charts on a new pyplot figure, or the first of them on ``ax``."""
+    import matplotlib.pyplot as plt
+
+    with _style():
+        if ax is not None:
+            _paint(charts[0], ax)
+            figure: Figure = ax.figure
+            return figure
+        across = min(len(charts), 2)
+        down = -(-len(charts) // across)
+        size = (_PANEL[0] * across, _PANEL[1] * down) if len(charts) > 1 else (7.5, 4.5)
+        figure = plt.figure(figsize=size, layout="constrained")
+        for at, chart in enumerate(charts):
+            _paint(chart, figure.add_subplot(down, across, at + 1))
+        return figure
+
+
+def image(chart: Chart, kind: str) -> bytes:
+    """Render one chart as ``"svg"`` or ``"png"``, without touching pyplot's state."""
+    from matplotlib.figure import Figure
+
+    with _style():
+        size = (2 * _PANEL[0], 1.2 * _PANEL[1]) if chart.wide else _PANEL
+        figure = Figure(figsize=size, layout="constrained")
+        _paint(chart, figure.add_subplot())
+        buffer = BytesIO()
+        metadata = {"Date": None, "Creator": None} if kind == "svg" else {"Software": None}
+        figure.savefig(buffer, format=kind, dpi=150 if kind == "svg" else 100, metadata=metadata)
+    return buffer.getvalue()

@@ -1,0 +1,120 @@
+"""Numbers and documents as text."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmact.report.document import Document, Table
+
+_WIDTH = 96
+_SUMMARY_ROWS = 130
+
+
+def number_format(values: Any) -> str:
+    """Choose one format that shows about five significant digits of the larger values."""
+    sizes = np.abs(np.asarray(values, dtype=float)).ravel()
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    if not sizes.size or (np.all(sizes == np.round(sizes)) and sizes.max() < 1e15):
+        return ",.0f"
+    digits = int(np.floor(np.log10(sizes.max()))) + 1
+    return f",.{max(0, 5 - digits)}f" if -4 < digits < 16 else ".4g"
+
+
+def format_number(value: float) -> str:
+    """Format one figure for a sentence or a headline."""
+    return format(value, number_format(value))
+
+
+def column_formats(table: Table) -> list[str]:
+    """Return the format of each column; that of a column without numbers is empty."""
+    formats = []
+    for name, values in table.frame.items():
+        given = table.formats if isinstance(table.formats, str) else table.formats.get(name)
+        if values.dtype.kind not in "iuf":
+            formats.append("")
+        elif given or values.dtype.kind != "f":
+            formats.append(given or ".0f")
+        else:
+            formats.append(_readable(values.to_numpy(dtype=float, na_value=np.nan)))
+    return formats
+
+
+def _readable(values: Any) -> str:
+    """A shared number of decimals, unless it would hide the digits of the smaller values."""
+    spec = number_format(values)
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    sizes = sizes[sizes > 1e-12 * sizes.max(initial=0)]
+    if spec.endswith("g") or not sizes.size or np.all(sizes == np.round(sizes)):
+        return spec
+    needed = 1 - int(np.floor(np.log10(sizes.min())))
+    return f",.{max(int(spec[2:-1]), needed)}f" if needed <= 6 else ".5g"
+
+
+def _cell(value: Any, spec: str) -> str:
+    if np.ndim(value) == 0 and pd.isna(value):
+        return ""
+    if not spec:
+        return format_number(value) if isinstance(value, float) else str(value)
+    text = format(value, spec)
+    return text.lstrip("-") if not text.strip("-0.,%") else text
+
+
+def formatted(table: Table, most: int) -> tuple[pd.DataFrame, str]:
+    """Return at most ``most`` rows of a table as text, and its note."""
+    frame = table.frame.iloc[:most]
+    columns = {
+        at: [_cell(value, spec) for value in frame.iloc[:, at]]
+        for at, spec in enumerate(column_formats(table))
+    }
+    text = pd.DataFrame(columns, index=frame.index, dtype=object).set_axis(frame.columns, axis=1)
+    cut = f"The first {most:,} of {len(table.frame):,} rows are shown; an .xlsx report holds all."
+    return text, f"{table.note} {cut if len(table.frame) > most else ''}".strip()
+
+
+def _wrapped(text: str, first: str = "") -> str:
+    return textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=" " * len(first))
+
+
+def _pairs(pairs: Any) -> str:
+    width = max(map(len, pairs)) + 3
+    return "\n".join(_wrapped(text, f"{name}:".ljust(width)) for name, text in pairs.items())
+
+
+class Summary:
+    """A result's estimates, conventions and findings; print it, or show it in a notebook."""
+
+    def __init__(self, document: Document) -> None:
+        self._document = document
+
+    @property
+    def tables(self) -> list[pd.DataFrame]:
+        """The summary's tables, as numbers."""
+        return [table.frame for table in self._document.tables]
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        document = self._document
+        parts = [f"{document.title}\n{'=' * min(len(document.title), _WIDTH)}"]
+        if document.facts:
+            parts[0] += "\n" + _pairs(document.facts)
+        for table in document.tables:
+            text, note = formatted(table, _SUMMARY_ROWS)
+            body = text.to_string() if len(text) else "(none)"
+            parts.append("\n".join(filter(None, [table.title, body, _wrapped(note)])))
+        if document.conventions:
+            parts.append("Conventions\n" + _pairs(document.conventions))
+        if document.findings:
+            lines = [_wrapped(f.text, "! " if f.warning else "- ") for f in document.findings]
+            parts.append("\n".join(["Findings", *lines]))
+        return "\n\n".join(parts)
+
+    def as_html(self) -> str:
+        """Return the summary as an HTML fragment."""
+        from glmact.report.html import render
+
+        return render(self._document, "body.html", _SUMMARY_ROWS)
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html

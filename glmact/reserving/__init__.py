@@ -1,0 +1,19 @@
+"""Triangles, and methods that reserve them."""
+
+from glmact.reserving.chain_ladder import ChainLadder
+from glmact.reserving.chain_ladder_results import ChainLadderResults
+from glmact.reserving.glm import ReserveGLM
+from glmact.reserving.glm_results import ReserveGLMResults
+from glmact.reserving.results import ReserveResult
+from glmact.reserving.simulation import ReserveSimulation
+from glmact.reserving.triangle import Triangle
+
+__all__ = [
+    "ChainLadder",
+    "ChainLadderResults",
+    "ReserveGLM",
+    "ReserveGLMResults",
+    "ReserveResult",
+    "ReserveSimulation",
+    "Triangle",
+]

@@ -1,0 +1,135 @@
+"""The chain ladder with Mack's errors."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.errors import GlmactError, check_choice, check_count, check_number, named
+from glmact.core.types import BoolArray, FloatArray
+from glmact.reserving import mack
+from glmact.reserving.chain_ladder_results import ChainLadderResults
+from glmact.reserving.diagnostics import cells
+from glmact.reserving.results import check_triangle
+from glmact.reserving.selection import mark_cells
+from glmact.reserving.triangle import Triangle
+
+AVERAGES = {"simple": 0, "volume": 1, "regression": 2}
+
+
+class ChainLadder:
+    """The chain ladder, with the prediction errors of Mack (1993, 1999).
+
+    A development step is named by the period it starts from: step 1 leads from dev 1 to dev 2.
+
+    Parameters
+    ----------
+    triangle : Triangle
+    average : {"volume", "simple", "regression"}
+        How link ratios are averaged, and so how their variance depends on volume.
+    latest : int, optional
+        Use only the ratios that end on the latest so many diagonals.
+    exclude : list of (origin, dev), optional
+        Ratios to leave out.
+    factors : dict or list, optional
+        Selected factors by step; None or NaN in a list keeps the estimate. Errors still use the
+        data's sigma and the standard error of the estimate.
+    last_sigma : {"mack", "loglinear"}
+        How to extrapolate sigma to a step with a single ratio.
+    sigma : dict or list, optional
+        Selected values of sigma by step.
+
+    Examples
+    --------
+    >>> import glmact as ga
+    >>> result = ga.ChainLadder(ga.datasets.load_triangle("taylor_ashe")).fit()
+    >>> round(result.total["reserve"]), round(result.total["se"])
+    (18680856, 2447095)
+    """
+
+    def __init__(
+        self,
+        triangle: Triangle,
+        *,
+        average: str = "volume",
+        latest: int | None = None,
+        exclude: Iterable[tuple[Any, int]] = (),
+        factors: Any = None,
+        last_sigma: str = "mack",
+        sigma: Any = None,
+    ) -> None:
+        self.triangle = check_triangle(triangle)
+        check_choice("average", average, AVERAGES)
+        check_choice("last_sigma", last_sigma, ("mack", "loglinear"))
+        self.average, self.alpha, self.last_sigma = average, AVERAGES[average], last_sigma
+        self.latest = None if latest is None else check_count("latest", latest)
+        steps = triangle.shape[1] - 1
+        self.selected_factors = _by_step(factors, "factors", steps)
+        self.selected_sigma = _by_step(sigma, "sigma", steps)
+        usable = mack.usable_links(triangle.cumulative_values)
+        self.excluded = mark_cells(triangle, exclude, usable, "link ratio")
+        self.used: BoolArray = usable & ~self.excluded
+        if self.latest is not None:
+            self.used &= (
+                triangle.timeline.diagonals(steps) >= triangle.latest_diagonal - self.latest
+            )
+
+    def fit(self) -> ChainLadderResults:
+        """Estimate the factors and project the triangle."""
+        triangle = self.triangle
+        unknown = np.isnan(triangle.latest_values) & (triangle.ages > 0)
+        if unknown.any():
+            holes = triangle.missing & ~triangle.future() & unknown[:, None]
+            raise GlmactError(
+                f"The chain ladder needs each origin's latest cumulative amount, but the increment "
+                f"is missing at {cells(triangle, holes)}. "
+                "If nothing was paid there, use fill_missing(); otherwise use ReserveGLM."
+            )
+        links = mack.estimate_links(triangle.cumulative_values, self.used, self.alpha)
+        factors = np.where(np.isnan(self.selected_factors), links.factors, self.selected_factors)
+        sigma2 = np.where(np.isnan(self.selected_sigma), links.sigma2, self.selected_sigma**2)
+        rule = mack.extrapolate_mack if self.last_sigma == "mack" else mack.extrapolate_loglinear
+        sigma2 = rule(sigma2)
+        # Only the steps that some origin with claims has still to take need an estimate.
+        needed = (triangle.future()[:, 1:] & (triangle.latest_values != 0)[:, None]).any(axis=0)
+        self._require(needed & np.isnan(factors), needed & np.isnan(sigma2), links)
+        return ChainLadderResults(self, links, factors, sigma2)
+
+    def _require(self, no_factor: BoolArray, no_sigma: BoolArray, links: mack.Links) -> None:
+        if no_factor.any():
+            step = int(np.argmax(no_factor))
+            cause = "no link ratio is left there"
+            if self.used[:, step].any():
+                volume = self.triangle.cumulative_values[self.used[:, step], step].sum()
+                cause = f"the amounts it would develop from sum to {volume:,.6g}"
+            raise GlmactError(
+                f"There is no factor for {named('step', np.flatnonzero(no_factor) + 1)}. "
+                f"From dev {step + 1} to {step + 2}, {cause}. Select one, as in "
+                f"factors={{{step + 1}: 1.0}}, or drop old origins without claims with trim()."
+            )
+        if no_sigma.any():
+            step = int(np.argmax(no_sigma)) + 1
+            raise GlmactError(
+                f"Mack's sigma cannot be estimated from dev {step} to {step + 1}: it has "
+                f"{links.counts[step - 1]} link ratio(s), and too few other steps have two for "
+                f"the {self.last_sigma!r} rule. Use more data, or give sigma={{{step}: ...}}."
+            )
+
+
+def _by_step(given: Any, name: str, steps: int) -> FloatArray:
+    """Return selections as one value a step, with NaN where there is none."""
+    values = np.full(steps, np.nan)
+    if given is None:
+        return values
+    if not isinstance(given, Mapping | pd.Series):
+        if np.shape(given) != (steps,):
+            raise GlmactError(
+                f"{name} needs one value for each of {steps} steps, or a dict by step."
+            )
+        given = dict(enumerate(given, 1))
+    for step, value in given.items():
+        at = check_count(f"A step in {name}", step, 1, steps) - 1
+        if not pd.isna(value):
+            values[at] = check_number(f"{name}[{step}]", value, 0, closed=name == "sigma")
+    return values

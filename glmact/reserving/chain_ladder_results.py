@@ -1,0 +1,218 @@
+"""The results of the chain ladder."""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.errors import GlmactError, check_choice, check_probability, named
+from glmact.core.results import ModelResults
+from glmact.core.simulation import signed_gamma
+from glmact.core.types import FloatArray
+from glmact.report import Finding, Table
+from glmact.reserving import mack, mack_tests
+from glmact.reserving.diagnostics import cells
+from glmact.reserving.results import ReserveResult
+from glmact.reserving.simulation import Draws, Sampler
+
+if TYPE_CHECKING:
+    from glmact.reserving.chain_ladder import ChainLadder
+
+_AVERAGES = {
+    "volume": "volume-weighted; variance proportional to the cumulative amount",
+    "simple": "simple average; variance proportional to the cumulative amount squared",
+    "regression": "regression through the origin; constant variance",
+}
+_SIGMA_RULES = {
+    "mack": "Mack's rule, from the two steps before (or the one, if there is only one)",
+    "loglinear": "log-linear regression on the positive sigmas",
+}
+
+
+class ChainLadderResults(ReserveResult, ModelResults):
+    """A fitted `ChainLadder`.
+
+    Attributes
+    ----------
+    params : Series
+        The development factors by step, without any that is neither estimable nor needed.
+    factors, sigma : Series
+        By step, with NaN for such a step.
+    """
+
+    def __init__(
+        self, model: "ChainLadder", links: mack.Links, factors: FloatArray, sigma2: FloatArray
+    ) -> None:
+        triangle = model.triangle
+        steps = pd.RangeIndex(1, len(factors) + 1, name="dev")
+        self.factors = pd.Series(factors, steps, name="factor")
+        self.sigma = pd.Series(np.sqrt(sigma2), steps, name="sigma")
+        self._links = links
+        # What is still NaN belongs to steps that only amounts of zero pass through.
+        self._factors, self._sigma2 = np.nan_to_num(factors, nan=1.0), np.nan_to_num(sigma2)
+        self._factor_variance = self._sigma2 * links.variance_ratio
+        self._latest = np.nan_to_num(triangle.latest_values)
+        self._projected = mack.project(self._latest, triangle.ages, self._factors)
+        known = ~np.isnan(factors + sigma2)
+        ModelResults.__init__(
+            self, model, self.factors[known], np.diag(self._factor_variance[known])
+        )
+        variances = mack.prediction_variances(
+            self._projected, self._factors, self._sigma2, self._factor_variance, model.alpha
+        )
+        self._set_forecast(triangle, np.diff(self._projected, prepend=0.0), *variances)
+
+    @property
+    def development(self) -> pd.DataFrame:
+        """By step: factor, its standard error, sigma, ratios used, and the factor to ultimate."""
+        columns = {"factor": self.factors, "se": self.bse, "sigma": self.sigma}
+        to_ultimate = np.cumprod(self.factors.to_numpy()[::-1])[::-1]
+        table = pd.DataFrame(columns, self.factors.index)
+        return table.assign(ratios=self._links.counts, to_ultimate=to_ultimate)
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """Each cumulative amount as predicted from the one before it."""
+        return self.triangle.label(self._residual_grids()[1])
+
+    def _ratios(self) -> FloatArray:
+        return np.where(self.model.used, self.triangle.link_ratios.to_numpy(), np.nan)
+
+    def calendar_test(self, alpha: float = 0.05) -> pd.Series:
+        """Return Mack's test for calendar effects, with the range that holds ``1 - alpha``."""
+        check_probability("alpha", alpha)
+        diagonals = self.triangle.timeline.diagonals(len(self.factors))
+        return mack_tests.calendar_test(self._ratios(), diagonals, alpha)
+
+    def correlation_test(self, alpha: float = 0.5) -> pd.Series:
+        """Return Mack's test for correlated successive ratios; he takes a 50% range."""
+        check_probability("alpha", alpha)
+        return mack_tests.correlation_test(self._ratios(), alpha)
+
+    def _calendar_variances(self) -> tuple[FloatArray, FloatArray]:
+        periods, place = self._calendar_periods
+        period = np.full(self._future.shape, len(periods))  # past cells go to a spare period
+        period[self._future] = place
+        process, parameter = mack.calendar_variances(
+            self._projected,
+            period,
+            self._factors,
+            self._sigma2,
+            self._factor_variance,
+            self.model.alpha,
+        )
+        return process[:-1], parameter[:-1]
+
+    def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
+        links = self._links
+        variance = links.sigma2 * (1 - links.leverage)
+        residuals = links.residuals / np.sqrt(
+            np.where(variance > 1e-9 * links.sigma2, variance, np.nan)
+        )
+        fitted = self.triangle.cumulative_values[:, :-1] * self.factors.to_numpy()
+        fitted[self.triangle.future()[:, 1:]] = np.nan
+        first = np.full((len(fitted), 1), np.nan)
+        return np.hstack([first, residuals]), np.hstack([first, fitted])
+
+    def _sampler(self, method: str | None) -> Sampler:
+        check_choice("method", method, (None, "bootstrap", "parametric"))
+        pool = self._residual_grids()[0]
+        pool = pool[np.isfinite(pool)]
+        resample = method != "parametric" and bool(self._factor_variance.any())
+        if resample and (len(pool) < 2 or not np.ptp(pool)):
+            raise GlmactError("There are too few residuals to resample. Use method='parametric'.")
+        pool = (pool - pool.mean()) / pool.std() if resample else pool
+        loadings = np.nan_to_num(self._links.loadings) * np.sqrt(self._sigma2)
+
+        def draw(rng: np.random.Generator, size: int) -> Draws:
+            cells = np.zeros((size, *self._future.shape))
+            current, reflected = np.tile(self._latest, (size, 1)), np.zeros(size, dtype=bool)
+            for step, factor in enumerate(self._factors):
+                rows, shares = self._future[:, step + 1], loadings[loadings[:, step] != 0, step]
+                if resample:  # the factor is linear in the pseudo-data, so no refit is needed
+                    error = rng.choice(pool, (size, len(shares))) @ shares
+                else:
+                    error = rng.normal(0, np.sqrt(self._factor_variance[step]), size)
+                before = current[:, rows]
+                variance = self._sigma2[step] * np.abs(before) ** (2 - self.model.alpha)
+                current[:, rows] = signed_gamma(rng, before * (factor + error)[:, None], variance)
+                cells[:, rows, step + 1] = current[:, rows] - before
+                reflected |= ((factor + error) * factor < 0) & rows.any()
+            return Draws(cells[:, self._future], reflected)
+
+        source = "hat-adjusted link-ratio residuals resampled" if resample else "normal factors"
+        return Sampler(f"{source}; gamma process error on each cumulative amount", draw)
+
+    def _title(self) -> str:
+        return "Chain ladder with Mack's errors"
+
+    def _conventions(self) -> dict[str, str]:
+        model = self.model
+        found = {
+            "Factors": _AVERAGES[model.average],
+            "Diagonals": "all" if model.latest is None else f"the latest {model.latest}",
+            "Last sigma": _SIGMA_RULES[model.last_sigma],
+            "Tail": f"none: development ends at period {self.triangle.shape[1]}",
+        }
+        if model.excluded.any():
+            found["Excluded ratios"] = "from " + cells(self.triangle, model.excluded, most=1000)
+        if (chosen := ~np.isnan(model.selected_factors)).any():
+            found["Selected factors"] = (
+                f"{named('step', self.factors.index[chosen])}; each keeps the standard error of "
+                "its estimate, or has none if there is no estimate"
+            )
+        if (chosen := ~np.isnan(model.selected_sigma)).any():
+            found["Selected sigma"] = named("step", self.factors.index[chosen])
+        return found
+
+    def _mack_tests(self) -> dict[str, pd.Series]:
+        found = {}
+        for name, test in (
+            ("calendar", self.calendar_test),
+            ("correlation", self.correlation_test),
+        ):
+            with suppress(GlmactError):  # too small a triangle
+                found[name] = test()
+        return found
+
+    def _method_findings(self) -> list[Finding]:
+        triangle, used, texts = self.triangle, self.model.used, []
+        before, after = triangle.cumulative_values[:, :-1], triangle.cumulative_values[:, 1:]
+        if (jumps := used & (before == 0) & (after != 0)).any():
+            texts.append(
+                f"Claims develop from zero after {cells(triangle, jumps)}, which Mack's model "
+                "does not allow. Sigma leaves those steps out, so the errors may be too small."
+            )
+        if (negative := triangle.cumulative_values < 0).any():
+            texts.append(
+                f"Cumulative amounts are negative at {cells(triangle, negative)}. "
+                "Their variance is taken from their absolute value."
+            )
+        if len(blank := self.factors.index.difference(self.params.index)):
+            texts.append(
+                f"The data give no factor or sigma for {named('step', blank)}, which no origin "
+                "with claims has still to take."
+            )
+        meanings = {
+            "calendar": "Mack's calendar test fails (p = {:.2g}): large or small link ratios "
+            "gather on some diagonals, so the origins are not independent.",
+            "correlation": "Mack's correlation test fails (p = {:.2g}): an origin's link ratio "
+            "tells something about its next one, which the chain ladder ignores.",
+        }
+        tests = self._mack_tests().items()
+        texts += [
+            meanings[name].format(test["pvalue"]) for name, test in tests if test["pvalue"] < 0.05
+        ]
+        return [Finding(text) for text in texts]
+
+    def _method_tables(self) -> list[Table]:
+        formats = {"factor": ",.4f", "se": ",.4f", "to_ultimate": ",.4f"}
+        note = "Each step leads from that development period to the next."
+        tables = [Table("Development factors", self.development, formats, note)]
+        if tests := self._mack_tests():
+            note = "The ranges are Mack's: 95% for the calendar test and 50% for the correlation."
+            tables.append(
+                Table("Mack's tests", pd.DataFrame(tests).T.rename_axis("test"), ".4f", note)
+            )
+        return tables

@@ -1,0 +1,131 @@
+"""Plain-language findings on a triangle and on a method's residuals."""
+
+import numpy as np
+from scipy import stats
+
+from glmact.core.errors import counted, listing, named
+from glmact.core.types import BoolArray, FloatArray, IntArray
+from glmact.report import Finding
+from glmact.reserving.triangle import Triangle
+
+#: Several tests are run on every fit, so each must be strict for a finding to mean something.
+_LEVEL = 0.01
+
+
+def cells(triangle: Triangle, where: BoolArray, most: int = 6) -> str:
+    """Name cells for a message."""
+    names = (f"origin {triangle.origins[i]} dev {j + 1}" for i, j in np.argwhere(where))
+    return listing(names, most)
+
+
+def gaps(triangle: Triangle) -> list[str]:
+    """Say why any figure in a table of reserves is NaN."""
+    notes = []
+    empty = triangle.ages == 0
+    if empty.any():
+        notes.append(
+            f"There are no data for {named('origin', triangle.origins[empty])}: no reserve is "
+            "estimated there, and the total leaves it out. For a period without claims, use "
+            "fill_missing()."
+        )
+    unknown = np.isnan(triangle.latest_values) & ~empty
+    if unknown.any():
+        where = named("origin", triangle.origins[unknown])
+        notes.append(
+            f"The latest and ultimate amounts are unknown for {where}, "
+            "since an increment is missing. If nothing was paid then, use fill_missing()."
+        )
+    return notes
+
+
+def data_findings(triangle: Triangle, increments: FloatArray) -> list[Finding]:
+    """Note what in the data, or in the reserves they lead to, a reviewer should see."""
+    timeline, origins = triangle.timeline, triangle.origins
+    texts = [*gaps(triangle), *filter(None, [timeline.note])]
+    future = triangle.future()
+    stale = (triangle.missing & future).any(axis=1)
+    if stale.any():
+        texts.append(
+            f"The data stop before the latest diagonal for {named('origin', origins[stale])}. The "
+            "reserve runs from the last known amount, and so includes periods already past."
+        )
+    if timeline.dev_months and timeline.first_age:
+        age = timeline.first_age + (triangle.ages[-1] - 1) * timeline.dev_months
+        if 0 < age < timeline.steps * timeline.dev_months:
+            texts.append(
+                f"Origin {origins[-1]} is {age} months old. Its reserve is for the whole origin "
+                "period, including claims that have not yet occurred."
+            )
+    silent = (triangle.latest_values == 0) & future.any(axis=1) & ~increments.any(axis=1)
+    if silent.any():
+        texts.append(
+            f"Nothing has been recorded for {named('origin', origins[silent])}, so the method "
+            "gives a reserve of zero with no error. If there is cover, use its exposure."
+        )
+    negative = increments.sum(axis=1) < 0
+    if negative.any():
+        texts.append(f"The reserve is negative for {named('origin', origins[negative])}.")
+    found = [Finding(text) for text in texts]
+    holes = triangle.missing & ~future & (triangle.ages > 0)[:, None]
+    for where, noun in (
+        (holes, "missing cell"),
+        (triangle.incremental_values < 0, "negative increment"),
+    ):
+        if where.any():
+            text = f"The data have {counted(int(where.sum()), noun)}: {cells(triangle, where)}."
+            found.append(Finding(text, warning=False))
+    return found
+
+
+def _group_pvalue(residuals: FloatArray, groups: IntArray) -> float:
+    """Test whether the groups' mean residuals differ, by analysis of variance."""
+    samples = [residuals[groups == group] for group in np.unique(groups)]
+    testable = 1 < len(samples) < len(residuals) - 2 and any(np.ptp(one) > 1e-9 for one in samples)
+    return float(stats.f_oneway(*samples).pvalue) if testable else 1.0
+
+
+def residual_findings(triangle: Triangle, grid: FloatArray, fitted: FloatArray) -> list[Finding]:
+    """Test standardised residuals for outliers, patterns, uneven spread and non-normality."""
+    known = np.isfinite(grid)
+    residuals = grid[known]
+    if len(residuals) < 10 or np.ptp(np.abs(residuals)) < 1e-9:
+        return [Finding("There are too few residuals to check the model's assumptions.")]
+    texts = []
+    outliers = known & (np.abs(grid) > max(3.0, stats.norm.isf(0.025 / len(residuals))))
+    if outliers.any():
+        texts.append(
+            f"The model does not explain {cells(triangle, outliers)} (standardised residual up to "
+            f"{np.abs(residuals).max():.1f}). Check the data there, or exclude them."
+        )
+    row, col = np.nonzero(known)
+    diagonal = row * triangle.timeline.steps + col
+    patterns = {
+        "calendar period": (diagonal, "inflation or claims handling may have changed"),
+        "origin": (row, "the origins do not follow the pattern that the model gives them"),
+        "development period": (col, "the model's development curve does not fit"),
+    }
+    for name, (groups, meaning) in patterns.items():
+        trend = stats.linregress(groups, residuals) if np.ptp(groups) else None
+        if trend is not None and trend.pvalue < _LEVEL:
+            way = "rise" if trend.slope > 0 else "fall"
+            texts.append(f"Residuals {way} with the {name} (p = {trend.pvalue:.2g}): {meaning}.")
+        elif (pvalue := _group_pvalue(residuals, groups)) < _LEVEL:
+            texts.append(f"Residuals differ by {name} (p = {pvalue:.2g}): {meaning}.")
+    if np.ptp(fitted[known]):
+        spread = stats.spearmanr(np.abs(fitted[known]), np.abs(residuals))
+        if spread.pvalue < _LEVEL:
+            way = "widen" if spread.statistic > 0 else "narrow"
+            texts.append(
+                f"Residuals {way} as the fitted value grows (p = {spread.pvalue:.2g}): the "
+                "variance assumption does not hold, and the errors are uncertain."
+            )
+    if len(residuals) <= 5000 and (pvalue := stats.shapiro(residuals).pvalue) < _LEVEL:
+        texts.append(
+            f"The residuals are not normal (Shapiro-Wilk p = {pvalue:.2g}). Take quantiles from "
+            "the simulation rather than from the standard error."
+        )
+    passed = (
+        "The residuals show no outlier, no pattern by origin, development or calendar period, "
+        "no uneven spread and no departure from normality at the 1% level."
+    )
+    return [Finding(text) for text in texts] or [Finding(passed, warning=False)]

@@ -1,0 +1,212 @@
+"""Placing labelled values on a triangle's grid."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.data import refuse_rows
+from glmact.core.errors import GlmactError, check_choice, check_count, listing
+from glmact.core.types import FloatArray, IntArray
+from glmact.reserving.periods import MAX_PERIODS, Periods, grain_months, period_labels, read_periods
+from glmact.reserving.timeline import Timeline
+
+
+def check_span(count: int, what: str) -> None:
+    """Refuse a side too long to be meant, before anything is allocated for it."""
+    if count > MAX_PERIODS:
+        raise GlmactError(
+            f"{what} would need {count:,} periods; the limit is {MAX_PERIODS:,}. "
+            "Look for a mistyped year or date."
+        )
+
+
+def _origin_rows(
+    origins: Periods, months: int | None, year_end: int
+) -> tuple[IntArray, pd.Index, int | None, int | None]:
+    """Return each value's row, the rows' labels, their first month and their length in months."""
+    first, last = int(origins.values.min()), int(origins.values.max())
+    if origins.kind in ("number", "text"):
+        check_span(last - first + 1, f"Origins from {first} to {last}")
+        names = origins.names
+        labels = [names.get(at, str(at)) if names else at for at in range(first, last + 1)]
+        dated = origins.years and months in (None, 12)
+        start = 12 * (first - 1) + year_end if dated else None
+        return origins.values - first, pd.Index(labels), start, 12 if dated else months
+    spacing = int(np.gcd.reduce(np.r_[origins.values - first, 12]))
+    length = months or origins.months or spacing
+    if origins.kind == "span" and origins.months == 1 and spacing > 1 and months is None:
+        length = spacing  # months a year apart, such as 2019-07 and 2020-07, name longer periods
+    if spacing % length or length < origins.months:
+        raise GlmactError(
+            f"The origins are not periods of {length} months. For claim-level rows use "
+            "Triangle.from_claims; to coarsen a triangle use to_grain."
+        )
+    if origins.kind == "date":
+        at_end = not origins.starts
+    else:
+        at_end = origins.months == 1 and (first + 1 - year_end) % length == 0
+    start = first + 1 - length if at_end else first
+    count = (last - first) // length + 1
+    check_span(count, f"Origins from {first // 12} to {last // 12}")
+    labels = period_labels(start + length * np.arange(1, count + 1), length)
+    return (origins.values - first) // length, labels, start, length
+
+
+def _staircase(row: IntArray, col: IntArray) -> int:
+    """Return how many columns older each origin is than the next, where that is evident."""
+    last = np.full(row.max() + 1, -1)
+    np.maximum.at(last, row, col)
+    young = (last >= 0) & (last < last.max())
+    drops = -np.diff(last)[young[:-1] & young[1:]]
+    if len(drops) < 2 and np.all(last >= 0):
+        drops = -np.diff(last)
+    evident = len(drops) >= 2 and np.all(drops == drops[0]) and drops[0] in (2, 3, 4, 6, 12)
+    return int(drops[0]) if evident else 1
+
+
+def _age_columns(
+    row: IntArray, age: IntArray, length: int | None, step: int | None
+) -> tuple[IntArray, int, int, float]:
+    """Return the columns of ages in months, their spacing, first age and latest fraction."""
+    valued = np.unique(age + row * (length or 0))
+    earlier, fraction = valued[:-1], 1.0
+    regular = step or int(np.gcd.reduce(np.r_[np.diff(earlier), length or 12]))
+    if length and len(earlier) >= (1 if step else 2) and valued[-1] - earlier[-1] < regular:
+        fraction, valued = (valued[-1] - earlier[-1]) / regular, earlier
+    spacing = int(np.gcd.reduce(np.r_[np.diff(valued), length or 12]))
+    if step and spacing % step:
+        raise GlmactError(
+            f"The valuations are {spacing} months apart, which dev_grain does not fit. "
+            "Leave it out, and use to_grain to coarsen the triangle."
+        )
+    step = step or spacing
+    first = int(valued[0] - 1) % step + 1
+    return -((first - age) // step), step, first, float(fraction)
+
+
+def _calendar_ages(
+    valued: Periods, origins: Periods, row: IntArray, start: int | None, length: int | None
+) -> tuple[IntArray, bool]:
+    """Return each valuation's age, and whether that is in months rather than periods."""
+    if start is None or length is None:
+        if not (valued.kind == origins.kind == "number"):
+            raise GlmactError(
+                "Origins that are only numbered cannot be matched with dated valuations. "
+                "Give years or dates for both, or give dev= instead of calendar=."
+            )
+        return valued.values - origins.values + 1, False
+    begins = start + row * length
+    if valued.years:
+        return 12 * valued.values + ((start - 1) % 12 + 1 if length == 12 else 12) - begins, True
+    if valued.kind not in ("span", "date"):
+        raise GlmactError("The calendar must hold years, periods or dates. For lags give dev=.")
+    age = valued.values - begins
+    if valued.kind == "span" or not valued.starts:
+        return age + (valued.months or 1), True
+    # The first of a month is the start of the period valued if an origin is valued on its own
+    # first day; otherwise it is the morning after a valuation.
+    spacing = int(np.gcd.reduce(np.r_[valued.values - valued.values.min(), length]))
+    return age + (spacing if age.min() == 0 else 0), True
+
+
+def _dev_ages(dev: Periods, unit: str | None, index: pd.Index) -> tuple[IntArray, bool]:
+    """Return development labels counted from 1 or in months, and whether in months."""
+    check_choice("dev_unit", unit, (None, "periods", "months"))
+    if dev.kind != "number" or dev.years:
+        raise GlmactError(
+            "The development labels must be lags or ages in months. "
+            "For valuation dates or years give calendar= instead of dev=."
+        )
+    refuse_rows(index, dev.values < 0, "The development label is negative", "Correct it.")
+    found = np.unique(dev.values)
+    spacing = int(np.gcd.reduce(np.diff(found))) if len(found) > 1 else max(int(found[0]), 1)
+    if unit is None and spacing > 1 and spacing % 3:
+        raise GlmactError(
+            f"Development labels {listing(found)} may be lags or months. "
+            "Give dev_unit='periods' or dev_unit='months'."
+        )
+    in_months = unit == "months" or (unit is None and spacing > 1)
+    return dev.values + (0 if found[0] else spacing if in_months else 1), in_months
+
+
+def lay_out(
+    origin: pd.Series,
+    dev: pd.Series | None,
+    calendar: pd.Series | None,
+    values: FloatArray,
+    *,
+    grain: str | None,
+    dev_grain: str | None,
+    dev_unit: str | None,
+    year_end: int,
+    dayfirst: bool | None,
+) -> tuple[FloatArray, Timeline, IntArray]:
+    """Return the grid of values, its timeline, and the grid row of each input row."""
+    check_count("year_end", year_end, 1, 12)
+    known = ~np.isnan(values)
+    if not known.any():
+        raise GlmactError("The triangle has no values.")
+    origins = read_periods(origin, "origin", dayfirst)
+    if origins.kind == "text":
+        origins = _oldest_first(origins, known)
+    row, labels, start, length = _origin_rows(
+        origins, (grain and grain_months("grain", grain)) or None, year_end
+    )
+    step = grain_months("dev_grain", dev_grain) if dev_grain else None
+    if calendar is not None:
+        valued = read_periods(calendar, "calendar period", dayfirst)
+        age, in_months = _calendar_ages(valued, origins, row, start, length)
+        early = known & (age <= 0)
+        refuse_rows(origin.index, early, "The valuation is before the origin begins", "Correct it.")
+    else:
+        assert dev is not None
+        age, in_months = _dev_ages(read_periods(dev, "development"), dev_unit, origin.index)
+        # Lags 0 to 9 and lags 1 to 10 are told apart by all labels; all else by the known cells.
+        if (
+            dev_unit is None
+            and not in_months
+            and length
+            and _in_part_months(row[known], age[known], length)
+        ):
+            in_months = True
+    if length and step and length % step:
+        raise GlmactError("dev_grain must not be longer than the origin period.")
+
+    first, fraction = step, 1.0
+    if in_months:
+        col, step, first, fraction = _age_columns(row[known], age[known], length, step)
+    else:
+        col = age[known] - 1
+    check_span(int(col.max()) + 1, f"Development up to {age[known].max()}")
+    steps = length // step if length and step else _staircase(row[known], col)
+    if length and not step:
+        steps = steps if length % steps == 0 else 1
+        first = step = length // steps
+
+    width = int(col.max()) + 1
+    repeated = pd.Index(row[known] * width + col).duplicated(keep=False)
+    refuse_rows(
+        origin.index[known],
+        repeated,
+        "The same cell is given more than once",
+        "Select one segment, sum the rows, or use Triangle.from_claims for claim-level rows.",
+    )
+    grid = np.full((len(labels), width), np.nan)
+    grid[row[known], col] = values[known]
+    return grid, Timeline(labels.rename("origin"), steps, start, step, first, fraction), row
+
+
+def _in_part_months(row: IntArray, age: IntArray, length: int) -> bool:
+    """Whether labels such as 12, 24, 29 are months with a short latest diagonal, not lags."""
+    valued = np.unique(age + row * length)
+    return len(valued) > 3 and length > 1 and int(np.gcd.reduce(np.diff(valued[:-1]))) % 3 == 0
+
+
+def _oldest_first(origins: Periods, known: FloatArray) -> Periods:
+    """Order labels that have no order of their own by how much is known of each."""
+    names = origins.names or {}
+    counts = np.bincount(origins.values, known)
+    order = sorted(names, key=lambda code: (-counts[code], names[code]))
+    ranked = {rank: names[code] for rank, code in enumerate(order)}
+    return replace(origins, values=np.argsort(order)[origins.values], names=ranked)

@@ -1,0 +1,159 @@
+"""Chain-ladder kernels (Mack, 1993 and 1999).
+
+Every function takes stacks: the last two axes are origin and development, or the last is the
+development step, and any axes before them run over triangles.
+
+The model is E[next] = factor * current and Var[next] = sigma^2 * |current|^(2 - alpha), where alpha
+is 1 for volume-weighted factors, 0 for simple averages and 2 for regression through the origin.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmact.core.types import BoolArray, FloatArray, IntArray
+
+
+def _divide(top: FloatArray, bottom: FloatArray, defined: BoolArray) -> FloatArray:
+    return np.where(defined, top / np.where(defined, bottom, 1.0), np.nan)
+
+
+def usable_links(cumulative: FloatArray) -> BoolArray:
+    """Mark the steps at which both cumulative amounts are known."""
+    known = ~np.isnan(cumulative)
+    return np.asarray(known[..., :-1] & known[..., 1:])
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """Estimates for each development step; NaN where the data give none.
+
+    ``loadings`` holds each link's standard deviation as it enters its factor, over sigma.
+    ``residuals`` are not yet divided by sigma; ``leverage`` is each link's share of its factor.
+    """
+
+    factors: FloatArray
+    sigma2: FloatArray
+    counts: IntArray
+    loadings: FloatArray
+    residuals: FloatArray
+    leverage: FloatArray
+
+    @property
+    def variance_ratio(self) -> FloatArray:
+        """The variance of each factor over its sigma^2; zero where there is no factor."""
+        return np.asarray(np.square(np.nan_to_num(self.loadings)).sum(axis=-2))
+
+
+def estimate_links(cumulative: FloatArray, used: BoolArray, alpha: int = 1) -> Links:
+    """Estimate the factors and variances from the ``used`` links.
+
+    A link that starts from zero has no ratio: it adds to a volume-weighted factor's numerator, as
+    the chain ladder has always had it, and takes no part in sigma.
+    """
+    before, after = (
+        np.where(used, part, 0.0) for part in (cumulative[..., :-1], cumulative[..., 1:])
+    )
+    ratio = before != 0
+    base = np.where(ratio, before, 1.0)
+    multiplier = np.where(used if alpha == 1 else ratio, base ** (alpha - 1.0), 0.0)
+    volume = (multiplier * before).sum(axis=-2, keepdims=True)
+    defined = volume > 1e-12 * np.abs(multiplier * before).sum(axis=-2, keepdims=True)
+    factors = _divide((multiplier * after).sum(axis=-2, keepdims=True), volume, defined)
+    spread = np.abs(base) ** (1 - alpha / 2)
+    errors = after - factors * before
+    errors[np.abs(errors) <= 1e-14 * np.abs(after)] = 0.0  # equal ratios must give sigma 0 exactly
+    residuals = np.where(ratio, errors / spread, np.nan)
+    counts = ratio.sum(axis=-2)
+    squares = np.square(np.where(ratio, residuals, 0.0)).sum(axis=-2)
+    return Links(
+        factors=factors[..., 0, :],
+        sigma2=_divide(squares, counts - 1.0, counts > 1),
+        counts=counts,
+        loadings=_divide(multiplier * spread * ratio, volume, defined),
+        residuals=residuals,
+        leverage=_divide(multiplier * before, volume, defined),
+    )
+
+
+def extrapolate_mack(sigma2: FloatArray) -> FloatArray:
+    """Fill each unknown sigma^2 from the two before it; with only one before, repeat that."""
+    filled = sigma2.copy()
+    for step in np.flatnonzero(np.isnan(sigma2).reshape(-1, sigma2.shape[-1]).any(axis=0)).tolist():
+        if step:
+            last, earlier = filled[..., step - 1], filled[..., max(step - 2, 0)]
+            guess = np.fmin(np.fmin(_divide(last**2, earlier, earlier > 0), earlier), last)
+            filled[..., step] = np.where(np.isnan(sigma2[..., step]), guess, sigma2[..., step])
+    return filled
+
+
+def extrapolate_loglinear(sigma2: FloatArray) -> FloatArray:
+    """Fill each unknown sigma^2 from a straight line through the logs of the positive ones."""
+    known, step = sigma2 > 0, np.arange(sigma2.shape[-1], dtype=float)
+    count = known.sum(axis=-1, keepdims=True)
+
+    def average(values: FloatArray) -> FloatArray:
+        return _divide(np.where(known, values, 0.0).sum(axis=-1, keepdims=True), count, count > 1)
+
+    logs, centred = np.log(np.where(known, sigma2, 1.0)), step - average(step)
+    line = average(logs) + centred * average(centred * logs) / average(centred**2)
+    return np.where(np.isnan(sigma2), np.exp(line), sigma2)
+
+
+def project(latest: FloatArray, ages: IntArray, factors: FloatArray) -> FloatArray:
+    """Return cumulative amounts from each origin's latest onwards, with zeros before it."""
+    width = factors.shape[-1] + 1
+    stack = np.broadcast_shapes(latest.shape, (*factors.shape[:-1], 1))
+    projected = np.empty((width, *stack))
+    current = np.zeros(stack)
+    for col in range(width):
+        current = np.where(ages == col + 1, latest, current * factors[..., col - 1, None])
+        projected[col] = current
+    return np.moveaxis(projected, 0, -1)
+
+
+def _unit_variance(amounts: FloatArray, alpha: int) -> FloatArray:
+    return np.where(amounts != 0, np.abs(amounts) ** (2 - alpha), 0.0)
+
+
+def prediction_variances(
+    projected: FloatArray,
+    factors: FloatArray,
+    sigma2: FloatArray,
+    factor_variance: FloatArray,
+    alpha: int = 1,
+) -> tuple[FloatArray, FloatArray]:
+    """Return process and parameter variances of the ultimates: by origin, then of their total."""
+    ones = np.ones((*factors.shape[:-1], 1))
+    onward = np.cumprod(np.concatenate([factors[..., 1:], ones], -1)[..., ::-1], -1)[..., ::-1] ** 2
+    start = projected[..., :-1]
+    process = (_unit_variance(start, alpha) * (sigma2 * onward)[..., None, :]).sum(axis=-1)
+    start = np.concatenate([start, start.sum(axis=-2, keepdims=True)], axis=-2)
+    parameter = (start**2 * (factor_variance * onward)[..., None, :]).sum(axis=-1)
+    return np.concatenate([process, process.sum(axis=-1, keepdims=True)], axis=-1), parameter
+
+
+def calendar_variances(
+    projected: FloatArray,
+    period: IntArray,
+    factors: FloatArray,
+    sigma2: FloatArray,
+    factor_variance: FloatArray,
+    alpha: int = 1,
+) -> tuple[FloatArray, FloatArray]:
+    """Return the variances of one triangle's future increments, summed by each cell's ``period``.
+
+    The parameter part is first-order in the factors, as Mack's is.
+    """
+    count, steps = int(period.max()) + 1, len(factors)
+    process, gradient = np.zeros(count), np.zeros((count, steps))
+    carried, slopes = np.zeros(len(projected)), np.zeros((len(projected), steps))
+    for step, factor in enumerate(factors):
+        start, due = projected[:, step], period[:, step + 1]
+        fresh = sigma2[step] * _unit_variance(start, alpha)
+        np.add.at(process, due, (factor - 1) ** 2 * carried + fresh)
+        change = (factor - 1) * slopes
+        change[:, step] = start
+        np.add.at(gradient, due, change)
+        carried, slopes = factor**2 * carried + fresh, slopes + change
+    return process, gradient**2 @ factor_variance

@@ -1,0 +1,81 @@
+"""Restating cumulative amounts on another grid of origins and valuations."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline, PchipInterpolator
+
+from glmact.core.errors import GlmactError
+from glmact.core.types import FloatArray, IntArray
+from glmact.reserving.periods import period_labels
+from glmact.reserving.timeline import Timeline
+
+
+def coarsen(
+    cumulative: FloatArray, old: Timeline, latest: int, length: int, step: int, year_end: int | None
+) -> tuple[FloatArray, Timeline, IntArray]:
+    """Return amounts on origins of ``length`` months valued every ``step``, and each row's new row.
+
+    Valuations are counted back from the latest, so none of the data is lost. An origin that has
+    run past the last column is taken to stay at its last value.
+    """
+    end = int(old.ends(np.array(latest)))
+    assert old.start is not None and old.dev_months is not None
+    old_length = old.steps * old.dev_months
+    if year_end is None:
+        year_end = old.start if old_length == 12 else 0
+    start = old.start - (old.start - year_end) % length
+    if (
+        length % old_length
+        or step % old.dev_months
+        or length % step
+        or (old.start - start) % old_length
+    ):
+        raise GlmactError(
+            "to_grain can only merge whole periods, and development periods cannot be longer "
+            f"than origin periods. This triangle has origins of {old_length} months and "
+            f"development periods of {old.dev_months}."
+        )
+    begins = old.start + old_length * np.arange(len(cumulative))
+    row = (begins - start) // length
+    width = -((start - end) // step)
+    first_age = end - start - (width - 1) * step
+    labels = period_labels(start + length * np.arange(1, row[-1] + 2), length).rename("origin")
+    note = old.note
+    if start < old.start:
+        note += f" Origin {labels[0]} holds only part of its period."
+    new = Timeline(labels, length // step, start, step, first_age, note=note.strip())
+
+    valued = new.ends(new.diagonals(width))[row]
+    col = (valued - begins[:, None] - (old.first_age or 0)) // old.dev_months
+    last = cumulative.shape[1] - 1
+    parts = np.take_along_axis(cumulative, np.clip(col, 0, last), axis=1)
+    parts = np.where(valued > end, np.nan, np.where(col < 0, 0.0, parts))
+    grid = np.zeros((len(labels), width))
+    np.add.at(grid, row, parts)
+    reached = np.flatnonzero(((col >= last) | (valued >= end)).all(axis=0))
+    return grid[:, : reached[0] + 1], new, row
+
+
+def realign(cumulative: FloatArray, old: Timeline, latest: int) -> tuple[FloatArray, Timeline]:
+    """Interpolate earlier diagonals to the anniversaries of a short latest one."""
+    step = old.dev_months or 12
+    first, short = old.first_age or step, step * (1 - old.latest_fraction)
+    width = cumulative.shape[1]
+    ages = first + step * np.arange(width)
+    wanted = ages - short
+    if wanted[0] <= 0:
+        raise GlmactError("The first development period is too short to realign. Use at() instead.")
+    on_latest = old.diagonals(width) == latest
+    grid = np.full(cumulative.shape, np.nan)
+    for row, values in enumerate(cumulative):
+        known = ~np.isnan(values)
+        if known.any():
+            x, y = np.r_[0, np.where(on_latest[row], wanted, ages)[known]], np.r_[0, values[known]]
+            slopes = PchipInterpolator(x, y).derivative()(x)
+            slopes[0] = 0.0  # at age 0 no exposure has been earned, so nothing is being paid
+            grid[row, known] = CubicHermiteSpline(x, y, slopes)(wanted[known])
+    grid[on_latest] = cumulative[on_latest]
+    note = f"{old.note} All diagonals but the latest are interpolated to its anniversaries.".strip()
+    first_age = None if old.first_age is None else round(wanted[0])
+    return grid, replace(old, first_age=first_age, latest_fraction=1.0, note=note)

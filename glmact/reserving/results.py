@@ -1,0 +1,204 @@
+"""The result that every reserving method returns."""
+
+from abc import abstractmethod
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.errors import GlmactError, named, warn
+from glmact.core.results import Result
+from glmact.core.simulation import Seed
+from glmact.core.types import BoolArray, FloatArray, IntArray
+from glmact.report import Chart, Finding, Section, Table, check_report_path, write
+from glmact.reserving import diagnostics, review
+from glmact.reserving.simulation import ReserveSimulation, Sampler, run
+from glmact.reserving.triangle import Triangle
+
+
+def check_triangle(triangle: object) -> Triangle:
+    """Return the argument of an estimator, refusing one that no method can reserve."""
+    if not isinstance(triangle, Triangle):
+        raise GlmactError(
+            f"A Triangle is needed, not {type(triangle).__name__}. Build one with "
+            "Triangle.from_long, from_wide or from_claims."
+        )
+    triangle.require_whole_periods()
+    if triangle.shape[1] < 2:
+        raise GlmactError("The triangle has one development period, so it shows no development.")
+    if not np.nan_to_num([triangle.incremental_values, triangle.cumulative_values]).any():
+        raise GlmactError("The triangle has no claims: every amount is zero.")
+    return triangle
+
+
+def _error_columns(process: FloatArray, parameter: FloatArray) -> dict[str, FloatArray]:
+    variances = {"se": process + parameter, "process_se": process, "parameter_se": parameter}
+    return {name: np.sqrt(variance) for name, variance in variances.items()}
+
+
+class ReserveResult(Result):
+    """Reserves with their errors, by origin, by calendar period and in total.
+
+    A method calls `_set_forecast`, and supplies the variances by calendar period, the residuals
+    and a sampler. The tables, simulation, plots and report follow from those.
+
+    Attributes
+    ----------
+    triangle : Triangle
+    """
+
+    triangle: Triangle
+
+    def _set_forecast(
+        self, triangle: Triangle, increments: FloatArray, process: FloatArray, parameter: FloatArray
+    ) -> None:
+        """Store a forecast, refusing one that is not finite.
+
+        ``increments`` is origin by development, and may be wider than the triangle; only its
+        future cells are read. The variances are by origin, followed by that of the total.
+        """
+        self.triangle = triangle
+        self._future: BoolArray = triangle.future(increments.shape[1])
+        self._increments = np.where(self._future, increments, 0.0)
+        self._process, self._parameter = process, parameter
+        broken = ~np.isfinite(self._increments.sum(axis=1) + process[:-1] + parameter[:-1])
+        if broken.any() or not np.isfinite(process[-1] + parameter[-1]):
+            where = named("origin", triangle.origins[broken]) if broken.any() else "the total"
+            raise GlmactError(
+                f"The reserve or its error overflows for {where}. Use a simpler model."
+            )
+        for note in diagnostics.gaps(triangle):
+            warn(note)
+
+    @abstractmethod
+    def _calendar_variances(self) -> tuple[FloatArray, FloatArray]:
+        """Return the process and parameter variances of each of `_calendar_periods`."""
+
+    @abstractmethod
+    def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
+        """Return standardised residuals and fitted values, in the triangle's shape."""
+
+    @abstractmethod
+    def _sampler(self, method: str | None) -> Sampler:
+        """Return the sampler of future cells that ``method`` names; None is the default one."""
+
+    def _method_findings(self) -> list[Finding]:
+        """Say what is particular to the method."""
+        return []
+
+    @abstractmethod
+    def _method_tables(self) -> list[Table]:
+        """Return the tables of the method's parameters."""
+
+    @cached_property
+    def _calendar_periods(self) -> tuple[IntArray, IntArray]:
+        """The diagonals that hold future cells, and each future cell's place among them."""
+        diagonals = self.triangle.timeline.diagonals(self._future.shape[1])
+        periods, place = np.unique(diagonals[self._future], return_inverse=True)
+        return periods, place
+
+    @cached_property
+    def _columns(self) -> dict[str, FloatArray]:
+        """The columns of `reserves`, each followed by its total."""
+        present = self.triangle.ages > 0
+        latest, reserve = self.triangle.latest_values, self._increments.sum(axis=1)
+        latest, reserve = np.r_[latest, latest[present].sum()], np.r_[reserve, reserve.sum()]
+        columns = {"latest": latest, "reserve": reserve, "ultimate": latest + reserve}
+        columns |= _error_columns(self._process, self._parameter)
+        shown = np.r_[present, True]
+        return {name: np.where(shown, values, np.nan) for name, values in columns.items()}
+
+    @property
+    def reserves(self) -> pd.DataFrame:
+        """By origin: latest, reserve, ultimate, and the prediction error ``se`` with its parts."""
+        values = np.column_stack(list(self._columns.values()))
+        return pd.DataFrame(values[:-1], self.triangle.origins, list(self._columns))
+
+    @property
+    def total(self) -> pd.Series:
+        """The fields of `reserves` for all origins together."""
+        return pd.Series({name: values[-1] for name, values in self._columns.items()}, name="total")
+
+    @property
+    def by_calendar(self) -> pd.DataFrame:
+        """The reserve and its errors, by the calendar period in which it falls due."""
+        periods, place = self._calendar_periods
+        reserve = np.bincount(place, self._increments[self._future], len(periods)).astype(float)
+        columns = {"reserve": reserve, **_error_columns(*self._calendar_variances())}
+        return pd.DataFrame(columns, self.triangle.timeline.calendar_labels(periods))
+
+    @property
+    def forecast(self) -> pd.DataFrame:
+        """Expected future increments; NaN in the past."""
+        return self.triangle.label(np.where(self._future, self._increments, np.nan))
+
+    @property
+    def completed(self) -> pd.DataFrame:
+        """The cumulative triangle, completed with the forecast."""
+        triangle = self.triangle
+        known = np.full(self._future.shape, np.nan)
+        known[:, : triangle.shape[1]] = triangle.cumulative_values
+        projected = triangle.latest_values[:, None] + self._increments.cumsum(axis=1)
+        return triangle.label(np.where(self._future, projected, known))
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """Standardised residuals, origin by development; NaN where a cell has none."""
+        return self.triangle.label(self._residual_grids()[0])
+
+    def simulate(
+        self,
+        draws: int = 10_000,
+        seed: Seed = None,
+        *,
+        method: str | None = None,
+        progress: bool | None = None,
+    ) -> ReserveSimulation:
+        """Simulate the outstanding claims, with parameter and process error.
+
+        Parameters
+        ----------
+        draws : int
+        seed : int, optional
+            Without one, the result records the seed that was drawn.
+        method : {"bootstrap", "parametric"}, optional
+            Resample residuals (the default where the method can), or draw the parameters.
+        progress : bool, optional
+            By default a bar appears on a terminal once the work has taken two seconds.
+        """
+        return run(self, self._sampler(method), draws, seed, progress)
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        simulation: ReserveSimulation | None = None,
+        *,
+        seed: Seed = 0,
+    ) -> Path:
+        """Write a reserve review as ``.html`` or ``.xlsx``.
+
+        Its distribution is that of ``simulation``, or by default of 10,000 draws from ``seed``.
+        """
+        check_report_path(path)
+        return write(review.document(self, simulation, seed), path)
+
+    def _facts(self) -> dict[str, str]:
+        return review.facts(self)
+
+    def _findings(self) -> list[Finding]:
+        return [
+            *diagnostics.data_findings(self.triangle, self._increments),
+            *self._method_findings(),
+            *diagnostics.residual_findings(self.triangle, *self._residual_grids()),
+        ]
+
+    def _tables(self) -> list[Table]:
+        return [review.reserve_table(self), *self._method_tables()]
+
+    def _charts(self) -> dict[str, Chart]:
+        return review.charts(self)
+
+    def _sections(self) -> list[Section]:
+        return review.sections(self, [])

@@ -1,0 +1,174 @@
+"""The tables, plots and sections of a reserve review, for any method."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.errors import GlmactError, GlmactWarning
+from glmact.core.simulation import Seed
+from glmact.report import Chart, Document, Finding, Section, Table, format_number
+from glmact.report.charts import amount_axis, heat_map, label_axis, qq_chart, residual_chart
+from glmact.report.text import number_format
+from glmact.reserving.simulation import ReserveSimulation
+
+if TYPE_CHECKING:
+    from glmact.reserving.results import ReserveResult
+
+_DIAGNOSTICS = ("origin", "dev", "calendar", "fitted", "heatmap", "qq")
+
+
+def facts(result: "ReserveResult") -> dict[str, str]:
+    reserve, error = result.total[["reserve", "se"]]
+    share = f" ({error / abs(reserve):.1%} of the reserve)" if reserve else ""
+    return {
+        "Data": result.triangle.describe(),
+        "Reserve": format_number(reserve),
+        "Prediction error": format_number(error) + share,
+    }
+
+
+def with_total(result: "ReserveResult") -> pd.DataFrame:
+    """Return the reserves by origin with the total as a last row."""
+    labels = pd.Index([*result.triangle.origins, "Total"], name="origin")
+    return pd.DataFrame(np.vstack([result.reserves, result.total]), labels, result.total.index)
+
+
+def _amounts(result: "ReserveResult") -> str:
+    return number_format(result.triangle.cumulative_values * 1.0001)
+
+
+def reserve_table(result: "ReserveResult") -> Table:
+    note = "se is the root mean squared error of prediction: its square is the sum of its parts'."
+    return Table("Reserves by origin", with_total(result), _amounts(result), note, total=True)
+
+
+def _reserve_chart(result: "ReserveResult") -> Chart:
+    def paint(ax: Any) -> None:
+        table = result.reserves
+        at, latest = np.arange(len(table)), table["latest"].fillna(0)
+        ax.bar(at, latest, color="C0", label="Latest")
+        ax.bar(at, table["reserve"], bottom=latest, color="C5", label="Reserve")
+        ultimate = latest + table["reserve"]
+        ax.errorbar(
+            at, ultimate, table["se"], fmt="none", color="0.15", linewidth=1, label="One error"
+        )
+        label_axis(ax.xaxis, list(table.index))
+        amount_axis(ax.yaxis)
+        ax.set(xlabel="Origin", ylabel="Amount")
+        ax.margins(y=0.15)
+        ax.legend(ncols=3, loc="upper left")
+
+    return Chart("Latest amount and reserve", paint)
+
+
+def _development_chart(result: "ReserveResult") -> Chart:
+    def paint(ax: Any) -> None:
+        from matplotlib import cm, colormaps, colors
+
+        completed, ages = result.completed, result.triangle.ages
+        shades = cm.ScalarMappable(colors.Normalize(0, max(len(ages) - 1, 1)), colormaps["viridis"])
+        for at, (row, age) in enumerate(zip(completed.to_numpy(), ages, strict=True)):
+            style = {"color": shades.to_rgba(np.array(at)), "linewidth": 1.2}
+            ax.plot(row[:age], marker="." if len(ages) <= 20 else "", **style)
+            ax.plot(np.arange(len(row))[age - 1 :], row[age - 1 :], linestyle=":", **style)
+        bar = ax.figure.colorbar(shades, ax=ax, label="Origin")
+        label_axis(bar.ax.yaxis, list(completed.index), 6)
+        label_axis(ax.xaxis, list(completed.columns), 12)
+        amount_axis(ax.yaxis)
+        ax.set(xlabel="Development period (dotted: forecast)", ylabel="Cumulative amount")
+
+    return Chart("Development by origin", paint)
+
+
+def charts(result: "ReserveResult") -> dict[str, Chart]:
+    triangle = result.triangle
+    grid, fitted = result._residual_grids()
+    row, col = np.nonzero(np.isfinite(grid))
+    residuals, timeline = grid[row, col], triangle.timeline
+    calendar = timeline.calendar_labels(np.arange(triangle.latest_diagonal + 1))
+    axes = {
+        "origin": ("Origin", row, list(triangle.origins)),
+        "dev": ("Development period", col, list(range(1, triangle.shape[1] + 1))),
+        "calendar": ("Calendar period", row * timeline.steps + col, list(calendar)),
+        "fitted": ("Fitted value", fitted[row, col], None),
+    }
+    by_axis = {
+        key: residual_chart(f"Residuals by {name.lower()}", x, residuals, name, labels=labels)
+        for key, (name, x, labels) in axes.items()
+    }
+    labelled = triangle.label(grid).rename_axis(index="Origin", columns="Development period")
+    return {
+        "reserves": _reserve_chart(result),
+        "development": _development_chart(result),
+        **by_axis,
+        "heatmap": heat_map("Residual heat map", labelled),
+        "qq": qq_chart(residuals),
+        "distribution": Chart(
+            "Distribution of the total reserve", lambda ax: result.simulate(seed=0)._paint(ax)
+        ),
+    }
+
+
+def sections(result: "ReserveResult", distribution: Sequence[Table | Chart | str]) -> list[Section]:
+    triangle, drawn, amounts = result.triangle, result._charts(), _amounts(result)
+    data = [
+        Table("Cumulative data", triangle.cumulative, amounts),
+        Table("Incremental data", triangle.incremental, amounts),
+        Table(
+            "Link ratios", triangle.link_ratios, ",.3f", "From each development period to the next."
+        ),
+    ]
+    if triangle.exposure is not None:
+        data.append(Table("Exposure", triangle.exposure.to_frame()))
+    estimates: list[Table | Chart] = [
+        reserve_table(result),
+        drawn["reserves"],
+        drawn["development"],
+        Table("Reserves by calendar period", result.by_calendar, amounts),
+        Table(
+            "Completed triangle",
+            result.completed,
+            amounts,
+            "Shaded cells are forecasts.",
+            result._future,
+        ),
+    ]
+    shared = (*_DIAGNOSTICS, "reserves", "development", "distribution")
+    own = [chart for name, chart in drawn.items() if name not in shared]
+    return [
+        Section("Estimates", estimates),
+        Section("Distribution", distribution),
+        Section("Model", [*result._method_tables(), *own]),
+        Section("Diagnostics", [drawn[name] for name in _DIAGNOSTICS]),
+        Section("Data", data),
+    ]
+
+
+def document(result: "ReserveResult", simulation: ReserveSimulation | None, seed: Seed) -> Document:
+    """Return the whole review, with the given simulation or a default one."""
+    if simulation is None:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", GlmactWarning)  # they appear among the findings
+                simulation = result.simulate(seed=seed)
+        except GlmactError as error:
+            plain = result._document(sections(result, []))
+            return replace(
+                plain, findings=[*plain.findings, Finding(f"No distribution is shown. {error}")]
+            )
+    elif not isinstance(simulation, ReserveSimulation) or not simulation.result.total.equals(
+        result.total
+    ):
+        raise GlmactError("simulation must come from this result's simulate().")
+    line = ". ".join(f"{name}: {text}" for name, text in simulation._facts().items()) + "."
+    items: list[Table | Chart | str] = [line, *simulation._charts().values(), *simulation._tables()]
+    plain = result._document(sections(result, items))
+    return replace(
+        plain,
+        conventions={**plain.conventions, **simulation.conventions},
+        findings=sorted([*plain.findings, *simulation.findings], key=lambda item: not item.warning),
+    )

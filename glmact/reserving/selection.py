@@ -1,0 +1,42 @@
+"""Choosing some of a triangle's cells."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.errors import GlmactError, check_count
+from glmact.core.types import BoolArray
+from glmact.reserving.triangle import Triangle
+
+
+def mark_cells(
+    triangle: Triangle, pairs: Iterable[tuple[Any, int]], present: BoolArray, noun: str
+) -> BoolArray:
+    """Mark (origin, dev) pairs, refusing one that is not among the ``present`` cells."""
+    marked = np.zeros(present.shape, dtype=bool)
+    for pair in pairs if isinstance(pairs, Iterable) else [pairs]:
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise GlmactError(f"exclude takes a list of (origin, dev) pairs, not {pair!r}.")
+        row, dev = triangle.timeline.origin_position(pair[0]), check_count("dev", pair[1])
+        if dev > present.shape[1] or not present[row, dev - 1]:
+            raise GlmactError(f"There is no {noun} to exclude at origin {pair[0]} dev {dev}.")
+        marked[row, dev - 1] = True
+    return marked
+
+
+def cell_table(triangle: Triangle, where: BoolArray) -> pd.DataFrame:
+    """Return some cells with the columns that a reserving formula sees."""
+    row, col = np.nonzero(where)
+    timeline = triangle.timeline
+    columns = {
+        "origin": timeline.origin_numbers[row],
+        "dev": col + 1,
+        "calendar": timeline.calendar_numbers(row * timeline.steps + col),
+    }
+    if triangle.exposure is not None:
+        columns["exposure"] = triangle.exposure.to_numpy()[row]
+    levels = [triangle.origins, pd.RangeIndex(1, where.shape[1] + 1)]
+    index = pd.MultiIndex(levels, [row, col], names=["origin", "dev"], verify_integrity=False)
+    return pd.DataFrame(columns, index)

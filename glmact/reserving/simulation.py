@@ -1,0 +1,263 @@
+"""Simulated reserves: running a method's sampler in chunks, and describing the draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.errors import GlmactError, check_count, check_probability, warn
+from glmact.core.matrix import indicators
+from glmact.core.progress import track
+from glmact.core.results import Result
+from glmact.core.simulation import (
+    MAX_DRAWS,
+    Seed,
+    quantile_error,
+    seed_sequence,
+    tail_mean,
+    tail_mean_error,
+)
+from glmact.core.types import BoolArray, FloatArray
+from glmact.report import Chart, Finding, Table, format_number
+from glmact.report.charts import amount_axis
+from glmact.report.text import number_format
+
+if TYPE_CHECKING:
+    from glmact.reserving.results import ReserveResult
+
+#: Draws times the origins and calendar periods kept for each: 2 GB of results.
+MAX_STORED = 250_000_000
+LEVELS = (0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.995)
+_CHUNK_CELLS = 200_000
+_ATTEMPTS = 120
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Simulated future increments: a row a draw, and the future cells in row-major order.
+
+    A draw with a cell that is not finite is *degenerate*, and is replaced. ``reflected`` marks
+    draws in which some expected amount came out with the wrong sign; those are kept.
+    """
+
+    cells: FloatArray
+    reflected: BoolArray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """A way to draw future cells. ``chunk`` caps the draws asked of a slow one at a time."""
+
+    description: str
+    draw: Callable[[np.random.Generator, int], Draws]
+    chunk: int = 10_000
+
+
+def run(
+    result: "ReserveResult", sampler: Sampler, draws: int, seed: Seed, progress: bool | None
+) -> "ReserveSimulation":
+    """Draw in chunks of bounded size, each from its own stream, and keep only the sums."""
+    draws = check_count("The number of draws", draws, 2, MAX_DRAWS)
+    triangle, (periods, place) = result.triangle, result._calendar_periods
+    origins = triangle.shape[0]
+    if draws * (origins + len(periods)) > MAX_STORED:
+        most = MAX_STORED // (origins + len(periods))
+        raise GlmactError(f"{draws:,} draws of this triangle need over 2 GB. Use at most {most:,}.")
+    to_origin = indicators(np.nonzero(result._future)[0], origins)
+    to_calendar = indicators(place, len(periods))
+    by_origin, by_calendar = np.empty((draws, origins)), np.empty((draws, len(periods)))
+    size = min(sampler.chunk, max(1, _CHUNK_CELLS // result._future.size))
+    sequence, starts = seed_sequence(seed), range(0, draws, size)
+    degenerate = reflected = 0
+    for start in track(starts, "Simulating", progress):
+        rng, end = np.random.default_rng(sequence.spawn(1)[0]), min(start + size, draws)
+        for _ in range(_ATTEMPTS):
+            with np.errstate(all="ignore"):
+                batch = sampler.draw(rng, end - start)
+                valid = np.isfinite(batch.cells.sum(axis=1))
+            cells = batch.cells if valid.all() else batch.cells[valid]
+            by_origin[start : start + len(cells)] = cells @ to_origin
+            by_calendar[start : start + len(cells)] = cells @ to_calendar
+            degenerate += int((~valid).sum())
+            reflected += 0 if batch.reflected is None else int(batch.reflected[valid].sum())
+            start += len(cells)
+            if start == end or degenerate > max(start, 100):
+                break
+        if start < end:
+            raise GlmactError(
+                f"Most draws are degenerate ({degenerate:,} of {start + degenerate:,}): the "
+                "resampled triangles cannot be refitted. Use method='parametric'."
+            )
+    by_origin[:, triangle.ages == 0] = np.nan
+    simulation = ReserveSimulation(
+        result,
+        pd.DataFrame(by_origin, columns=triangle.origins, copy=False),
+        pd.DataFrame(by_calendar, columns=triangle.timeline.calendar_labels(periods), copy=False),
+        sampler.description,
+        sequence.entropy,
+        degenerate,
+        reflected,
+    )
+    if degenerate > draws / 100:
+        warn(simulation.findings[0].text)
+    return simulation
+
+
+class ReserveSimulation(Result):
+    """Draws from the predictive distribution of the outstanding claims.
+
+    Attributes
+    ----------
+    total : array
+        The total of each draw.
+    by_origin, by_calendar : DataFrame
+        A row for each draw.
+    seed : int
+    degenerate : int
+        Draws that could not be refitted or were not finite, and were replaced.
+    reflected : int
+        Draws, all kept, in which an expected amount came out with the wrong sign.
+    """
+
+    def __init__(
+        self,
+        result: "ReserveResult",
+        by_origin: pd.DataFrame,
+        by_calendar: pd.DataFrame,
+        method: str,
+        seed: Any,
+        degenerate: int = 0,
+        reflected: int = 0,
+    ) -> None:
+        self.result, self.params, self.method, self.seed = result, result.params, method, seed
+        self.by_origin, self.by_calendar = by_origin, by_calendar
+        self.degenerate, self.reflected = degenerate, reflected
+        self.total: FloatArray = by_calendar.to_numpy().sum(axis=1)
+
+    def mean(self) -> float:
+        """Return the mean of the total."""
+        return float(self.total.mean())
+
+    def std(self) -> float:
+        """Return the standard deviation of the total."""
+        return float(self.total.std(ddof=1))
+
+    def _at_levels(self, statistic: Callable[[FloatArray, float], Any], level: Any) -> Any:
+        levels = check_probability("level", level)
+        values = [float(statistic(self.total, float(one))) for one in levels.ravel()]
+        return (
+            pd.Series(values, pd.Index(levels.ravel(), name="level")) if levels.ndim else values[0]
+        )
+
+    def quantile(self, level: Any) -> Any:
+        """Return the total's quantile at a level, or a Series for several."""
+        return self._at_levels(np.quantile, level)
+
+    def tvar(self, level: Any) -> Any:
+        """Return the mean of the totals above the quantile, or a Series for several levels."""
+        return self._at_levels(tail_mean, level)
+
+    def mc_error(self, level: Any = None) -> Any:
+        """Return the Monte Carlo standard error of the mean, or of the quantile at ``level``."""
+        if level is None:
+            return self.std() / float(np.sqrt(len(self.total)))
+        return self._at_levels(quantile_error, level)
+
+    def risk_measures(self, levels: Any = LEVELS) -> pd.DataFrame:
+        """Return quantiles and TVaR of the total, each with its Monte Carlo standard error."""
+        statistics: dict[str, Any] = {"quantile": np.quantile, "quantile_mc_error": quantile_error}
+        statistics |= {"tvar": tail_mean, "tvar_mc_error": tail_mean_error}
+        levels = np.atleast_1d(levels)
+        return pd.DataFrame({name: self._at_levels(f, levels) for name, f in statistics.items()})
+
+    def table(self, levels: Any = (0.5, 0.75, 0.95, 0.995)) -> pd.DataFrame:
+        """Return the mean, standard deviation and quantiles, by origin and in total."""
+        levels = np.atleast_1d(check_probability("levels", levels))
+        samples = {**dict(self.by_origin.items()), "Total": self.total}
+        rows = [(x.mean(), x.std(ddof=1), *np.quantile(x, levels)) for x in samples.values()]
+        columns = ["mean", "sd", *(f"{100 * level:g}%" for level in levels)]
+        return pd.DataFrame(rows, pd.Index(list(samples), name="origin"), columns)
+
+    def _title(self) -> str:
+        return f"Simulated reserve: {self.result._title()}"
+
+    def _facts(self) -> dict[str, str]:
+        error = format_number(self.mc_error())
+        return {
+            "Draws": f"{len(self.total):,}, with seed {self.seed}",
+            "Mean": f"{format_number(self.mean())} (Monte Carlo error {error})",
+            "Standard deviation": format_number(self.std()),
+            "Degenerate draws": f"{self.degenerate:,} replaced",
+        }
+
+    def _conventions(self) -> dict[str, str]:
+        return {
+            "Simulation": self.method,
+            "Quantiles": "linear interpolation between order statistics",
+        }
+
+    def _findings(self) -> list[Finding]:
+        found, draws = [], len(self.total)
+        if self.degenerate:
+            text = (
+                f"{self.degenerate:,} of {draws + self.degenerate:,} draws were degenerate and "
+                "were replaced, so the distribution is conditional on a usable refit."
+            )
+            found.append(Finding(text, warning=self.degenerate > draws / 100))
+        if self.reflected:
+            text = (
+                f"In {self.reflected:,} of {draws:,} draws an expected amount had the opposite "
+                "sign to its estimate. They are kept, since dropping them would bias the reserve."
+            )
+            found.append(Finding(text, warning=False))
+        reserve, error = self.result.total[["reserve", "se"]]
+        if (
+            error > 0
+            and (abs(self.mean() - reserve) > error / 4 or self.std() > 1.5 * error)
+            and draws >= 500
+        ):
+            text = (
+                f"The simulated mean and standard deviation ({format_number(self.mean())} and "
+                f"{format_number(self.std())}) are far from the reserve and its error "
+                f"({format_number(reserve)} and {format_number(error)}): some parameters are "
+                "poorly determined, and neither error should be relied on."
+            )
+            found.append(Finding(text))
+        return found
+
+    def _tables(self) -> list[Table]:
+        measures = self.risk_measures().rename(index=lambda level: f"{100 * level:g}%")
+        amounts = number_format(self.total.std())
+        return [
+            Table("Distribution of the total", measures, amounts),
+            Table("Distribution by origin", self.table(), amounts, total=True),
+        ]
+
+    def _charts(self) -> dict[str, Chart]:
+        return {"distribution": Chart("Distribution of the total reserve", self._paint, wide=True)}
+
+    def _paint(self, ax: Any) -> None:
+        low, high = np.quantile(self.total, [0.001, 0.999])
+        pad = 0.0 if high - low > 1e-9 * abs(high) else 0.01 * abs(high) + 1
+        share = np.full(len(self.total), 1 / len(self.total))
+        ax.hist(
+            self.total,
+            60,
+            (low - pad, high + pad),
+            weights=share,
+            color="C5",
+            edgecolor="white",
+            linewidth=0.3,
+        )
+        marks = {"Reserve": self.result.total["reserve"]}
+        marks |= {f"{100 * level:g}%": self.quantile(level) for level in (0.75, 0.95, 0.995)}
+        for colour, (name, value) in zip(("C0", "C2", "C1", "C3"), marks.items(), strict=True):
+            style = "-" if name == "Reserve" else "--"
+            ax.axvline(
+                value, color=colour, linestyle=style, label=f"{name}: {format_number(value)}"
+            )
+        ax.set(xlabel="Total outstanding (0.1% to 99.9% of draws)", ylabel="Share of draws")
+        amount_axis(ax.xaxis)
+        ax.legend(frameon=True, framealpha=0.95, edgecolor="none")

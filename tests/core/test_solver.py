@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+from scipy import optimize, sparse
+
+import glmact as ga
+from glmact.core.solver import irls
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_penalised_poisson_minimises_its_objective(form):
+    rng = np.random.default_rng(1)
+    design, counts = rng.normal(size=(40, 4)), rng.poisson(2, 40).astype(float)
+    penalty = np.diag([0.0, 3.0, 10.0, 100.0])
+    expected = optimize.root(
+        lambda b: design.T @ (counts - np.exp(design @ b)) - penalty @ b, np.zeros(4), tol=1e-13
+    ).x
+    solution = irls(form(design), counts, ga.families.Poisson(), penalty=form(penalty))
+    np.testing.assert_allclose(solution.params, expected, atol=1e-10)
+
+
+def test_a_wild_start_is_recovered_by_step_halving():
+    x = np.linspace(-3, 3, 30)
+    design, response = np.column_stack([np.ones(30), x]), 1 / (1 + np.exp(-1 - x))
+    solution = irls(design, response, ga.families.Binomial(), start=np.array([4.0, -3.0]))
+    np.testing.assert_allclose(solution.params, [1, 1], atol=1e-9)
+
+
+def test_too_few_iterations_is_an_error():
+    design, counts = np.column_stack([np.ones(4), np.arange(4)]), np.array([1.0, 0, 30, 7])
+    with pytest.raises(ga.ConvergenceError, match="after 1 iterations"):
+        irls(design, counts, ga.families.Poisson(), max_iter=1)

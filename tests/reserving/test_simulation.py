@@ -1,0 +1,79 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import glmact as ga
+from glmact.reserving import glm_sampling
+
+CROSS = "incremental ~ C(origin) + C(dev)"
+ASHE = ga.datasets.load_triangle("taylor_ashe")
+MODELS = {
+    "mack": lambda: ga.ChainLadder(ASHE),
+    "simple": lambda: ga.ChainLadder(ASHE, average="simple"),
+    "regression": lambda: ga.ChainLadder(ASHE, average="regression"),
+    "odp": lambda: ga.ReserveGLM(CROSS, ASHE),
+    "gamma": lambda: ga.ReserveGLM(CROSS, ASHE, ga.families.QuasiLikelihood(2)),
+    "hoerl": lambda: ga.ReserveGLM("incremental ~ C(origin) + dev + log(dev)", ASHE, horizon=12),
+}
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "parametric"])
+@pytest.mark.parametrize("name", MODELS)
+def test_simulated_moments_agree_with_the_analytic_ones(name, method):
+    result = MODELS[name]().fit()
+    refits = method == "bootstrap" and name in ("gamma", "hoerl")
+    simulation = result.simulate(1_500 if refits else 20_000, seed=1, method=method)
+    assert simulation.mean() == pytest.approx(result.total["reserve"], rel=0.02)
+    assert simulation.std() == pytest.approx(result.total["se"], rel=0.06)
+    assert_allclose(simulation.by_origin.std(), result.reserves["se"], rtol=0.12)
+    assert_allclose(simulation.by_calendar.std(), result.by_calendar["se"], rtol=0.12)
+    assert_allclose(simulation.by_origin.sum(axis=1), simulation.total)
+
+
+def test_the_closed_form_bootstrap_equals_refitting():
+    result = MODELS["odp"]().fit()
+    closed = glm_sampling._chain_ladder_means(result)(np.random.default_rng(1), 30)
+    refitted = glm_sampling._refitted_means(result, 1.0)(np.random.default_rng(1), 30)
+    positive = (closed > 0).all(axis=1)
+    assert positive.sum() > 20
+    assert_allclose(closed[positive], refitted[positive], rtol=1e-4)
+
+
+def test_seeds():
+    result = MODELS["mack"]().fit()
+    first = result.simulate(5_000)
+    assert_array_equal(result.simulate(5_000, seed=first.seed).total, first.total)
+    assert len(np.unique(first.total)) == 5_000
+
+
+def test_risk_measures_and_their_monte_carlo_errors():
+    result = MODELS["mack"]().fit()
+    runs = [result.simulate(2_000, seed=seed) for seed in range(60)]
+    assert runs[0].tvar(0.95) == pytest.approx(np.sort(runs[0].total)[-100:].mean())
+    tables = np.array([run.risk_measures(0.9).iloc[0] for run in runs])
+    assert_allclose(tables[:, [1, 3]].mean(axis=0), tables[:, [0, 2]].std(axis=0), rtol=0.25)
+    with pytest.raises(ga.GlmactError, match=r"0\.995 for 99\.5%"):
+        runs[0].quantile(99.5)
+
+
+def test_degenerate_draws_are_counted_and_replaced():
+    rows = [[1, 30, 5, 1], [40, 2, 9], [2, 50], [3]]
+    result = ga.ReserveGLM(CROSS, ga.Triangle.from_wide(rows, cumulative=False)).fit()
+    with pytest.warns(ga.GlmactWarning, match="degenerate"):
+        simulation = result.simulate(1_000, seed=1)
+    assert simulation.degenerate > 10
+    assert np.isfinite(simulation.total).sum() == 1_000
+
+
+def test_memory_is_bounded_by_chunks_and_progress_is_shown(capsys):
+    result = MODELS["odp"]().fit()
+    tracemalloc.start()
+    result.simulate(100_000, seed=1, progress=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100_000 * 100 * 8 / 2  # half of what the triangles alone would take
+    assert "Simulating" in capsys.readouterr().err
+    with pytest.raises(ga.GlmactError, match="10,000,000"):
+        result.simulate(10**9)
