@@ -1,12 +1,14 @@
 """Placing labelled values on a triangle's grid."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmact.core.data import refuse_rows
-from glmact.core.errors import GlmactError, check_choice, check_count, listing
+from glmact.core.data import numbers, refuse_rows
+from glmact.core.errors import GlmactError, check_choice, check_count, listing, named
 from glmact.core.types import FloatArray, IntArray
 from glmact.reserving.periods import MAX_PERIODS, Periods, grain_months, period_labels, read_periods
 from glmact.reserving.timeline import Timeline
@@ -210,3 +212,23 @@ def _oldest_first(origins: Periods, known: FloatArray) -> Periods:
     order = sorted(names, key=lambda code: (-counts[code], names[code]))
     ranked = {rank: names[code] for rank, code in enumerate(order)}
     return replace(origins, values=np.argsort(order)[origins.values], names=ranked)
+
+
+def exposure_by_origin(
+    frame: pd.DataFrame, exposure: Any, origins: pd.Series, timeline: Timeline, row: IntArray
+) -> Any:
+    """Return a long table's exposure as `Triangle.with_exposure` takes it."""
+    by_row = isinstance(exposure, str) or (
+        np.ndim(exposure) == 1 and len(exposure) == len(frame) != len(timeline.origins)
+    )
+    if by_row:
+        spread = pd.Series(numbers(frame, exposure, "exposure")).groupby(row).agg(["min", "max"])
+        varies = spread.index[spread["min"] < spread["max"]]
+        if len(varies):
+            where = named("origin", timeline.origins[varies])
+            raise GlmactError(f"The exposure differs within {where}. Give one value an origin.")
+        exposure = spread["min"].reindex(range(len(timeline.origins))).to_numpy()
+    elif isinstance(exposure, pd.Series | Mapping):  # keyed by the user's labels, or by ours
+        ours = dict(zip(origins, timeline.origins[row], strict=True))
+        exposure = {ours.get(label, label): amount for label, amount in exposure.items()}
+    return exposure

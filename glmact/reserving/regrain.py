@@ -73,9 +73,16 @@ def realign(cumulative: FloatArray, old: Timeline, latest: int) -> tuple[FloatAr
         if known.any():
             x, y = np.r_[0, np.where(on_latest[row], wanted, ages)[known]], np.r_[0, values[known]]
             slopes = PchipInterpolator(x, y).derivative()(x)
-            slopes[0] = 0.0  # at age 0 no exposure has been earned, so nothing is being paid
+            # While exposure is being earned, the rate of payment rises steadily from zero; the
+            # cap at three times the next secant keeps the curve monotone.
+            slopes[0], secants = 0.0, np.diff(y) / np.diff(x)
+            if len(x) > 2 and secants[:2].min() > 0:
+                slopes[1] = min(2 * secants[0], 3 * secants[1])
             grid[row, known] = CubicHermiteSpline(x, y, slopes)(wanted[known])
     grid[on_latest] = cumulative[on_latest]
-    note = f"{old.note} All diagonals but the latest are interpolated to its anniversaries.".strip()
+    note = (
+        f"{old.note} All diagonals but the latest are interpolated to its anniversaries. The first "
+        "column, and so the latest origin's reserve, depends most on that."
+    ).strip()
     first_age = None if old.first_age is None else round(wanted[0])
     return grid, replace(old, first_age=first_age, latest_fraction=1.0, note=note)

@@ -244,8 +244,8 @@ class ReserveSimulation(Result):
         share = np.full(len(self.total), 1 / len(self.total))
         ax.hist(
             self.total,
-            60,
-            (low - pad, high + pad),
+            bins=60,
+            range=(low - pad, high + pad),
             weights=share,
             color="C5",
             edgecolor="white",

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.data import as_frame, column, numbers, per_row, plain, to_floats
+from glmact.core.data import as_frame, numbers, per_row
 from glmact.core.errors import GlmactError, check_choice, check_count, check_number, named
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
 from glmact.report import Table
 from glmact.report.text import formatted, number_format
 from glmact.reserving import regrain
 from glmact.reserving.claims import sum_claims
-from glmact.reserving.layout import check_span, lay_out
+from glmact.reserving.layout import exposure_by_origin, lay_out
 from glmact.reserving.periods import grain_months
 from glmact.reserving.timeline import Timeline
+from glmact.reserving.wide import stack_wide
 
 
 class Triangle:
@@ -122,21 +123,7 @@ class Triangle:
             dayfirst=dayfirst,
         )
         triangle = cls(grid, timeline, cumulative=cumulative)
-        by_row = isinstance(exposure, str) or (
-            np.ndim(exposure) == 1 and len(exposure) == len(frame) != len(grid)
-        )
-        if by_row:
-            spread = (
-                pd.Series(numbers(frame, exposure, "exposure")).groupby(row).agg(["min", "max"])
-            )
-            varies = spread.index[spread["min"] < spread["max"]]
-            if len(varies):
-                where = named("origin", timeline.origins[varies])
-                raise GlmactError(f"The exposure differs within {where}. Give one value an origin.")
-            exposure = spread["min"].reindex(range(len(grid))).to_numpy()
-        elif isinstance(exposure, pd.Series | Mapping):  # keyed by the user's labels, or by ours
-            ours = dict(zip(origins, timeline.origins[row], strict=True))
-            exposure = {ours.get(label, label): amount for label, amount in exposure.items()}
+        exposure = exposure_by_origin(frame, exposure, origins, timeline, row)
         return triangle.with_exposure(exposure)
 
     @classmethod
@@ -159,26 +146,9 @@ class Triangle:
         labels as its columns. ``latest_fraction`` says that the latest diagonal covers only that
         part of a period. The other arguments are those of `from_long`.
         """
-        frame = _wide_frame(data, exposure if isinstance(exposure, str) else None)
-        if isinstance(exposure, str):
-            exposure, frame = numbers(frame, exposure, "exposure"), frame.drop(columns=exposure)
-        if (
-            np.ndim(exposure) == 1
-            and not isinstance(exposure, pd.Series)
-            and len(exposure) == len(frame)
-        ):
-            exposure = pd.Series(np.asarray(exposure), frame.index)
-        count, width = frame.shape
-        cells = [to_floats(plain(values), f"Column {name!r}") for name, values in frame.items()]
-        long = pd.DataFrame(
-            {
-                "origin": frame.index.take(np.tile(np.arange(count), width)),
-                "dev": frame.columns.repeat(count),
-                "value": np.concatenate([np.empty(0), *cells]),
-            }
-        )
+        long, exposure = stack_wide(data, exposure)
         triangle = cls.from_long(
-            long.set_axis(long["origin"].array),
+            long,
             cumulative=cumulative,
             exposure=exposure,
             grain=grain,
@@ -446,24 +416,3 @@ class Triangle:
         table = self._table()
         body = table.frame.to_html(max_rows=60, max_cols=30)
         return f"<p>{escape(table.title)}</p>{body}<p>{table.note}</p>"
-
-
-def _wide_frame(data: Any, exposure: str | None) -> pd.DataFrame:
-    """Return wide data with the origins as its index."""
-    if isinstance(data, np.ndarray | list | tuple):
-        if not len(data) or any(np.ndim(row) != 1 for row in data):
-            raise GlmactError("A wide triangle needs a row of values for each origin.")
-        check_span(max(len(data), *map(len, data)), "The array")
-        frame = pd.DataFrame([list(row) for row in data])
-        return frame.set_axis(frame.index + 1).set_axis(frame.columns + 1, axis=1)
-    frame = as_frame(data)
-    if frame.columns.nlevels > 1 or frame.index.nlevels > 1:
-        raise GlmactError("A wide triangle has one level of row labels and one of column labels.")
-    first = frame.columns[0] if frame.shape[1] else None
-    if (
-        isinstance(first, str)
-        and first != exposure
-        and not any(map(str.isdigit, first.removeprefix("Unnamed: 0")))
-    ):
-        return frame.drop(columns=first).set_axis(pd.Index(column(frame, first)))
-    return frame

@@ -75,9 +75,9 @@ def test_every_figure(case, weighted):
     close(ours.t_test("x = 0.1").pvalue, theirs.t_test("x = 0.1").pvalue)
     joint = "zone[T.b] = 0, zone[T.c] = 0"
     close(ours.wald_test(joint).statistic, theirs.wald_test(joint, scalar=True).statistic)
-    mine, others = (
-        fit.get_prediction(data[:5]).summary_frame().to_numpy() for fit in (ours, theirs)
-    )
+    mine = ours.get_prediction(data[:5]).summary_frame().to_numpy()
+    with np.errstate(divide="ignore"):  # statsmodels tries the inverse link at zero
+        others = theirs.get_prediction(data[:5]).summary_frame().to_numpy()
     close(mine[:, :2], others[:, :2])
     close(mine[:, 2:], np.sort(others[:, 2:]))
     influence = theirs.get_influence()

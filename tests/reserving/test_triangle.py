@@ -17,11 +17,11 @@ def long(data, **arguments):
     return ga.Triangle.from_long(data, cumulative=True, **arguments)
 
 
-def payments():
+def payments(size=3000):
     rng = np.random.default_rng(6)
-    accident = pd.Timestamp("2019-01-01") + pd.to_timedelta(rng.integers(0, 1800, 3000), "D")
-    paid = accident + pd.to_timedelta(rng.exponential(300, 3000).astype(int), "D")
-    return pd.DataFrame({"accident": accident, "paid": paid, "amount": rng.gamma(2, 50, 3000)})
+    accident = pd.Timestamp("2019-01-01") + pd.to_timedelta(rng.integers(0, 1800, size), "D")
+    paid = accident + pd.to_timedelta(rng.exponential(300, size).astype(int), "D")
+    return pd.DataFrame({"accident": accident, "paid": paid, "amount": rng.gamma(2, 50, size)})
 
 
 def from_claims(data, **arguments):
@@ -116,7 +116,7 @@ def test_quarterly_development_is_recognised_from_lags_and_months():
 
 
 def test_a_short_latest_diagonal_is_never_taken_for_a_whole_one():
-    data = payments()
+    data = payments(100_000)  # enough for the development curve to be smooth
     table = from_claims(data, dev_grain="H", valuation="2023-06-30").to_long()
     table = table[(table["dev"] % 2 == 0) | (table["calendar"] == "2023H1")]
     triangle = long(table, calendar="calendar", value="cumulative")

@@ -1,0 +1,1 @@
+"""Speed and memory against peers. Each ``bench_*`` module yields measurements from ``run()``."""
