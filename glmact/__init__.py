@@ -1,11 +1,24 @@
 """Actuarial methods as formula-driven regressions, on statsmodels and patsy."""
 
-from glmact import datasets, families, io, regression, reserving
+from glmact import (
+    aggregate,
+    credibility,
+    datasets,
+    families,
+    graduation,
+    io,
+    regression,
+    reserving,
+    severity,
+)
 from glmact._version import __version__
 from glmact.core.errors import ConvergenceError, GlmactError, GlmactWarning, UndefinedError
+from glmact.credibility import *
+from glmact.graduation import *
 from glmact.io import *
 from glmact.regression import *
 from glmact.reserving import *
+from glmact.severity import *
 
 __all__ = [
     "ConvergenceError",
@@ -13,9 +26,13 @@ __all__ = [
     "GlmactWarning",
     "UndefinedError",
     "__version__",
+    "aggregate",
     "datasets",
     "families",
 ]
+__all__ += credibility.__all__
+__all__ += graduation.__all__
 __all__ += io.__all__
 __all__ += regression.__all__
 __all__ += reserving.__all__
+__all__ += severity.__all__

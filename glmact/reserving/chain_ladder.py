@@ -12,7 +12,7 @@ from glmact.reserving import mack
 from glmact.reserving.chain_ladder_results import ChainLadderResults
 from glmact.reserving.diagnostics import cells
 from glmact.reserving.results import check_triangle
-from glmact.reserving.selection import mark_cells
+from glmact.reserving.selection import mark_cells, surviving_cells
 from glmact.reserving.triangle import Triangle
 
 AVERAGES = {"simple": 0, "volume": 1, "regression": 2}
@@ -74,6 +74,19 @@ class ChainLadder:
             self.used &= (
                 triangle.timeline.diagonals(steps) >= triangle.latest_diagonal - self.latest
             )
+
+    def with_triangle(self, triangle: Triangle) -> "ChainLadder":
+        """Return the same method on another triangle, with the selections that still apply."""
+        usable, steps = mack.usable_links(triangle.cumulative_values), triangle.shape[1] - 1
+        return ChainLadder(
+            triangle,
+            average=self.average,
+            latest=self.latest,
+            exclude=surviving_cells(self.triangle, self.excluded, triangle, usable),
+            factors=dict(enumerate(self.selected_factors[:steps], 1)),
+            last_sigma=self.last_sigma,
+            sigma=dict(enumerate(self.selected_sigma[:steps], 1)),
+        )
 
     def fit(self) -> ChainLadderResults:
         """Estimate the factors and project the triangle."""

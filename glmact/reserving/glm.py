@@ -19,7 +19,7 @@ from glmact.reserving.diagnostics import cells
 from glmact.reserving.glm_results import ReserveGLMResults
 from glmact.reserving.periods import MAX_PERIODS
 from glmact.reserving.results import check_triangle
-from glmact.reserving.selection import cell_table, mark_cells
+from glmact.reserving.selection import cell_table, mark_cells, surviving_cells
 from glmact.reserving.triangle import Triangle
 
 CROSS_CLASSIFIED = "incremental ~ C(origin) + C(dev)"
@@ -97,6 +97,19 @@ class ReserveGLM(RegressionModel):
         if negative_periods == "signed":
             frame.response, self.signs = self.reflect(frame.response)
         super().__init__(frame, family or OverdispersedPoisson())
+
+    def with_triangle(self, triangle: Triangle) -> "ReserveGLM":
+        """Return the same model on another triangle, with the exclusions that still apply."""
+        known = ~np.isnan(triangle.incremental_values)
+        extended = self.horizon > self.triangle.shape[1]
+        return ReserveGLM(
+            self.formula,
+            triangle,
+            self.family,
+            exclude=surviving_cells(self.triangle, self.excluded, triangle, known),
+            horizon=max(self.horizon, triangle.shape[1]) if extended else None,
+            negative_periods=self.negative_periods,
+        )
 
     def _find_period_factors(self, frame: ModelFrame) -> dict[str, IntArray]:
         """Return each row's dev and origin positions, where the formula has a level for each."""

@@ -26,6 +26,19 @@ def mark_cells(
     return marked
 
 
+def surviving_cells(
+    old: Triangle, marked: BoolArray, new: Triangle, present: BoolArray
+) -> list[tuple[Any, int]]:
+    """Return the cells marked in one triangle that are ``present`` in another, as pairs."""
+    rows = {str(label): row for row, label in enumerate(new.origins)}
+    pairs = [(str(old.origins[row]), int(col) + 1) for row, col in np.argwhere(marked)]
+    return [
+        (label, dev)
+        for label, dev in pairs
+        if label in rows and dev <= present.shape[1] and present[rows[label], dev - 1]
+    ]
+
+
 def cell_table(triangle: Triangle, where: BoolArray) -> pd.DataFrame:
     """Return some cells with the columns that a reserving formula sees."""
     row, col = np.nonzero(where)

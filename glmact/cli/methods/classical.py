@@ -1,11 +1,9 @@
-"""The reserving methods of ``glmact reserve``, and the options that each takes."""
+"""The chain ladder and the reserving GLM."""
 
 import argparse
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-from glmact.core.errors import GlmactError
 from glmact.families import QuasiLikelihood
 from glmact.reserving import ChainLadder, ReserveGLM, Triangle
 from glmact.reserving.glm import CROSS_CLASSIFIED
@@ -24,19 +22,10 @@ METHODS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "chainladder": (ChainLadder, ("average", "latest", "last_sigma")),
     "glm": (_glm, ("formula", "power", "horizon", "negative_periods")),
 }
-ALIASES = {"mack": "chainladder", "chain-ladder": "chainladder", "odp": "glm"}
 
 
-def add_method_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add --method and the methods' options."""
-    group = parser.add_argument_group("method")
+def add_arguments(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
-    add(
-        "--method",
-        choices=[*METHODS, *ALIASES],
-        metavar="NAME",
-        help=f"{', '.join(METHODS)} (default: chainladder, or glm with --formula)",
-    )
     add("--formula", help=f"for glm (default: {CROSS_CLASSIFIED!r}); it is run as Python")
     add("--power", type=float, help="for glm: the variance power (default: 1)")
     add(
@@ -50,14 +39,3 @@ def add_method_arguments(parser: argparse.ArgumentParser) -> None:
     add("--average", choices=["volume", "simple", "regression"], help="for chainladder")
     add("--latest", type=int, metavar="N", help="for chainladder: use the latest N diagonals")
     add("--last-sigma", choices=["mack", "loglinear"], help="for chainladder")
-
-
-def estimator(arguments: argparse.Namespace) -> Callable[[Triangle], Any]:
-    """Return the chosen method as a function of a triangle, refusing options it would ignore."""
-    name = arguments.method or ("glm" if arguments.formula is not None else "chainladder")
-    build, takes = METHODS[ALIASES.get(name, name)]
-    every = dict.fromkeys(option for _, options in METHODS.values() for option in options)
-    given = {key: value for key in every if (value := getattr(arguments, key)) is not None}
-    for option in given.keys() - set(takes):
-        raise GlmactError(f"--{option.replace('_', '-')} does not apply to --method {name}.")
-    return partial(build, **given)

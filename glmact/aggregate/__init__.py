@@ -1,0 +1,3 @@
+"""Claim counts, compound distributions and ruin."""
+
+__all__: list[str] = []

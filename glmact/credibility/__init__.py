@@ -1,0 +1,3 @@
+"""Distribution-free credibility and bonus-malus."""
+
+__all__: list[str] = []

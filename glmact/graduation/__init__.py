@@ -1,0 +1,3 @@
+"""From deaths and exposures to a tested life table."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Prior-based methods, tails, and what a reserve review needs."""
+
+__all__: list[str] = []
