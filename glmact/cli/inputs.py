@@ -1,39 +1,91 @@
 """The file argument and reading options that every command shares."""
 
 import argparse
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
 
 import pandas as pd
 
-from glmact.io import read_table, read_triangle
+from glmact.io.options import Dialect
+from glmact.io.table import read_sheet
+from glmact.io.triangle import read_long
 from glmact.reserving import Triangle
+from glmact.reserving.periods import GRAINS
+
+_COLUMNS = {
+    "origin": "origin periods",
+    "dev": "lags or ages in months",
+    "calendar": "valuation periods, in place of --dev",
+    "value": "amounts",
+    "exposure": "premium or other volume",
+}
+
+
+def _delimiter(text: str) -> str:
+    return "\t" if text in ("tab", r"\t") else text
 
 
 def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     """Add FILE and the options that say how to read it."""
-    parser.add_argument("file", metavar="FILE", help="the data")
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="CSV, TSV, Excel or Parquet, gzipped or not; - for standard input",
+    )
+    group = parser.add_argument_group("reading the file (detected unless given)")
+    add = group.add_argument
+    add("--sheet", metavar="NAME", help="a workbook's sheet")
+    add("--range", metavar="CELLS", help="the cells to read, such as B3:L13")
+    add("--encoding", metavar="NAME", help="such as cp1250")
+    add("--delimiter", metavar="CHAR", type=_delimiter, help="a character, or tab")
+    add("--decimal", metavar="MARK", choices=[".", ","], help="the decimal mark: . or ,")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--dayfirst", action="store_const", const=True, help="01/02/2020 is in February")
+    add("--monthfirst", action="store_const", const=False, dest="dayfirst", help="it is in January")
+
+
+def _dialect(arguments: argparse.Namespace) -> Dialect:
+    return Dialect(**{field.name: getattr(arguments, field.name) for field in fields(Dialect)})
 
 
 def load_table(arguments: argparse.Namespace) -> pd.DataFrame:
-    """Read FILE as a table."""
-    return read_table(arguments.file)
+    """Read FILE as a table, indexed by the file's row numbers so that errors name those."""
+    return read_sheet(arguments.file, _dialect(arguments)).checked()
 
 
 def add_triangle_arguments(parser: argparse.ArgumentParser) -> None:
     """Add FILE and the options that say how to read it as a triangle."""
     add_file_arguments(parser)
-    kind = parser.add_mutually_exclusive_group()
-    kind.add_argument(
-        "--cumulative", action="store_true", default=None, help="amounts are cumulative"
-    )
-    kind.add_argument(
-        "--incremental",
-        action="store_false",
-        dest="cumulative",
-        default=None,
-        help="amounts are incremental",
+    group = parser.add_argument_group("the triangle (detected unless given)")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--cumulative", action="store_const", const=True, help="amounts are cumulative")
+    add("--incremental", action="store_const", const=False, dest="cumulative", help="they are not")
+    add = group.add_argument
+    for role, holds in _COLUMNS.items():
+        add(f"--{role}", metavar="COLUMN", help=holds)
+    add("--grain", choices=list(GRAINS), help="the length of an origin period")
+    add("--dev-grain", choices=list(GRAINS), help="the length of a development period")
+    add("--dev-unit", choices=["periods", "months"], help="what development labels count")
+    add("--year-end", type=int, default=12, metavar="MONTH", help="when years end (default: 12)")
+
+
+def load_long(
+    arguments: argparse.Namespace, by: Sequence[str] = ()
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Read FILE as a long table of triangles, with the arguments that ``from_long`` needs."""
+    layout = ("grain", "dev_grain", "dev_unit", "year_end")
+    return read_long(
+        arguments.file,
+        _dialect(arguments),
+        cumulative=arguments.cumulative,
+        columns={role: getattr(arguments, role) for role in _COLUMNS},
+        layout={name: getattr(arguments, name) for name in layout},
+        by=by,
     )
 
 
 def load_triangle(arguments: argparse.Namespace) -> Triangle:
     """Read FILE as a triangle."""
-    return read_triangle(arguments.file, cumulative=arguments.cumulative)
+    table, keywords = load_long(arguments)
+    return Triangle.from_long(table, **keywords)

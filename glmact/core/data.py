@@ -50,16 +50,18 @@ def column(frame: pd.DataFrame, name: Hashable, role: str = "column") -> pd.Seri
 def plain(values: pd.Series) -> pd.Series:
     """Return a Series whose numbers, if it holds numbers, are 64-bit numpy ones."""
     dtype = values.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "if" and dtype.itemsize == 8:
+        return values
     if dtypes.is_bool_dtype(dtype) and not isinstance(dtype, pd.CategoricalDtype):
         return values if values.hasnans else values.astype(bool)
     if dtypes.is_integer_dtype(dtype) and not values.hasnans:
         # Narrow and unsigned integers would wrap round silently in I(age**2) or a difference.
-        return values if dtype == np.int64 else values.astype(np.int64)
+        return values.astype(np.int64)
     held = dtypes.infer_dtype(values) if dtypes.is_object_dtype(dtype) else ""
     if held == "integer" and not values.hasnans:
         return values.astype(np.int64)
     numbers = held in ("integer", "floating", "mixed-integer-float", "decimal")
-    if (numbers or dtypes.is_numeric_dtype(dtype)) and dtype != np.float64:
+    if numbers or dtypes.is_numeric_dtype(dtype):
         floats = values.to_numpy(dtype=float, na_value=np.nan)
         return pd.Series(floats, index=values.index, name=values.name)
     return values
@@ -123,7 +125,7 @@ def rows(index: pd.Index, where: BoolArray) -> str:
     if index.nlevels > 1 and all(index.names):
         cells = (zip(index.names, label, strict=True) for label in labels)
         return listing(" ".join(f"{name} {part}" for name, part in cell) for cell in cells)
-    return named("line" if index.name == "line" else "row", labels)
+    return named("row", labels)
 
 
 def refuse_rows(index: pd.Index, where: BoolArray, problem: str, advice: str) -> None:

@@ -45,6 +45,11 @@ class _Block:
         return reduce(_row_product, parts) if parts else np.ones((size, 1))
 
 
+def _contrast(matrix: FloatArray, size: int) -> Matrix:
+    """Keep a contrast dense only where sparse arithmetic would cost more than it saves."""
+    return matrix if size * matrix.shape[1] <= _DENSE_ENTRIES / 10 else sparse.csr_array(matrix)
+
+
 def _row_product(first: Matrix, second: Matrix) -> Matrix:
     """Multiply every column of one by every column of the other, the first varying fastest."""
     a, b = first.shape[1], second.shape[1]
@@ -84,6 +89,7 @@ class Design:
         terms: Sequence[Term],
         expressions: Mapping[str, Expression],
         found: Mapping[str, Levels | FloatArray],
+        size: int = _DENSE_ENTRIES,
     ) -> None:
         codes = list(dict.fromkeys(code for term in terms for code in term))
         self.expressions = {code: expressions[code] for code in codes}
@@ -104,7 +110,7 @@ class Design:
         self.slices: dict[Term, slice] = {}
         self._blocks: list[_Block] = []
         if terms:
-            self._learn_coding(terms, sample)
+            self._learn_coding(terms, sample, size)
         self._check_size(len(self.names), "The formula")
 
     @staticmethod
@@ -116,7 +122,7 @@ class Design:
                 "random term such as (1 | group)."
             )
 
-    def _learn_coding(self, terms: Sequence[Term], sample: dict[str, Any]) -> None:
+    def _learn_coding(self, terms: Sequence[Term], sample: dict[str, Any], size: int) -> None:
         lookups = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in terms]
         try:
             (info,) = patsy.design_matrix_builders(
@@ -130,7 +136,7 @@ class Design:
             self.slices[tuple(factor.name() for factor in term.factors)] = info.term_slices[term]
             for coding in codings:
                 contrasts = {
-                    factor.name(): sparse.csr_array(coding.contrast_matrices[factor].matrix)
+                    factor.name(): _contrast(coding.contrast_matrices[factor].matrix, size)
                     if factor in coding.contrast_matrices
                     else None
                     for factor in coding.factors

@@ -79,11 +79,17 @@ class Expression:
                 kind = "a known function" if name in functions else "a column of the data"
                 hint = suggestion(name, _PROVIDED if name in functions else frame.columns)
                 raise GlmactError(f"{name!r} in the formula is not {kind}. {hint}")
+        known = {**_PROVIDED, **self._outside}
+        self._stateful = any(
+            hasattr(known.get(name), "__patsy_stateful_transform__") for name in functions
+        )
         self._run = code
         self._transforms: dict[str, Any] = {}
 
     def learn(self, frame: pd.DataFrame) -> None:
         """Let stateful transforms take their knots and centres from the fitted rows."""
+        if not self._stateful:
+            return
         factor, data = EvalFactor(self.code), self._data(frame)
         state: dict[str, Any] = {}
         try:

@@ -36,7 +36,7 @@ def factor_values(code: str, value: Any, index: pd.Index) -> Levels | FloatArray
             "in use. Put it in a column of the data."
         )
     if np.ndim(raw) == 1:
-        raw = plain(pd.Series(raw))
+        raw = plain(raw if isinstance(raw, pd.Series) else pd.Series(raw))
         if boxed:
             return to_levels(code, raw, index, value.levels, value.contrast)
         if raw.dtype.kind in "mM":
@@ -75,7 +75,11 @@ def to_levels(
     code: str, values: pd.Series, index: pd.Index, order: Any = None, contrast: Any = None
 ) -> Levels:
     """Code ``values`` by the levels that occur: in ``order``, category order or sorted order."""
-    codes, found = pd.factorize(values)
+    codes, found = pd.factorize(
+        values.to_numpy()
+        if values.dtype.kind in "if" and isinstance(values.dtype, np.dtype)
+        else values
+    )
     refuse_rows(index, codes < 0, f"{code} has no level", "Extend its levels to cover them.")
     seen = Levels(codes, tuple(found.tolist()))
     if order is None and isinstance(values.dtype, pd.CategoricalDtype):

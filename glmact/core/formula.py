@@ -4,6 +4,7 @@ import ast
 import tokenize
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 from patsy import ModelDesc, PatsyError
 
@@ -147,6 +148,7 @@ def _random_terms(effects: str, grouping: str, formula: str) -> list[RandomTerm]
     return [RandomTerm(tuple(terms), groups) for groups in groupings]
 
 
+@lru_cache(maxsize=256)
 def _patsy_terms(text: str, formula: str) -> tuple[list[Term], list[Term]]:
     try:
         description = ModelDesc.from_formula(" ".join(text.splitlines()))

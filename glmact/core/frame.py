@@ -40,6 +40,11 @@ class RandomDesign:
         return self.levels.get_indexer(labels), self.design.encode(frame).toarray()
 
 
+def _on_index(value: Any, index: pd.Index) -> pd.Series:
+    aligned = isinstance(value, pd.Series) and value.index.is_(index)
+    return value if aligned else pd.Series(value).set_axis(index)
+
+
 def _group_values(group: Expression, frame: pd.DataFrame) -> pd.Series:
     value = group.evaluate(frame)
     value = value.data if hasattr(value, "contrast") else value
@@ -118,7 +123,7 @@ class ModelFrame:
         used = list(dict.fromkeys(c for item in self.expressions.values() for c in item.columns))
         columns = {name: column(table, name) for name in used}
         complete = self._complete_rows(table.index, {**arrays, **others, **columns})
-        self._all = table[used] if complete.all() else table.loc[complete, used]
+        self._all = table if complete.all() else table.loc[complete, used]
         self._given = {role: values[complete] for role, values in arrays.items()}
         self.index = self._all.index
         self.active = self._active_rows()
@@ -138,7 +143,10 @@ class ModelFrame:
         self.random = [self._random_design(term) for term in self.formula.random]
 
     def _complete_rows(self, index: pd.Index, columns: Mapping[str, Any]) -> BoolArray:
-        gaps = {name: np.asarray(pd.isna(values)) for name, values in columns.items()}
+        gaps = {
+            name: np.asarray(pd.isna(getattr(values, "array", values)))
+            for name, values in columns.items()
+        }
         missing = np.any([np.zeros(len(index), bool), *gaps.values()], axis=0)
         where = listing(name for name, gap in gaps.items() if gap.any())
         if missing.all():
@@ -178,7 +186,7 @@ class ModelFrame:
         value = self.expressions[code].evaluate(frame)
         if np.shape(value) != (len(frame),):
             raise GlmactError(f"{code} in the formula must give one number for each row.")
-        floats = to_floats(plain(pd.Series(value)).set_axis(frame.index), code)
+        floats = to_floats(plain(_on_index(value, frame.index)), code)
         refuse_rows(frame.index, np.isnan(floats), f"{code} is undefined", "Correct or remove it.")
         return floats
 
@@ -199,7 +207,7 @@ class ModelFrame:
             for code in dict.fromkeys(code for term in terms for code in term)
         }
         values = {c: v.codes if isinstance(v, Levels) else v for c, v in found.items()}
-        return Design(terms, self.expressions, found), values
+        return Design(terms, self.expressions, found, len(self.data)), values
 
     def _random_design(self, term: RandomTerm) -> RandomDesign:
         groups = tuple(self.expressions[code] for code in term.groups)

@@ -108,6 +108,8 @@ class DesignMatrix:
 
     def tocsr(self) -> Matrix:
         """Return the whole matrix, sparse."""
+        if np.prod(self.shape) <= 10_000:
+            return sparse.csr_array(self.toarray())
         blocks = [sparse.csr_array(self.table)[self.cell], sparse.csr_array(self.body)]
         return sparse.hstack(blocks, format="csr")
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from glmact.core.data import numbers, refuse_rows
 from glmact.core.errors import GlmactError, check_choice, check_count, listing, named
-from glmact.core.types import FloatArray, IntArray
+from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.reserving.periods import MAX_PERIODS, Periods, grain_months, period_labels, read_periods
 from glmact.reserving.timeline import Timeline
 
@@ -232,3 +232,36 @@ def exposure_by_origin(
         ours = dict(zip(origins, timeline.origins[row], strict=True))
         exposure = {ours.get(label, label): amount for label, amount in exposure.items()}
     return exposure
+
+
+def before_origin(
+    origin: pd.Series, calendar: pd.Series, grain: str | None, year_end: int, dayfirst: bool | None
+) -> BoolArray:
+    """Mark the rows that are valued before their origin begins."""
+    origins, valued = (
+        read_periods(origin, "origin", dayfirst),
+        read_periods(calendar, "calendar period", dayfirst),
+    )
+    months = grain_months("grain", grain) if grain else None
+    row, _, start, length = _origin_rows(origins, months, year_end)
+    return _calendar_ages(valued, origins, row, start, length)[0] <= 0
+
+
+def zero_filled(grid: FloatArray, timeline: Timeline, *, cumulative: bool) -> BoolArray:
+    """Mark the cells past the latest diagonal, if every one of them holds a zero.
+
+    Increments do run out, so theirs count only if they begin just where the future would.
+    """
+    count, width = grid.shape
+    amounts = np.nan_to_num(grid) != 0
+    # Zeros hide the staircase that shows how many columns there are to an origin.
+    finer = timeline.steps == 1 and width % count == 0 and width // count in (2, 3, 4, 12)
+    for steps in (width // count, 1) if finer else (timeline.steps,):
+        diagonals = replace(timeline, steps=steps).diagonals(width)
+        youngest = steps * (count - 1)
+        latest = int(diagonals[amounts].max(initial=youngest))
+        beyond = diagonals > latest
+        if latest < youngest + steps or (cumulative and steps == timeline.steps):
+            falls = not cumulative or np.any(beyond.any(axis=1) & amounts.any(axis=1))
+            return np.asarray(beyond & (amounts.any() and falls and np.all(grid[beyond] == 0)))
+    return np.zeros(grid.shape, dtype=bool)

@@ -1,0 +1,61 @@
+"""Delimited text as a grid of cells."""
+
+import csv
+import re
+from io import StringIO
+
+import pandas as pd
+
+from glmact.core.errors import GlmactError
+
+_SAMPLE = 200_000
+_QUOTED = re.compile(r'"[^"]*"')
+_LETTER = re.compile(r"[^\W\d_]")
+
+
+def _sniff(lines: list[str]) -> str:
+    """Choose the delimiter; a comma comes last, since numbers and titles hold commas too."""
+    counts = {mark: sum(mark in line.strip(" ") for line in lines) for mark in "\t;|,"}
+    with_commas = [line for line in lines if "," in line]
+    numbers = [line for line in with_commas if re.fullmatch(r"\W*[\d.,' ]+\W*", line)]
+    if "," not in lines[0] and len(numbers) == len(with_commas) and len(lines) - len(numbers) >= 1:
+        # One column of numbers such as 1,234 under a header, unless titles stand over a matrix.
+        counts[","] *= any(re.search(r",\d{1,2},|,\d{4,},|,,|^,|\d{4},\d+,", n) for n in numbers)
+    most = max(counts.values())
+    if most > 1 or most == len(lines):
+        return next(mark for mark, count in counts.items() if count >= 0.6 * most)
+    spaced = [line for line in lines if len(line.split()) > 1]
+    aligned = any(_LETTER.search(line) for line in spaced) and len(spaced) > 0.6 * len(lines)
+    grouped = all(re.fullmatch(r"\D*\d{1,3}(\s\d{3})*([.,]\d+)?\D*", line) for line in spaced[1:])
+    return " " if aligned and not grouped else "\t"
+
+
+def read_grid(text: str, delimiter: str | None) -> tuple[pd.DataFrame, str]:
+    """Return every cell as text, indexed by row number from 1, and the delimiter."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if hint := re.match(r'"?sep=(.)"?\n', text):  # Excel's way to declare it
+        delimiter, text = delimiter or hint[1], text[hint.end() - 1 :]
+    lines = [line for line in _QUOTED.sub("x", text[:_SAMPLE]).split("\n") if line.strip()]
+    if not lines:
+        raise GlmactError("The file is empty.")
+    delimiter = delimiter or _sniff(lines)
+    if delimiter == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text)
+    width = max(line.count(delimiter) for line in lines) + 2
+    try:
+        # A first line of full width lets the rows be ragged, and numbers them from 1.
+        grid = pd.read_csv(
+            StringIO(delimiter.join(["x"] * width) + "\n" + text),
+            sep=delimiter,
+            header=None,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except (ValueError, csv.Error) as error:
+        row = re.search(r"(line|row) (\d+)", str(error))
+        where = f" at row {int(row[2]) - (row[1] == 'line')}" if row else ""
+        cause = "a quote is never closed" if "EOF" in str(error) else "a row has too many fields"
+        raise GlmactError(f"The file cannot be split into cells: {cause}{where}.") from None
+    return grid.iloc[1:], delimiter
