@@ -8,10 +8,25 @@ import pandas as pd
 from glmact.core.data import refuse_rows
 from glmact.core.dates import to_dates
 from glmact.core.errors import GlmactError, check_count
-from glmact.core.types import FloatArray
+from glmact.core.types import FloatArray, IntArray
 from glmact.reserving.layout import check_span
 from glmact.reserving.periods import grain_months, month_end, month_of, period_labels
 from glmact.reserving.timeline import Timeline
+
+
+def _day_numbers(values: pd.Series, role: str, dayfirst: bool | None) -> IntArray:
+    """Return days since 1970; dividing the ticks is many times quicker than numpy's calendar."""
+    dates = to_dates(values, f"The {role}", dayfirst).to_numpy()
+    refuse_rows(values.index, np.isnat(dates), f"The {role} is missing", "Fill it in.")
+    ticks = np.timedelta64(1, "D") // np.timedelta64(1, np.datetime_data(dates.dtype)[0])  # type: ignore[call-overload]
+    return np.asarray(dates.view(np.int64) // ticks)
+
+
+def _valuation_end(valuation: Any, dayfirst: bool | None) -> int:
+    day = to_dates(pd.Series([valuation]), "The valuation", dayfirst)
+    if not day.dt.is_month_end.iloc[0]:
+        raise GlmactError(f"The valuation must be the last day of a month, not {valuation}.")
+    return int(month_of(day)[0]) + 1
 
 
 def sum_claims(
@@ -33,51 +48,41 @@ def sum_claims(
     if not len(origin):
         raise GlmactError("The triangle has no values: there are no claims.")
     if origin.dtype.kind in "iu" and origin.between(1800, 2400).all() and length == 12:
-        first_months = 12 * (origin.to_numpy() - 1) + year_end - 12 * 1970
-        origin = pd.Series(
-            first_months.astype("datetime64[M]").astype("datetime64[s]"), origin.index
-        )
-    origin, date = to_dates(origin, "The origin", dayfirst), to_dates(date, "The date", dayfirst)
-    index = origin.index
-    for name, values in (("origin", origin), ("date", date), ("amount", amounts)):
-        refuse_rows(index, np.asarray(pd.isna(values)), f"The {name} is missing", "Fill it in.")
-    began, paid = (dates.to_numpy().astype("datetime64[D]") for dates in (origin, date))
-    refuse_rows(index, paid < began, "The date is before the origin", "Correct it.")
+        first_months = (12 * (origin.to_numpy() - 1971) + year_end).astype("datetime64[M]")
+        origin = pd.Series(first_months.astype("datetime64[s]"), origin.index)
+    began, paid = _day_numbers(origin, "origin", dayfirst), _day_numbers(date, "date", dayfirst)
+    refuse_rows(origin.index, np.isnan(amounts), "The amount is missing", "Fill it in.")
+    refuse_rows(origin.index, paid < began, "The date is before the origin", "Correct it.")
 
-    origin_month, paid_month = month_of(origin), month_of(date)
-    end = int(paid_month.max()) + 1
-    if valuation is None:
-        end += (year_end - end) % step
-    else:
-        day = to_dates(pd.Series([valuation]), "The valuation", dayfirst)
-        if not day.iloc[0].is_month_end:
-            raise GlmactError(f"The valuation must be the last day of a month, not {valuation}.")
-        end = int(month_of(day)[0]) + 1
-    first = int(origin_month.min())
-    start = first - (first - year_end) % length
+    span = np.array([began.min(), paid.max()]).astype("datetime64[D]")
+    first, last = month_of(span).tolist()
+    end = last + 1 + (year_end - last - 1) % step
+    note = ""
+    if valuation is not None:
+        end = _valuation_end(valuation, dayfirst)
+    elif (day := np.datetime64(month_end(end), "D")) - span[1] > np.timedelta64(7, "D"):
+        note = (
+            f"The valuation is taken as {day}, and the last payment is dated {span[1]}. "
+            "If the data stop earlier, give valuation=."
+        )
     if first >= end:
         raise GlmactError(f"The valuation {valuation} is before every claim.")
-    width = -((start - end) // step)
-    check_span(width, f"Claims from {origin.min():%Y-%m-%d} valued at {month_end(end)!s:.10}")
+    start = first - (first - year_end) % length
+    width, count, steps = -((start - end) // step), -((start - end) // length), length // step
+    check_span(width, f"Claims from {first // 12} to {(end - 1) // 12}")
     first_age = end - start - (width - 1) * step
-    count, steps = -((start - end) // length), length // step
 
-    inside = paid_month < end
-    row = (origin_month - start) // length
-    diagonal = (paid_month - start - first_age) // step + 1
-    cell = row * (width - steps) + diagonal
-    if not inside.all():
-        cell, amounts = cell[inside], amounts[inside]
-    grid = np.bincount(cell, amounts, count * width).astype(float).reshape(count, width)
+    # Each day's place is looked up. Whatever follows the valuation lands past the grid's end.
+    days = np.arange(span[0], np.datetime64(month_end(end), "D") + 2)
+    month, size = month_of(days) - start, count * width
+    by_origin, by_date = month // length * (width - steps), (month - first_age) // step + 1
+    by_date[-1] = size
+    began -= span[0].astype(int)
+    paid -= span[0].astype(int)
+    cell = by_origin.take(began, mode="clip")
+    cell += by_date.take(paid, mode="clip")
+    grid = np.bincount(cell, amounts, size)[:size].astype(float).reshape(count, width)
     labels = period_labels(start + length * np.arange(1, count + 1), length).rename("origin")
-    note = ""
-    if (valuation is None and not date.max().is_month_end) or (
-        valuation is None and paid_month.max() + 1 < end
-    ):
-        note = (
-            f"The valuation is taken as {month_end(end):%Y-%m-%d}, and the last payment is dated "
-            f"{date.max():%Y-%m-%d}. If the data stop earlier, give valuation=."
-        )
     timeline = Timeline(labels, steps, start, step, first_age, note=note)
     grid[timeline.diagonals(width) >= width] = np.nan
     return grid, timeline

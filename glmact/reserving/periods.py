@@ -36,9 +36,9 @@ def grain_months(name: str, grain: str) -> int:
     return GRAINS[grain]
 
 
-def month_of(dates: pd.Series) -> IntArray:
+def month_of(dates: Any) -> IntArray:
     """Return the number of each date's month."""
-    return np.asarray(dates.to_numpy().astype("datetime64[M]").astype(np.int64) + 12 * 1970)
+    return np.asarray(np.asarray(dates).astype("datetime64[M]").astype(np.int64) + 12 * 1970)
 
 
 def month_end(end: int) -> pd.Timestamp:

@@ -208,6 +208,8 @@ class Triangle:
             year_end=year_end,
             dayfirst=dayfirst,
         )
+        if timeline.note:
+            warn(timeline.note)
         return cls(grid, timeline, cumulative=False).with_exposure(exposure)
 
     @property

@@ -165,4 +165,5 @@ def test_ambiguous_dates_need_dayfirst():
     data = pd.DataFrame({"accident": ["01/02/2020"], "paid": ["03/04/2021"], "amount": [1]})
     with pytest.raises(ga.GlmactError, match="dayfirst"):
         from_claims(data)
-    assert str(from_claims(data, grain="M", dayfirst=True).origins[0]) == "2020-02"
+    with pytest.warns(ga.GlmactWarning, match="taken as 2021-04-30.*dated 2021-04-03"):
+        assert str(from_claims(data, grain="M", dayfirst=True).origins[0]) == "2020-02"
