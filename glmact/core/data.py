@@ -108,10 +108,10 @@ def to_floats(values: pd.Series, what: str) -> FloatArray:
         wrong = (parsed.isna() & values.notna()).to_numpy()
         bad = wrong if wrong.any() else text
         if bad.any():
+            advice = "Correct it." if wrong.any() else "Convert it, or use read_table."
             raise GlmactError(
                 f"{what} holds text where numbers are needed, in {rows(values.index, bad)}: "
-                f"{listing(map(repr, values[bad]), 3)}. Convert it, or read the file with "
-                "read_table."
+                f"{listing(map(repr, values[bad]), 3)}. {advice}"
             )
         values = parsed
     floats: FloatArray = values.to_numpy(dtype=float, na_value=np.nan)
@@ -121,7 +121,7 @@ def to_floats(values: pd.Series, what: str) -> FloatArray:
 
 def rows(index: pd.Index, where: BoolArray) -> str:
     """Name the rows at which ``where`` is true, by their index labels."""
-    labels = index[np.asarray(where)]
+    labels = index[np.asarray(where)].unique()
     if index.nlevels > 1 and all(index.names):
         cells = (zip(index.names, label, strict=True) for label in labels)
         return listing(" ".join(f"{name} {part}" for name, part in cell) for cell in cells)

@@ -18,6 +18,7 @@ _WORDS = r"(?:(?:grand|sub)[ -]?)?totals?|sum|summe|gesamt(?:summe)?|insgesamt|t
 TOTAL = re.compile(
     rf"(?:\d{{4}}\S* )?(?:{_WORDS}|all years)(?: all years| général)?:?", re.IGNORECASE
 )
+_UNIT = re.compile(r"[\W_]*|[(\[].*[)\]]|[A-Z]{3}|[$€£] ?'?(?:000s?|k|m)|years?|months?")
 _NOTE = re.compile(r"[#*]\W*[^\W\d]|\(\w\) |(?:notes?|sources?|quelle)\b", re.IGNORECASE)
 
 
@@ -44,6 +45,13 @@ def _filled(grid: pd.DataFrame) -> BoolArray:
     return filled
 
 
+def _is_units(row: list[Any]) -> bool:
+    """Whether a row holds only units or rules, as some files have under the header."""
+    return all(isinstance(cell, str) and _UNIT.fullmatch(cell) for cell in row) and not any(
+        map(is_number, row)
+    )
+
+
 def _header_row(rows: list[list[Any]], filled: BoolArray) -> int:
     """Return the first row that spans the table, passing over titles that happen to."""
     figures = [sum(cell != "" and _figure(cell) for cell in row) for row in rows]
@@ -68,6 +76,8 @@ def _header_row(rows: list[list[Any]], filled: BoolArray) -> int:
     ):
         header -= 1  # a header that is too short for its rows, which is refused later
     while header + 2 < len(rows) and not figures[header + 1] and any(figures[header + 2 :]):
+        if _is_units(rows[header + 1]):
+            break
         if share[header + 1] < 1 and (figures[header + 2] or share[header + 2] < 1):
             break
         header += 1
@@ -79,6 +89,8 @@ def _is_note(row: list[Any], labelled: bool, width: int) -> bool:
     cells = [cell for cell in row if cell != ""]
     if _figure(cells[0]) or TOTAL.fullmatch(cells[0]):
         return False
+    if re.fullmatch(r"[-=_`*~]{3,}", cells[0]) and len(cells) == 1:  # a rule under the table
+        return True
     if _NOTE.match(cells[0]) and not (labelled and len(cells) == width > 1):
         return True
     if labelled:
@@ -142,6 +154,8 @@ def locate(grid: pd.DataFrame) -> Located:
         if not _is_note(row, labelled, sum(map(bool, names))):
             break
         keep[-back] = False
+    if len(top) > header + 2 and _is_units(top[header + 1]) and not _is_units(top[header + 2]):
+        keep[0] = False
     if keep.any():
         keep[keep] = ~_total_rows(body[keep])
     if not keep.any():
@@ -149,7 +163,7 @@ def locate(grid: pd.DataFrame) -> Located:
     if not keep.all():
         starts = [str(next(c for c in row if c != ""))[:30] for row in _stripped(body[~keep][:6])]
         warn(
-            f"Left out as totals or notes: {named('row', body.index[~keep])} "
+            f"Left out as totals, units or notes: {named('row', body.index[~keep])} "
             f"({listing(map(repr, starts))})."
         )
     body, filled = body[keep], filled[keep]

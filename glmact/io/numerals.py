@@ -23,6 +23,7 @@ _DRESSED = re.compile(
 _NIL = re.compile(rf"(?:\s|{_CURRENCY})*{_DASH}{{1,3}}(?:\s|{_CURRENCY})*")
 _MISSING = {"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "<na>", "nat", "."}
 _INFINITE = re.compile(r"[-+]?(?:inf|infinity|∞)", re.IGNORECASE)
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PLAIN = re.compile(r"[-+0-9.eE\n]*")
 _CODE = re.compile(r"(?m)^(?:0[0-9]+|[0-9]{16,})$")
 
@@ -42,6 +43,7 @@ def readings(cell: object) -> tuple[float, float]:
     if not isinstance(cell, str):
         number = isinstance(cell, int | float) and not isinstance(cell, bool)
         return (float(cell), float(cell)) if number else (np.nan, np.nan)  # type: ignore[arg-type]
+    cell = cell if cell.isascii() else cell.translate(_FULL_WIDTH)
     match = _DRESSED.fullmatch(cell) if len(cell) < 400 else None
     if match is None:
         value = float(cell.replace("∞", "inf")) if _INFINITE.fullmatch(cell) else np.nan

@@ -82,7 +82,8 @@ def decode(data: bytes, encoding: str | None) -> str:
         raise GlmactError(f"encoding={encoding!r} is not known. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeError:
         if chosen is not None:
-            raise GlmactError(f"The file is not valid {chosen}. Give its encoding=.") from None
+            advice = "It is damaged: save it again." if marked else "Give its true encoding=."
+            raise GlmactError(f"The file is not valid {chosen}. {advice}") from None
         text = data.decode("cp1252", "replace")
         if "\0" not in text:
             warn(

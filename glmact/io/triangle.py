@@ -31,6 +31,10 @@ def _from_serials(labels: pd.Series) -> pd.Series:
     return dates if dates.dt.is_month_end.all() or dates.dt.is_month_start.all() else labels
 
 
+def _whole(name: str) -> bool:
+    return bool(re.fullmatch(r"\d+(\.0*)?|\d(\.\d+)?[eE]\+\d\d", name))
+
+
 def _period_columns(names: Sequence[str]) -> list[str]:
     """Return the largest set of names that differ only in their numbers, such as Dev 1, Dev 2."""
     shapes: dict[str, list[str]] = {}
@@ -39,7 +43,7 @@ def _period_columns(names: Sequence[str]) -> list[str]:
             shape = re.sub(
                 r"\d+|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", "#", name.lower()
             )
-            shapes.setdefault(shape.rstrip("s"), []).append(name)
+            shapes.setdefault("#" if _whole(name) else shape.rstrip("s"), []).append(name)
     return max(shapes.values(), key=len, default=[])
 
 
@@ -78,7 +82,7 @@ def _melt(
     sheet: Sheet, periods: list[str], named: Columns, by: Sequence[str]
 ) -> tuple[pd.DataFrame, Columns, BoolArray]:
     """Return a wide table as a long one, its columns' roles, and which amounts were dashes."""
-    table = sheet.table
+    table, position = sheet.table, sheet.table.columns.get_loc
     rest = [name for name in table.columns if name not in (*periods, *by, *named.values())]
     exposure = named.get("exposure") or roles.find_role(rest, "exposure")
     rest = [name for name in rest if name != exposure]
@@ -87,7 +91,8 @@ def _melt(
         named.get("origin") or roles.find_role(rest, "origin") or next(iter(labels or rest), None)
     )
     for name in (name for name in labels if name not in (origin, "index")):
-        if re.search(r"\d", name) or roles.plain_name(name) == "tail":
+        among = position(periods[0]) < position(name) < position(periods[-1])
+        if among or re.search(r"\d", name) or roles.plain_name(name) == "tail":
             raise GlmactError(
                 f"Column {name!r} does not match the development columns {listing(periods, 3)}. "
                 "Rename it, or leave it out with range= (--range)."

@@ -113,3 +113,9 @@ def test_any_text_is_read_or_refused(tokens):
     except ga.GlmactError:
         return
     assert triangle.ages.any()
+
+
+def test_units_and_rules_are_left_out():
+    with pytest.warns(ga.GlmactWarning, match="rows 2, 5"):
+        table = read("age,paid\n-,[EUR]\n1,5\n2,6\n=====\n")
+    assert table.to_dict("list") == {"age": [1, 2], "paid": [5, 6]}
