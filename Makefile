@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-oldest lint docs figures bench clean
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -26,6 +26,22 @@ lint: .venv/.extra-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/.extra-docs
+	$(BIN)/mkdocs build --strict
+
+figures: .venv/.base
+	$(BIN)/python -m docs.figures
+
+# The lowest versions that pyproject.toml allows; their wheels are for Python 3.11 and 3.12.
+.venv-oldest/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-oldest/pins.txt
+	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt -e ".[test]"
+	touch $@
+
+test-oldest: .venv-oldest/.ready
+	.venv-oldest/bin/python -m pytest -n auto
+
 # The peers pin their own dependencies, so they get an environment apart.
 .venv-bench/.ready: pyproject.toml
 	$(PYTHON) -m venv .venv-bench
@@ -36,4 +52,4 @@ bench: .venv-bench/.ready
 	.venv-bench/bin/python -m benchmarks $(ONLY)
 
 clean:
-	rm -rf .venv .venv-bench build dist
+	rm -rf .venv .venv-bench .venv-oldest build dist
