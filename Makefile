@@ -36,6 +36,7 @@ figures: .venv/.base
 .venv-oldest/.ready: pyproject.toml
 	$(PYTHON) -m venv .venv-oldest
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-oldest/pins.txt
+	sed -n 's/^parquet = ."\(.*\)>=\(.*\)".$$/\1==\2/p' pyproject.toml >> .venv-oldest/pins.txt
 	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins.txt -e ".[test]"
 	touch $@
 

@@ -42,7 +42,17 @@ def _style() -> Iterator[None]:
 
 
 def _paint(chart: Chart, ax: Any) -> None:
+    from matplotlib.colors import to_rgba
+    from matplotlib.lines import Line2D
+    from matplotlib.text import Text
+
     chart.draw(ax)
+    # Lines and text look up "C0" only when shown, by which time our palette is no longer in force.
+    for artist in ax.findobj(lambda item: isinstance(item, Line2D | Text)):
+        for part in ("color", "markerfacecolor", "markeredgecolor"):
+            colour = getattr(artist, f"get_{part}", str)()
+            if isinstance(colour, str) and colour.startswith("C"):
+                artist.set(**{part: to_rgba(colour)})
     ax.set_title(chart.title, loc="left")
     # A label from the user's data, such as "$5m to $10m", is text and not mathematics.
     labels = [ax.xaxis.label, ax.yaxis.label, *ax.texts]
