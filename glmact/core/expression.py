@@ -83,13 +83,42 @@ class Expression:
         self._stateful = any(
             hasattr(known.get(name), "__patsy_stateful_transform__") for name in functions
         )
+        plain = {"C", "I", "Q", "offset", "log", "exp", "sqrt", "np.log", "np.exp", "np.sqrt"}
+        self._may_pool = any(ast.unparse(call.func) not in plain for call in calls)
+        #: Identifies the fitted data, if a row's value turns out to depend on the other rows.
+        self._pooled: int | None = None
         self._run = code
         self._transforms: dict[str, Any] = {}
 
     def learn(self, frame: pd.DataFrame) -> None:
         """Let stateful transforms take their knots and centres from the fitted rows."""
-        if not self._stateful:
-            return
+        if self._stateful:
+            self._memorise(frame)
+        if self._may_pool and self.columns and not self._is_row_by_row(frame):
+            self._pooled = self._fingerprint(frame)
+
+    def _is_row_by_row(self, frame: pd.DataFrame) -> bool:
+        """Whether some rows alone get the values that they get among all, unlike x - x.mean()."""
+        whole = self.evaluate(frame)
+        for part in (slice(1), slice(-1, None), slice(1, 8)) if len(frame) > 1 else ():
+            try:
+                alone, among = _unboxed(self.evaluate(frame.iloc[part])), _unboxed(whole)[part]
+                pd.testing.assert_frame_equal(
+                    pd.DataFrame(np.asarray(alone)),
+                    pd.DataFrame(np.asarray(among)),
+                    check_dtype=False,
+                    rtol=1e-9,
+                    atol=1e-12,
+                )
+            except (AssertionError, ValueError, TypeError, IndexError):
+                return False
+        return True
+
+    def _fingerprint(self, frame: pd.DataFrame) -> int:
+        columns = pd.DataFrame({name: values.array for name, values in self._data(frame).items()})
+        return int(pd.util.hash_pandas_object(columns, index=False).sum())
+
+    def _memorise(self, frame: pd.DataFrame) -> None:
         factor, data = EvalFactor(self.code), self._data(frame)
         state: dict[str, Any] = {}
         try:
@@ -107,6 +136,11 @@ class Expression:
         data = self._data(frame)
         if self.code in data:
             return data[self.code]
+        if self._pooled is not None and self._pooled != self._fingerprint(frame):
+            raise GlmactError(
+                f"{self.code} depends on which rows it is given, so it would mean something else "
+                "on new rows. Use center() or standardize(), fixed numbers, or a prepared column."
+            )
         try:
             with np.errstate(all="ignore"):
                 scope = [data, self._transforms, self._outside, _PROVIDED]
@@ -146,6 +180,12 @@ class Expression:
         for name, (kind, learned) in self._transforms.items():
             self._transforms[name] = kind.__new__(kind)
             vars(self._transforms[name]).update(learned)
+
+
+def _unboxed(value: Any) -> Any:
+    """Return a value, or the data inside patsy's C(), in a form that slices by position."""
+    value = value.data if hasattr(value, "contrast") else value
+    return value.array if isinstance(value, pd.Series) else np.asarray(value)
 
 
 def _can_pickle(value: object) -> bool:

@@ -200,6 +200,23 @@ class ModelResults(Result, LikelihoodModelResults):  # type: ignore[misc]
             scalar=scalar,
         )
 
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Predict new rows, where the model has any to predict."""
+        raise UndefinedError(f"{self._title()} has no predict(). Its estimates are in summary().")
+
+    def wald_test_terms(self) -> pd.DataFrame:
+        """Test each term of the model's formula as a whole, by Wald's chi-square or F."""
+        design = getattr(getattr(self.model, "frame", None), "design", None)
+        if design is None:
+            raise UndefinedError(f"{self._title()} has no formula terms. Use wald_test().")
+        rows = {}
+        for term, columns in design.slices.items():
+            chosen = self.params.index.isin(design.names[columns])
+            if chosen.any():
+                test = self.wald_test(np.eye(len(chosen))[chosen])
+                rows[":".join(term) or "Intercept"] = test.statistic, test.pvalue, chosen.sum()
+        return pd.DataFrame(rows, ["statistic", "pvalue", "df"], dtype=float).T.rename_axis("term")
+
     def _test(self, name: str, hypothesis: Any, **options: Any) -> Any:
         try:
             return getattr(self._unlabelled, name)(hypothesis, **options)

@@ -115,10 +115,11 @@ def observed_information(
 ) -> FloatArray:
     """Return each row's observed information for its linear predictor."""
     mean = family.link.inverse(linear)
-    bend = family.variance.deriv(mean) / family.variance(mean)
-    bend = bend + family.link.deriv2(mean) / family.link.deriv(mean)
-    expected = row_scores(family, response, weights, linear)[1]
-    return np.asarray(expected * (1 + (response - mean) * bend))
+    with np.errstate(all="ignore"):  # a mean rounded to 0 or 1 has no residual to correct for
+        bend = family.variance.deriv(mean) / family.variance(mean)
+        bend = bend + family.link.deriv2(mean) / family.link.deriv(mean)
+        expected = row_scores(family, response, weights, linear)[1]
+    return np.asarray(expected * (1 + (response - mean) * np.where(np.isfinite(bend), bend, 0.0)))
 
 
 def irls(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.data import as_frame, numbers, per_row
-from glmact.core.errors import GlmactError, check_choice, check_count, check_number, named, warn
+from glmact.core.errors import GlmactError, check_count, check_number, named, warn
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
 from glmact.report import Table
 from glmact.report.text import formatted, number_format
@@ -373,7 +373,8 @@ class Triangle:
         origins stay. Valuations are counted back from the latest.
         """
         self.require_whole_periods()
-        check_choice("grain", grain or dev_grain, "YHQM")
+        if not (grain or dev_grain):
+            raise GlmactError("to_grain needs a grain or a dev_grain: 'Y', 'H', 'Q' or 'M'.")
         old = self.timeline
         length = grain_months("grain", grain) if grain else old.steps * (old.dev_months or 0)
         step = grain_months("dev_grain", dev_grain) if dev_grain else length

@@ -171,3 +171,18 @@ def test_dispersion_test_has_its_size_and_power():
 
     assert 0.01 <= np.mean([rejects(1.0) for _ in range(200)]) <= 0.09
     assert all(rejects(rng.exponential(size=2000)) for _ in range(5))
+
+
+@pytest.mark.parametrize(
+    "term", ["I(holders - holders.mean())", "pd.qcut(holders, 3)", "I(holders / np.max(holders))"]
+)
+def test_a_term_that_pools_rows_is_not_recomputed_on_new_ones(motor, term):
+    result = poisson(motor, f"claims ~ {term}")
+    assert_allclose(result.predict(motor), result.fittedvalues)
+    with pytest.raises(ga.GlmactError, match="depends on which rows"):
+        result.predict(motor[:5])
+
+
+def test_a_term_of_fixed_bands_predicts(motor):
+    result = poisson(motor, "claims ~ pd.cut(holders, [0, 100, 5000]) + np.minimum(holders, 500)")
+    assert_allclose(result.predict(motor[:5]), result.fittedvalues[:5])

@@ -80,6 +80,7 @@ def test_every_figure(case, weighted):
         others = theirs.get_prediction(data[:5]).summary_frame().to_numpy()
     close(mine[:, :2], others[:, :2])
     close(mine[:, 2:], np.sort(others[:, 2:]))
+    close(ours.wald_test_terms(), theirs.wald_test_terms(scalar=True).table.astype(float))
     influence = theirs.get_influence()
     close(ours.leverage, influence.hat_matrix_diag)
     close(ours.cooks_distance, influence.cooks_distance[0])
