@@ -1,7 +1,8 @@
-"""Generalised linear models."""
+"""Generalised linear models, with and without random effects."""
 
 from glmact.regression.deviance import anova
 from glmact.regression.glm import GLM
 from glmact.regression.glm_results import GLMResults
+from glmact.regression.hierarchical import HGLM, HGLMResults
 
-__all__ = ["GLM", "GLMResults", "anova"]
+__all__ = ["GLM", "HGLM", "GLMResults", "HGLMResults", "anova"]

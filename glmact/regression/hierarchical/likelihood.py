@@ -1,0 +1,97 @@
+"""The responses' log-likelihood given the effects, and its derivatives in the linear predictor."""
+
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+from glmact.core.solver import observed_information, row_scores
+from glmact.core.types import FloatArray
+from glmact.families.traits import has_log_link, has_unit_scale
+from glmact.regression.fitting import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """Responses of any family; ``weights`` are divided by the residual dispersions."""
+
+    family: families.Family
+    response: FloatArray
+    weights: FloatArray
+
+    def loss(self, linear: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return each row's half deviance, but for a constant, and its score."""
+        deviance = self.family._resid_dev(self.response, self.family.link.inverse(linear))
+        score = row_scores(self.family, self.response, self.weights, linear)[0]
+        return self.weights * deviance / 2, score
+
+    def information(self, linear: FloatArray) -> FloatArray:
+        """Return each row's observed information."""
+        return observed_information(self.family, self.response, self.weights, linear)
+
+    def skew(self, linear: FloatArray) -> FloatArray:
+        """Return the derivative of `information`."""
+        step = 1e-4 * (np.abs(linear).min() or 1.0) if hasattr(self.family.link, "power") else 1e-4
+        return (self.information(linear + step) - self.information(linear - step)) / (2 * step)
+
+
+class Counts(Responses):
+    """Poisson responses under the log link."""
+
+    def loss(self, linear: FloatArray) -> tuple[FloatArray, FloatArray]:
+        mean = np.exp(linear)
+        return self.weights * (mean - self.response * linear), self.weights * (self.response - mean)
+
+    def information(self, linear: FloatArray) -> FloatArray:
+        return np.asarray(self.weights * np.exp(linear))
+
+    def skew(self, linear: FloatArray) -> FloatArray:
+        return self.information(linear)
+
+
+class Proportions(Responses):
+    """Binomial responses under the logit link."""
+
+    def loss(self, linear: FloatArray) -> tuple[FloatArray, FloatArray]:
+        cumulant = np.maximum(linear, 0) + np.log1p(np.exp(-np.abs(linear)))
+        score = self.response - np.exp(linear - cumulant)
+        return self.weights * (cumulant - self.response * linear), self.weights * score
+
+    def information(self, linear: FloatArray) -> FloatArray:
+        return np.asarray(self.weights * special.expit(linear) * special.expit(-linear))
+
+    def skew(self, linear: FloatArray) -> FloatArray:
+        return np.asarray(-self.information(linear) * np.tanh(linear / 2))
+
+
+def responses(data: Fit, scales: FloatArray) -> Responses:
+    """Return the fitted rows' responses, in closed form where the link is canonical."""
+    family, kind = data.family, Responses
+    if isinstance(family, families.Poisson) and has_log_link(family):
+        kind = Counts
+    elif isinstance(family, families.Binomial) and type(family.link) is links.Logit:
+        kind = Proportions
+    return kind(family, data.response, data.weights / scales)
+
+
+def log_densities(
+    data: Fit, trials: FloatArray, mean: FloatArray, scales: FloatArray
+) -> FloatArray:
+    """Return each row's log density at the given means, with the constants that `GLM` uses."""
+    family, weights = copy(data.family), data.weights / scales
+    if isinstance(family, families.Binomial):
+        family.n, weights = trials, weights / trials
+    with np.errstate(all="ignore"):
+        return np.asarray(family.loglike_obs(data.response, mean, weights, 1.0))
+
+
+def constants(data: Fit, trials: FloatArray, scales: FloatArray) -> FloatArray:
+    """Return what each row adds to twice its loss to make minus twice its log density."""
+    mean = data.solution.mean
+    if not has_unit_scale(data.family):  # beside the response, a small scale loses no digits
+        mean = np.where(data.response > 0, data.response, mean)
+    loss = responses(data, scales).loss(data.family.link(mean))[0]
+    return np.asarray(-2 * (log_densities(data, trials, mean, scales) + loss))

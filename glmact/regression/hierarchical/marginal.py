@@ -1,0 +1,130 @@
+"""Fixed effects and dispersions by maximum marginal likelihood."""
+
+import numpy as np
+
+from glmact.core.types import FloatArray
+from glmact.regression.fitting import Fit
+from glmact.regression.hierarchical.coordinates import Coordinates
+from glmact.regression.hierarchical.laws import Law
+from glmact.regression.hierarchical.likelihood import Responses, constants, responses
+from glmact.regression.hierarchical.modes import Dispersions, Modes, collective, find_modes
+from glmact.regression.hierarchical.quadrature import Integral, Quadrature
+from glmact.regression.hierarchical.system import Layout, MixedFactor
+
+_STEP = 1e-4
+
+
+def posterior_shift(
+    modes: Modes, rows: Responses
+) -> tuple[MixedFactor, FloatArray, list[FloatArray], FloatArray]:
+    """Return what Laplace's method knows of the effects, at given fixed effects.
+
+    That is the factor of their observed information, the variance of each row's predictor, each
+    term's covariance blocks, and twice the distance from the posterior mean to the mode.
+    """
+    layout, params, linear = modes.design.layout, modes.solution.params, modes.solution.linear
+    factor = MixedFactor(modes.design, rows.information(linear), modes.prior.diagonal(params))
+    variances = factor.variances(modes.design.rows)
+    blocks = [factor.blocks(at) for at in range(len(layout.terms))]
+    pull, skew = modes.design.tdot(rows.skew(linear) * variances), modes.prior.skew(params)
+    for place, block in zip(layout.slices, blocks, strict=True):
+        pull[place] += skew[place] * block.diagonal(axis1=1, axis2=2).ravel()
+    return factor, variances, blocks, factor.solve(pull)
+
+
+def laplace(modes: Modes, rows: Responses) -> Integral:
+    """Integrate over any random terms by Laplace's method (Tierney and Kadane, 1986)."""
+    params, linear = modes.solution.params, modes.solution.linear
+    factor, variances, blocks, shift = posterior_shift(modes, rows)
+    (loss, score), information = rows.loss(linear), rows.information(linear)
+    moved, pressure, slacks = modes.design.dot(shift), modes.prior.gradient(params), {}
+    for at, block in enumerate(blocks):
+        through_modes = modes.of_term(at, shift).T @ modes.of_term(at, pressure)
+        slacks[at] = modes.slack(at, block) + (through_modes + through_modes.T) / 2
+    return Integral(
+        2 * float(loss.sum()) + modes.prior.value(params) + factor.log_determinant,
+        -2 * score + rows.skew(linear) * variances - information * moved,
+        -2 * loss - information * variances - moved * score,
+        slacks,
+    )
+
+
+class MarginalLikelihood:
+    """The criterion. A point holds standardised fixed effects, and then the dispersions.
+
+    ``root`` is a guess at a root of the fixed effects' covariance. With ``nodes``, the one
+    random term is integrated by quadrature; without, all are by Laplace's method.
+    """
+
+    def __init__(
+        self,
+        data: Fit,
+        trials: FloatArray,
+        coordinates: Coordinates,
+        root: FloatArray,
+        nodes: int | None,
+    ) -> None:
+        self.data, self.trials, self.coordinates, self.root = data, trials, coordinates, root
+        self.terms = terms = coordinates.terms
+        self.layout = Layout(terms)
+        self.quadrature = None if nodes is None else Quadrature(terms[0], nodes)
+        self.modes: Modes | None = None
+        self._totals = [t.total(data.weights * data.response / coordinates.scale) for t in terms]
+        self._constant = constants(data, trials, np.full(len(trials), coordinates.scale)).sum()
+        self._last: tuple[FloatArray, float, FloatArray] | None = None
+
+    def fixed(self, point: FloatArray) -> FloatArray:
+        return np.asarray(self.data.solution.params + self.root @ point[: len(self.root)])
+
+    def integral(self, linear: FloatArray, dispersions: Dispersions, centre: float) -> Integral:
+        """Integrate over the effects, with their laws' normalising constants."""
+        rows, roots = responses(self.data, dispersions.scales), dispersions.roots
+        if self.quadrature is not None and roots[0].any():
+            law, variance = self.terms[0].law.at(centre), float(roots[0][0, 0] ** 2)
+            found = self.quadrature(rows, linear, law, variance)
+        else:
+            self.modes = find_modes(self.data, self.layout, dispersions, linear, centre, self.modes)
+            found = laplace(self.modes, rows)
+        value = found.value
+        for at, term in enumerate(self.terms):
+            if type(term.law) is not Law and roots[at].any():
+                variances = roots[at][0, 0] ** 2 * np.exp([-_STEP, 0, _STEP])
+                law = term.law.at(centre)
+                below, here, above = (law.normaliser(v, self._totals[at]) for v in variances)
+                value += here
+                found.slacks[at] = found.slacks[at] + (above - below) / (2 * _STEP)
+        return Integral(value, found.by_linear, found.by_scale, found.slacks)
+
+    def constant(self, scales: FloatArray) -> float:
+        if not self.coordinates.basis.shape[1]:
+            return float(self._constant)
+        return float(constants(self.data, self.trials, scales).sum())
+
+    def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
+        if self._last is not None and np.array_equal(point, self._last[0]):
+            return self._last[1:]
+        data, fixed, rest = self.data, self.fixed(point), point[len(self.root) :]
+        dispersions = self.coordinates.dispersions(rest)
+        linear, moving = data.matrix.dot(fixed) + data.offset, self.terms[0].law.moving
+        centre = collective(data, fixed) if moving else 0.0
+        found = self.integral(linear, dispersions, centre)
+        by_linear, by_scale = found.by_linear, None
+        if moving:
+            below, above = (self.integral(linear, dispersions, centre + s) for s in (-_STEP, _STEP))
+            slope = (above.value - below.value) / (2 * _STEP)
+            by_linear = by_linear + slope * data.weights / data.weights.sum()
+        if self.coordinates.basis.shape[1]:
+            lower, upper = (
+                constants(data, self.trials, dispersions.scales * np.exp(step))
+                for step in (-_STEP, _STEP)
+            )
+            by_scale = found.by_scale + (upper - lower) / (2 * _STEP)
+        gradient = np.r_[
+            data.matrix.tdot(by_linear) @ self.root,
+            self.coordinates.gradient(rest, found.slacks, by_scale),
+        ]
+        self._last = point, found.value + self.constant(dispersions.scales), gradient
+        return self._last[1:]
+
+    def trial(self, point: FloatArray) -> float:
+        return self.evaluate(point)[0]

@@ -1,0 +1,251 @@
+"""How a fitted hierarchical GLM describes itself."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.errors import GlmactError
+from glmact.families.traits import describe_family, response_edges
+from glmact.regression import glm_report
+from glmact.regression.hierarchical import criteria, effects
+from glmact.regression.hierarchical.estimation import MixedFit
+from glmact.regression.hierarchical.laws import Law, PowerLaw, is_linear
+from glmact.regression.relativities import is_multiplicative
+from glmact.report import Chart, Finding, Section, Table, format_number
+from glmact.report.charts import amount_axis, interval_chart, points, qq_chart
+
+if TYPE_CHECKING:
+    from glmact.regression.hierarchical.results import HGLMResults
+
+#: The most groups that a summary lists, that a report lists, and that a plot names.
+_IN_SUMMARY, _IN_REPORT, _NAMED = 20, 500, 40
+_SPARSE = 0.3
+
+
+def facts(results: "HGLMResults") -> dict[str, str]:
+    counts = {design.term.name: len(design.levels) for design in results._frame.random}
+    found = {
+        "Formula": results.model.formula,
+        "Family": f"{describe_family(results.family)}; {results.effects} effects",
+        "Observations": f"{results.nobs:,}",
+        "Groups": "; ".join(f"{name} {count:,}" for name, count in counts.items()),
+        "Effective parameters": f"{results.df_effective:,.2f}",
+    }
+    quasi = "" if criteria.has_density(results._fit) else " (extended quasi)"
+    labels = {
+        "scale": "Scale",
+        "deviance": "Deviance",
+        "llf": "Restricted log-likelihood" if results.method == "eql" else "Log-likelihood",
+        "aic": "AIC",
+        "hlik": f"h-likelihood{quasi}",
+        "caic": f"Conditional AIC{quasi}",
+    }
+    for name, label in labels.items():
+        if hasattr(results, name):
+            found[label] = format_number(getattr(results, name))
+    return found
+
+
+def _method(fit: MixedFit) -> str:
+    problem = fit.problem
+    if problem.method == "eql":
+        if is_linear(fit.family):
+            return "restricted maximum likelihood (REML)"
+        return "h-likelihood, with dispersions by adjusted profile extended quasi-likelihood"
+    if is_linear(fit.family) or (problem.nodes and isinstance(problem.terms[0].law, PowerLaw)):
+        return "exact maximum likelihood"
+    if problem.method == "laplace":
+        return "maximum likelihood, by Laplace's approximation"
+    return f"maximum likelihood, by adaptive quadrature on {problem.nodes} nodes"
+
+
+def estimation_conventions(results: "HGLMResults") -> dict[str, str]:
+    """Name the conventions that any model with random terms follows."""
+    fit, rule = results._fit, results.scale_rule
+    law = fit.modes.prior.laws[0]
+    scale = "maximum likelihood" if rule == "likelihood" else glm_report.scale_convention(rule)
+    found = {"Method": _method(fit), "Effects": f"{law.name}: {law.meaning}", "Scale": scale}
+    if formula := getattr(results.model, "dispersion_formula", None):
+        found["Scale"] += f"; its log follows {formula}, and the figure shown is a geometric mean"
+    if fixed := [term.label for term in fit.problem.terms if term.given is not None]:
+        found["Fixed variances"] = ", ".join(fixed)
+    return found
+
+
+def conventions(results: "HGLMResults") -> dict[str, str]:
+    covariance = "inverse observed information of the marginal likelihood"
+    if results.method == "eql":
+        covariance = "inverse expected h-information, taking the dispersions as known"
+    found = glm_report.conventions(results) | {"Covariance": covariance}
+    return estimation_conventions(results) | {k: v for k, v in found.items() if k != "Scale"}
+
+
+def sparsity_notes(fit: MixedFit) -> list[str]:
+    """Warn of the bias of extended quasi-likelihood where many responses are at their limit."""
+    problem, share = fit.problem, float(np.mean(response_edges(fit.family, fit.response) != 0))
+    by_deviance = problem.basis.shape[1] and not problem.pearson
+    if problem.method != "eql" or share <= _SPARSE:
+        return []
+    empty = (t.total(response_edges(fit.family, fit.response) == 0) == 0 for t in problem.terms)
+    variances = any(
+        term.given is None and none.mean() > _SPARSE
+        for term, none in zip(problem.terms, empty, strict=True)
+    )
+    if not (variances or by_deviance):
+        return []
+    advice = "Use a Poisson, binomial or Tweedie family with its default method"
+    return [
+        f"{share:.0%} of the responses are at the edge of their range, such as zero. Extended "
+        f"quasi-likelihood is biased for such data. {advice}"
+        + ("." if variances else ", or scale='pearson'.")
+    ]
+
+
+def variance_findings(results: "HGLMResults") -> list[Finding]:
+    found, fit = [], results._fit
+    for term, root in zip(fit.problem.terms, fit.dispersions.roots, strict=True):
+        if term.given is not None:
+            continue
+        if not root.any():
+            text = (
+                f"The variance of {term.label} is estimated at zero: its groups differ no more "
+                "than chance would make them. Each gets the collective, with credibility zero."
+            )
+        elif np.linalg.matrix_rank(root / np.linalg.norm(root, axis=1)[:, None], 1e-9) < term.width:
+            text = (
+                f"The effects of {term.label} are estimated to be perfectly correlated: the data "
+                "support fewer of them. Remove a slope, or write (1 | g) + (0 + x | g)."
+            )
+        elif term.count < 5:
+            text = f"The variance of {term.label} rests on only {term.count} groups."
+        else:
+            continue
+        found.append(Finding(text))
+    return found
+
+
+def balance(results: "HGLMResults") -> list[Finding]:
+    """Say when the means at the effects' modes fall short of the expected ones, or exceed them."""
+    fit = results._fit
+    if effects.modes_are_means(fit):
+        return []
+    fitted, actual = fit.weights @ fit.solution.mean, fit.weights @ fit.response
+    if abs(fitted - actual) <= 0.01 * abs(actual):
+        return []
+    text = (
+        f"The fitted values, which are at the effects' modes, sum to {fitted / actual:.1%} of the "
+        "responses. For premiums, use predict(which='expected')."
+    )
+    return [Finding(text)]
+
+
+def _effect_tables(results: "HGLMResults", most: int) -> list[Table]:
+    found = []
+    for name, table in results.random_effects.items():
+        note = "Intervals are 95%, and take the dispersions as known."
+        if len(table) > most:
+            order = np.argsort(table["residual"].fillna(0).to_numpy(), kind="stable")
+            table = table.iloc[np.r_[order[: most // 2], order[-(most // 2) :]]]
+            note += f" These are the {most} most extreme; random_effects has them all."
+        if type(results._fit.problem.terms[0].law) is Law:
+            table = table.drop(columns="linear")
+        formats = {"credibility": ".3f", "residual": ".2f"}
+        found.append(Table(f"Random effects of {name}", table, formats, note))
+    return found
+
+
+def tables(results: "HGLMResults", most: int = _IN_SUMMARY) -> list[Table]:
+    note = "Intervals are 95%, on the log scale. A component that is fixed or zero has none."
+    found = [
+        results._coefficient_table(),
+        Table("Variance components", results.variance_table(), note=note),
+    ]
+    for label, covariance in results.cov_re.items():
+        if len(covariance) > 1 and np.diag(covariance).all():
+            sizes = np.sqrt(np.diag(covariance))
+            title = f"Correlations of the effects of {label}"
+            found.append(Table(title, covariance / np.outer(sizes, sizes), ".3f"))
+    if results._to_coefficients is not None:
+        found.append(Table("Log of the residual dispersion", results.dispersion_coefficients()))
+    return [*found, *_effect_tables(results, most)]
+
+
+def _by_component(results: "HGLMResults") -> Iterator[tuple[str, pd.DataFrame, float]]:
+    """Yield each component's name, its table of effects, and the effect of an average group."""
+    for name, at, k in results._components:
+        design, law = results._frame.random[at], results._fit.modes.prior.laws[at]
+        table = results.random_effects[design.term.name]
+        if table.index.nlevels > design.levels.nlevels:
+            table = table.loc[design.design.names[k]]
+        if table.index.nlevels > 1:
+            table = table.set_axis([":".join(map(str, label)) for label in table.index])
+        yield name, table.rename_axis(design.term.name), float(law.effect(np.zeros(1))[0])
+
+
+def _effects_chart(name: str, table: pd.DataFrame, base: float) -> Chart:
+    title = f"Effects of {name}, with 95% intervals"
+    if len(table) <= _NAMED:
+        return interval_chart(
+            title, table["estimate"], table["lower"], table["upper"], "Effect", base
+        )
+
+    def paint(ax: Any) -> None:
+        ordered = table.sort_values("estimate", kind="stable")
+        rank = np.unique(np.linspace(0, len(table) - 1, 400).round().astype(int))
+        shown = ordered.iloc[rank]
+        ax.axhline(base, color="C6", linewidth=0.8)
+        ax.vlines(rank + 1, shown["lower"], shown["upper"], color="C5", linewidth=0.8)
+        ax.plot(rank + 1, shown["estimate"], color="C0")
+        ax.set(xlabel=f"Groups of {table.index.name}, in order of effect", ylabel="Effect")
+        amount_axis(ax.xaxis)
+
+    return Chart(title, paint)
+
+
+def _credibility_chart(name: str, table: pd.DataFrame, base: float) -> Chart:
+    def paint(ax: Any) -> None:
+        ax.axhline(base, color="C6", linewidth=0.8)
+        points(ax, table["credibility"], table["estimate"])
+        ax.set(xlabel="Credibility", ylabel="Effect", xlim=(-0.02, 1.02))
+
+    return Chart(f"Effects of {name} by credibility", paint)
+
+
+def effect_charts(results: "HGLMResults") -> dict[str, Chart]:
+    """Return the plots at the level of the groups; a second component adds its name to each."""
+    found = {}
+    for at, (name, table, base) in enumerate(_by_component(results)):
+        suffix = f" {name}" if at else ""
+        found[f"effects{suffix}"] = _effects_chart(name, table, base)
+        if table["residual"].notna().any():
+            title = f"Normal QQ plot of the effects of {name}"
+            found[f"effects_qq{suffix}"] = qq_chart(table["residual"].to_numpy(), title)
+            found[f"credibility{suffix}"] = _credibility_chart(name, table, base)
+    return found
+
+
+def charts(results: "HGLMResults") -> dict[str, Chart]:
+    by_row = glm_report.charts(results)
+    leverage = by_row.pop("leverage")
+    return by_row | effect_charts(results) | {"leverage": leverage}
+
+
+def sections(results: "HGLMResults") -> list[Section]:
+    coefficients, *others = tables(results, _IN_REPORT)
+    fixed = [coefficients]
+    if is_multiplicative(results) and len(table := results.relativities()):
+        fixed.append(Table("Relativities", table, note="Against each factor's base level."))
+    with suppress(GlmactError):  # every variance may be fixed, or a smaller model have no solution
+        note = "Likelihood ratio tests, allowing for zero being the edge of a variance's range."
+        tests = results.variance_test()
+        others.insert(1, Table("Tests of zero variance", tests, {"pvalue": ".4f"}, note))
+    split = len(others) - len(results.random_effects)
+    return [
+        Section("Fixed effects", fixed),
+        Section("Dispersions", others[:split]),
+        Section("Random effects", [*effect_charts(results).values(), *others[split:]]),
+        Section("Diagnostics", [*glm_report.charts(results).values()]),
+    ]

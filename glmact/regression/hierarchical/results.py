@@ -1,0 +1,387 @@
+"""The results of a hierarchical generalised linear model."""
+
+from contextlib import suppress
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glmact.core.data import refuse_rows
+from glmact.core.errors import (
+    GlmactError,
+    UndefinedError,
+    check_choice,
+    check_probability,
+    listing,
+    warn,
+)
+from glmact.core.matrix import DesignMatrix
+from glmact.core.solver import mean_bounds
+from glmact.core.types import Column, Data, FloatArray
+from glmact.regression.glm_results import GLMResults
+from glmact.regression.hierarchical import criteria, effects, report
+from glmact.regression.hierarchical.estimation import MixedFit
+from glmact.regression.hierarchical.laws import is_linear
+from glmact.regression.hierarchical.system import Term
+from glmact.regression.hierarchical.terms import component_name
+from glmact.regression.prediction import prediction_results
+from glmact.report import Chart, Finding, Section, Table
+
+if TYPE_CHECKING:
+    from glmact.regression.glm import RegressionModel
+
+
+class HGLMResults(GLMResults):
+    """A fitted `HGLM`. Fitted values and residuals include the random effects.
+
+    ``params`` are the fixed effects. With a dispersion formula, ``scale`` is the geometric mean of
+    the rows' `dispersions`, and the residuals and deviance allow for their differences.
+
+    Attributes
+    ----------
+    method : {"eql", "marginal", "laplace"}
+    effects : str
+        The law of the random effects, such as "normal" or "gamma".
+    df_effective : float
+        The trace of the hat matrix: what the fixed and random effects spend together.
+    """
+
+    _fit: MixedFit
+
+    def __init__(
+        self, model: "RegressionModel", fit: MixedFit, to_coefficients: FloatArray | None = None
+    ) -> None:
+        GLMResults.__init__(self, model, fit, scale=fit.scale)
+        problem = fit.problem
+        self.method, self.effects = problem.method, problem.terms[0].law.name
+        self.df_effective, self._to_coefficients = fit.df_effective, to_coefficients
+        if problem.basis.shape[1]:
+            by_eql = "pearson" if problem.pearson else "deviance"
+            self.scale_rule = by_eql if self.method == "eql" else "likelihood"
+
+    def _estimation_notes(self) -> list[str]:
+        return [*super()._estimation_notes(), *report.sparsity_notes(self._fit)]
+
+    # Variance components.
+
+    @cached_property
+    def _components(self) -> list[tuple[str, int, int]]:
+        """The name, term and effect of each variance component."""
+        return [
+            (component_name(design, name), at, k)
+            for at, design in enumerate(self._frame.random)
+            for k, name in enumerate(design.design.names)
+        ]
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """The dispersion of each random effect, by grouping; a slope is named ``"group: x"``.
+
+        For normal and gamma effects it is their variance. `conventions` defines it for the others.
+        """
+        roots = self._fit.dispersions.roots
+        values = {name: np.square(roots[at][k]).sum() for name, at, k in self._components}
+        return pd.Series(values, name="variance").rename_axis("component")
+
+    @property
+    def cov_re(self) -> dict[str, pd.DataFrame]:
+        """Each term's covariance matrix, by the name that ``fit(variances=)`` takes."""
+        parts = zip(self._fit.problem.terms, self._fit.dispersions.roots, strict=True)
+        names = [design.design.names for design in self._frame.random]
+        return {
+            term.label: pd.DataFrame(root @ root.T, labels, labels)
+            for (term, root), labels in zip(parts, names, strict=True)
+        }
+
+    def variance_table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the variance components, with Wald intervals on the log scale.
+
+        A component that was fixed, or is estimated at zero, has no standard error or interval.
+        """
+        check_probability("alpha", alpha)
+        estimates, terms = self.variance_components, self._fit.problem.terms
+        errors = pd.Series(np.concatenate(self._fit.variance_errors), estimates.index)
+        errors = errors.where((estimates > 0) & (errors > 0))
+        with np.errstate(over="ignore"):
+            reach = np.exp(-special.ndtri(alpha / 2) * errors / estimates)
+        columns = {"estimate": estimates, "se": errors}
+        columns |= {"lower": estimates / reach, "upper": estimates * reach}
+        groups = [terms[at].count for _, at, _ in self._components]
+        return pd.DataFrame(columns).assign(groups=groups)
+
+    def variance_test(self, component: str | None = None) -> pd.DataFrame | pd.Series:
+        """Test that a variance is zero, allowing for zero being the edge of its range.
+
+        The model is refitted without the effect, and twice the loss in the log-likelihood, or in
+        the adjusted profile, is referred to a mixture of chi-square laws (Self and Liang, 1987).
+
+        Returns
+        -------
+        Series or DataFrame
+            The statistic and p-value of one component, or by default of all that were estimated.
+        """
+        terms = self._fit.problem.terms
+        free = {name: (at, k) for name, at, k in self._components if terms[at].given is None}
+        if not free:
+            raise GlmactError("Every variance was fixed, so there is none to test.")
+        if component is not None:
+            check_choice("component", component, free)
+        names = pd.Index(list(free) if component is None else [component], name="component")
+        rows = [criteria.variance_test(self._fit, *free[name]) for name in names]
+        table = pd.DataFrame(rows, names, ["statistic", "pvalue"])
+        return table if component is None else table.iloc[0]
+
+    @cached_property
+    def dispersions(self) -> pd.Series:
+        """Each row's residual dispersion; NaN for a row that does not inform the fit."""
+        return self._per_row(self._fit.dispersions.scales, "dispersion", np.nan, np.nan)
+
+    def dispersion_coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the coefficients of the log of the residual dispersion, with Wald intervals."""
+        check_probability("alpha", alpha)
+        fit, change, names = self._fit, self._to_coefficients, ["Intercept"]
+        if not len(fit.residual):
+            raise GlmactError(f"The residual dispersion is fixed at {self.scale:g}.")
+        if change is None:
+            change = np.ones((1, 1))
+        else:
+            names = self.model.dispersion_design.names
+        level = np.log(fit.problem.scale) * fit.problem.basis.mean(axis=0)
+        estimate = change @ (fit.residual + level)
+        error = np.sqrt(np.diag(change @ fit.residual_covariance @ change.T))
+        reach = -special.ndtri(alpha / 2) * error
+        columns = {"estimate": estimate, "se": error}
+        return pd.DataFrame(columns | {"lower": estimate - reach, "upper": estimate + reach}, names)
+
+    # Random effects.
+
+    @cached_property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """A table for each grouping, by group, and also by effect where there are slopes.
+
+        ``estimate`` is on the scale of the effects' law (a multiplier for gamma effects), with its
+        prediction error ``se`` and a 95% interval. ``linear`` is what it adds to the linear
+        predictor, ``credibility`` the weight of the group's own experience, and ``residual`` the
+        standardised deviance residual of the effect.
+        """
+        return self.effect_tables()
+
+    def effect_tables(self, alpha: float = 0.05) -> dict[str, pd.DataFrame]:
+        """Return `random_effects` with intervals of level ``1 - alpha``."""
+        check_probability("alpha", alpha)
+        parts: dict[str, list[pd.DataFrame]] = {}
+        for at, design in enumerate(self._frame.random):
+            table = effects.effect_table(self._fit, at, design, alpha)
+            parts.setdefault(design.term.name, []).append(table)
+        tables = {name: pd.concat(found) for name, found in parts.items()}
+        return {
+            name: table.loc["Intercept"]
+            if list(table.index.unique("effect")) == ["Intercept"]
+            else table
+            for name, table in tables.items()
+        }
+
+    @property
+    def groups(self) -> pd.DataFrame:
+        """Each fitted row's group, as its position in the table of `random_effects`."""
+        codes = {design.term.name: design.codes for design in self._frame.random}
+        return pd.DataFrame(codes, self._frame.data.index)
+
+    @cached_property
+    def prior_means(self) -> pd.Series:
+        """Each fitted row's a priori mean: from the fixed effects, offset and exposure alone."""
+        linear = self._fit.linear(self._frame.matrix, self.model.offset)
+        return pd.Series(self._fit.inverse_link(linear), self._frame.data.index, name="prior_mean")
+
+    # Likelihoods.
+
+    @property
+    def conditional_llf(self) -> float:
+        """The responses' log-likelihood given the effects, or their extended quasi-likelihood."""
+        self._require_deviance()
+        return criteria.conditional_loglike(self._fit)
+
+    @property
+    def hlik(self) -> float:
+        """The log h-likelihood: `conditional_llf` plus the log density of the effects."""
+        return self.conditional_llf + criteria.effects_loglike(self._fit)
+
+    @property
+    def caic(self) -> float:
+        """The conditional AIC (Vaida and Blanchard, 2005), which charges for `df_effective`."""
+        return -2 * self.conditional_llf + 2 * self.df_effective
+
+    @property
+    def llf(self) -> float:
+        """The marginal log-likelihood; the restricted one for a linear model fitted by "eql"."""
+        fit = self._fit
+        if self.method != "eql":
+            return -fit.criterion / 2
+        if not is_linear(self.family):
+            raise UndefinedError(
+                "method='eql' maximises no marginal likelihood, so there is no llf, aic or bic. "
+                "See hlik and caic."
+            )
+        constant = (self.nobs - len(self.params)) * np.log(2 * np.pi)
+        constant -= np.log(fit.problem.data.weights).sum() + 2 * np.linalg.slogdet(fit.transform)[1]
+        return -float(fit.criterion + constant) / 2
+
+    def _criterion(self, price: float) -> float:
+        if self.method == "eql":
+            raise UndefinedError(
+                "aic and bic need a fit by maximum likelihood, such as method='laplace'. See caic."
+            )
+        problem = self._fit.problem
+        free = [term.width for term in problem.terms if term.given is None]
+        count = len(self.params) + problem.basis.shape[1] + sum(q * (q + 1) // 2 for q in free)
+        return -2 * self.llf + price * count
+
+    # Prediction.
+
+    def _idle_linear(self) -> FloatArray:
+        linear = super()._idle_linear()
+        table = self._frame.all_rows()[0][~self._frame.active]
+        if len(table):
+            with suppress(GlmactError):  # nothing in an idle row may stop a fit
+                terms = effects.encode_terms(self._fit, self._frame.random, table)
+                return linear + effects.random_part(self._fit, terms)
+        return linear * np.nan
+
+    def _encode(
+        self, data: Data | None, exposure: Column | None, offset: Column | None, random: bool
+    ) -> tuple[pd.Index, DesignMatrix, list[Term], FloatArray]:
+        """Return the labels, fixed design, random terms and linear predictor of some rows."""
+        if data is None:
+            data, given = self._frame.all_rows()
+            exposure = given.get("exposure") if exposure is None else exposure
+            offset = given.get("offset") if offset is None else offset
+        table, shift, amounts = self._frame.new_rows(data, exposure=exposure, offset=offset)
+        matrix = self._frame.design.encode(table)
+        linear = self._fit.linear(matrix, self.model.total_offset(shift, amounts))
+        refuse_rows(
+            table.index,
+            np.isnan(linear),
+            "The fitted data do not identify the mean",
+            f"It depends on {listing(self.aliased + self.at_limit)}, which has no estimate.",
+        )
+        terms = effects.encode_terms(self._fit, self._frame.random, table)
+        for term, design in zip(terms, self._frame.random, strict=True):
+            if not random:
+                term.codes[:] = -1
+            elif (term.codes < 0).all():
+                _check_label_types(design, table)
+        linear = linear + effects.random_part(self._fit, terms)
+        mean, (low, high) = self._fit.inverse_link(linear), mean_bounds(self.family)
+        refuse_rows(
+            table.index,
+            ~(np.isfinite(mean) & (mean >= low) & (mean <= high)),
+            "The predicted mean is outside the family's range",
+            "The model does not extend that far from the data.",
+        )
+        return table.index, matrix, terms, linear
+
+    def predict(
+        self,
+        data: Data | None = None,
+        *,
+        exposure: Column | None = None,
+        offset: Column | None = None,
+        which: str = "mean",
+        random: bool = True,
+    ) -> pd.Series:
+        """Predict with each group's own effects; an unseen group gets the collective.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+        exposure, offset : str or array, optional
+            As in `GLMResults.predict`.
+        which : {"mean", "linear", "expected"}
+            ``"mean"`` is at the estimated effects. ``"expected"`` averages over their uncertainty,
+            which is the premium to charge when normal effects act through a curved link.
+        random : bool
+            If false, treat every group as unseen: the a priori prediction.
+        """
+        check_choice("which", which, ("mean", "linear", "expected"))
+        index, _, terms, linear = self._encode(data, exposure, offset, random)
+        if which == "expected" and not effects.modes_are_means(self._fit):
+            return pd.Series(effects.expected_means(self._fit, terms, linear), index)
+        return pd.Series(linear if which == "linear" else self._fit.inverse_link(linear), index)
+
+    def get_prediction(
+        self,
+        data: Data | None = None,
+        *,
+        exposure: Column | None = None,
+        offset: Column | None = None,
+    ) -> Any:
+        """Return statsmodels' prediction object, with the errors of fixed and random effects.
+
+        The error for an unseen group includes the whole variance of its effects.
+        """
+        fit = self._fit
+        index, matrix, terms, linear = self._encode(data, exposure, offset, True)
+        variance = fit.modes.factor.variances(fit.rows(matrix, terms))
+        variance = variance + effects.unseen_variance(fit, terms)
+        return prediction_results(self, index, linear, fit.inverse_link(linear), variance)
+
+    # What only a model without random terms defines.
+
+    def _without(self, name: str, advice: str) -> NoReturn:
+        raise UndefinedError(f"A model with random terms has no {name}. {advice}")
+
+    @property
+    def null_deviance(self) -> float:  # type: ignore[override]
+        """Not defined with random terms."""
+        self._without("null deviance", "Compare models by caic.")
+
+    def anova(self, kind: str = "sequential", test: str | None = None) -> pd.DataFrame:
+        """Not defined with random terms: use ``wald_test`` and `variance_test`."""
+        self._without("analysis of deviance", "Use wald_test() and variance_test().")
+
+    def dispersion_test(self) -> pd.Series:
+        """Not defined with random terms."""
+        self._without(
+            "dispersion test", "Add a random term with a group for each row, and test it."
+        )
+
+    def to_statsmodels(self) -> Any:
+        """Not defined with random terms."""
+        self._without("counterpart in sm.GLM", "See leverage and resid_standardized.")
+
+    def _title(self) -> str:
+        return "Hierarchical generalised linear model"
+
+    def _facts(self) -> dict[str, str]:
+        return report.facts(self)
+
+    def _conventions(self) -> dict[str, str]:
+        return report.conventions(self)
+
+    def _findings(self) -> list[Finding]:
+        notes = [*self._frame.notes, *self._estimation_notes()]
+        return [*map(Finding, notes), *report.variance_findings(self), *report.balance(self)]
+
+    def _tables(self) -> list[Table]:
+        return report.tables(self)
+
+    def _charts(self) -> dict[str, Chart]:
+        return report.charts(self)
+
+    def _sections(self) -> list[Section]:
+        return report.sections(self)
+
+
+def _check_label_types(design: Any, table: pd.DataFrame) -> None:
+    """Warn when no group is recognised because numbers have become text, or text numbers."""
+    known = design.levels.to_frame(index=False)
+    for at, group in enumerate(design.groups):
+        value = group.evaluate(table)
+        new = np.asarray(value.data if hasattr(value, "contrast") else value, dtype=object)
+        if len(new) and isinstance(new[0], str) != isinstance(known.iat[0, at], str):
+            warn(
+                f"No {group.code} is recognised, so all get the collective: the fitted labels are "
+                f"like {known.astype(object).iat[0, at]!r} and these like {new[0]!r}. Convert them."
+            )

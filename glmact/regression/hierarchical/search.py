@@ -1,0 +1,100 @@
+"""A quasi-Newton search for the dispersions.
+
+The extended quasi-likelihood equations are not the gradient of any one function, so scipy's
+minimisers do not apply: each step is judged by the criterion of the point it starts from.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from glmact.core.errors import ConvergenceError
+from glmact.core.types import FloatArray
+
+_HALVINGS, _RESTARTS = 25, 4
+
+
+class Criterion(Protocol):
+    """Minus twice a log-likelihood, as a function of some coordinates."""
+
+    def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
+        """Move to a point, and return the value and the gradient there."""
+
+    def trial(self, point: FloatArray) -> float:
+        """Return a value to compare with that of the last point moved to."""
+
+
+def search(
+    criterion: Criterion,
+    start: FloatArray,
+    information: FloatArray,
+    reach: FloatArray,
+    maxiter: int,
+) -> tuple[FloatArray, FloatArray, int]:
+    """Return the point of zero gradient, its covariance, and the number of steps taken.
+
+    ``information`` guesses the Hessian's diagonal, and ``reach`` limits each coordinate's step.
+    """
+    point, units, steps = start, 1 / np.sqrt(information), 0
+    if not len(point):
+        return point, np.zeros((0, 0)), 0
+    for _ in range(_RESTARTS):
+        point, gradient, taken = _descend(criterion, point, np.diag(units**2), reach, maxiter)
+        steps += taken
+        moves = np.diag(1e-4 * units)
+        changes = np.array([criterion.evaluate(point + move)[1] - gradient for move in moves])
+        hessian = changes * units / 1e-4
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        if values[0] > -1e-3:
+            # A singular covariance matrix leaves some coordinates without effect.
+            spread = np.where(values > 1e-7, 2 / np.maximum(values, 1e-7), 0.0)
+            return point, (vectors * spread) @ vectors.T * np.outer(units, units), steps
+        point = point + 0.5 * units * vectors[:, 0]  # a saddle, as a variance of zero can be
+    raise ConvergenceError("The fit did not converge: the likelihood has no clear maximum.")
+
+
+def _descend(
+    criterion: Criterion, point: FloatArray, inverse: FloatArray, reach: FloatArray, maxiter: int
+) -> tuple[FloatArray, FloatArray, int]:
+    """Take Broyden-Fletcher-Goldfarb-Shanno steps until the gradient vanishes."""
+    first, close = inverse, 0
+    value, gradient = criterion.evaluate(point)
+    for iteration in range(maxiter + 1):
+        step = -inverse @ gradient
+        # The squared distance from the solution, in standard errors.
+        distance = max(-float(step @ gradient), 1e-3 * float(gradient @ first @ gradient))
+        close += distance < 1e-8
+        if distance < 1e-14 or (close > 5 and distance < 1e-8):
+            return point, gradient, iteration
+        step = step / max(1.0, float(np.max(np.abs(step) / reach)))
+        found = _backtrack(criterion, point, step, value + 1e-11 * (1 + abs(value)))
+        if found is None:
+            if distance < 1e-6:
+                return point, gradient, iteration
+            if inverse is first:
+                break
+            inverse = first
+            continue
+        point, last = point + found, gradient
+        value, gradient = criterion.evaluate(point)
+        change = gradient - last
+        if (bend := float(change @ found)) > 0:
+            turn = np.eye(len(point)) - np.outer(found, change) / bend
+            inverse = turn @ inverse @ turn.T + np.outer(found, found) / bend
+        else:
+            inverse = 2 * inverse
+    raise ConvergenceError(
+        f"The fit did not converge: the dispersions were still moving after {iteration} steps."
+    )
+
+
+def _backtrack(
+    criterion: Criterion, point: FloatArray, step: FloatArray, ceiling: float
+) -> FloatArray | None:
+    for halving in range(_HALVINGS):
+        try:
+            if criterion.trial(point + step / 2**halving) <= ceiling:
+                return np.asarray(step / 2**halving)
+        except (ConvergenceError, np.linalg.LinAlgError):
+            continue
+    return None
