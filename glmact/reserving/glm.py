@@ -1,7 +1,7 @@
 """Reserving by a GLM on the increments."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,10 @@ from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.families import OverdispersedPoisson
 from glmact.regression.fitting import fit_arrays
 from glmact.regression.glm import RegressionModel, scale_rule
+from glmact.regression.hierarchical.specification import fit_mixed
+from glmact.regression.hierarchical.terms import Variances
 from glmact.reserving.diagnostics import cells
+from glmact.reserving.glm_random import ReserveHGLMResults, reserving_law
 from glmact.reserving.glm_results import ReserveGLMResults
 from glmact.reserving.periods import MAX_PERIODS
 from glmact.reserving.results import check_triangle
@@ -33,6 +36,7 @@ class ReserveGLM(RegressionModel):
     ----------
     formula : str
         Of ``incremental``, in the integers ``origin``, ``dev`` and ``calendar``, and ``exposure``.
+        It may hold random terms, such as ``(1 | origin)`` and ``(1 | calendar)``.
     triangle : Triangle
     family : Family, optional
         Over-dispersed Poisson by default.
@@ -46,6 +50,11 @@ class ReserveGLM(RegressionModel):
         No positive mean fits a factor level whose increments sum to a negative amount.
         ``"signed"`` gives such a development period or origin negative means, with the variance
         of their absolute value, and gives mean zero to one whose increments cancel.
+    effects : {"conjugate", "normal"}, optional
+        The law of random effects, as in `HGLM`. By default conjugate, where the family and the
+        terms allow it.
+    namespace : dict, optional
+        The functions and constants that the formula names; by default, the caller's.
 
     Examples
     --------
@@ -66,6 +75,8 @@ class ReserveGLM(RegressionModel):
         exclude_calendar: Any = (),
         horizon: int | None = None,
         negative_periods: str = "error",
+        effects: str | None = None,
+        namespace: Mapping[str, object] | None = None,
     ) -> None:
         parsed = parse_formula(formula)
         self.triangle = check_triangle(triangle)
@@ -74,8 +85,8 @@ class ReserveGLM(RegressionModel):
             raise GlmactError(
                 f"A reserving formula starts with 'incremental ~', unlike {formula!r}."
             )
-        if parsed.random:
-            raise GlmactError("ReserveGLM takes no random terms.")
+        if effects is not None and not parsed.random:
+            raise GlmactError(f"effects is for random terms, and {formula!r} has none.")
         width = triangle.shape[1]
         self.horizon = (
             width if horizon is None else check_count("horizon", horizon, width, MAX_PERIODS)
@@ -90,13 +101,18 @@ class ReserveGLM(RegressionModel):
         self.used: BoolArray = known & ~self.excluded
         data = cell_table(triangle, known).assign(incremental=triangle.incremental_values[known])
         _check_exposure(triangle, formula)
-        frame = ModelFrame(parsed, data, weights=self.used[known].astype(float))
+        frame = ModelFrame(
+            parsed, data, weights=self.used[known].astype(float), namespace=namespace
+        )
         self.period_factors = self._find_period_factors(frame)
         #: The sign of every cell's mean.
         self.signs: FloatArray = np.ones((triangle.shape[0], self.horizon))
         if negative_periods == "signed":
             frame.response, self.signs = self.reflect(frame.response)
         super().__init__(frame, family or OverdispersedPoisson())
+        self.effects = effects
+        #: The law of the random effects, if there are any.
+        self.law = reserving_law(frame, self.family, effects) if parsed.random else None
 
     def with_triangle(self, triangle: Triangle) -> "ReserveGLM":
         """Return the same model on another triangle, with the exclusions that still apply."""
@@ -109,6 +125,12 @@ class ReserveGLM(RegressionModel):
             exclude=surviving_cells(self.triangle, self.excluded, triangle, known),
             horizon=max(self.horizon, triangle.shape[1]) if extended else None,
             negative_periods=self.negative_periods,
+            effects=self.effects,
+            namespace={
+                name: value
+                for expression in self.frame.expressions.values()
+                for name, value in expression._outside.items()
+            },
         )
 
     def _find_period_factors(self, frame: ModelFrame) -> dict[str, IntArray]:
@@ -138,24 +160,47 @@ class ReserveGLM(RegressionModel):
                 break
         return response, signs
 
-    def fit(self, *, scale: str | float | None = None, maxiter: int = 200) -> ReserveGLMResults:
+    def fit(
+        self,
+        *,
+        scale: str | float | None = None,
+        method: str | None = None,
+        variances: Variances = None,
+        maxiter: int = 200,
+    ) -> ReserveGLMResults:
         """Fit the model and forecast the future cells.
 
         Parameters
         ----------
         scale : {"pearson", "deviance"} or float, optional
-            As in `GLM.fit`.
+            As in `GLM.fit`, or with random terms as in `HGLM.fit`.
+        method, variances : optional
+            For random terms, as in `HGLM.fit`.
         maxiter : int
         """
         rule = scale_rule(scale, self.family)
         maxiter = check_count("maxiter", maxiter)
+        if self.law is None and (method is not None or variances is not None):
+            raise GlmactError("method and variances are for a formula with random terms.")
         try:
             fit = fit_arrays(
                 self.frame.matrix, self.endog, self.family, self.weights, self.offset, maxiter
             )
         except ConvergenceError as error:
             raise ConvergenceError(self._diagnose(error)) from None
-        return ReserveGLMResults(self, fit, rule)
+        if self.law is None:
+            return ReserveGLMResults(self, fit, rule)
+        mixed = fit_mixed(
+            self,
+            fit,
+            self.law,
+            method=method,
+            variances=variances,
+            scale=scale,
+            basis=None,
+            maxiter=maxiter,
+        )
+        return ReserveHGLMResults(self, mixed)
 
     def _diagnose(self, error: ConvergenceError) -> str:
         for name, positions in self.period_factors.items():

@@ -34,10 +34,15 @@ class ReserveGLMResults(ReserveResult, GLMResults):
     model: "ReserveGLM"
 
     def __init__(self, model: "ReserveGLM", fit: Fit, scale: str | float) -> None:
-        triangle, future = model.triangle, model.triangle.future(model.horizon)
-        matrix, self._future_offset, linear = _encode_future(model, fit, future)
+        matrix, self._future_offset, linear = encode_future(model, fit)
         GLMResults.__init__(self, model, fit, scale=scale)
-        self._future_matrix = matrix.select(fit.identification.keep)
+        self._project(matrix.select(fit.identification.keep), self._root, linear)
+
+    def _project(self, matrix: DesignMatrix, root: FloatArray, linear: FloatArray) -> None:
+        """Forecast from the future cells' predictor, whose error is ``matrix @ root @ noise``."""
+        model, fit = self.model, self._fit
+        triangle, future = model.triangle, model.triangle.future(model.horizon)
+        self._future_matrix, self._future_root, self._future_linear = matrix, root, linear
         #: Future cells that are not at a limit, and their means before any change of sign.
         self._live = np.isfinite(linear) & (model.signs[future] != 0)
         self._future_mean = np.where(self._live, fit.inverse_link(linear), 0.0)
@@ -47,10 +52,10 @@ class ReserveGLMResults(ReserveResult, GLMResults):
             self._future_slope = np.where(self._live, slope * self._future_sign, 0.0)
             increments = np.zeros(future.shape)
             increments[future] = self._future_mean * self._future_sign
-            rows = np.nonzero(future)[0]
-            process, gradient = self._sum_cells(rows, len(future))
-            gradient = np.vstack([gradient, gradient.sum(axis=0)])
-            variances = np.r_[process, process.sum()], np.square(gradient).sum(axis=1)
+            process, gradient = self._sum_cells(np.nonzero(future)[0], len(future))
+            variances = self._split_variance(
+                np.r_[process, process.sum()], np.vstack([gradient, gradient.sum(axis=0)])
+            )
         self._set_forecast(triangle, increments, *variances)
 
     def _sum_cells(self, group: IntArray, count: int) -> tuple[FloatArray, FloatArray]:
@@ -58,12 +63,17 @@ class ReserveGLMResults(ReserveResult, GLMResults):
         variance = np.where(self._live, self.scale * self.family.variance(self._future_mean), 0.0)
         slopes = scale_rows(self._future_matrix.tocsr(), self._future_slope)
         gradient = dense(indicators(group, count).T @ slopes)
-        return np.bincount(group, variance, count).astype(float), gradient @ self._root
+        return np.bincount(group, variance, count).astype(float), gradient @ self._future_root
+
+    def _split_variance(
+        self, process: FloatArray, gradient: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the process and parameter variances of what `_sum_cells` returns."""
+        return process, np.square(gradient).sum(axis=1)
 
     def _calendar_variances(self) -> tuple[FloatArray, FloatArray]:
         periods, place = self._calendar_periods
-        process, gradient = self._sum_cells(place, len(periods))
-        return process, np.square(gradient).sum(axis=1)
+        return self._split_variance(*self._sum_cells(place, len(periods)))
 
     def _row_signs(self) -> FloatArray:
         known = ~np.isnan(self.triangle.incremental_values)
@@ -87,9 +97,12 @@ class ReserveGLMResults(ReserveResult, GLMResults):
     def _rows_to_predict(
         self, data: Data | None, exposure: Column | None, offset: Column | None
     ) -> tuple[pd.Index, DesignMatrix, FloatArray]:
+        self._require_unsigned()
+        return super()._rows_to_predict(data, exposure, offset)
+
+    def _require_unsigned(self) -> None:
         if np.any(self.model.signs != 1):
             raise GlmactError("With signed periods, read fittedvalues and forecast instead.")
-        return super()._rows_to_predict(data, exposure, offset)
 
     def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
         known = ~np.isnan(self.triangle.incremental_values)
@@ -159,10 +172,9 @@ def _whole_periods(model: "ReserveGLM", marked: BoolArray, among: BoolArray) -> 
     return " and ".join(filter(None, parts))
 
 
-def _encode_future(
-    model: "ReserveGLM", fit: Fit, future: BoolArray
-) -> tuple[DesignMatrix, FloatArray, FloatArray]:
+def encode_future(model: "ReserveGLM", fit: Fit) -> tuple[DesignMatrix, FloatArray, FloatArray]:
     """Return the future cells' design, offset and linear predictor, or say why there is none."""
+    future = model.triangle.future(model.horizon)
     frame, table = model.frame, cell_table(model.triangle, future)
     if not len(table):
         return frame.matrix.take(slice(0)), np.zeros(0), np.zeros(0)
@@ -173,7 +185,8 @@ def _encode_future(
             raise GlmactError(
                 f"The forecast is not identified: no fitted cell gives {code} a value at {name} "
                 f"{listing(np.unique(table[name][unseen]))}. Make the formula smooth in {name}, "
-                "with a trend or a spline, or exclude fewer cells."
+                f"with a trend or a spline, make it random with (1 | {name}), or exclude fewer "
+                "cells."
             )
     matrix, offset = frame.design.build(values, len(table)), frame.formula_offset(table)
     linear = fit.linear(matrix, offset)

@@ -13,6 +13,7 @@ from glmact.core.solver import irls, mean_bounds
 from glmact.core.types import FloatArray
 from glmact.families import QuasiLikelihood
 from glmact.families.traits import has_log_link
+from glmact.regression.hierarchical.laws import variance_power as _variance_power
 from glmact.reserving import mack
 from glmact.reserving.simulation import Draws, Sampler
 
@@ -50,16 +51,6 @@ def sampler(results: "ReserveGLMResults", method: str | None) -> Sampler:
     return Sampler(f"{source}; {law} process error", draw, chunk)
 
 
-def _variance_power(family: families.Family) -> float | None:
-    powers = {
-        families.Gaussian: 0,
-        families.Poisson: 1,
-        families.Gamma: 2,
-        families.InverseGaussian: 3,
-    }
-    return getattr(family, "var_power", powers.get(type(family)))
-
-
 def _process(
     results: "ReserveGLMResults",
 ) -> tuple[Callable[[np.random.Generator, FloatArray], FloatArray], str]:
@@ -75,13 +66,13 @@ def _process(
 
 
 def _parametric_means(results: "ReserveGLMResults") -> Means:
-    matrix, root, link = results._future_matrix, results._root, results.family.link
+    matrix, root, link = results._future_matrix, results._future_root, results.family.link
     variance = matrix.squared_norms(root)
     # exp() of a normal predictor would inflate a poorly determined cell many times over; this
     # lognormal has the cell's estimated mean and its delta-method variance.
     spread = np.log1p(variance)
     shrink = np.sqrt(spread / np.where(variance > 0, variance, 1.0))
-    linear = matrix.dot(results._fit.params) + results._future_offset
+    linear = np.where(results._live, results._future_linear, 1.0)
 
     def means(rng: np.random.Generator, size: int) -> FloatArray:
         error = matrix.dot(root @ rng.standard_normal((root.shape[1], size))).T

@@ -93,8 +93,18 @@ class Coordinates:
             gradient[self.residual] += np.trace(slacks[at]) * self._mean_basis
         return gradient
 
-    def variance_errors(self, point: FloatArray, covariance: FloatArray) -> list[FloatArray]:
-        """Return the standard errors of each term's variances, by the delta method."""
+    def sampling_variances(self, point: FloatArray) -> FloatArray:
+        """Return the variance of a typical group's own estimate of each effect; 0 if not needed."""
+        parts = [
+            np.square(self._reach(at, point)).sum(axis=1)
+            if at in self.places
+            else np.zeros(t.width)
+            for at, t in enumerate(self.terms)
+        ]
+        return np.concatenate(parts)
+
+    def variance_errors(self, point: FloatArray, covariance: FloatArray) -> FloatArray:
+        """Return the standard errors of the effects' variances, by the delta method."""
 
         def variances(where: FloatArray) -> FloatArray:
             return np.concatenate([np.square(root).sum(axis=1) for root in self.roots(where)])
@@ -104,8 +114,7 @@ class Coordinates:
             [(variances(point + step) - variances(point - step)) / 2e-5 for step in steps],
             (len(point), len(variances(point))),
         )
-        errors = np.sqrt(np.maximum(np.einsum("ia,ij,ja->a", slopes, covariance, slopes), 0))
-        return np.split(errors, np.cumsum([term.width for term in self.terms])[:-1])
+        return np.asarray(np.sqrt(np.maximum(np.sum(slopes * (covariance @ slopes), axis=0), 0)))
 
 
 def matrix_root(covariance: FloatArray) -> FloatArray:

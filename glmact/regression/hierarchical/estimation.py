@@ -74,7 +74,8 @@ class MixedFit(Fit):
     dispersions: Dispersions
     scale: float
     criterion: float
-    variance_errors: list[FloatArray]
+    variance_errors: FloatArray
+    sampling_variances: FloatArray
     residual: FloatArray
     residual_covariance: FloatArray
 
@@ -156,6 +157,7 @@ def estimate(problem: Problem) -> MixedFit:
         scale,
         criterion,
         coordinates.variance_errors(point, covariance),
+        coordinates.sampling_variances(point),
         point[coordinates.residual],
         covariance[coordinates.residual, coordinates.residual],
     )

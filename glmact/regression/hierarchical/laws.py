@@ -110,7 +110,7 @@ class PowerLaw(Law):
     def loss(self, v: FloatArray) -> FloatArray:
         upper, lower = ((order - self.power) for order in (2, 1))
         first, second = (np.expm1(rate * v) / rate if rate else v for rate in (upper, lower))
-        return first - second
+        return np.asarray(first - second)
 
     def gradient(self, v: FloatArray) -> FloatArray:
         return np.asarray(np.expm1(v) * np.exp((1 - self.power) * v))
@@ -119,7 +119,7 @@ class PowerLaw(Law):
         return np.exp((2 - self.power) * v)
 
     def skew(self, v: FloatArray) -> FloatArray:
-        return (2 - self.power) * self.curvature(v)
+        return np.asarray((2 - self.power) * self.curvature(v))
 
     def normaliser(self, dispersion: float, totals: FloatArray) -> float:
         # Laplace's method on a gamma integral is Stirling's formula, so this makes it exact.
@@ -151,7 +151,7 @@ class BetaLaw(Law):
         return self.curvature(v)
 
     def loss(self, v: FloatArray) -> FloatArray:
-        return np.log1p(self.mean * np.expm1(v)) - self.mean * v
+        return np.asarray(np.log1p(self.mean * np.expm1(v)) - self.mean * v)
 
     def gradient(self, v: FloatArray) -> FloatArray:
         growth = self.mean * np.expm1(v)
@@ -191,7 +191,7 @@ class ReciprocalLaw(Law):
         return -self.centre * self.curvature(v)
 
     def loss(self, v: FloatArray) -> FloatArray:
-        return v / self.centre - np.log1p(v / self.centre)
+        return np.asarray(v / self.centre - np.log1p(v / self.centre))
 
     def gradient(self, v: FloatArray) -> FloatArray:
         return v / (self.centre * (self.centre + v))

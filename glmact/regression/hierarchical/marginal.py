@@ -37,7 +37,8 @@ def laplace(modes: Modes, rows: Responses) -> Integral:
     params, linear = modes.solution.params, modes.solution.linear
     factor, variances, blocks, shift = posterior_shift(modes, rows)
     (loss, score), information = rows.loss(linear), rows.information(linear)
-    moved, pressure, slacks = modes.design.dot(shift), modes.prior.gradient(params), {}
+    moved, pressure = modes.design.dot(shift), modes.prior.gradient(params)
+    slacks: dict[int, FloatArray] = {}
     for at, block in enumerate(blocks):
         through_modes = modes.of_term(at, shift).T @ modes.of_term(at, pressure)
         slacks[at] = modes.slack(at, block) + (through_modes + through_modes.T) / 2

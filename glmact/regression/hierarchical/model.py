@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 from statsmodels.genmod import families
 
@@ -135,7 +136,7 @@ class HGLM(GLM):
         )
         return HGLMResults(self, fit, to_coefficients)
 
-    def _dispersion_basis(self, regular: BoolArray) -> tuple[FloatArray, FloatArray]:
+    def _dispersion_basis(self, regular: BoolArray) -> tuple[FloatArray, pd.DataFrame]:
         """Return orthogonal columns, and the matrix that takes their coefficients to the user's."""
         design = self.dispersion_design
         if len(design.names) > MAX_DISPERSION_COEFFICIENTS:
@@ -154,7 +155,8 @@ class HGLM(GLM):
         if not np.allclose(basis @ basis.sum(axis=0), 1):
             raise GlmactError("The dispersion formula needs an intercept. Remove its '0 +'.")
         size = np.sqrt(len(matrix))
-        return basis * size, linalg.solve_triangular(upper, size * np.eye(len(upper)))
+        change = linalg.solve_triangular(upper, size * np.eye(len(upper)))
+        return basis * size, pd.DataFrame(change, design.names)
 
 
 def _dispersion_terms(text: str) -> tuple[Term, ...]:

@@ -148,7 +148,7 @@ def _effect_tables(results: "HGLMResults", most: int) -> list[Table]:
         note = "Intervals are 95%, and take the dispersions as known."
         if len(table) > most:
             order = np.argsort(table["residual"].fillna(0).to_numpy(), kind="stable")
-            table = table.iloc[np.r_[order[: most // 2], order[-(most // 2) :]]]
+            table = table.iloc[np.sort(np.r_[order[: most // 2], order[-(most // 2) :]])]
             note += f" These are the {most} most extreme; random_effects has them all."
         if type(results._fit.problem.terms[0].law) is Law:
             table = table.drop(columns="linear")
@@ -158,7 +158,9 @@ def _effect_tables(results: "HGLMResults", most: int) -> list[Table]:
 
 
 def tables(results: "HGLMResults", most: int = _IN_SUMMARY) -> list[Table]:
-    note = "Intervals are 95%, on the log scale. A component that is fixed or zero has none."
+    note = (
+        "Intervals are 95%, and rough for few groups. A component that is fixed or zero has none."
+    )
     found = [
         results._coefficient_table(),
         Table("Variance components", results.variance_table(), note=note),

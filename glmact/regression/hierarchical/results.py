@@ -51,7 +51,7 @@ class HGLMResults(GLMResults):
     _fit: MixedFit
 
     def __init__(
-        self, model: "RegressionModel", fit: MixedFit, to_coefficients: FloatArray | None = None
+        self, model: "RegressionModel", fit: MixedFit, to_coefficients: pd.DataFrame | None = None
     ) -> None:
         GLMResults.__init__(self, model, fit, scale=fit.scale)
         problem = fit.problem
@@ -96,18 +96,21 @@ class HGLMResults(GLMResults):
         }
 
     def variance_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the variance components, with Wald intervals on the log scale.
+        """Return the variance components, with intervals of level ``1 - alpha``.
 
-        A component that was fixed, or is estimated at zero, has no standard error or interval.
+        An interval is Wald's for the log of the variance of a typical group's experience, which is
+        the component plus sampling error. A component that is fixed or zero has none.
         """
         check_probability("alpha", alpha)
         estimates, terms = self.variance_components, self._fit.problem.terms
-        errors = pd.Series(np.concatenate(self._fit.variance_errors), estimates.index)
+        errors = pd.Series(self._fit.variance_errors, estimates.index)
         errors = errors.where((estimates > 0) & (errors > 0))
+        noise = self._fit.sampling_variances
+        total = estimates + noise
         with np.errstate(over="ignore"):
-            reach = np.exp(-special.ndtri(alpha / 2) * errors / estimates)
+            reach = np.exp(-special.ndtri(alpha / 2) * errors / total)
         columns = {"estimate": estimates, "se": errors}
-        columns |= {"lower": estimates / reach, "upper": estimates * reach}
+        columns |= {"lower": (total / reach - noise).clip(lower=0), "upper": total * reach - noise}
         groups = [terms[at].count for _, at, _ in self._components]
         return pd.DataFrame(columns).assign(groups=groups)
 
@@ -141,13 +144,11 @@ class HGLMResults(GLMResults):
     def dispersion_coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficients of the log of the residual dispersion, with Wald intervals."""
         check_probability("alpha", alpha)
-        fit, change, names = self._fit, self._to_coefficients, ["Intercept"]
+        fit, table = self._fit, self._to_coefficients
         if not len(fit.residual):
             raise GlmactError(f"The residual dispersion is fixed at {self.scale:g}.")
-        if change is None:
-            change = np.ones((1, 1))
-        else:
-            names = self.model.dispersion_design.names
+        table = pd.DataFrame([1.0], ["Intercept"]) if table is None else table
+        change, names = table.to_numpy(), table.index
         level = np.log(fit.problem.scale) * fit.problem.basis.mean(axis=0)
         estimate = change @ (fit.residual + level)
         error = np.sqrt(np.diag(change @ fit.residual_covariance @ change.T))
@@ -236,7 +237,7 @@ class HGLMResults(GLMResults):
         problem = self._fit.problem
         free = [term.width for term in problem.terms if term.given is None]
         count = len(self.params) + problem.basis.shape[1] + sum(q * (q + 1) // 2 for q in free)
-        return -2 * self.llf + price * count
+        return float(-2 * self.llf + price * count)
 
     # Prediction.
 
@@ -333,7 +334,7 @@ class HGLMResults(GLMResults):
         raise UndefinedError(f"A model with random terms has no {name}. {advice}")
 
     @property
-    def null_deviance(self) -> float:  # type: ignore[override]
+    def null_deviance(self) -> float:
         """Not defined with random terms."""
         self._without("null deviance", "Compare models by caic.")
 
