@@ -1,7 +1,7 @@
 """The chain ladder with Mack's errors."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from glmact.reserving.diagnostics import cells
 from glmact.reserving.results import check_triangle
 from glmact.reserving.selection import mark_cells, surviving_cells
 from glmact.reserving.triangle import Triangle
+
+if TYPE_CHECKING:
+    from glmact.reserving.practice.tails import Tail
 
 AVERAGES = {"simple": 0, "volume": 1, "regression": 2}
 
@@ -39,6 +42,8 @@ class ChainLadder:
         How to extrapolate sigma to a step with a single ratio.
     sigma : dict or list, optional
         Selected values of sigma by step.
+    tail : float, {"exponential", "inverse_power"} or Tail, optional
+        Development after the last period: a factor, or a curve through the factors.
 
     Examples
     --------
@@ -58,8 +63,11 @@ class ChainLadder:
         factors: Any = None,
         last_sigma: str = "mack",
         sigma: Any = None,
+        tail: "Tail | float | str | None" = None,
     ) -> None:
-        self.triangle = check_triangle(triangle)
+        from glmact.reserving.practice.tails import as_tail  # that package builds on this module
+
+        self.triangle, self.tail = check_triangle(triangle), as_tail(tail)
         check_choice("average", average, AVERAGES)
         check_choice("last_sigma", last_sigma, ("mack", "loglinear"))
         self.average, self.alpha, self.last_sigma = average, AVERAGES[average], last_sigma
@@ -70,10 +78,24 @@ class ChainLadder:
         usable = mack.usable_links(triangle.cumulative_values)
         self.excluded = mark_cells(triangle, exclude, usable, "link ratio")
         self.used: BoolArray = usable & ~self.excluded
-        if self.latest is not None:
-            self.used &= (
-                triangle.timeline.diagonals(steps) >= triangle.latest_diagonal - self.latest
-            )
+        self.used = self._in_window(self.used, triangle.latest_diagonal)
+
+    def _in_window(self, links: BoolArray, diagonal: int) -> BoolArray:
+        """Keep the links that ``latest`` admits when the data reach ``diagonal``."""
+        if self.latest is None:
+            return links
+        return links & (self.triangle.timeline.diagonals(links.shape[1]) >= diagonal - self.latest)
+
+    def _links_after(self, new: BoolArray) -> BoolArray:
+        """Mark the links that will be used once the ``new`` cells are known as well."""
+        triangle, inside = self.triangle, new[:, : self.triangle.shape[1]]
+        last = triangle.timeline.diagonals(inside.shape[1])[inside].max(initial=0)
+        return self._in_window(self.used | inside[:, 1:], max(last, triangle.latest_diagonal))
+
+    def _estimate(self, cumulative: FloatArray, used: BoolArray) -> FloatArray:
+        """Return the factors, selected or estimated, of a stack of triangles."""
+        factors = mack.estimate_links(cumulative, used, self.alpha).factors
+        return np.where(np.isnan(self.selected_factors), factors, self.selected_factors)
 
     def with_triangle(self, triangle: Triangle) -> "ChainLadder":
         """Return the same method on another triangle, with the selections that still apply."""
@@ -86,19 +108,13 @@ class ChainLadder:
             factors=dict(enumerate(self.selected_factors[:steps], 1)),
             last_sigma=self.last_sigma,
             sigma=dict(enumerate(self.selected_sigma[:steps], 1)),
+            tail=self.tail,
         )
 
     def fit(self) -> ChainLadderResults:
         """Estimate the factors and project the triangle."""
         triangle = self.triangle
-        unknown = np.isnan(triangle.latest_values) & (triangle.ages > 0)
-        if unknown.any():
-            holes = triangle.missing & ~triangle.future() & unknown[:, None]
-            raise GlmactError(
-                f"The chain ladder needs each origin's latest cumulative amount, but the increment "
-                f"is missing at {cells(triangle, holes)}. "
-                "If nothing was paid there, use fill_missing(); otherwise use ReserveGLM."
-            )
+        require_latest(triangle)
         links = mack.estimate_links(triangle.cumulative_values, self.used, self.alpha)
         factors = np.where(np.isnan(self.selected_factors), links.factors, self.selected_factors)
         sigma2 = np.where(np.isnan(self.selected_sigma), links.sigma2, self.selected_sigma**2)
@@ -128,6 +144,18 @@ class ChainLadder:
                 f"{links.counts[step - 1]} link ratio(s), and too few other steps have two for "
                 f"the {self.last_sigma!r} rule. Use more data, or give sigma={{{step}: ...}}."
             )
+
+
+def require_latest(triangle: Triangle) -> None:
+    """Refuse a triangle in which a missing increment hides an origin's latest amount."""
+    unknown = np.isnan(triangle.latest_values) & (triangle.ages > 0)
+    if unknown.any():
+        holes = triangle.missing & ~triangle.future() & unknown[:, None]
+        raise GlmactError(
+            f"The chain ladder needs each origin's latest cumulative amount, but the increment "
+            f"is missing at {cells(triangle, holes)}. "
+            "If nothing was paid there, use fill_missing(); otherwise use ReserveGLM."
+        )
 
 
 def _by_step(given: Any, name: str, steps: int) -> FloatArray:

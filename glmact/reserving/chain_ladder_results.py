@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_choice, check_probability, named
+from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_probability, named
 from glmact.core.results import ModelResults
 from glmact.core.simulation import signed_gamma
-from glmact.core.types import FloatArray
+from glmact.core.types import BoolArray, FloatArray
 from glmact.report import Finding, Table
 from glmact.reserving import mack, mack_tests
 from glmact.reserving.diagnostics import cells
@@ -18,6 +18,7 @@ from glmact.reserving.simulation import Draws, Sampler
 
 if TYPE_CHECKING:
     from glmact.reserving.chain_ladder import ChainLadder
+    from glmact.reserving.practice.tails import FittedTail
 
 _AVERAGES = {
     "volume": "volume-weighted; variance proportional to the cumulative amount",
@@ -28,6 +29,19 @@ _SIGMA_RULES = {
     "mack": "Mack's rule, from the two steps before (or the one, if there is only one)",
     "loglinear": "log-linear regression on the positive sigmas",
 }
+
+
+def ladder_conventions(model: "ChainLadder") -> dict[str, str]:
+    """Name the ratios that a chain ladder's factors rest on, and the factors selected."""
+    found = {"Diagonals": "all" if model.latest is None else f"the latest {model.latest}"}
+    if model.excluded.any():
+        found["Excluded ratios"] = "from " + cells(model.triangle, model.excluded, most=1000)
+    if (chosen := np.flatnonzero(~np.isnan(model.selected_factors)) + 1).size:
+        found["Selected factors"] = (
+            f"{named('step', chosen)}; each keeps the standard error of its estimate, or has none "
+            "if there is no estimate"
+        )
+    return found
 
 
 class ChainLadderResults(ReserveResult, ModelResults):
@@ -53,21 +67,47 @@ class ChainLadderResults(ReserveResult, ModelResults):
         self._factors, self._sigma2 = np.nan_to_num(factors, nan=1.0), np.nan_to_num(sigma2)
         self._factor_variance = self._sigma2 * links.variance_ratio
         self._latest = np.nan_to_num(triangle.latest_values)
-        self._projected = mack.project(self._latest, triangle.ages, self._factors)
         known = ~np.isnan(factors + sigma2)
         ModelResults.__init__(
             self, model, self.factors[known], np.diag(self._factor_variance[known])
         )
+        self._tail: FittedTail | None = None
+        if model.tail is not None:
+            self._append_tail(factors, sigma2)
+        self._projected = mack.project(self._latest, triangle.ages, self._factors)
         variances = mack.prediction_variances(
             self._projected, self._factors, self._sigma2, self._factor_variance, model.alpha
         )
-        self._set_forecast(triangle, np.diff(self._projected, prepend=0.0), *variances)
+        increments = self._spread(np.diff(self._projected, prepend=0.0))
+        self._set_forecast(triangle, increments, *variances)
+
+    def _append_tail(self, factors: FloatArray, sigma2: FloatArray) -> None:
+        """Make the tail one more step."""
+        from glmact.reserving.practice.tails import fit_tail  # that package builds on this module
+
+        errors = np.sqrt(self._factor_variance)
+        self._tail = tail = fit_tail(self.model.tail, factors, errors, np.sqrt(sigma2))
+        self._factors = np.r_[self._factors, tail.factor]
+        self._sigma2 = np.r_[self._sigma2, (tail.sigma or 0.0) ** 2]
+        self._factor_variance = np.r_[self._factor_variance, tail.se**2]
+
+    def _spread(self, increments: FloatArray) -> FloatArray:
+        """Turn a column for each step into a column for each period."""
+        return increments if self._tail is None else self._tail.spread(increments)
+
+    @property
+    def tail(self) -> pd.Series:
+        """The tail's factor, standard error and sigma, and its curve's coefficients."""
+        if self._tail is None:
+            raise UndefinedError("The chain ladder was fitted without a tail. Give it tail=.")
+        return self._tail.series()
 
     @property
     def development(self) -> pd.DataFrame:
         """By step: factor, its standard error, sigma, ratios used, and the factor to ultimate."""
         columns = {"factor": self.factors, "se": self.bse, "sigma": self.sigma}
         to_ultimate = np.cumprod(self.factors.to_numpy()[::-1])[::-1]
+        to_ultimate *= 1.0 if self._tail is None else self._tail.factor
         table = pd.DataFrame(columns, self.factors.index)
         return table.assign(ratios=self._links.counts, to_ultimate=to_ultimate)
 
@@ -101,8 +141,42 @@ class ChainLadderResults(ReserveResult, ModelResults):
             self._sigma2,
             self._factor_variance,
             self.model.alpha,
+            None if self._tail is None else self._tail.shares,
         )
         return process[:-1], parameter[:-1]
+
+    def _one_year_variances(self, year: BoolArray) -> FloatArray:
+        model, width = self.model, self.triangle.shape[1]
+        if model.latest is not None or (model.tail is not None and model.tail.is_curve):
+            raise UndefinedError(
+                "The formula of Merz and Wüthrich does not cover a moving window of diagonals or "
+                "a tail curve that is refitted. Use method='bootstrap'."
+            )
+        revealed, used = year[:, 1:width], model._links_after(year)
+        # Each link's weight in next year's factor, if claims develop as expected.
+        expected = np.where(self._future[:, :width], self._projected[:, :width], 0.0)
+        expected += np.nan_to_num(self.triangle.cumulative_values)
+        leverage = mack.estimate_links(expected, used, model.alpha).leverage
+        start = np.where(expected[:, :-1] != 0, expected[:, :-1], np.inf)
+        influence = np.nan_to_num(leverage) / start * np.isnan(model.selected_factors)
+        parts = [revealed.astype(float), influence]
+        if self._tail is not None:
+            due = year[:, width:] @ self._tail.shares
+            parts = [np.c_[revealed, due], np.c_[influence, np.zeros(len(due))]]
+        return mack.one_year_variances(
+            self._projected,
+            parts[0],
+            parts[1],
+            self._factors,
+            self._sigma2,
+            self._factor_variance,
+            model.alpha,
+        )
+
+    def _reforecast(self, year: BoolArray, paid: FloatArray) -> FloatArray:
+        from glmact.reserving.practice.rereserving import chain_ladder
+
+        return self._spread(chain_ladder(self.model, year, paid))
 
     def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
         links = self._links
@@ -119,18 +193,21 @@ class ChainLadderResults(ReserveResult, ModelResults):
         check_choice("method", method, (None, "bootstrap", "parametric"))
         pool = self._residual_grids()[0]
         pool = pool[np.isfinite(pool)]
-        resample = method != "parametric" and bool(self._factor_variance.any())
+        resample = method != "parametric" and bool(self._factor_variance[: len(self.factors)].any())
         if resample and (len(pool) < 2 or not np.ptp(pool)):
             raise GlmactError("There are too few residuals to resample. Use method='parametric'.")
         pool = (pool - pool.mean()) / pool.std() if resample else pool
-        loadings = np.nan_to_num(self._links.loadings) * np.sqrt(self._sigma2)
+        loadings = np.nan_to_num(self._links.loadings) * np.sqrt(self._sigma2[: len(self.factors)])
+        future = self.triangle.future(len(self._factors) + 1)
 
         def draw(rng: np.random.Generator, size: int) -> Draws:
-            cells = np.zeros((size, *self._future.shape))
+            cells = np.zeros((size, *future.shape))
             current, reflected = np.tile(self._latest, (size, 1)), np.zeros(size, dtype=bool)
             for step, factor in enumerate(self._factors):
-                rows, shares = self._future[:, step + 1], loadings[loadings[:, step] != 0, step]
-                if resample:  # the factor is linear in the pseudo-data, so no refit is needed
+                rows = future[:, step + 1]
+                if resample and step < len(self.factors):
+                    # The factor is linear in the pseudo-data, so no refit is needed.
+                    shares = loadings[loadings[:, step] != 0, step]
                     error = rng.choice(pool, (size, len(shares))) @ shares
                 else:
                     error = rng.normal(0, np.sqrt(self._factor_variance[step]), size)
@@ -139,9 +216,10 @@ class ChainLadderResults(ReserveResult, ModelResults):
                 current[:, rows] = signed_gamma(rng, before * (factor + error)[:, None], variance)
                 cells[:, rows, step + 1] = current[:, rows] - before
                 reflected |= ((factor + error) * factor < 0) & rows.any()
-            return Draws(cells[:, self._future], reflected)
+            return Draws(self._spread(cells)[:, self._future], reflected)
 
         source = "hat-adjusted link-ratio residuals resampled" if resample else "normal factors"
+        source += "; normal tail factor" * (self._tail is not None)
         return Sampler(f"{source}; gamma process error on each cumulative amount", draw)
 
     def _title(self) -> str:
@@ -151,17 +229,12 @@ class ChainLadderResults(ReserveResult, ModelResults):
         model = self.model
         found = {
             "Factors": _AVERAGES[model.average],
-            "Diagonals": "all" if model.latest is None else f"the latest {model.latest}",
+            **ladder_conventions(model),
             "Last sigma": _SIGMA_RULES[model.last_sigma],
             "Tail": f"none: development ends at period {self.triangle.shape[1]}",
         }
-        if model.excluded.any():
-            found["Excluded ratios"] = "from " + cells(self.triangle, model.excluded, most=1000)
-        if (chosen := ~np.isnan(model.selected_factors)).any():
-            found["Selected factors"] = (
-                f"{named('step', self.factors.index[chosen])}; each keeps the standard error of "
-                "its estimate, or has none if there is no estimate"
-            )
+        if self._tail is not None:
+            found |= self._tail.conventions()
         if (chosen := ~np.isnan(model.selected_sigma)).any():
             found["Selected sigma"] = named("step", self.factors.index[chosen])
         return found
@@ -204,12 +277,14 @@ class ChainLadderResults(ReserveResult, ModelResults):
         texts += [
             meanings[name].format(test["pvalue"]) for name, test in tests if test["pvalue"] < 0.05
         ]
-        return [Finding(text) for text in texts]
+        return [Finding(text) for text in texts + (self._tail.notes if self._tail else [])]
 
     def _method_tables(self) -> list[Table]:
         formats = {"factor": ",.4f", "se": ",.4f", "to_ultimate": ",.4f"}
         note = "Each step leads from that development period to the next."
         tables = [Table("Development factors", self.development, formats, note)]
+        if self._tail is not None:
+            tables.append(self._tail.table())
         if tests := self._mack_tests():
             note = "The ranges are Mack's: 95% for the calendar test and 50% for the correlation."
             tables.append(

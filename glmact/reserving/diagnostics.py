@@ -49,6 +49,12 @@ def data_findings(triangle: Triangle, increments: FloatArray) -> list[Finding]:
             f"The data stop before the latest diagonal for {named('origin', origins[stale])}. The "
             "reserve runs from the last known amount, and so includes periods already past."
         )
+    past = timeline.diagonals(increments.shape[1]) <= triangle.latest_diagonal
+    if (overdue := ((increments != 0) & past).any(axis=1) & ~stale).any():
+        texts.append(
+            f"The tail of {named('origin', origins[overdue])} starts after the triangle's last "
+            "column, and so includes periods already past."
+        )
     if timeline.dev_months and timeline.first_age:
         age = timeline.first_age + (triangle.ages[-1] - 1) * timeline.dev_months
         if 0 < age < timeline.steps * timeline.dev_months:

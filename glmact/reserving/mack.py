@@ -116,6 +116,12 @@ def _unit_variance(amounts: FloatArray, alpha: int) -> FloatArray:
     return np.where(amounts != 0, np.abs(amounts) ** (2 - alpha), 0.0)
 
 
+def _onward(factors: FloatArray) -> FloatArray:
+    """Return the product of the factors after each step."""
+    ones = np.ones((*factors.shape[:-1], 1))
+    return np.cumprod(np.concatenate([factors[..., 1:], ones], -1)[..., ::-1], -1)[..., ::-1]
+
+
 def prediction_variances(
     projected: FloatArray,
     factors: FloatArray,
@@ -124,13 +130,37 @@ def prediction_variances(
     alpha: int = 1,
 ) -> tuple[FloatArray, FloatArray]:
     """Return process and parameter variances of the ultimates: by origin, then of their total."""
-    ones = np.ones((*factors.shape[:-1], 1))
-    onward = np.cumprod(np.concatenate([factors[..., 1:], ones], -1)[..., ::-1], -1)[..., ::-1] ** 2
-    start = projected[..., :-1]
+    onward, start = _onward(factors) ** 2, projected[..., :-1]
     process = (_unit_variance(start, alpha) * (sigma2 * onward)[..., None, :]).sum(axis=-1)
     start = np.concatenate([start, start.sum(axis=-2, keepdims=True)], axis=-2)
     parameter = (start**2 * (factor_variance * onward)[..., None, :]).sum(axis=-1)
     return np.concatenate([process, process.sum(axis=-1, keepdims=True)], axis=-1), parameter
+
+
+def one_year_variances(
+    projected: FloatArray,
+    revealed: FloatArray,
+    influence: FloatArray,
+    factors: FloatArray,
+    sigma2: FloatArray,
+    factor_variance: FloatArray,
+    alpha: int = 1,
+) -> FloatArray:
+    """Return the variance of the change in one triangle's ultimates: by origin, then in total.
+
+    This is the linear approximation of Merz and Wüthrich (2008), for any set of new links. A new
+    link's surprise moves its own origin by ``revealed`` (1 for a whole step), and moves the step's
+    factor by ``influence``, and with it every origin that has the step still to take.
+    """
+    variances = np.zeros(len(projected) + 1)
+    for step, onward in enumerate(_onward(factors)):
+        start, new = projected[:, step], np.flatnonzero(revealed[:, step])
+        effect = np.outer(start * (revealed[:, step] == 0), influence[new, step])
+        effect[new, np.arange(len(new))] = revealed[new, step]
+        effect = onward * np.vstack([effect, effect.sum(axis=0)])
+        variances += effect**2 @ (sigma2[step] * _unit_variance(start[new], alpha))
+        variances += (effect @ start[new]) ** 2 * factor_variance[step]
+    return variances
 
 
 def calendar_variances(
@@ -140,20 +170,24 @@ def calendar_variances(
     sigma2: FloatArray,
     factor_variance: FloatArray,
     alpha: int = 1,
+    shares: FloatArray | None = None,
 ) -> tuple[FloatArray, FloatArray]:
     """Return the variances of one triangle's future increments, summed by each cell's ``period``.
 
-    The parameter part is first-order in the factors, as Mack's is.
+    The parameter part is first-order in the factors, as Mack's is. ``shares`` spreads the last
+    step, a tail, over the remaining columns of ``period``.
     """
     count, steps = int(period.max()) + 1, len(factors)
     process, gradient = np.zeros(count), np.zeros((count, steps))
     carried, slopes = np.zeros(len(projected)), np.zeros((len(projected), steps))
     for step, factor in enumerate(factors):
-        start, due = projected[:, step], period[:, step + 1]
+        start = projected[:, step]
         fresh = sigma2[step] * _unit_variance(start, alpha)
-        np.add.at(process, due, (factor - 1) ** 2 * carried + fresh)
         change = (factor - 1) * slopes
         change[:, step] = start
-        np.add.at(gradient, due, change)
+        parts = shares if shares is not None and step == steps - 1 else np.ones(1)
+        for due, share in zip(period.T[step + 1 :], parts, strict=False):
+            np.add.at(process, due, share**2 * ((factor - 1) ** 2 * carried + fresh))
+            np.add.at(gradient, due, share * change)
         carried, slopes = factor**2 * carried + fresh, slopes + change
     return process, gradient**2 @ factor_variance

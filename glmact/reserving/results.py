@@ -4,11 +4,12 @@ from abc import abstractmethod
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, named, warn
+from glmact.core.errors import GlmactError, UndefinedError, named, warn
 from glmact.core.results import Result
 from glmact.core.simulation import Seed
 from glmact.core.types import BoolArray, FloatArray, IntArray
@@ -16,6 +17,9 @@ from glmact.report import Chart, Finding, Section, Table, check_report_path, wri
 from glmact.reserving import diagnostics, review
 from glmact.reserving.simulation import ReserveSimulation, Sampler, run
 from glmact.reserving.triangle import Triangle
+
+if TYPE_CHECKING:  # that package builds on this module, so the methods import it when called
+    from glmact.reserving.practice import Backtest, CashFlows, OneYear
 
 
 def check_triangle(triangle: object) -> Triangle:
@@ -42,7 +46,8 @@ class ReserveResult(Result):
     """Reserves with their errors, by origin, by calendar period and in total.
 
     A method calls `_set_forecast`, and supplies the variances by calendar period, the residuals
-    and a sampler. The tables, simulation, plots and report follow from those.
+    and a sampler. The tables, simulation, plots and report follow from those; the one-year view
+    and the back-test refit ``model.with_triangle(...)``.
 
     Attributes
     ----------
@@ -50,6 +55,7 @@ class ReserveResult(Result):
     """
 
     triangle: Triangle
+    model: Any
 
     def _set_forecast(
         self, triangle: Triangle, increments: FloatArray, process: FloatArray, parameter: FloatArray
@@ -83,6 +89,35 @@ class ReserveResult(Result):
     @abstractmethod
     def _sampler(self, method: str | None) -> Sampler:
         """Return the sampler of future cells that ``method`` names; None is the default one."""
+
+    def _refit(self, triangle: Triangle) -> "ReserveResult":
+        """Fit the same method to another triangle; override it to pass on options of ``fit``."""
+        from glmact.reserving.practice.rereserving import refit
+
+        return refit(self, triangle)
+
+    def _one_year_variances(self, year: BoolArray) -> FloatArray:
+        """Return by formula the variance of each ultimate's change over ``year``, then the total's."""
+        raise UndefinedError(
+            f"{self._title()} has no formula for the one-year error. Leave method out, to "
+            "re-reserve by simulation."
+        )
+
+    def _reforecast(self, year: BoolArray, paid: FloatArray) -> FloatArray:
+        """Return the increments expected after ``year``, for a stack of what is paid in it.
+
+        All three are shaped like the forecast. A draw that cannot be refitted is NaN. Override
+        this where a stack can be refitted faster than one triangle at a time.
+        """
+        from glmact.reserving.practice.rereserving import reforecast
+
+        return reforecast(self, year, paid)
+
+    def _one_year_sampler(self, year: BoolArray, method: str | None) -> Sampler:
+        """Return a sampler of the cells of ``year``, and of the forecast that follows from them."""
+        from glmact.reserving.practice.rereserving import sampler
+
+        return sampler(self, year, method)
 
     def _method_findings(self) -> list[Finding]:
         """Say what is particular to the method."""
@@ -169,6 +204,106 @@ class ReserveResult(Result):
             By default a bar appears on a terminal once the work has taken two seconds.
         """
         return run(self, self._sampler(method), draws, seed, progress)
+
+    def one_year(
+        self,
+        draws: int | None = None,
+        seed: Seed = 0,
+        *,
+        method: str | None = None,
+        periods: int | None = None,
+        progress: bool | None = None,
+    ) -> "OneYear":
+        """Measure how far the estimated ultimates may move in the next twelve months.
+
+        Parameters
+        ----------
+        draws : int, optional
+            Giving it asks for a simulation. By default there are 10,000 draws for a method with
+            a closed form, and 1,000 for one that is refitted a draw at a time.
+        seed : int
+        method : {"formula", "bootstrap", "parametric"}, optional
+            The formula of Merz and Wüthrich (2008), which is the default where it applies; or
+            re-reserving, in which the year is simulated as in `simulate` and the method refitted.
+        periods : int, optional
+            The number of development periods to look ahead, in place of a year's.
+        progress : bool, optional
+
+        Examples
+        --------
+        >>> import glmact as ga
+        >>> result = ga.ChainLadder(ga.datasets.load_triangle("merz_wuthrich")).fit()
+        >>> round(result.one_year().total["se"])
+        81081
+        """
+        from glmact.reserving.practice.one_year import one_year
+
+        return one_year(self, draws, seed, method, periods, progress)
+
+    def cash_flows(
+        self,
+        *,
+        inflation: Any = 0.0,
+        discount: Any = 0.0,
+        timing: float = 0.5,
+        level: float | None = None,
+        measure: str = "quantile",
+        draws: int = 10_000,
+        seed: Seed = 0,
+        method: str | None = None,
+    ) -> "CashFlows":
+        """Inflate and discount the expected payments of each calendar period.
+
+        Parameters
+        ----------
+        inflation : float, list or dict
+            Yearly inflation beyond any that the forecast already carries on from the past: one
+            rate, or a rate for each year ahead (1, 2, ...), of which the last continues.
+        discount : float, list, dict or Series
+            One yearly effective rate, or spot rates: a list for terms of 1, 2, ... years, or a
+            mapping from terms in years.
+        timing : float
+            When in its period a payment falls: 0.5 for the middle, 1 for the end.
+        level : float, optional
+            Add a risk adjustment at this level, such as 0.75.
+        measure : {"quantile", "tvar"}
+        draws, seed, method
+            Of the simulation behind a risk adjustment, as in `simulate`.
+
+        Examples
+        --------
+        >>> import glmact as ga
+        >>> paid = ga.Triangle.from_wide([[50, 100], [50, 100], [110]], cumulative=True)
+        >>> flows = ga.ChainLadder(paid).fit().cash_flows(discount=0.1, timing=1)
+        >>> round(flows.total["present_value"], 2)
+        100.0
+        """
+        from glmact.reserving.practice.cash_flows import CashFlows
+
+        return CashFlows(self, inflation, discount, timing, level, measure, draws, seed, method)
+
+    def backtest(
+        self, holdout: int = 1, *, draws: int = 2_000, seed: Seed = 0, method: str | None = None
+    ) -> "Backtest":
+        """Refit without the latest diagonals, and score the forecast of them.
+
+        Parameters
+        ----------
+        holdout : int
+            The number of diagonals to leave out.
+        draws, seed, method
+            Of the simulation that gives the forecast's distribution, as in `simulate`.
+
+        Examples
+        --------
+        >>> import glmact as ga
+        >>> result = ga.ChainLadder(ga.datasets.load_triangle("raa")).fit()
+        >>> int(result.backtest(holdout=2).total["cells"])
+        13
+        """
+        from glmact.reserving.practice.backtest import Backtest
+
+        return Backtest(self, holdout, draws, seed, method)
 
     def report(
         self,

@@ -31,19 +31,25 @@ def facts(result: "ReserveResult") -> dict[str, str]:
     }
 
 
+def stack(table: pd.DataFrame, total: pd.Series) -> pd.DataFrame:
+    """Return a table with a last row of totals, blank in a column that has none."""
+    labels = pd.Index([*table.index, "Total"], name=table.index.name)
+    return pd.DataFrame(np.vstack([table, total.reindex(table.columns)]), labels, table.columns)
+
+
 def with_total(result: "ReserveResult") -> pd.DataFrame:
     """Return the reserves by origin with the total as a last row."""
-    labels = pd.Index([*result.triangle.origins, "Total"], name="origin")
-    return pd.DataFrame(np.vstack([result.reserves, result.total]), labels, result.total.index)
+    return stack(result.reserves, result.total).rename_axis("origin")
 
 
-def _amounts(result: "ReserveResult") -> str:
+def amount_format(result: "ReserveResult") -> str:
+    """Return the format that suits the triangle's amounts."""
     return number_format(result.triangle.cumulative_values * 1.0001)
 
 
 def reserve_table(result: "ReserveResult") -> Table:
     note = "se is the root mean squared error of prediction: its square is the sum of its parts'."
-    return Table("Reserves by origin", with_total(result), _amounts(result), note, total=True)
+    return Table("Reserves by origin", with_total(result), amount_format(result), note, total=True)
 
 
 def _reserve_chart(result: "ReserveResult") -> Chart:
@@ -114,7 +120,7 @@ def charts(result: "ReserveResult") -> dict[str, Chart]:
 
 
 def sections(result: "ReserveResult", distribution: Sequence[Table | Chart | str]) -> list[Section]:
-    triangle, drawn, amounts = result.triangle, result._charts(), _amounts(result)
+    triangle, drawn, amounts = result.triangle, result._charts(), amount_format(result)
     data = [
         Table("Cumulative data", triangle.cumulative, amounts),
         Table("Incremental data", triangle.incremental, amounts),

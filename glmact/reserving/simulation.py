@@ -198,7 +198,7 @@ class ReserveSimulation(Result):
             "Quantiles": "linear interpolation between order statistics",
         }
 
-    def _findings(self) -> list[Finding]:
+    def _draw_findings(self) -> list[Finding]:
         found, draws = [], len(self.total)
         if self.degenerate:
             text = (
@@ -212,6 +212,10 @@ class ReserveSimulation(Result):
                 "sign to its estimate. They are kept, since dropping them would bias the reserve."
             )
             found.append(Finding(text, warning=False))
+        return found
+
+    def _findings(self) -> list[Finding]:
+        found, draws = self._draw_findings(), len(self.total)
         reserve, error = self.result.total[["reserve", "se"]]
         if (
             error > 0

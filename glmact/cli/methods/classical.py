@@ -2,8 +2,10 @@
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+from glmact.cli.methods.practice import TAIL_OPTIONS, with_tail
 from glmact.families import QuasiLikelihood
 from glmact.reserving import ChainLadder, ReserveGLM, Triangle
 from glmact.reserving.glm import CROSS_CLASSIFIED
@@ -19,7 +21,10 @@ def _glm(
 
 #: Each method's estimator, and the options that are passed to it when given.
 METHODS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
-    "chainladder": (ChainLadder, ("average", "latest", "last_sigma")),
+    "chainladder": (
+        partial(with_tail, ChainLadder),
+        ("average", "latest", "last_sigma", *TAIL_OPTIONS),
+    ),
     "glm": (_glm, ("formula", "power", "horizon", "negative_periods")),
 }
 
@@ -36,6 +41,6 @@ def add_arguments(group: argparse._ArgumentGroup) -> None:
         choices=["error", "signed"],
         help="for glm: fit periods of negative sum",
     )
-    add("--average", choices=["volume", "simple", "regression"], help="for chainladder")
-    add("--latest", type=int, metavar="N", help="for chainladder: use the latest N diagonals")
-    add("--last-sigma", choices=["mack", "loglinear"], help="for chainladder")
+    add("--average", choices=["volume", "simple", "regression"], help="of link ratios")
+    add("--latest", type=int, metavar="N", help="use the ratios of the latest N diagonals")
+    add("--last-sigma", choices=["mack", "loglinear"], help="for chainladder and munich")

@@ -1,0 +1,122 @@
+"""Run the methods of practice over the CAS database: ``python -m benchmarks.practice_sweep``.
+
+On each of its 779 paid triangles, a call must give finite figures or raise a GlmactError. Any
+other error or warning is printed, and makes the exit status 1.
+"""
+
+import re
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import glmact as ga
+from benchmarks.harness import external
+
+CROSS = "incremental ~ C(origin) + C(dev)"
+METHODS: dict[str, Callable[[ga.Triangle, ga.Triangle], Any]] = {
+    "Chain ladder": lambda paid, _: ga.ChainLadder(paid),
+    "Given tail": lambda paid, _: ga.ChainLadder(paid, tail=1.05),
+    "Exponential tail": lambda paid, _: ga.ChainLadder(paid, tail="exponential"),
+    "Inverse power tail": lambda paid, _: ga.ChainLadder(paid, tail="inverse_power"),
+    "Bornhuetter-Ferguson": lambda paid, _: ga.BornhuetterFerguson(paid, 0.7),
+    "Benktander": lambda paid, _: ga.Benktander(paid, 0.7, tail="exponential"),
+    "Cape Cod": lambda paid, _: ga.CapeCod(paid, trend=0.03, decay=0.8),
+    "Additive Cape Cod": lambda paid, _: ga.CapeCod(paid, pattern="additive"),
+    "Munich": lambda paid, incurred: ga.MunichChainLadder(paid, incurred, draws=200),
+    "Reserving GLM": lambda paid, _: ga.ReserveGLM(CROSS, paid, negative_periods="signed"),
+}
+VIEWS: dict[str, Callable[[Any], Any]] = {
+    "one_year": lambda result: result.one_year(100),
+    "cash_flows": lambda result: result.cash_flows(discount=0.03, level=0.75, draws=100),
+    # Naming the method makes a failed simulation an error, in place of blank scores.
+    "backtest": lambda result: result.backtest(2, draws=100, method="bootstrap"),
+}
+
+
+def triangles(
+    path: Path, sample: int | None = None
+) -> Iterator[tuple[Any, ga.Triangle, ga.Triangle]]:
+    """Yield each company's key and its paid and incurred triangles, or a seeded sample of them."""
+    data = pd.read_csv(path).query("accident_year + development_lag <= 1998")
+    data = data.assign(incurred=data["incurred"] - data["bulk"])
+    groups = data.groupby(["line", "company_code"])
+    keys = list(groups.groups)
+    for at in np.random.default_rng(0).permutation(len(keys))[:sample]:
+        paid, incurred = (
+            ga.Triangle.from_long(
+                groups.get_group(keys[at]),
+                "accident_year",
+                "development_lag",
+                value,
+                cumulative=True,
+                exposure="net_earned_premium",
+            )
+            for value in ("paid", "incurred")
+        )
+        yield keys[at], paid, incurred
+
+
+def _finite(result: Any) -> Any:
+    tables = [getattr(result, name, 0.0) for name in ("total", "reserves", "by_calendar")]
+    if not all(np.isfinite(np.asarray(table)).all() for table in tables):
+        raise ArithmeticError("a figure is not finite")
+    result.summary()
+    return result
+
+
+def outcomes(name: str, paid: ga.Triangle, incurred: ga.Triangle) -> dict[str, str]:
+    """Return, for the fit and each view of it, "finite" or the reason it was refused."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", ga.GlmactWarning)
+        try:
+            result, found = _finite(METHODS[name](paid, incurred).fit()), {"fit": "finite"}
+        except ga.GlmactError as error:
+            return {"fit": str(error)}
+        if name == "Chain ladder":
+            _finite(result.one_year())
+        for view, call in VIEWS.items():
+            try:
+                _finite(call(result))
+                found[view] = "finite"
+            except ga.GlmactError as error:
+                found[view] = str(error)
+    return found
+
+
+def main() -> int:
+    finite: Counter[tuple[str, str]] = Counter()
+    causes: Counter[str] = Counter()
+    count = faults = 0
+    warnings.simplefilter("ignore", ga.GlmactWarning)
+    sample = int(sys.argv[1]) if sys.argv[1:] else None
+    for key, paid, incurred in triangles(external("clrd_full.csv.gz"), sample):
+        count += 1
+        for name in METHODS:
+            try:
+                found = outcomes(name, paid, incurred)
+            except Exception as error:
+                faults += 1
+                print(f"FAULT {key} {name}: {error!r}", flush=True)
+                continue
+            finite.update((name, step) for step, text in found.items() if text == "finite")
+            causes[re.split(r"[.:]|\d| for (?:origin|step)", found["fit"])[0]] += 1
+    steps = ["fit", *VIEWS]
+    print(f"Finite results, of {count} triangles; {faults} faults\n")
+    print(f"| Method | {' | '.join(steps)} |\n|---{'|---' * len(steps)}|")
+    for name in METHODS:
+        print(f"| {name} | {' | '.join(str(finite[name, step]) for step in steps)} |")
+    print(
+        "\nOutcomes of the fits:", *(f"{n:6} {text}" for text, n in causes.most_common()), sep="\n"
+    )
+    return int(faults > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
