@@ -11,7 +11,8 @@ from glmact.regression.hierarchical.modes import Dispersions, Modes, collective,
 from glmact.regression.hierarchical.quadrature import Integral, Quadrature
 from glmact.regression.hierarchical.system import Layout, MixedFactor
 
-_STEP = 1e-4
+#: Steps of central differences. The likelihood is nearly flat in a law's centre, so that is wider.
+_STEP, _WIDE = 1e-4, 1e-3
 
 
 def posterior_shift(
@@ -111,8 +112,8 @@ class MarginalLikelihood:
         found = self.integral(linear, dispersions, centre)
         by_linear, by_scale = found.by_linear, None
         if moving:
-            below, above = (self.integral(linear, dispersions, centre + s) for s in (-_STEP, _STEP))
-            slope = (above.value - below.value) / (2 * _STEP)
+            below, above = (self.integral(linear, dispersions, centre + s) for s in (-_WIDE, _WIDE))
+            slope = (above.value - below.value) / (2 * _WIDE)
             by_linear = by_linear + slope * data.weights / data.weights.sum()
         if self.coordinates.basis.shape[1]:
             lower, upper = (

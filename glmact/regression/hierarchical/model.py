@@ -117,7 +117,8 @@ class HGLM(GLM):
             Variance components to hold fixed, by name. A term with slopes takes a matrix.
         scale : {"deviance", "pearson"} or float, optional
             The residual dispersion: fixed, or estimated from those residuals. By default it is 1
-            where the family says so, and is otherwise estimated by the method.
+            where the family says so, and is otherwise estimated by the method; ``"eql"`` uses the
+            deviance, unless a response has none or, by default, over 30% of them are zero.
         maxiter : int
         """
         data = self._solve(self.family, max(check_count("maxiter", maxiter), 200))

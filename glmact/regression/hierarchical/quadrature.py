@@ -75,11 +75,13 @@ class Quadrature:
             score, information = rows.loss(at)[1], rows.information(at)
             prior = law.curvature(mode) / variance
             curvature = gather(information, 2) + prior
-            step = (gather(score) - law.gradient(mode) / variance) / curvature
-            if not np.max(step**2 * curvature / (1 + curvature * variance * 1e-6)) > 1e-22:
+            step = (gather(score) - law.gradient(mode) / variance) / np.abs(curvature)
+            # In standard errors, or for a very large group in prior standard deviations.
+            distance = np.max(step**2 * np.minimum(np.abs(curvature), 1e6 / variance))
+            if not distance > 1e-22:
                 break
             mode = mode + np.clip(step, -self._reach, self._reach)
-        if not np.max(step**2 * np.abs(curvature)) < 1e-12 or curvature.min() <= 0:
+        if not distance < 1e-14 or curvature.min() <= 0:
             raise ConvergenceError("The fit did not converge: some effects have no mode.")
         self.mode, width = mode, curvature**-0.5
 

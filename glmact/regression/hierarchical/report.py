@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.errors import GlmactError
-from glmact.families.traits import describe_family, response_edges
+from glmact.families.traits import describe_family
 from glmact.regression import glm_report
 from glmact.regression.hierarchical import criteria, effects
 from glmact.regression.hierarchical.estimation import MixedFit
 from glmact.regression.hierarchical.laws import Law, PowerLaw, is_linear
+from glmact.regression.hierarchical.specification import bias_notes
 from glmact.regression.relativities import is_multiplicative
 from glmact.report import Chart, Finding, Section, Table, format_number
 from glmact.report.charts import amount_axis, interval_chart, points, qq_chart
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 
 #: The most groups that a summary lists, that a report lists, and that a plot names.
 _IN_SUMMARY, _IN_REPORT, _NAMED = 20, 500, 40
-_SPARSE = 0.3
 
 
 def facts(results: "HGLMResults") -> dict[str, str]:
@@ -83,29 +83,9 @@ def conventions(results: "HGLMResults") -> dict[str, str]:
     return estimation_conventions(results) | {k: v for k, v in found.items() if k != "Scale"}
 
 
-def sparsity_notes(fit: MixedFit) -> list[str]:
-    """Warn of the bias of extended quasi-likelihood where many responses are at their limit."""
-    problem, share = fit.problem, float(np.mean(response_edges(fit.family, fit.response) != 0))
-    by_deviance = problem.basis.shape[1] and not problem.pearson
-    if problem.method != "eql" or share <= _SPARSE:
-        return []
-    empty = (t.total(response_edges(fit.family, fit.response) == 0) == 0 for t in problem.terms)
-    variances = any(
-        term.given is None and none.mean() > _SPARSE
-        for term, none in zip(problem.terms, empty, strict=True)
-    )
-    if not (variances or by_deviance):
-        return []
-    advice = "Use a Poisson, binomial or Tweedie family with its default method"
-    return [
-        f"{share:.0%} of the responses are at the edge of their range, such as zero. Extended "
-        f"quasi-likelihood is biased for such data. {advice}"
-        + ("." if variances else ", or scale='pearson'.")
-    ]
-
-
 def variance_findings(results: "HGLMResults") -> list[Finding]:
-    found, fit = [], results._fit
+    fit = results._fit
+    found = [Finding(note) for note in bias_notes(fit.problem)]
     for term, root in zip(fit.problem.terms, fit.dispersions.roots, strict=True):
         if term.given is not None:
             continue

@@ -61,9 +61,6 @@ class HGLMResults(GLMResults):
             by_eql = "pearson" if problem.pearson else "deviance"
             self.scale_rule = by_eql if self.method == "eql" else "likelihood"
 
-    def _estimation_notes(self) -> list[str]:
-        return [*super()._estimation_notes(), *report.sparsity_notes(self._fit)]
-
     # Variance components.
 
     @cached_property

@@ -5,10 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from statsmodels.genmod import families
 
-from glmact.core.errors import ConvergenceError, GlmactError, check_choice, check_count
+from glmact.core.errors import (
+    ConvergenceError,
+    GlmactError,
+    check_choice,
+    check_count,
+    listing,
+    warn,
+)
 from glmact.core.frame import ModelFrame
-from glmact.core.types import FloatArray
-from glmact.families.traits import describe_family, has_likelihood, has_unit_scale
+from glmact.core.types import BoolArray, FloatArray
+from glmact.families.traits import describe_family, has_likelihood, has_unit_scale, response_edges
 from glmact.regression.fitting import Fit
 from glmact.regression.glm import RegressionModel, scale_rule
 from glmact.regression.hierarchical.estimation import MixedFit, Problem, estimate, is_separable
@@ -25,6 +32,8 @@ from glmact.regression.hierarchical.terms import Variances, build_terms, check_e
 
 METHODS = ("eql", "laplace", "marginal")
 EFFECTS = ("normal", "conjugate")
+#: Data are sparse when more than this share of the rows, or of the groups, have no claim.
+_SPARSE = 0.3
 
 
 def choose_law(
@@ -107,12 +116,13 @@ def fit_mixed(
     free = not isinstance(rule, float)
     terms = build_terms(model.frame.random, law, data.regular, variances)
     check_estimable(data, terms, free)
-    method = choose_method(data, terms, method, rule)
+    by_default, method = method is None, choose_method(data, terms, method, rule)
     has_deviance = np.all(getattr(family, "has_deviance", np.isfinite)(data.response))
     if rule == "deviance" and not has_deviance:
         raise GlmactError(
             "The deviance is undefined for responses that are not positive. Use scale='pearson'."
         )
+    sparse = by_default and rule is None and _at_edge(data).mean() > _SPARSE
     problem = Problem(
         data,
         model.trials[data.regular],
@@ -120,11 +130,11 @@ def fit_mixed(
         rule if isinstance(rule, float) else _first_scale(data),
         np.ones((size, int(free))) if basis is None else basis,
         method,
-        free and (rule == "pearson" or not has_deviance),
+        free and method == "eql" and bool(rule == "pearson" or sparse or not has_deviance),
         check_count("maxiter", maxiter),
     )
     try:
-        return estimate(problem)
+        fit = estimate(problem)
     except ConvergenceError as error:
         cause = "Negative responses may outweigh the positive ones in some group. "
         exact = "the responses may not vary within the groups, " * free
@@ -133,6 +143,43 @@ def fit_mixed(
             f"may not support so many variances: {exact}or the groups may be too few or too small. "
             "Simplify the random terms, or fix the dispersions with variances= and scale=."
         ) from None
+    for note in bias_notes(problem) if by_default and method == "eql" else ():
+        warn(note)
+    return fit
+
+
+def _at_edge(data: Fit) -> BoolArray:
+    return np.asarray(response_edges(data.family, data.response) != 0)
+
+
+def bias_notes(problem: Problem) -> list[str]:
+    """Say where the method is known to be biased because the data are sparse."""
+    data, notes = problem.data, []
+    edges = response_edges(data.family, data.response)
+    thin = listing(
+        term.label
+        for term in problem.terms
+        if term.given is None
+        and np.mean(np.abs(term.total(edges)) == term.total(np.ones(len(edges)))) > _SPARSE
+    )
+    cause = f"Many groups of {thin} have no claim, or nothing but claims."
+    if thin and problem.method == "eql":
+        notes.append(
+            f"{cause} Extended quasi-likelihood is biased for such data. Use a Poisson, binomial "
+            "or Tweedie family with its default method and scale."
+        )
+    elif thin and problem.method == "laplace" and not isinstance(problem.terms[0].law, PowerLaw):
+        notes.append(
+            f"{cause} Laplace's approximation can then bias the variances. Compare with one "
+            "random intercept by method='marginal', or for counts with effects='conjugate'."
+        )
+    by_deviance = problem.method == "eql" and problem.basis.shape[1] and not problem.pearson
+    if by_deviance and (share := _at_edge(data).mean()) > _SPARSE:
+        notes.append(
+            f"{share:.0%} of the responses are at the edge of their range, such as zero, so the "
+            "deviance gives a biased scale. Use scale='pearson'."
+        )
+    return notes
 
 
 def _first_scale(data: Fit) -> float:

@@ -21,7 +21,7 @@ from glmact.regression.hierarchical.laws import Law
 MAX_CROSSED = 5_000
 #: With no more effects and rows than these, sparse arithmetic costs more than it saves.
 _FEW_EFFECTS, _FEW_ROWS = 60, 2_000
-_CHUNK_ENTRIES = 2_000_000
+_DENSE_ENTRIES, _CHUNK_ENTRIES = 200_000, 2_000_000
 
 #: Some rows of a design: their columns in the chain (None if there is none) and in the border.
 Rows = tuple[Matrix | None, Matrix]
@@ -79,7 +79,7 @@ class Layout:
         self.slices = [slice(int(ends[at]) - size, int(ends[at])) for at, size in enumerate(sizes)]
         self.fixed_count = 0 if fixed is None else fixed.shape[1]
         self.border = self.effects - self.split + self.fixed_count
-        self.is_dense = self.border <= 24 or self.size * self.border <= 200_000
+        self.is_dense = self.border <= 24 or self.size * self.border <= _DENSE_ENTRIES
         self.fixed = self.store(fixed, self.size)
 
     def store(self, fixed: DesignMatrix | None, size: int) -> Matrix:
