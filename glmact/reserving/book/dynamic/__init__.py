@@ -1,0 +1,1 @@
+"""`DynamicReserve`: a hierarchical model whose ranges hold on real triangles."""

@@ -1,0 +1,161 @@
+"""The dynamic model as a linear mixed model, about a current estimate of each origin's size.
+
+The increment of origin i in development period j, which falls in calendar period k, is
+
+    exposure[i] * exp(level[i]) * (pattern[j] + speed[i] * shift[j] + calendar[k] * size[j] + noise)
+
+``size`` is a smooth, positive profile of the absolute increments, and ``shift`` is how that
+profile changes when claims age faster. Only the level is not linear.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from glmact.core.errors import ConvergenceError
+from glmact.core.types import BoolArray, FloatArray, IntArray
+
+#: The correlation of the calendar rate with its value a year earlier.
+PERSISTENCE = 0.5
+_SMOOTHING, _FLOOR, _MAXITER = 1e-3, 1e-3, 200
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A triangle as the model sees it.
+
+    ``increments`` is NaN where nothing is to be fitted, and ``exposure`` is positive. ``ages`` and
+    ``period``, the length of a development period, are in years.
+    """
+
+    increments: FloatArray
+    future: BoolArray
+    exposure: FloatArray
+    steps: int
+    period: float
+    ages: FloatArray
+
+    @cached_property
+    def observed(self) -> BoolArray:
+        return np.asarray(~np.isnan(self.increments))
+
+    @cached_property
+    def diagonals(self) -> IntArray:
+        rows, columns = np.indices(self.future.shape)
+        return np.asarray(self.steps * rows + columns)
+
+    @cached_property
+    def paths(self) -> dict[str, FloatArray]:
+        """Turn independent unit shocks into each effect's path, centred on the observed cells."""
+        origins, count = len(self.exposure), int(self.diagonals.max()) + 1
+        years = self.steps * self.period
+        walk = np.sqrt(years) * np.tri(origins, k=-1)[:, :-1]
+        trend = years * np.arange(origins)[:, None]
+        memory, lags = PERSISTENCE**self.period, np.subtract.outer(range(count), range(count))
+        rates = np.tril(memory ** np.abs(lags))
+        rates[:, 1:] *= np.sqrt(1 - memory**2)
+        index = self.period * rates.cumsum(axis=0)
+        rows, diagonals = np.nonzero(self.observed)[0], self.diagonals[self.observed]
+        walk, trend = walk - walk[rows].mean(axis=0), trend - trend[rows].mean(axis=0)
+        index -= index[diagonals].mean(axis=0)
+        return {"level": walk, "speed": walk, "drift": trend, "calendar": index}
+
+
+def size_profile(cells: Cells, volume: FloatArray) -> FloatArray:
+    """Return each development period's typical absolute increment for a unit of volume.
+
+    It is a Poisson smoothing spline in the root of age, held a little above zero so that a tail
+    in which nothing has yet been paid is not taken to be certain.
+    """
+    amounts = np.nansum(np.abs(cells.increments), axis=0)
+    weights = volume @ cells.observed
+    rate, count = amounts.sum() / weights.sum(), len(amounts)
+    weights = weights / weights.sum()
+    amounts = amounts / amounts.sum() + _FLOOR * weights
+    spacing = np.diff(3 * np.sqrt(cells.ages / cells.ages[-1]))
+    bends = np.diff(np.diff(np.eye(count), axis=0) / spacing[:, None], axis=0)
+    bends[:1] *= 0.3  # the first period is often unlike the rest
+    penalty = _SMOOTHING * count * bends.T @ bends
+    logs = np.log(amounts / weights + 0.01)
+    for _ in range(_MAXITER):
+        means = weights * np.exp(logs)
+        step = np.linalg.solve(np.diag(means) + penalty, amounts - means - penalty @ logs)
+        reach = np.abs(step).max()
+        logs += step / max(reach, 1.0)
+        if reach < 1e-6:
+            return np.asarray(rate * np.exp(logs))
+    raise ConvergenceError("The size of the increments cannot be smoothed. Use to_grain().")
+
+
+def speed_shift(cells: Cells, size: FloatArray) -> FloatArray:
+    """Return the change in each period's share per unit of log speed.
+
+    If a share F(t) is paid by age t, a faster clock pays F(t * exp(speed)), which to first order
+    is speed * t * F'(t) more.
+    """
+    following = np.r_[size[1:], size[-1] * min(size[-1] / size[-2], 1.0)]
+    return np.diff(cells.ages / cells.period * np.sqrt(size * following), prepend=0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The model made linear about ``level``, at which the shares were estimated as ``shares``.
+
+    ``volume`` is each origin's size in money at that level, and ``size`` sums to one. The columns
+    are the pattern, which has a flat prior, and then the unit shocks of each effect.
+    """
+
+    cells: Cells
+    volume: FloatArray
+    size: FloatArray
+    level: FloatArray
+    shares: FloatArray
+
+    @cached_property
+    def blocks(self) -> IntArray:
+        """For each column, 0 for the pattern or the effect's place counted from 1."""
+        widths = [len(self.size), *(path.shape[1] for path in self.cells.paths.values())]
+        return np.repeat(np.arange(len(widths)), widths)
+
+    def matrix(self, where: BoolArray) -> FloatArray:
+        """Return the rows for some cells, in shares of their origins' volumes."""
+        (row, col), paths = np.nonzero(where), self.cells.paths
+        size, shift = self.size[col, None], speed_shift(self.cells, self.size)[col, None]
+        return np.hstack(
+            [
+                size * np.eye(len(self.size))[col],
+                self.shares[where][:, None] * paths["level"][row],
+                shift * paths["speed"][row],
+                shift * paths["drift"][row],
+                size * paths["calendar"][self.cells.diagonals[where]],
+            ]
+        )
+
+    @cached_property
+    def offset(self) -> FloatArray:
+        """What a cell's share has besides its row of the matrix."""
+        return -self.shares * self.level[:, None]
+
+    def noise_terms(self, where: BoolArray) -> tuple[FloatArray, FloatArray]:
+        """Return some cells' log sizes, relative to a tenth, and their variance multipliers."""
+        row, col = np.nonzero(where)
+        average = self.volume[self.cells.observed.any(axis=1)].mean()
+        return np.log(10 * self.size[col]), average / self.volume[row]
+
+
+def linearise(cells: Cells, level: FloatArray, amounts: FloatArray | None = None) -> Design:
+    """Return the design at ``level``, given the expected amounts there or a first guess at them."""
+    volume = cells.exposure * np.exp(level)
+    size = size_profile(cells, volume)
+    volume, size = volume * size.sum(), size / size.sum()
+    if amounts is None:
+        amounts = np.outer(volume, np.nansum(cells.increments, axis=0) / (volume @ cells.observed))
+    return Design(cells, volume, size, level, amounts / volume[:, None])
+
+
+def first_level(cells: Cells) -> FloatArray:
+    """Guess each origin's level from its absolute increments, with a little credibility to 0."""
+    size = size_profile(cells, cells.exposure)
+    seen = np.nansum(np.abs(cells.increments), axis=1) / (cells.exposure * size.sum())
+    return np.asarray(np.log((seen + 0.1) / (cells.observed @ size / size.sum() + 0.1)))
