@@ -1,4 +1,4 @@
-"""Store the chainladder package's figures for the tests: ``python -m benchmarks.chainladder_reference``."""
+"""Store chainladder's figures for the tests: ``python -m benchmarks.chainladder_reference``."""
 
 import json
 import warnings

@@ -97,7 +97,7 @@ class ReserveResult(Result):
         return refit(self, triangle)
 
     def _one_year_variances(self, year: BoolArray) -> FloatArray:
-        """Return by formula the variance of each ultimate's change over ``year``, then the total's."""
+        """Return the variance of each ultimate's change over ``year``, then of the total's."""
         raise UndefinedError(
             f"{self._title()} has no formula for the one-year error. Leave method out, to "
             "re-reserve by simulation."

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from glmact.reserving.results import ReserveResult
 
 _DIAGNOSTICS = ("origin", "dev", "calendar", "fitted", "heatmap", "qq")
+_TAIL_COLUMNS = 5
 
 
 def facts(result: "ReserveResult") -> dict[str, str]:
@@ -52,6 +53,14 @@ def reserve_table(result: "ReserveResult") -> Table:
     return Table("Reserves by origin", with_total(result), amount_format(result), note, total=True)
 
 
+def _completed_table(result: "ReserveResult") -> Table:
+    width, count = result.triangle.shape[1], result._future.shape[1]
+    shown = np.unique(np.r_[np.arange(min(width + _TAIL_COLUMNS, count)), count - 1])
+    note = "Shaded cells are forecasts." + " The tail's middle is not shown." * (len(shown) < count)
+    table, marked = result.completed.iloc[:, shown], result._future[:, shown]
+    return Table("Completed triangle", table, amount_format(result), note, marked)
+
+
 def _reserve_chart(result: "ReserveResult") -> Chart:
     def paint(ax: Any) -> None:
         table = result.reserves
@@ -75,7 +84,8 @@ def _development_chart(result: "ReserveResult") -> Chart:
     def paint(ax: Any) -> None:
         from matplotlib import cm, colormaps, colors
 
-        completed, ages = result.completed, result.triangle.ages
+        ages = result.triangle.ages
+        completed = result.completed.iloc[:, : 2 * ages.max()]  # a long tail would crowd the data
         shades = cm.ScalarMappable(colors.Normalize(0, max(len(ages) - 1, 1)), colormaps["viridis"])
         for at, (row, age) in enumerate(zip(completed.to_numpy(), ages, strict=True)):
             style = {"color": shades.to_rgba(np.array(at)), "linewidth": 1.2}
@@ -135,13 +145,7 @@ def sections(result: "ReserveResult", distribution: Sequence[Table | Chart | str
         drawn["reserves"],
         drawn["development"],
         Table("Reserves by calendar period", result.by_calendar, amounts),
-        Table(
-            "Completed triangle",
-            result.completed,
-            amounts,
-            "Shaded cells are forecasts.",
-            result._future,
-        ),
+        _completed_table(result),
     ]
     shared = (*_DIAGNOSTICS, "reserves", "development", "distribution")
     own = [chart for name, chart in drawn.items() if name not in shared]

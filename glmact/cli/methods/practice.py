@@ -55,7 +55,7 @@ def _munich(
         )
     except GlmactError as error:
         raise GlmactError(
-            f"In reading --incurred, whose options are --incurred-value and --incurred-sheet: {error}"
+            f"In --incurred (see --incurred-value and --incurred-sheet): {error}"
         ) from None
     return MunichChainLadder(paid, second, last_sigma=last_sigma)
 

@@ -13,6 +13,7 @@ from glmact.core.types import BoolArray, FloatArray
 from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import amount_axis, heat_map, label_axis
 from glmact.reserving import review
+from glmact.reserving.practice.priors import BornhuetterFerguson
 from glmact.reserving.practice.rereserving import quietly
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.simulation import Draws, ReserveSimulation, run
@@ -145,10 +146,10 @@ class Backtest(Result):
         return f"Back-test: {self.result._title()}"
 
     def _facts(self) -> dict[str, str]:
-        total = self.total
+        total, last = self.total, self.refit.triangle.valuation
         found = {
             "Data": self.result.triangle.describe(),
-            "Held out": f"{counted(self.holdout, 'diagonal')}, after {self.refit.triangle.valuation}",
+            "Held out": f"the {counted(self.holdout, 'diagonal')} after {last}",
             "Actual": format_number(total["actual"]),
             "Expected": format_number(total["expected"]),
             "Error of a cell": f"{format_number(total['rmse'])} (root mean square)",
@@ -178,7 +179,17 @@ class Backtest(Result):
                 f"forecast's 95% range (percentile {percentile:.1%}): the method was biased here, "
                 "or its errors are too small."
             )
-        return [verdict, *self._simulation._draw_findings()]
+        found, width = [verdict, *self._simulation._draw_findings()], self.refit.triangle.shape[1]
+        if (
+            isinstance(self.result.model, BornhuetterFerguson)
+            and width < self.result.triangle.shape[1]
+        ):
+            text = (
+                f"The earlier pattern ends at period {width}, so the priors are spread over fewer "
+                "periods than today. Without a tail curve, that raises the forecast."
+            )
+            found.append(Finding(text, warning=False))
+        return found
 
     def _tables(self) -> list[Table]:
         formats = dict.fromkeys(self.total.index, review.amount_format(self.result))
@@ -209,7 +220,9 @@ class Backtest(Result):
 def _range_chart(name: str, table: pd.DataFrame) -> Chart:
     def paint(ax: Any) -> None:
         at = np.arange(len(table))
-        ax.vlines(at, table["lower"], table["upper"], color="C5", linewidth=6, label="95% range")
+        low, high = table["lower"].fillna(0), table["upper"].fillna(0)
+        ax.use_sticky_edges = False
+        ax.bar(at, high - low, 0.3, bottom=low, color="C5", label="95% range")
         ax.plot(at, table["expected"], "_", color="C0", ms=14, mew=2, label="Expected")
         ax.plot(at, table["actual"], "o", color="C1", label="Actual")
         label_axis(ax.xaxis, list(table.index))

@@ -14,6 +14,7 @@ from glmact.report import Chart, Finding, Section, Table, format_number
 from glmact.report.charts import amount_axis, label_axis
 from glmact.reserving import review
 from glmact.reserving.practice.backtest import Backtest, check_holdout
+from glmact.reserving.practice.rereserving import same_data
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.triangle import Triangle
 
@@ -76,23 +77,14 @@ def _numbered(names: list[str]) -> list[str]:
     return [f"{name} ({at})" if names.count(name) > 1 else name for at, name in enumerate(names, 1)]
 
 
-def _same(one: Triangle, other: Triangle) -> bool:
-    return (
-        one.shape == other.shape
-        and one.timeline.steps == other.timeline.steps
-        and list(map(str, one.origins)) == list(map(str, other.origins))
-        and np.allclose(one.cumulative_values, other.cumulative_values, 1e-9, 0, equal_nan=True)
-    )
-
-
 class Comparison(Result):
     """Several methods on one triangle; `compare` returns it.
 
     Attributes
     ----------
     table : DataFrame
-        A row for each fitted method: ``reserve``, ``ultimate``, ``se`` and ``cv``; and from its
-        `Backtest`, ``holdout_error``, ``holdout_percentile``, ``holdout_crps`` and ``holdout_rmse``.
+        A row for each fitted method: ``reserve``, ``ultimate``, ``se`` and ``cv``; and the
+        ``error``, ``percentile``, ``crps`` and ``rmse`` of its `Backtest`, after ``holdout_``.
     reserves, errors : DataFrame
         Each method's reserves and standard errors, by origin.
     results, backtests : dict
@@ -106,7 +98,7 @@ class Comparison(Result):
     def __init__(self, methods: dict[str, Any], holdout: int, draws: int, seed: Seed) -> None:
         first, *others = methods
         self.triangle: Triangle = methods[first].triangle
-        if odd := [name for name in others if not _same(self.triangle, methods[name].triangle)]:
+        if odd := [name for name in others if not same_data(self.triangle, methods[name].triangle)]:
             raise GlmactError(
                 f"Methods compare only on one triangle, but that of {named('method', odd)} "
                 f"differs from that of {first}."
@@ -228,7 +220,8 @@ class Comparison(Result):
         }
         if self.backtests:
             charts["holdout"] = Chart("Forecast of the held-out total", self._paint_holdout)
-        return {**charts, "origin": Chart("Reserve by origin", self._paint_origins, wide=True)}
+            charts["score"] = Chart("Hold-out score", self._paint_scores)
+        return {**charts, "origin": Chart("Reserve by origin", self._paint_origins)}
 
     def _rows(self, ax: Any, middle: pd.Series, lower: pd.Series, upper: pd.Series) -> None:
         for at, name in enumerate(self.results):
@@ -252,9 +245,14 @@ class Comparison(Result):
         ax.axvline(tests["actual"].iloc[0], color="0.15", linestyle="--", linewidth=1)
         ax.set(xlabel="Expected, with 95% range (dashed: actual)")
 
+    def _paint_scores(self, ax: Any) -> None:
+        scores = self.table["holdout_crps"].dropna()
+        self._rows(ax, scores, 0 * scores, scores)
+        ax.set(xlabel="CRPS of the held-out total (lower is better)", xlim=(0, None))
+
     def _paint_origins(self, ax: Any) -> None:
         lines = [ax.plot(values.to_numpy(), ".-")[0] for _, values in self.reserves.items()]
-        label_axis(ax.xaxis, list(self.reserves.index))
+        label_axis(ax.xaxis, list(self.reserves.index), 6)
         amount_axis(ax.yaxis)
         ax.set(xlabel="Origin", ylabel="Reserve")
         ax.legend(lines, [name.replace("$", r"\$") for name in self.results])

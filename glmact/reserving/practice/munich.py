@@ -8,7 +8,7 @@ from glmact.core.errors import GlmactError, check_count, named
 from glmact.core.simulation import Seed, seed_sequence
 from glmact.reserving.chain_ladder import ChainLadder
 from glmact.reserving.practice.munich_results import SIDES, MunichResults
-from glmact.reserving.practice.rereserving import quietly
+from glmact.reserving.practice.rereserving import quietly, same_data
 from glmact.reserving.results import check_triangle
 from glmact.reserving.triangle import Triangle
 
@@ -66,11 +66,16 @@ class MunichChainLadder:
         self.draws = check_count("draws", draws, 100, MAX_BOOTSTRAP)
 
     def with_triangle(self, triangle: Triangle) -> "MunichChainLadder":
-        """Return the method on an earlier state of the paid triangle, with incurred cut to match."""
+        """Return the method on an earlier state of the paid triangle; incurred is cut to match."""
         back = self.triangle.latest_diagonal - check_triangle(triangle).latest_diagonal
+        if back < 0 or not same_data(self.triangle.drop_diagonals(back), triangle):
+            raise GlmactError(
+                "Other paid amounts need their own incurred ones: use MunichChainLadder(paid, "
+                "incurred). with_triangle takes only an earlier valuation of the same triangle."
+            )
         return MunichChainLadder(
             triangle,
-            self.incurred.drop_diagonals(max(back, 0)),
+            self.incurred.drop_diagonals(back),
             last_sigma=self.last_sigma,
             sigma=dict(enumerate(self._ladders[0].selected_sigma[: triangle.shape[1] - 1], 1)),
             draws=self.draws,

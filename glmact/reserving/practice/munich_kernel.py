@@ -74,7 +74,7 @@ def project(
 ) -> FloatArray:
     """Return future increments, with zeros in the past; ``rng`` adds gamma process error."""
     steps, slopes = parameters.sigma.shape[-1], parameters.slopes
-    current = np.broadcast_to(latest, (*parameters.factors.shape[:-1], len(ages)))
+    current: FloatArray = np.broadcast_to(latest, (*parameters.factors.shape[:-1], len(ages)))
     increments = np.zeros((*current.shape, steps + 1))
     for step in range(steps):
         gap = current[..., ::-1, :] - parameters.ratios[..., step, None] * current

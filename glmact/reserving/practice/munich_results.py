@@ -85,7 +85,7 @@ class MunichResults(ReserveResult):
                 "Use ChainLadder on each triangle."
             )
         # An origin with nothing on one side still develops, through the other.
-        taken = (self.triangle.future()[:, 1:] & self._latest.any(axis=0)[:, None]).any(axis=0)
+        taken = self.triangle.future()[self._latest.any(axis=0), 1:].any(axis=0)
         for side, ladder in self.separate.items():
             if (steps := np.flatnonzero(taken & (ladder.factors + ladder.sigma).isna()) + 1).size:
                 raise GlmactError(
@@ -101,7 +101,7 @@ class MunichResults(ReserveResult):
 
         def sums(increments: FloatArray) -> FloatArray:
             paid = increments[:, 0, future]
-            return np.c_[paid @ to_origin, paid.sum(axis=1), paid @ to_period]
+            return np.column_stack([paid @ to_origin, paid.sum(axis=1), paid @ to_period])
 
         rng = np.random.default_rng(seed_sequence(self.model.seed))
         size, centre = max(1, _CHUNK_CELLS // future.size), sums(self._both[None])
@@ -118,14 +118,14 @@ class MunichResults(ReserveResult):
 
     @property
     def ultimates(self) -> pd.DataFrame:
-        """By origin: paid, incurred and their ratio, as latest, by Munich and by separate ladders."""
+        """By origin: paid, incurred and their ratio; latest, Munich, and by separate ladders."""
         present = np.where(self.triangle.ages > 0, 1.0, np.nan)
         stages = {
             "latest_": self._latest,
             "": self._latest + self._both.sum(axis=-1),
             "separate_": np.stack([side.reserves["ultimate"] for side in self.separate.values()]),
         }
-        columns = {}
+        columns: dict[str, FloatArray] = {}
         for stage, (paid, incurred) in stages.items():
             columns |= {f"{stage}paid": paid * present, f"{stage}incurred": incurred * present}
             columns[f"{stage}ratio"] = paid / np.where(incurred != 0, incurred, np.nan)
@@ -219,8 +219,13 @@ class MunichResults(ReserveResult):
         fitted, table, texts = self._parameters, self.ultimates, []
         # Each step multiplies an origin's gap from the mean ratio by about one less this.
         pull = (fitted.slopes * fitted.ratios / np.where(fitted.factors, fitted.factors, 1)).sum(0)
-        wild = (np.abs(1 - pull) > 2) & self._future[:, 1:].any(axis=0)
-        if wild.any():
+        wild, paid = np.abs(1 - pull) > 2, self._both[0]
+        before = self._latest[0, :, None] + paid.cumsum(axis=1)[:, :-1]
+        correction = (paid[:, 1:] - (fitted.factors[0] - 1) * before) * self._future[:, 1:]
+        if (
+            np.abs(correction[:, wild]).sum()
+            > 0.1 * np.abs(self.separate["paid"]._increments).sum()
+        ):
             texts.append(
                 "The ratio of paid to incurred barely varies at "
                 f"{named('step', np.flatnonzero(wild) + 1)}, so the correction there magnifies any "

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import UndefinedError, check_choice, check_count, counted
+from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_count, counted
 from glmact.core.results import Result
 from glmact.core.simulation import Seed
 from glmact.core.types import BoolArray, FloatArray
@@ -28,6 +28,8 @@ def one_year(
 ) -> "OneYear":
     """Use the method's formula where there is one, unless a simulation is asked for."""
     check_choice("method", method, (None, "formula", "bootstrap", "parametric"))
+    if method == "formula" and draws is not None:
+        raise GlmactError("The formula takes no draws. Leave out one or the other.")
     triangle = result.triangle
     periods = periods_a_year(triangle) if periods is None else check_count("periods", periods)
     diagonals = triangle.timeline.diagonals(result._future.shape[1])

@@ -29,6 +29,10 @@ class LadderPattern:
         used = self.ladder.used if new is None else self.ladder._links_after(new)
         return self.ladder._estimate(cumulative, used)
 
+    def estimates(self, cumulative: FloatArray) -> FloatArray:
+        """Return the factors that the data give, whatever is selected."""
+        return mack.estimate_links(cumulative, self.ladder.used, self.ladder.alpha).factors
+
     def gradient(self, cumulative: FloatArray) -> FloatArray:
         """Return each factor's derivative in each increment: step by origin by development."""
         alpha, used = self.ladder.alpha, self.ladder.used
@@ -73,6 +77,8 @@ class AdditivePattern:
         """Estimate from the triangle's own cells, and from any ``new`` ones."""
         ratios = self._ratios(cumulative, self._weights(new))
         return ratios[..., 1:] / ratios[..., :-1]
+
+    estimates = factors
 
     def gradient(self, cumulative: FloatArray) -> FloatArray:
         """Return each factor's derivative in each increment: step by origin by development."""

@@ -75,7 +75,7 @@ class PriorFit:
         shares = pattern.shares(self.factors)
         developed = self._developed(shares, self.ages)
         if own_levels:
-            levels = self.latest / np.where(developed > 0, developed, np.inf)
+            levels: FloatArray = self.latest / np.where(developed > 0, developed, np.inf)
             spent = float(np.count_nonzero(levels))
         else:
             levels = self.model._expected(self.latest, developed, self.model.volume)
@@ -125,7 +125,7 @@ class PriorFit:
 
     def nudged(self) -> FloatArray:
         """Return the inputs with each one moved a little up, and then with each moved down."""
-        return self.inputs + np.vstack([np.diag(self._steps), -np.diag(self._steps)])
+        return np.asarray(self.inputs + np.vstack([np.diag(self._steps), -np.diag(self._steps)]))
 
     def slope(self, values: FloatArray) -> FloatArray:
         """Return the derivatives in the inputs of values computed from `nudged`."""
@@ -165,20 +165,22 @@ class PriorFit:
         count, (row, col), model = len(self.ages), np.nonzero(future), self.model
         root = _root(self.covariance[:-count, :-count])
         centre, spread = self.mean.cumsum(axis=1), np.sqrt(np.abs(self.mean))
-        log_sd = np.sqrt(np.log1p(self.prior_cv**2))
+        base, log_sd = model._pattern.estimates(centre), np.sqrt(np.log1p(self.prior_cv**2))
 
         def draw(rng: np.random.Generator, size: int) -> Draws:
             errors = rng.standard_normal((size, len(root))) @ root.T
             if resample:  # the tail's error stays normal
                 noise = (spread * rng.choice(pool, (size, *spread.shape))).cumsum(axis=-1)
-                moved = model._pattern.factors(centre + noise) - model._pattern.factors(centre)
+                moved = np.where(
+                    np.isnan(base), 0.0, model._pattern.estimates(centre + noise) - base
+                )
                 errors[:, : len(self.factors)], errors[:, -count:] = moved, noise[..., -1]
             shocks = np.sqrt(self.correlation) * rng.standard_normal((size, 1))
             shocks = shocks + np.sqrt(1 - self.correlation) * rng.standard_normal((size, count))
             priors = model.volume * np.exp(log_sd * shocks - log_sd**2 / 2)
             levels, shares = self.forecast(np.c_[self.inputs[:-count] + errors, priors])
             mean = levels[:, row] * shares[:, col]
-            reflected = (mean * self.levels[row] * self.shares[col] < 0).any(axis=1)
+            reflected = np.asarray((mean * self.levels[row] * self.shares[col] < 0).any(axis=1))
             return Draws(signed_gamma(rng, mean, self.scale * np.abs(mean)), reflected)
 
         parts = [

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, UndefinedError, named
+from glmact.core.errors import GlmactError, UndefinedError, named, warn
 from glmact.core.results import ModelResults
 from glmact.core.types import BoolArray, FloatArray
 from glmact.families import OverdispersedPoisson
@@ -44,7 +44,8 @@ class PriorResults(ReserveResult, ModelResults):
     _own_levels = True
 
     def __init__(self, model: "PriorMethod", prior_cv: float | None, correlation: float) -> None:
-        triangle, self._cv_given = model.triangle, prior_cv is not None
+        self.model, self._cv_given = model, prior_cv is not None
+        triangle = model.triangle
         with np.errstate(all="ignore"):  # an overflow is refused below, by name
             self._fit = fit = PriorFit(model, self._own_levels, prior_cv, correlation)
             increments, future = np.outer(fit.levels, fit.shares), triangle.future(len(fit.shares))
@@ -55,11 +56,22 @@ class PriorResults(ReserveResult, ModelResults):
         self._set_forecast(triangle, increments, np.r_[process, process.sum()], parameter)
         steps = pd.RangeIndex(1, len(fit.factors) + 1, name="dev")
         self.factors, self.prior_cv = pd.Series(fit.factors, steps, name="factor"), fit.prior_cv
+        if self._own_levels:
+            self._check_units()
         params, slopes = self._parameters()
         covariance = slopes @ fit.covariance @ slopes.T
         ModelResults.__init__(
             self, model, params, covariance, scale=fit.scale, df_resid=fit.df_resid
         )
+
+    def _check_units(self) -> None:
+        """Warn of priors so far out that they are likely to be in the wrong unit."""
+        actual, due = self._fit.latest.sum(), self._fit.developed @ self.model.volume
+        if not due / 10 < actual < 10 * due:
+            warn(
+                f"The priors expect {format_number(due)} so far, but the latest amounts total "
+                f"{format_number(actual)}. Check their units: a loss ratio of 70% is 0.7."
+            )
 
     def _parameters(self) -> tuple[pd.Series, FloatArray]:
         """Return the parameters, and their derivatives in the fit's inputs."""
@@ -195,10 +207,8 @@ class PriorResults(ReserveResult, ModelResults):
             why = "prior_cv is 0" if self._cv_given else "the data show no error in them"
             texts.append(f"The priors are taken as certain, since {why}.")
         if self.model.iterations > 1 and (wild := fit.developed >= 2).any():
-            texts.append(
-                f"The pattern halves the latest amount of {named('origin', self.triangle.origins[wild])}"
-                ", so each iteration moves further from the chain ladder."
-            )
+            where = named("origin", self.triangle.origins[wild])
+            texts.append(f"The pattern halves the latest amount of {where}, so iterating diverges.")
         return texts
 
     def _method_findings(self) -> list[Finding]:
@@ -249,7 +259,6 @@ class CapeCodResults(PriorResults):
     _own_levels = False
 
     def __init__(self, model: "CapeCod") -> None:
-        self.model = model
         super().__init__(model, 0.0, 0.0)
 
     def _parameters(self) -> tuple[pd.Series, FloatArray]:

@@ -14,6 +14,7 @@ from glmact.reserving.chain_ladder import ChainLadder, require_latest
 from glmact.reserving.practice import clock
 from glmact.reserving.practice.pattern import AdditivePattern, LadderPattern, Pattern
 from glmact.reserving.practice.prior_results import CapeCodResults, PriorResults
+from glmact.reserving.practice.rereserving import same_data
 from glmact.reserving.practice.tails import Tail, as_tail
 from glmact.reserving.results import check_triangle
 from glmact.reserving.triangle import Triangle
@@ -22,7 +23,7 @@ MAX_ITERATIONS = 10_000
 
 
 def _by_origin(triangle: Triangle, given: Any, name: str) -> FloatArray:
-    """Return one number, a list or a mapping as a value for each origin; zero for one without data."""
+    """Return a number, list or mapping as a value for each origin; zero for one without data."""
     try:
         values = triangle.with_exposure(given)._exposure
     except GlmactError as error:
@@ -55,6 +56,11 @@ class PriorMethod(ABC):
         self.tail = as_tail(tail)
         if not isinstance(pattern, ChainLadder):
             check_choice("pattern", pattern, ("chainladder", "additive"))
+        elif not same_data(pattern.triangle, check_triangle(triangle)):
+            raise GlmactError(
+                "The pattern's chain ladder is on another triangle. To borrow its factors, use "
+                "pattern=ChainLadder(triangle, factors=other.fit().factors)."
+            )
         elif pattern.tail is not None:
             if self.tail is not None:
                 raise GlmactError("Give the tail to the pattern or to the method, not to both.")

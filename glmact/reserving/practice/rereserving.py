@@ -14,7 +14,8 @@ from glmact.core.errors import GlmactError, GlmactWarning
 from glmact.core.solver import irls
 from glmact.core.types import BoolArray, FloatArray
 from glmact.families import QuasiLikelihood
-from glmact.regression.glm_results import GLMResults
+from glmact.families.traits import has_log_link
+from glmact.regression.hierarchical.laws import variance_power
 from glmact.reserving import glm_sampling, mack
 from glmact.reserving.chain_ladder import ChainLadder
 from glmact.reserving.glm_results import ReserveGLMResults
@@ -36,9 +37,19 @@ def quietly() -> Iterator[None]:
 
 def refit(result: ReserveResult, triangle: Triangle) -> ReserveResult:
     """Fit a result's method to another triangle, keeping a GLM's rule for the scale."""
-    options = {"scale": result.scale_rule} if isinstance(result, GLMResults) else {}
+    options = {} if (glm := _plain_glm(result)) is None else {"scale": glm.scale_rule}
     refitted: ReserveResult = result.model.with_triangle(triangle).fit(**options)
     return refitted
+
+
+def same_data(one: Triangle, other: Triangle) -> bool:
+    """Whether two triangles hold the same amounts for the same origins."""
+    return (
+        one.shape == other.shape
+        and one.timeline.steps == other.timeline.steps
+        and list(map(str, one.origins)) == list(map(str, other.origins))
+        and np.allclose(one.cumulative_values, other.cumulative_values, 1e-9, 0, equal_nan=True)
+    )
 
 
 def advance(triangle: Triangle, year: BoolArray, paid: FloatArray) -> FloatArray:
@@ -71,34 +82,40 @@ def chain_ladder(model: ChainLadder, year: BoolArray, paid: FloatArray) -> Float
 
 def _plain_glm(result: ReserveResult) -> ReserveGLMResults | None:
     """Return the result if it is a GLM without random terms."""
-    plain = type(result) is ReserveGLMResults and not result.model.frame.formula.random
-    return result if plain and isinstance(result, ReserveGLMResults) else None
+    return result if type(result) is ReserveGLMResults else None
 
 
 def _is_chain_ladder(result: ReserveResult) -> bool:
     glm = _plain_glm(result)
     return bool(
-        glm is not None
-        and glm_sampling._variance_power(glm.family) == 1
-        and glm_sampling._is_chain_ladder(glm)
+        glm is not None and variance_power(glm.family) == 1 and glm_sampling._is_chain_ladder(glm)
     )
 
 
 def _glm(result: ReserveGLMResults, year: BoolArray, paid: FloatArray) -> FloatArray:
     """Refit a GLM on its own design, with the year's rows added."""
     fit, future = result._fit, result._future
-    power = glm_sampling._variance_power(result.family)
+    power = variance_power(result.family)
     # A simulated amount may be negative, which only the quasi-likelihood admits.
     family = fit.family if power is None else QuasiLikelihood(power, fit.family.link)
     ahead, new = result._future_matrix.toarray() @ fit.transform, year[future] & result._live
     design = np.vstack([fit.matrix.toarray(), ahead[new]])
     offset = np.r_[fit.offset, result._future_offset[new]]
-    forecast = np.full(paid.shape, np.nan)
+    past, coming = np.argwhere(result.model.used)[fit.regular], np.argwhere(future)
+    places = np.vstack([past, coming[new]])
+    axes = [int(name == "dev") for name in result.model.period_factors if has_log_link(family)]
+    forecast = np.tile(np.where(future, np.nan, 0.0), (len(paid), 1, 1))
     for grid, amounts in zip(forecast, paid[:, future] * result._future_sign, strict=True):
+        response, signs = np.r_[fit.response, amounts[new]], result._future_sign
+        # As in the bootstrap, a period whose sum turns negative keeps that sign: dropping the
+        # draw would bias the reserve upwards.
+        for axis in axes:
+            turn = np.where(np.bincount(places[:, axis], response, future.shape[axis]) < 0, -1, 1)
+            response, signs = response * turn[places[:, axis]], signs * turn[coming[:, axis]]
         with suppress(GlmactError):
             params = irls(
                 design,
-                np.r_[fit.response, amounts[new]],
+                response,
                 family,
                 offset=offset,
                 start=fit.solution.params,
@@ -106,7 +123,7 @@ def _glm(result: ReserveGLMResults, year: BoolArray, paid: FloatArray) -> FloatA
                 tolerance=1e-6,
             ).params
             mean = family.link.inverse(ahead @ params + result._future_offset)
-            grid[future] = np.where(result._live, mean * result._future_sign, 0.0)
+            grid[future] = np.where(result._live, mean * signs, 0.0)
     return forecast
 
 
@@ -149,7 +166,7 @@ def sampler(result: ReserveResult, year: BoolArray, method: str | None) -> Sampl
 
     def draw(rng: np.random.Generator, size: int) -> Draws:
         drawn = source.draw(rng, size)
-        valid = np.isfinite(drawn.cells).all(axis=1)
+        valid = np.isfinite(drawn.cells.sum(axis=1))
         paid = np.zeros((size, *future.shape))
         paid[:, year] = drawn.cells[:, year[future]]
         if valid.any():

@@ -271,7 +271,8 @@ def _fit_curve(
             f"The tail's curve leaves out {named('step', np.flatnonzero(skipped) + 1)}, where "
             "nothing develops upwards, so it may overstate the tail."
         )
-    if excess[-1] * len(excess) > 0.25 * excess.sum() and choice.periods >= 20:
+    further = np.exp(intercept + slope * choice._axis(steps + choice.periods)[-choice.periods :])
+    if further.sum() > 0.1 * excess.sum():
         notes.append(
             f"The tail's curve has not died away after {choice.periods} periods, so its factor "
             "depends on where it is cut off. Choose Tail(periods=) with care."
