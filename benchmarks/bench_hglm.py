@@ -58,8 +58,9 @@ def _in_r(data: pd.DataFrame, package: str, option: str) -> list[float]:
         code = f"""
             d <- read.csv("{path.as_posix()}", stringsAsFactors = TRUE)
             d$policy <- factor(d$policy)
+            f <- {FIXED} + offset(log(years)) + (1 | policy)
             time <- system.time({{
-                m <- {call}({FIXED} + offset(log(years)) + (1 | policy), d, family = poisson{option})
+                m <- {call}(f, d, family = poisson{option})
                 v <- vcov(m)
             }})[["elapsed"]]
             cat(format(c(time, VarCorr(m){part}$policy[1], fixef(m){part}), digits = 12))

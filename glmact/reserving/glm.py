@@ -190,17 +190,10 @@ class ReserveGLM(RegressionModel):
             raise ConvergenceError(self._diagnose(error)) from None
         if self.law is None:
             return ReserveGLMResults(self, fit, rule)
-        mixed = fit_mixed(
-            self,
-            fit,
-            self.law,
-            method=method,
-            variances=variances,
-            scale=scale,
-            basis=None,
-            maxiter=maxiter,
-        )
-        return ReserveHGLMResults(self, mixed)
+        options: dict[str, Any] = {"method": method, "variances": variances}
+        options |= {"scale": scale, "maxiter": maxiter}
+        mixed = fit_mixed(self, fit, self.law, basis=None, **options)
+        return ReserveHGLMResults(self, mixed, options)
 
     def _diagnose(self, error: ConvergenceError) -> str:
         for name, positions in self.period_factors.items():

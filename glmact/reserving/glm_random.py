@@ -1,6 +1,7 @@
 """Reserves from a GLM with random origin or calendar effects (Gigante et al., 2013)."""
 
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -27,6 +28,7 @@ from glmact.reserving import glm_sampling
 from glmact.reserving.glm_results import ReserveGLMResults, encode_future
 from glmact.reserving.selection import cell_table
 from glmact.reserving.simulation import Sampler
+from glmact.reserving.triangle import Triangle
 
 if TYPE_CHECKING:
     from glmact.reserving.glm import ReserveGLM
@@ -50,7 +52,8 @@ class ReserveHGLMResults(ReserveGLMResults, HGLMResults):
     model: "ReserveGLM"
     _fit: MixedFit
 
-    def __init__(self, model: "ReserveGLM", fit: MixedFit) -> None:
+    def __init__(self, model: "ReserveGLM", fit: MixedFit, options: dict[str, Any]) -> None:
+        self._options = deepcopy(options)
         matrix, self._future_offset, linear = encode_future(model, fit)
         HGLMResults.__init__(self, model, fit)
         table = cell_table(model.triangle, model.triangle.future(model.horizon))
@@ -70,6 +73,9 @@ class ReserveHGLMResults(ReserveGLMResults, HGLMResults):
         roots = np.hstack([dense(part) for part in root if part is not None])
         coming = np.eye(whole.shape[1] - self._estimated)
         self._project(DesignMatrix.wrap(whole), linalg.block_diag(roots, coming), linear)
+
+    def _refit(self, triangle: Triangle) -> ReserveGLMResults:
+        return self.model.with_triangle(triangle).fit(**self._options)
 
     def _split_variance(
         self, process: FloatArray, gradient: FloatArray

@@ -132,3 +132,9 @@ def test_summary_and_plot(both):
     text = both.summary().as_text()
     assert all(part in text for part in ("Blend of chain ladder", "Future effects", "calendar"))
     assert len(both.plot("blend").axes[0].get_legend().get_texts()) == 3
+
+
+def test_back_test_keeps_a_fixed_variance(triangle):
+    result = ga.ReserveGLM(ORIGIN, triangle).fit(variances=0.3, scale=50_000)
+    refit = result.backtest(holdout=2).refit
+    assert_allclose([refit.variance_components["origin"], refit.scale], [0.3, 50_000])

@@ -116,8 +116,8 @@ def expected_means(fit: MixedFit, terms: Sequence[Term], linear: FloatArray) -> 
             rule(rows, fixed, prior.laws[0], variance)
         codes, column = terms[0].codes, terms[0].matrix[:, 0]
         base = linear - random_part(fit, terms)
-        pairs = zip(rule.masses, rule.effects, strict=True)
-        means = (mass[codes] * fit.inverse_link(base + column * at[codes]) for mass, at in pairs)
+        pairs = zip(*rule.posterior, strict=True)
+        means = (mass[codes] * fit.inverse_link(base + column * at[codes]) for at, mass in pairs)
         return sum(means, np.zeros(size))
     layout = Layout(fit.problem.terms)
     modes = find_modes(data, layout, dispersions, fixed, prior.centre, fit.modes)

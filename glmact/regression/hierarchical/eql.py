@@ -62,3 +62,6 @@ class ExtendedQuasiLikelihood:
         factor = MixedFactor(modes.design, self._working / dispersions.scales, curvature)
         self._near = modes
         return self._value(modes, dispersions.scales, factor)
+
+    def leading_hessian(self, point: FloatArray) -> FloatArray:
+        return np.zeros((0, 0))

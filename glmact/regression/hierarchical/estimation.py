@@ -201,7 +201,7 @@ def _by_marginal_likelihood(
     problem: Problem, layout: Layout, coordinates: Coordinates, root: FloatArray
 ) -> _Found:
     data, count = problem.data, len(root)
-    criterion = MarginalLikelihood(data, problem.trials, coordinates, root, problem.nodes)
+    criterion = MarginalLikelihood(data, problem.trials, layout, coordinates, root, problem.nodes)
     point, covariance, steps = search(
         criterion,
         np.r_[np.zeros(count), coordinates.start],

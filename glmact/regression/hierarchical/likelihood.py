@@ -23,10 +23,15 @@ class Responses:
     weights: FloatArray
 
     def loss(self, linear: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return each row's half deviance, but for a constant, and its score."""
-        deviance = self.family._resid_dev(self.response, self.family.link.inverse(linear))
-        score = row_scores(self.family, self.response, self.weights, linear)[0]
-        return self.weights * deviance / 2, score
+        """Return each row's half deviance, but for a constant, and its score.
+
+        ``linear`` may hold several predictors for each row, with the rows last.
+        """
+        response, weights, linear = np.broadcast_arrays(self.response, self.weights, linear)
+        flat = response.ravel(), weights.ravel(), linear.ravel()
+        deviance = self.family._resid_dev(flat[0], self.family.link.inverse(flat[2]))
+        score = row_scores(self.family, *flat)[0]
+        return weights * deviance.reshape(linear.shape) / 2, score.reshape(linear.shape)
 
     def information(self, linear: FloatArray) -> FloatArray:
         """Return each row's observed information."""

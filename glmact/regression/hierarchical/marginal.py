@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from glmact.core.matrix import dense, indicators, scale_rows
 from glmact.core.types import FloatArray
 from glmact.regression.fitting import Fit
 from glmact.regression.hierarchical.coordinates import Coordinates
@@ -62,18 +63,20 @@ class MarginalLikelihood:
         self,
         data: Fit,
         trials: FloatArray,
+        joint: Layout,
         coordinates: Coordinates,
         root: FloatArray,
         nodes: int | None,
     ) -> None:
         self.data, self.trials, self.coordinates, self.root = data, trials, coordinates, root
         self.terms = terms = coordinates.terms
-        self.layout = Layout(terms)
+        self._joint, self.layout = joint, Layout(terms)
         self.quadrature = None if nodes is None else Quadrature(terms[0], nodes)
         self.modes: Modes | None = None
         self._totals = [t.total(data.weights * data.response / coordinates.scale) for t in terms]
         self._constant = constants(data, trials, np.full(len(trials), coordinates.scale)).sum()
         self._last: tuple[FloatArray, float, FloatArray] | None = None
+        self._by_linear = np.zeros(0)
 
     def fixed(self, point: FloatArray) -> FloatArray:
         return np.asarray(self.data.solution.params + self.root @ point[: len(self.root)])
@@ -125,8 +128,30 @@ class MarginalLikelihood:
             data.matrix.tdot(by_linear) @ self.root,
             self.coordinates.gradient(rest, found.slacks, by_scale),
         ]
+        self._by_linear = by_linear
         self._last = point, found.value + self.constant(dispersions.scales), gradient
         return self._last[1:]
 
     def trial(self, point: FloatArray) -> float:
         return self.evaluate(point)[0]
+
+    def leading_hessian(self, point: FloatArray) -> FloatArray:
+        """Return the fixed effects' Hessian, where a group enters only by its expected claims.
+
+        One common shift of the predictor then gives every group's second derivative.
+        """
+        data, term = self.data, self.terms[0]
+        dispersions = self.coordinates.dispersions(point[len(self.root) :])
+        rows = responses(data, dispersions.scales)
+        if self.quadrature is None or not self.quadrature.pools(rows):
+            return np.zeros((0, 0))
+        self.evaluate(point)
+        linear = data.matrix.dot(self.fixed(point)) + data.offset
+        expected, own = rows.information(linear), self._by_linear + 2 * rows.weights * rows.response
+        below, above = (self.integral(linear + s, dispersions, 0.0) for s in (-_STEP, _STEP))
+        volume = np.maximum(term.total(expected), 1e-300)
+        bend = term.total((above.by_linear - below.by_linear) / (2 * _STEP) - own)
+        shares = scale_rows(indicators(term.codes, term.count), expected / volume[term.codes])
+        means = shares.T @ self._joint.fixed
+        hessian = data.matrix.gram(own) + dense(means.T @ scale_rows(means, bend))
+        return np.asarray(self.root.T @ hessian @ self.root)

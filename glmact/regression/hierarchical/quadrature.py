@@ -17,6 +17,8 @@ from glmact.regression.hierarchical.system import Term
 
 NODES = 21
 _NEWTON_STEPS = 200
+#: Arrays of this many numbers stay in the processor's cache.
+_CACHED_ENTRIES = 64_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +35,31 @@ class Integral:
     slacks: dict[int, FloatArray]
 
 
-class Quadrature:
-    """Integrates over one term's effects, remembering their modes from call to call.
+@dataclass(frozen=True, eq=False)
+class _Groups:
+    """Some rows and their groups. Without a ``term``, each row is a group with an intercept."""
 
-    After a call, ``effects`` and ``masses`` hold each group's posterior as nodes by groups.
-    """
+    rows: Responses
+    linear: FloatArray
+    term: Term | None = None
+
+    def spread(self, values: FloatArray, power: int = 1) -> FloatArray:
+        """Take values of the groups to the rows, times a power of the effect's column."""
+        if self.term is None:
+            return values
+        taken = values.take(self.term.codes, axis=-1)
+        return taken * self.term.matrix[:, 0] ** power if power else taken
+
+    def gather(self, values: FloatArray, power: int = 1) -> FloatArray:
+        """Do the transpose of `spread`."""
+        if self.term is None:
+            return values
+        column, total = self.term.matrix[:, 0] ** power, self.term.total
+        return np.apply_along_axis(lambda row: total(row * column), -1, values)
+
+
+class Quadrature:
+    """Integrates over one term's effects, remembering their modes from call to call."""
 
     def __init__(self, term: Term, nodes: int) -> None:
         self.term, self.mode = term, np.zeros(term.count)
@@ -45,75 +67,87 @@ class Quadrature:
         self._log_weights = np.log(weights / weights.sum()) + self.nodes**2 / 2
         self._plain = bool(np.all(term.matrix == 1))
         self._reach = 1 / np.abs(term.matrix).max()
+        self._width, self._masses = np.zeros(term.count), np.zeros((nodes, term.count))
+
+    @property
+    def posterior(self) -> tuple[FloatArray, FloatArray]:
+        """The last call's effects and their probabilities, as nodes by groups."""
+        return self.mode + np.outer(self.nodes, self._width), self._masses
+
+    def pools(self, rows: Responses) -> bool:
+        """Whether a group's claims and expected claims are sufficient, so that it is one row."""
+        return isinstance(rows, Counts) and self._plain
 
     def __call__(self, rows: Responses, linear: FloatArray, law: Law, variance: float) -> Integral:
-        if not (isinstance(rows, Counts) and self._plain):
-            return self._integrate(rows, linear, law, variance, pooled=False)
-        # A group's claims and expected claims are sufficient, so each group becomes one row.
+        term = self.term
+        if not self.pools(rows):
+            return self._integrate(_Groups(rows, linear, term), slice(None), law, variance)
         observed, expected = rows.weights * rows.response, rows.information(linear)
-        claims, volume = self.term.total(observed), np.maximum(self.term.total(expected), 1e-300)
-        groups = Counts(rows.family, claims / volume, volume)
-        found = self._integrate(groups, np.zeros(len(volume)), law, variance, pooled=True)
-        share = ((found.by_linear + 2 * claims) / volume)[self.term.codes]
-        value = found.value - 2 * float(observed @ linear)
-        return Integral(value, share * expected - 2 * observed, np.zeros(0), found.slacks)
+        claims, volume = term.total(observed), np.maximum(term.total(expected), 1e-300)
+        value, share = -2 * float(observed @ linear), np.empty(term.count)
+        slack, step = np.zeros((1, 1)), _CACHED_ENTRIES // len(self.nodes)
+        for start in range(0, term.count, step):
+            part = slice(start, start + step)
+            pooled = Counts(rows.family, claims[part] / volume[part], volume[part])
+            found = self._integrate(_Groups(pooled, 0 * volume[part]), part, law, variance)
+            share[part] = (found.by_linear + 2 * claims[part]) / volume[part]
+            value, slack = value + found.value, slack + found.slacks[0]
+        return Integral(value, share[term.codes] * expected - 2 * observed, np.zeros(0), {0: slack})
 
-    def _integrate(
-        self, rows: Responses, linear: FloatArray, law: Law, variance: float, pooled: bool
-    ) -> Integral:
-        term, column = self.term, self.term.matrix[:, 0]
-
-        def spread(values: FloatArray, power: int = 1) -> FloatArray:
-            return values if pooled else values[term.codes] * column**power
-
-        def gather(values: FloatArray, power: int = 1) -> FloatArray:
-            return values if pooled else term.total(values * column**power)
-
-        mode = self.mode
+    def _find_modes(
+        self, groups: _Groups, mode: FloatArray, law: Law, variance: float
+    ) -> FloatArray:
         for _ in range(_NEWTON_STEPS):
-            at = linear + spread(mode)
-            score, information = rows.loss(at)[1], rows.information(at)
-            prior = law.curvature(mode) / variance
-            curvature = gather(information, 2) + prior
-            step = (gather(score) - law.gradient(mode) / variance) / np.abs(curvature)
-            # In standard errors, or for a very large group in prior standard deviations.
-            distance = np.max(step**2 * np.minimum(np.abs(curvature), 1e6 / variance))
-            if not distance > 1e-22:
-                break
+            at = groups.linear + groups.spread(mode)
+            slope = groups.gather(groups.rows.loss(at)[1]) - law.gradient(mode) / variance
+            curvature = (
+                groups.gather(groups.rows.information(at), 2) + law.curvature(mode) / variance
+            )
+            step = slope / np.abs(curvature)
             mode = mode + np.clip(step, -self._reach, self._reach)
-        if not distance < 1e-14 or curvature.min() <= 0:
-            raise ConvergenceError("The fit did not converge: some effects have no mode.")
-        self.mode, width = mode, curvature**-0.5
+            # The step, in standard errors; Newton's method squares so small an error.
+            distance = np.max(step * slope)
+            if distance < 1e-12 and curvature.min() > 0:
+                return mode
+            if not np.isfinite(distance):
+                break
+        raise ConvergenceError("The fit did not converge: some effects have no mode.")
 
-        self.effects = mode + np.outer(self.nodes, width)
-        penalty = law.loss(self.effects) / variance
-        heights, slopes = penalty.copy(), law.gradient(self.effects) / variance
-        losses, scores = np.empty((2, len(self.nodes), len(linear)))
-        for node, effect in enumerate(self.effects):
-            losses[node], scores[node] = rows.loss(linear + spread(effect))
-            heights[node] += gather(losses[node], 0)
-            slopes[node] -= gather(scores[node])
+    def _integrate(self, groups: _Groups, part: slice, law: Law, variance: float) -> Integral:
+        rows, spread, gather = groups.rows, groups.spread, groups.gather
+        mode = self._find_modes(groups, self.mode[part], law, variance)
+        at, prior = groups.linear + spread(mode), law.curvature(mode) / variance
+        score, information, skew = rows.loss(at)[1], rows.information(at), rows.skew(at)
+        curvature = gather(information, 2) + prior
+        width = curvature**-0.5
+
+        effects = mode + np.outer(self.nodes, width)
+        losses, scores = np.empty((2, len(self.nodes), len(at)))
+        batch = max(_CACHED_ENTRIES // len(at), 1)
+        for start in range(0, len(self.nodes), batch):
+            some = slice(start, start + batch)
+            losses[some], scores[some] = rows.loss(groups.linear + spread(effects[some]))
+        penalty = law.loss(effects) / variance
+        heights = penalty + gather(losses, 0)
         lowest = heights[len(self.nodes) // 2]
         masses = np.exp(self._log_weights[:, None] + lowest - heights)
         total = masses.sum(axis=0)
-        self.masses = masses = masses / total
-        value = float(np.sum(2 * lowest + np.log(curvature * variance / total**2)))
+        masses /= total
+        self.mode[part], self._width[part], self._masses[:, part] = mode, width, masses
 
-        def average(values: FloatArray, by_row: bool = False) -> FloatArray:
-            if by_row and not pooled:
-                parts = (mass[term.codes] * row for mass, row in zip(masses, values, strict=True))
-                return sum(parts, np.zeros(len(linear)))
-            return np.asarray(np.einsum("kg,kg->g", masses, values))
-
-        skew = rows.skew(at)
-        widening = (1 - width * (self.nodes @ (masses * slopes))) / curvature
+        slopes = masses * (law.gradient(effects) / variance - gather(scores))
+        widening = (1 - width * (self.nodes @ slopes)) / curvature
         bend = gather(skew, 3) + law.skew(mode) / variance
-        shift = (2 * average(slopes) + widening * bend) / curvature
-        by_curvature, by_mode = spread(widening, 2), spread(shift)
-        slack = 1 - 2 * average(penalty) - widening * prior + shift * law.gradient(mode) / variance
+        shift = (2 * slopes.sum(axis=0) + widening * bend) / curvature
+        by_curvature, by_mode, by_row = spread(widening, 2), spread(shift), spread(masses, 0)
+        slack = 1 - 2 * np.einsum("kg,kg->g", masses, penalty) - widening * prior
         return Integral(
-            value,
-            -2 * average(scores, True) + by_curvature * skew - by_mode * information,
-            -2 * average(losses, True) - by_curvature * information - by_mode * score,
-            {0: np.full((1, 1), slack.sum())},
+            float(np.sum(2 * lowest + np.log(curvature * variance / total**2))),
+            -2 * np.einsum("kr,kr->r", by_row, scores)
+            + by_curvature * skew
+            - by_mode * information,
+            -2 * np.einsum("kr,kr->r", by_row, losses)
+            - by_curvature * information
+            - by_mode * score,
+            {0: np.full((1, 1), np.sum(slack + shift * law.gradient(mode) / variance))},
         )

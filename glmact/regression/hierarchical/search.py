@@ -23,6 +23,9 @@ class Criterion(Protocol):
     def trial(self, point: FloatArray) -> float:
         """Return a value to compare with that of the last point moved to."""
 
+    def leading_hessian(self, point: FloatArray) -> FloatArray:
+        """Return the Hessian of as many leading coordinates as have it cheaply; it may be empty."""
+
 
 def search(
     criterion: Criterion,
@@ -41,16 +44,26 @@ def search(
     for _ in range(_RESTARTS):
         point, gradient, taken = _descend(criterion, point, np.diag(units**2), reach, maxiter)
         steps += taken
-        moves = np.diag(1e-4 * units)
-        changes = np.array([criterion.evaluate(point + move)[1] - gradient for move in moves])
-        hessian = changes * units / 1e-4
-        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        hessian = _hessian(criterion, point, gradient, 1e-4 * units)
+        values, vectors = np.linalg.eigh(hessian * np.outer(units, units))
         if values[0] > -1e-3:
             # A singular covariance matrix leaves some coordinates without effect.
             spread = np.where(values > 1e-7, 2 / np.maximum(values, 1e-7), 0.0)
             return point, (vectors * spread) @ vectors.T * np.outer(units, units), steps
         point = point + 0.5 * units * vectors[:, 0]  # a saddle, as a variance of zero can be
     raise ConvergenceError("The fit did not converge: the likelihood has no clear maximum.")
+
+
+def _hessian(
+    criterion: Criterion, point: FloatArray, gradient: FloatArray, steps: FloatArray
+) -> FloatArray:
+    """Complete the criterion's own Hessian by differences of its gradient."""
+    leading = criterion.leading_hessian(point)
+    known, hessian = len(leading), np.empty((len(point), len(point)))
+    for at, move in enumerate(np.diag(steps)[known:], known):
+        hessian[at] = (criterion.evaluate(point + move)[1] - gradient) / steps[at]
+    hessian[:known] = np.hstack([leading, hessian[known:, :known].T])
+    return (hessian + hessian.T) / 2
 
 
 def _descend(
