@@ -25,8 +25,8 @@ from benchmarks.harness import Unavailable, external
 from glmact.reserving.book.dynamic.posterior import approximate
 
 #: Even full squares say little about speed and drift, which end near where they start.
-START = ga.DynamicPrior(level=0.15, speed=0.02, drift=0.01, calendar=0.06, noise=0.04, power=0.6)
-WIDENINGS, STEPS, FOLDS, VALUATION = (1.25, 1.75, 2.25), 3, 5, 1997
+START = ga.DynamicPrior(level=0.15, speed=0.02, drift=0.01, calendar=0.08, noise=0.04, power=0.6)
+WIDENINGS, STEPS, FOLDS, VALUATION = (1.25, 2.0, 2.75), 3, 5, 1997
 SCORES = ["triangles", "ks", "coverage", "below", "above", "crps", "mae", "bias"]
 KEYS = ["line", "company"]
 

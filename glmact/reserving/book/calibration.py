@@ -63,9 +63,10 @@ def _outcome(square: Triangle, triangle: Triangle) -> float:
         raise GlmactError("Nothing is left to forecast at this valuation.")
     later = square.cumulative_values[:origins, width - 1] - triangle.latest_values
     if (unknown := waiting & np.isnan(later)).any():
+        where = named("origin", triangle.origins[unknown])
         raise GlmactError(
-            f"The outcome at dev {width} is unknown for {named('origin', triangle.origins[unknown])}"
-            ". Give full squares, or an earlier valuation."
+            f"The outcome at dev {width} is unknown for {where}. "
+            "Give full squares, or an earlier valuation."
         )
     return float(later[waiting].sum())
 

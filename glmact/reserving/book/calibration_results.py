@@ -87,8 +87,9 @@ class Calibration(Result):
     def _failure_note(self) -> str:
         index = self.failures.index
         return (
-            f"The scores leave out {counted(len(index), 'triangle')}, which may flatter the method; "
-            f"see .failures. For {describe_key(index, index[0])}: {self.failures['cause'].iloc[0]}"
+            f"The scores leave out {counted(len(index), 'triangle')}, which may flatter the "
+            f"method; see .failures. For {describe_key(index, index[0])}: "
+            f"{self.failures['cause'].iloc[0]}"
         )
 
     def _facts(self) -> dict[str, str]:
@@ -138,10 +139,10 @@ class Calibration(Result):
         formats |= dict.fromkeys(("crps", "mae", "bias"), ".4f")
         note = "Lower ks, crps and mae are better; a positive bias is a reserve above its outcome."
         scores = Table("Scores", self.scores(), formats, note, total=True)
-        return [scores, *failure_tables(self.failures, self.fits.warnings)]
+        return [scores, *failure_tables(self.failures, self.fits.warnings, brief=True)]
 
     def _sections(self) -> list[Section]:
-        scores, *others = self._tables()
+        scores, others = self._tables()[0], failure_tables(self.failures, self.fits.warnings)
         formats = dict.fromkeys(self.outcomes, ",.0f") | {"percentile": ".3f"}
         large = self.outcomes["latest"].abs().median() > 1000
         outcomes = Table("Outcomes", self.outcomes, formats if large else {})

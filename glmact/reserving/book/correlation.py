@@ -87,7 +87,7 @@ def _matrix(given: Any) -> FloatArray:
             "correlation must be one number, or a symmetric matrix of numbers from -1 to 1 with "
             f"at most {MAX_GROUPS:,} rows."
         )
-    return np.clip((matrix + matrix.T) / 2, -1, 1)
+    return np.asarray(np.clip((matrix + matrix.T) / 2, -1, 1))
 
 
 def _groups(given: Any, index: pd.Index, whole: pd.Index) -> tuple[IntArray, bool]:

@@ -22,7 +22,7 @@ def describe_key(index: pd.Index, key: Hashable) -> str:
 
 def key_names(index: pd.Index, by: str | Sequence[str]) -> list[str]:
     """Return ``by`` as a list of the index's names."""
-    names = list(by) if isinstance(by, list | tuple) else [by]
+    names: list[Any] = list(by) if isinstance(by, list | tuple) else [by]
     for name in names:
         if not isinstance(name, Hashable) or name not in index.names:
             raise GlmactError(

@@ -1,8 +1,9 @@
 """The reserves of a whole portfolio."""
 
+import textwrap
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -48,10 +49,12 @@ def by_group(rows: dict[Any, Any], index: pd.Index, by: str | Sequence[str] | No
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows)).set_names(names))
 
 
-def failure_tables(failures: pd.DataFrame, notes: pd.DataFrame) -> list[Table]:
-    """Return the tables of what failed and of what warned, where there is any."""
+def failure_tables(failures: pd.DataFrame, notes: pd.DataFrame, brief: bool = False) -> list[Table]:
+    """Return the tables of what failed and of what warned; ``brief`` fits each text to a line."""
     tables = {"Failures": failures, "Warnings": notes}
-    return [Table(title, frame) for title, frame in tables.items() if len(frame)]
+    change = partial(textwrap.shorten, width=72, placeholder=" ...") if brief else str
+    note = "A report has the full text." if brief else ""
+    return [Table(name, one.map(change), note=note) for name, one in tables.items() if len(one)]
 
 
 class PortfolioResults(Result):
@@ -204,9 +207,9 @@ class PortfolioResults(Result):
         )
 
     def _facts(self) -> dict[str, str]:
-        errors, names = self.total["se"].to_numpy(), listing(self.book.index.names)
+        errors = self.total["se"].to_numpy()
         found = {
-            "Triangles": f"{len(self.total):,} fitted and {len(self.failures):,} failed, by {names}",
+            "Triangles": f"{len(self.total):,} fitted and {len(self.failures):,} failed",
             "Reserve": format_number(self.params.sum()),
             "Prediction error": f"{format_number(np.sqrt(errors @ errors))} if the triangles are "
             f"independent, and {format_number(errors.sum())} if fully dependent",
@@ -237,31 +240,40 @@ class PortfolioResults(Result):
     def _triangle_table(self) -> pd.DataFrame:
         return self.total.join(self.quantiles()) if self._simulated else self.total
 
+    def _totals(self, correlation: Any) -> pd.DataFrame:
+        """Add up by the first part of the key; without a correlation, give only the two bounds."""
+        index = self.total.index
+        by = index.names[0] if index.nlevels > 1 else None
+        if correlation is None:
+            return self._aggregate(0.0, by).drop(columns="se")
+        return self._aggregate(correlation, by, _LEVELS if self._simulated else None)
+
+    def _amount_tables(self, correlation: Any) -> list[Table]:
+        if self.total.empty:
+            return []
+        amounts = number_format(1.0001 * self.total["latest"].abs().max())
+        sums, note = self._totals(correlation), "The error of a sum depends on the correlation."
+        if correlation is not None:
+            given = "the matrix given" if np.ndim(correlation) else f"{correlation:g}"
+            note = f"The correlation behind se and any quantiles is {given}."
+        return [
+            Table("Totals", sums, dict.fromkeys(sums.columns[1:], amounts), note, total=True),
+            Table("Reserves by triangle", self._triangle_table(), amounts),
+        ]
+
     def _tables(self, correlation: Any = None) -> list[Table]:
-        tables, index = [], self.total.index
-        amounts = number_format(1.0001 * self.total["latest"].abs().median())
-        if len(index):
-            by = index.names[0] if index.nlevels > 1 else None
-            if correlation is None:
-                sums = self._aggregate(0.0, by).drop(columns="se")
-                note = "The error of a sum depends on the correlation between the triangles."
-            else:
-                sums = self._aggregate(correlation, by, _LEVELS if self._simulated else None)
-                given = "the matrix given" if np.ndim(correlation) else f"{correlation:g}"
-                note = f"The correlation behind se and any quantiles is {given}."
-            formats = dict.fromkeys(sums.columns[1:], amounts)
-            tables.append(Table("Totals", sums, formats, note, total=True))
-            tables.append(Table("Reserves by triangle", self._triangle_table(), amounts))
-        return tables + failure_tables(self.failures, self.warnings)
+        problems = failure_tables(self.failures, self.warnings, brief=True)
+        return self._amount_tables(correlation) + problems
 
     def _sections(self, correlation: Any = None) -> list[Section]:
-        tables = self._tables(correlation)
+        problems = failure_tables(self.failures, self.warnings)
         if self.total.empty:
-            return [Section("Failures", tables)]
-        detail = [*tables[1:], Table("Reserves by origin", self.reserves, tables[1].formats)]
+            return [Section("Failures", problems)]
+        totals, triangles = self._amount_tables(correlation)
+        origins = Table("Reserves by origin", self.reserves, triangles.formats)
         return [
-            Section("Portfolio", [tables[0], *self._charts().values()]),
-            Section("Detail", detail),
+            Section("Portfolio", [totals, *self._charts().values(), *problems]),
+            Section("Detail", [triangles, origins]),
         ]
 
     def summary(self, correlation: Any = None) -> Summary:

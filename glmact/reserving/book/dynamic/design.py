@@ -16,8 +16,8 @@ import numpy as np
 from glmact.core.errors import ConvergenceError
 from glmact.core.types import BoolArray, FloatArray, IntArray
 
-#: The correlation of the calendar rate with its value a year earlier.
-PERSISTENCE = 0.5
+#: The prior standard deviation of the level's slope in log exposure, over the level's own.
+_ELASTICITY = 2.0
 _SMOOTHING, _FLOOR, _MAXITER = 1e-3, 1e-3, 200
 
 
@@ -52,14 +52,13 @@ class Cells:
         years = self.steps * self.period
         walk = np.sqrt(years) * np.tri(origins, k=-1)[:, :-1]
         trend = years * np.arange(origins)[:, None]
-        memory, lags = PERSISTENCE**self.period, np.subtract.outer(range(count), range(count))
-        rates = np.tril(memory ** np.abs(lags))
-        rates[:, 1:] *= np.sqrt(1 - memory**2)
-        index = self.period * rates.cumsum(axis=0)
-        rows, diagonals = np.nonzero(self.observed)[0], self.diagonals[self.observed]
-        walk, trend = walk - walk[rows].mean(axis=0), trend - trend[rows].mean(axis=0)
-        index -= index[diagonals].mean(axis=0)
-        return {"level": walk, "speed": walk, "drift": trend, "calendar": index}
+        index = np.sqrt(self.period) * np.tri(count, k=-1)[:, :-1]
+        # Premium also moves with rates and reinsurance, so claims need not follow it one for one.
+        level = np.c_[walk, _ELASTICITY * np.log(self.exposure)]
+        rows = np.nonzero(self.observed)[0]
+        paths = {"level": level, "speed": walk, "drift": trend}
+        centred = {name: path - path[rows].mean(axis=0) for name, path in paths.items()}
+        return centred | {"calendar": index - index[self.diagonals[self.observed]].mean(axis=0)}
 
 
 def size_profile(cells: Cells, volume: FloatArray) -> FloatArray:

@@ -15,7 +15,7 @@ from glmact.reserving.triangle import Triangle
 
 MAX_CELLS, MAX_SIDE = 15_000, 250
 #: Without an exposure the level must also follow the growth of the business.
-_LEVEL_WITHOUT_EXPOSURE = 2.0
+_LEVEL_WITHOUT_EXPOSURE = 3.0
 
 
 class DynamicReserve:

@@ -16,7 +16,7 @@ from glmact.core.types import FloatArray
 from glmact.reserving.book.dynamic.design import Cells, Design, first_level, linearise
 from glmact.reserving.book.dynamic.prior import EFFECTS, NAMES, DynamicPrior
 
-#: How often the model is made linear about its latest levels; more changed no back-test figure.
+#: How often the model is made linear about its latest levels. More changed little in back-tests.
 PASSES = 3
 NODES = 128
 #: The least noise of a cell over its size, which keeps a perfectly regular triangle computable.
@@ -99,7 +99,7 @@ class LinearModel:
         try:
             fit = self.given(point)
         except np.linalg.LinAlgError:  # so far out that the precision is singular in rounding
-            return 1e12 * (1 + point @ point), 2e12 * point
+            return 1e12 * (1 + float(point @ point)), 2e12 * point
         inverse = linalg.lapack.dtrtri(fit.factor, lower=True)[0]
         effects = np.bincount(self.design.blocks, fit.unit**2 + (inverse**2).sum(axis=0) - 1)[1:]
         above_floor = 1 - noise_variances(np.array([-np.inf, 0.0]), *self.terms) / fit.noise

@@ -29,7 +29,7 @@ class DynamicPrior:
     drift : float
         Of the steady yearly trend in the log settlement speed.
     calendar : float
-        Of the yearly rate of change that acts on all origins in a calendar period.
+        Of the yearly change in an index that acts on all origins in a calendar period.
     noise : float
         Of a cell that holds a tenth of an average origin's claims, as a share of those claims.
     power : float
@@ -44,12 +44,12 @@ class DynamicPrior:
     0.04
     """
 
-    level: float = 0.26
-    speed: float = 0.027
-    drift: float = 0.016
-    calendar: float = 0.10
+    level: float = 0.144
+    speed: float = 0.033
+    drift: float = 0.020
+    calendar: float = 0.14
     noise: float = 0.039
-    power: float = 0.62
+    power: float = 0.61
     spread: float = 0.5
 
     def __post_init__(self) -> None:
@@ -58,9 +58,9 @@ class DynamicPrior:
             check_number(field.name, getattr(self, field.name), 1e-6, most, closed=True)
 
     def widened(self, factor: float) -> "DynamicPrior":
-        """Return the prior with ``level``, ``speed``, ``drift`` and ``calendar`` multiplied."""
+        """Return the prior with ``speed``, ``drift`` and ``calendar`` multiplied."""
         factor = check_number("factor", factor, 0)
-        return replace(self, **{name: factor * getattr(self, name) for name in EFFECTS})
+        return replace(self, **{name: factor * getattr(self, name) for name in EFFECTS[1:]})
 
     def moments(self) -> tuple[FloatArray, FloatArray]:
         """Return the normal prior's means and standard deviations: five logs, then the power."""

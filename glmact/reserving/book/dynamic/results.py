@@ -11,7 +11,7 @@ from glmact.core.types import BoolArray, FloatArray
 from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import label_axis
 from glmact.report.text import number_format
-from glmact.reserving.book.dynamic.design import PERSISTENCE, Design
+from glmact.reserving.book.dynamic.design import Design
 from glmact.reserving.book.dynamic.posterior import NODES, PASSES, LinearModel
 from glmact.reserving.book.dynamic.predictive import Predictive
 from glmact.reserving.book.dynamic.prior import NAMES, DynamicPrior
@@ -190,8 +190,7 @@ class DynamicReserveResults(ReserveResult):
             "Level": "a random walk in the log of claims"
             + (" over exposure" if self.uses_exposure else ", with no exposure"),
             "Settlement speed": "a random walk with a steady drift, in no assumed direction",
-            "Calendar effects": f"a rate with a correlation of {PERSISTENCE:g} from year to year, "
-            "which in time returns to the rate implicit in the pattern",
+            "Calendar effects": "a random walk about the inflation implicit in the pattern",
             "Integration": f"{NODES} weighted nodes, after {PASSES} linearisations of the level",
             "Distribution": "a mixture of shifted lognormals for the total",
             "Tail": f"none: development ends at period {triangle.shape[1]}",
@@ -210,12 +209,18 @@ class DynamicReserveResults(ReserveResult):
             way, bias = ("faster", "over") if trend > 0 else ("slower", "under")
             text = (
                 f"Claims have been developing {way}, by {abs(trend):.1%} a year (standard error "
-                f"{error:.1%}). A method with one pattern for all origins would tend to {bias}state "
-                "what is still to develop."
+                f"{error:.1%}). A method with one pattern for all origins would tend to "
+                f"{bias}state what is still to develop."
             )
             found.append(Finding(text))
         if (count := int((~np.isnan(triangle.incremental_values[self._active])).sum())) < 20:
             found.append(Finding(f"With {count} increments, the range rests mostly on the prior."))
+        if self.total["se"] > 3 * np.nansum(np.abs(triangle.incremental_values)):
+            text = (
+                "The error is over three times all the claims to date: the triangle is too sparse "
+                "for its pattern to be estimated. Use a pattern from a larger book."
+            )
+            found.append(Finding(text))
         if (nodes := 1 / np.square(self._predictive.weights).sum()) < NODES / 10:
             text = f"The integral over the volatilities rests on about {nodes:.0f} nodes"
             found.append(Finding(f"{text}, so the range is rough."))
