@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glmact.aggregate.claims import RULES
-from glmact.aggregate.distribution import LossDistribution
+from glmact.aggregate.distribution import AggregateLoss
 from glmact.aggregate.fourier import NEGLIGIBLE, chernoff, invert, plan
 from glmact.aggregate.grid import MAX_POINTS, Risks, check_points, lay_out
 from glmact.aggregate.parts import CompoundPart, Part, compound_cumulants
@@ -28,6 +28,8 @@ class Options:
     method: str
     rule: str
     order: int | None = None
+    #: For a caller that means to cut the grid short, and wants no warning of it.
+    quiet: bool = False
 
     def checked(self) -> "Options":
         check_choice("method", self.method, ("auto", "fft", "panjer", "recursion"))
@@ -74,7 +76,7 @@ def add_up(
     model: dict[str, str],
     undiscretised: FloatArray,
     weight: float = 1.0,
-) -> LossDistribution:
+) -> AggregateLoss:
     """Return the total of the parts; ``weight`` rescales it for a zero-modified count."""
     cumulants = sum((part.cumulants for part in parts), np.zeros(3))
     neglected = sum(part.neglected for part in parts)
@@ -121,7 +123,7 @@ def add_up(
         pmf *= weight
         pmf[0] = max(1 + weight * np.expm1(log_zero), 0.0)
     scales = step ** np.arange(1, 4)
-    total = LossDistribution(
+    total = AggregateLoss(
         pmf,
         step,
         lost_mass=min(float(lost * weight), 1.0) + 0.0,
@@ -133,7 +135,7 @@ def add_up(
         order=options.order,
         error_bound=float(np.expm1(neglected)),
     )
-    for finding in total._accuracy(coarse=options.step is None):
+    for finding in [] if options.quiet else total._accuracy(coarse=options.step is None):
         if finding.warning:
             warn(finding.text)
     return total
@@ -141,7 +143,7 @@ def add_up(
 
 def total_of(
     risks: Risks, options: Options, model: dict[str, str], weight: float = 1.0
-) -> LossDistribution:
+) -> AggregateLoss:
     """Put each risk's claims on one grid, and add the risks up."""
     step, lattices, size = lay_out(risks, options.step, options.size, options.rule)
     pairs = zip(risks, lattices, strict=True)

@@ -221,6 +221,13 @@ def as_claim(
     if family is not None and hasattr(family, "xk"):
         label = "given amounts"
         values, weights = family.xk + parameters(law).get("loc", 0.0), family.pk / family.pk.sum()
+    elif hasattr(law, "lost_mass"):
+        if law.lost_mass > 1e-10:
+            raise GlmactError(
+                f"This total leaves {law.lost_mass:.2g} of its mass off its grid, so it cannot "
+                "serve as a claim size. Pass its count and severity to sum_policies."
+            )
+        values, weights = law.grid, law.pmf / law.pmf.sum()
     elif not hasattr(law, "sf"):
         label, weights = "given probabilities", probabilities("severity", law)
         values = np.arange(len(weights)) * (step or 1.0)

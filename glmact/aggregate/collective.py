@@ -8,7 +8,7 @@ import numpy as np
 from glmact.aggregate.assembly import Options, total_of
 from glmact.aggregate.claims import RULES, as_claim
 from glmact.aggregate.counts import ZeroModified, as_count
-from glmact.aggregate.distribution import LossDistribution
+from glmact.aggregate.distribution import AggregateLoss
 from glmact.aggregate.grid import MAX_POINTS, check_points
 from glmact.core.errors import check_choice, check_number
 from glmact.core.types import FloatArray
@@ -38,7 +38,7 @@ def compound(
     discretisation: str = "moments",
     attachment: float = 0.0,
     limit: float | None = None,
-) -> LossDistribution:
+) -> AggregateLoss:
     """Return the distribution of the sum of a random number of independent claims.
 
     Parameters
@@ -64,7 +64,7 @@ def compound(
 
     Returns
     -------
-    LossDistribution
+    AggregateLoss
 
     Examples
     --------

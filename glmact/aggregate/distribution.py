@@ -27,7 +27,7 @@ def money(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:,.6g}"
 
 
-class LossDistribution(Result):
+class AggregateLoss(Result):
     """The distribution of a total loss; `compound` and the portfolio functions return one.
 
     Moments, TVaR and stop-loss premiums include whatever lies beyond the grid.
@@ -62,6 +62,8 @@ class LossDistribution(Result):
         self.method, self.order, self.error_bound = method, order, error_bound
         self._cumulants, self._undiscretised = cumulants, undiscretised
         self._model, self._rule = model, rule
+        same = np.allclose(cumulants, undiscretised, rtol=1e-11, atol=0)
+        self._on_grid = same and np.isfinite(cumulants).all()
 
     @property
     def grid(self) -> FloatArray:
@@ -215,12 +217,11 @@ class LossDistribution(Result):
 
     def _conventions(self) -> dict[str, str]:
         approximate = f"; De Pril's approximation of order {self.order}" if self.order else ""
-        on_grid = np.allclose(self._cumulants, self._undiscretised, rtol=1e-12, atol=0)
         return {
             **self._model,
             "Method": self.method + approximate,
             "Grid": f"{len(self.pmf):,} points, {self.step:,.6g} apart",
-            **({} if on_grid else {"Discretisation": RULES[self._rule]}),
+            **({} if self._on_grid else {"Discretisation": RULES[self._rule]}),
             "Quantile": "the least grid amount whose cdf reaches the level",
             "TVaR": "the mean of the quantiles above the level, beyond the grid too",
         }
@@ -240,6 +241,13 @@ class LossDistribution(Result):
                 f"{self.error_bound:.3g} in any probability. A higher order reduces this."
             )
             found.append(Finding(text, self.error_bound > 0.005))
+        middle = np.searchsorted(self._below, (1 + self.pmf[0]) / 2)
+        if coarse and not self._on_grid and self.pmf[0] < 1 and middle < min(100, len(self.pmf)):
+            text = (
+                f"The step of {self.step:g} is coarse beside a typical total of about "
+                f"{money(self.step * middle)}. A smaller step sharpens the lower quantiles."
+            )
+            found.append(Finding(text, bool(middle < 20)))
         moments = zip(("mean", "variance"), self._cumulants, self._undiscretised, strict=False)
         for name, ours, exact in moments:
             if coarse and 0 < exact < np.inf and abs(change := ours / exact - 1) > 1e-3:

@@ -36,7 +36,7 @@ def check_points(points: float, step: float, most: int = MAX_POINTS) -> None:
     if points > most:
         raise GlmactError(
             f"At step={step:g} the grid needs {points:,.0f} points, and the limit is {most:,}. "
-            f"Use step={round_step(1.1 * step * points / most, up=True):g} or more. For a "
+            f"Use step={round_step(1.25 * step * points / most, up=True):g} or more. For a "
             "probability vector, discretise the claims again at that step."
         )
 
@@ -97,15 +97,14 @@ class Outline:
         if self.paying == 0:
             return 1.0
         end, claims = self.end(_LOST), [claim for _, claim in self.risks]
+        most = min(_MOST_AUTOMATIC, MAX_POINTS // (2 * len(claims)))
         if size is not None:
             return round_step(end / size, up=True)
         if all(isinstance(claim, Atoms) for claim in claims):
             exact = common_step(np.concatenate([claim.values for claim in claims]))  # type: ignore[attr-defined]
             if exact is not None and end / exact <= _MOST_AUTOMATIC:
                 return exact
-        step = round_step(
-            max(min(self.typical() / 50, self.end(0.01) / 5000), end / _MOST_AUTOMATIC)
-        )
+        step = round_step(max(min(self.typical() / 50, self.end(0.01) / 5000), end / most))
         tops = {claim.top for claim in claims}
         if len(tops) == 1 and step < (top := tops.pop()) < end:
             # A limit is an atom, and belongs on the grid.
@@ -120,7 +119,7 @@ def lay_out(
     if step is not None and all(isinstance(claim, Atoms) for _, claim in risks):
         points = sum(claim.top for _, claim in risks) / step
         if points < MAX_POINTS:
-            return step, [claim.lattice(step, MAX_POINTS + 2, rule) for _, claim in risks], size
+            return step, [claim.lattice(step, int(points) + 3, rule) for _, claim in risks], size
     outline = Outline(risks)
     step = step or outline.step(size)
     unseen = UNSEEN * min(outline.paying, 1) / outline.claims

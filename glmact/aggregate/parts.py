@@ -58,6 +58,15 @@ def neglected_terms(size: FloatArray, ratios: FloatArray, order: int) -> float:
     return float(np.abs(size) @ (ratios ** (order + 1) / (1 - ratios))) / (order + 1)
 
 
+def check_stable(probability: FloatArray) -> None:
+    """Refuse a recursion whose rounding errors would grow geometrically."""
+    if np.any(probability > 0.5):
+        raise GlmactError(
+            "The recursion is unstable for a binomial probability above one half "
+            f"({probability.max():.4g} here). Use method='fft', or leave method out."
+        )
+
+
 class CompoundPart:
     """A compound law, exact or with its count's De Pril transform cut after ``order`` terms."""
 
@@ -135,16 +144,9 @@ class CompoundPart:
         """Whether the recursion has terms of both signs."""
         return isinstance(self.count, Pool) and bool(np.any(self.count.odds > 0))
 
-    def _check_stable(self) -> None:
-        if np.any(self.paying.odds > 0.5):
-            raise GlmactError(
-                "The recursion is unstable for a binomial probability above one half "
-                f"({self.paying.odds.max():.4g} here). Use method='fft', or leave method out."
-            )
-
     def panjer(self, size: int) -> FloatArray:
         """Return the probabilities by Panjer's (1981) recursion."""
-        self._check_stable()
+        check_stable(self.paying.odds)
         pool, claim = self.paying, self._positive
         a = float(pool.ratios.sum())
         b = pool.rate - float((pool.size + 1) @ pool.ratios)
@@ -153,7 +155,7 @@ class CompoundPart:
     def de_pril(self, size: int) -> FloatArray:
         from scipy.signal import convolve
 
-        self._check_stable()
+        check_stable(self.paying.odds)
         pool, claim, at = self.paying, self._positive[:size], np.arange(size)
         ratios = pool.ratios
         largest = float(np.abs(ratios).max(initial=1e-20))

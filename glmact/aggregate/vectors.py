@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from glmact.core.errors import GlmactError, named
-from glmact.core.types import FloatArray
+from glmact.core.types import BoolArray, FloatArray, IntArray
 
 _SUM_TOLERANCE = 1e-8
 
@@ -103,3 +103,12 @@ def freeze(name: str, law: Any) -> Any:
     if law.shapes:
         raise GlmactError(f"{name} needs its parameters: write {law.name}({law.shapes}).")
     return law.freeze()
+
+
+def whole_numbers(name: str, value: Any, most: int) -> tuple[IntArray, BoolArray]:
+    """Return counts as integers, and which were counts at all; the others become zero."""
+    values = amounts(name, value)
+    valid = np.isfinite(values) & (values >= 0) & (values == np.floor(values))
+    if np.any(valid & (values > most)):
+        raise GlmactError(f"{name} must be at most {most:,}, not {values[valid].max():,.0f}.")
+    return np.where(valid, values, 0).astype(np.int64), valid
