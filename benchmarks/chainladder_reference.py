@@ -10,7 +10,15 @@ import pandas as pd
 import glmact as ga
 from benchmarks.harness import ROOT
 
-PUBLISHED = ("taylor_ashe", "raa", "merz_wuthrich", "kremer_nonlinear", "kremer_threshold")
+# Not doray: chainladder drops the origins of a trapezoid that stop before the latest diagonal.
+PUBLISHED = (
+    "taylor_ashe",
+    "raa",
+    "merz_wuthrich",
+    "kremer_nonlinear",
+    "kremer_threshold",
+    "payment_counts",
+)
 COMPANIES = (("comauto", 353), ("wkcomp", 86), ("ppauto", 1767), ("othliab", 1767))
 TAILS = {
     "given": lambda: cl.TailConstant(1.05),
@@ -93,7 +101,7 @@ def main() -> None:
     found: dict[str, dict[str, object]] = {"tails": {}, "priors": {}, "munich": {}}
     for name in PUBLISHED:
         triangle = ga.datasets.load_triangle(name)
-        # These have no premium, so an exposure is made up: it grows by 4% an origin.
+        # These have no premium, so the exposure is made up: it grows by 4% an origin.
         exposure = 1.4 * triangle.latest.iloc[0] * 1.04 ** np.arange(triangle.shape[0])
         found["tails"][name] = tails(convert(paid=triangle))
         found["priors"][name] = {

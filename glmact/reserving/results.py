@@ -275,7 +275,7 @@ class ReserveResult(Result):
         >>> import glmact as ga
         >>> paid = ga.Triangle.from_wide([[50, 100], [50, 100], [110]], cumulative=True)
         >>> flows = ga.ChainLadder(paid).fit().cash_flows(discount=0.1, timing=1)
-        >>> round(flows.total["present_value"], 2)
+        >>> print(round(flows.total["present_value"], 2))
         100.0
         """
         from glmact.reserving.practice.cash_flows import CashFlows

@@ -78,7 +78,9 @@ def project(
     increments = np.zeros((*current.shape, steps + 1))
     for step in range(steps):
         gap = current[..., ::-1, :] - parameters.ratios[..., step, None] * current
-        following = parameters.factors[..., step, None] * current + slopes[..., step, None] * gap
+        following: FloatArray = (
+            parameters.factors[..., step, None] * current + slopes[..., step, None] * gap
+        )
         if rng is not None:
             variance = parameters.sigma[..., step, None] ** 2 * np.abs(current)
             following = signed_gamma(rng, following, variance)

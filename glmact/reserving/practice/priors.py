@@ -252,7 +252,7 @@ class CapeCod(PriorMethod):
     --------
     >>> import glmact as ga
     >>> paid = ga.Triangle.from_wide([[40, 80], [60, 120], [70]], cumulative=True, exposure=200)
-    >>> round(ga.CapeCod(paid).fit().params["loss_ratio"], 4)
+    >>> print(round(ga.CapeCod(paid).fit().params["loss_ratio"], 4))
     0.54
     """
 

@@ -48,7 +48,7 @@ class Tail:
     >>> import glmact as ga
     >>> raa = ga.datasets.load_triangle("raa")
     >>> result = ga.ChainLadder(raa, tail=ga.Tail("exponential")).fit()
-    >>> round(result.tail["factor"], 6)
+    >>> print(round(result.tail["factor"], 6))
     1.009436
     """
 

@@ -30,7 +30,7 @@ def paid(load):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_ultimates_equal_the_chainladder_package(method, peer, load):
-    assert len(peer("priors")) == 9
+    assert len(peer("priors")) == 10
     for name, stored in peer("priors").items():
         triangle = load(name).with_exposure(stored.get("exposure", load(name).exposure))
         result = METHODS[method](triangle).fit()

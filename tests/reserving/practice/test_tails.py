@@ -15,7 +15,7 @@ TAILS = {
 
 @pytest.mark.parametrize("kind", TAILS)
 def test_tails_and_their_errors_equal_the_chainladder_package(kind, peer, load):
-    assert len(peer("tails")) == 9
+    assert len(peer("tails")) == 10
     for name, stored in peer("tails").items():
         result, wanted = ga.ChainLadder(load(name), tail=TAILS[kind]).fit(), stored[kind]
         fields = ["factor", "se", "sigma"]
