@@ -12,10 +12,12 @@ from statsmodels.genmod.families import (
     links,
 )
 
+from glmact.families.dual import DualGamma
 from glmact.families.quasi import OverdispersedPoisson, QuasiBinomial, QuasiLikelihood
 
 __all__ = [
     "Binomial",
+    "DualGamma",
     "Family",
     "Gamma",
     "Gaussian",

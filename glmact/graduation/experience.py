@@ -1,0 +1,244 @@
+"""Deaths and exposures, checked, weighted and sorted into cells."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.genmod import families
+
+from glmact.core.data import as_frame, column, numbers, refuse_rows, rows
+from glmact.core.errors import GlmactError, check_choice, counted, listing, warn
+from glmact.core.frame import ModelFrame
+from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
+from glmact.families.dual import DualGamma
+
+#: How far the start of a year of age lies below its label.
+AGE_BASES = {"last": 0.0, "nearest": 0.5, "next": 1.0}
+OLDEST = 150
+
+
+class Experience:
+    """The data of a graduation. Arrays cover the rows with exposure and a positive weight.
+
+    Attributes
+    ----------
+    table : DataFrame
+        Age and the other columns that the rates depend on.
+    keys : list of str
+        The columns that tell cells apart, with age last; ``derived`` are the rest, which the keys
+        determine in these data.
+    cells : DataFrame
+        A row of ``table`` for each cell, in order, cells without exposure included; ``cell`` is
+        each row's position in it.
+    used : array of bool
+        The rows that inform the fit: under the dual model, those with deaths.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Data,
+        *,
+        exposure: Column,
+        response: str = "deaths",
+        exposure_type: str = "central",
+        weights: Column | None = None,
+        variance_ratio: Column | None = None,
+        duplicates: Sequence[Column] | None = None,
+        age: str | None = None,
+        age_basis: str = "last",
+        also: Sequence[str] = (),
+    ) -> None:
+        check_choice("response", response, ("deaths", "exposure"))
+        check_choice("exposure_type", exposure_type, ("central", "initial"))
+        check_choice("age_basis", age_basis, AGE_BASES)
+        self.dual, self.initial = response == "exposure", exposure_type == "initial"
+        if self.dual and self.initial:
+            raise GlmactError("response='exposure' models central exposure, not initial exposure.")
+        if exposure is None:
+            raise GlmactError("A graduation needs exposure=, the column of years at risk.")
+        self.age_basis, self.weighted = age_basis, weights is not None
+        self.frame = frame = ModelFrame(formula, data, weights=weights, exposure=exposure)
+        if frame.response.ndim != 1:
+            raise GlmactError(f"The left of {formula!r} must be one column, the deaths.")
+        source, index = as_frame(data), frame.data.index
+        assert frame.exposure is not None
+        self.deaths, self.exposure, self.notes = frame.response, frame.exposure, list(frame.notes)
+        self._check_counts(index, exposure)
+
+        terms = [code for code in frame.expressions if code not in frame.formula.responses]
+        names = list(dict.fromkeys(c for code in terms for c in frame.expressions[code].columns))
+        self.age = _find_age(source, names) if age is None else age
+        names = list(dict.fromkeys([self.age, *names, *also]))
+        whole = pd.DataFrame({name: column(source, name).array for name in names}, source.index)
+        self.table = whole.iloc[frame.positions]
+        self.ages = numbers(self.table, self.age, "age")
+        outside = ~((self.ages >= 0) & (self.ages <= OLDEST))
+        refuse_rows(index, outside, f"{self.age} is not an age from 0 to {OLDEST}", "Correct it.")
+        empty = (numbers(source, exposure, "exposure") == 0) & whole.notna().all(axis=1).to_numpy()
+        empty &= numbers(source, 1.0 if weights is None else weights, "weights") > 0
+        self._sort_into_cells(whole[empty])
+
+        self.ratio, self.spread, self.duplicates = self._duplicates(variance_ratio, duplicates)
+        self.used: BoolArray = self.deaths > 0 if self.dual else np.ones(len(index), bool)
+        if not self.used.all():
+            self.note(
+                f"{counted(int((~self.used).sum()), 'cell')} without deaths weighted out of the "
+                f"dual model ({rows(index, ~self.used)}), which biases thin ages upwards. "
+                "response='deaths' keeps them."
+            )
+        #: Variance weights of the deaths: (4.4), or for the dual model (5.5) over the deaths.
+        self.weights = self.used / self.inflation(self.deaths)
+
+    def note(self, text: str) -> None:
+        """Warn, and keep the words for the summary."""
+        self.notes.append(text)
+        warn(text)
+
+    def _check_counts(self, index: pd.Index, exposure: Column) -> None:
+        name = self.frame.formula.responses[0]
+        if isinstance(exposure, str) and name == exposure:
+            raise GlmactError(
+                f"{name} is both the exposure and the left of the formula. Put the deaths on the "
+                "left, whichever the response."
+            )
+        refuse_rows(index, self.deaths < 0, f"{name} is negative", "Correct or remove it.")
+        if not self.deaths.any():
+            raise GlmactError(f"There is nothing to graduate: {name} is zero in every row.")
+        if self.initial:
+            problem = f"{name} exceeds the initial exposure"
+            refuse_rows(index, self.deaths > self.exposure, problem, "Is the exposure central?")
+        elif self.deaths.sum() > self.exposure.sum():
+            self.note("There are more deaths than years of exposure. Check the columns and units.")
+
+    def _sort_into_cells(self, empty: pd.DataFrame) -> None:
+        def count(names: list[str]) -> int:
+            return int(self.table.groupby(names, observed=True).ngroups)
+
+        others = [name for name in self.table.columns if name != self.age]
+        keys = [self.age]
+        for name in sorted(others, key=lambda name: count([name])):
+            if count([*keys, name]) > count(keys):
+                keys.append(name)
+        self.groups: list[str] = [name for name in others if name in keys]
+        self.keys = [*self.groups, self.age]
+        self.derived: list[str] = [name for name in others if name not in keys]
+        both = pd.concat([self.table, empty]) if len(empty) else self.table
+        codes = both.groupby(self.keys, observed=True).ngroup().to_numpy()
+        self.cells = both.iloc[np.unique(codes, return_index=True)[1]].reset_index(drop=True)
+        self.cell: IntArray = codes[: len(self.table)]
+
+    def _duplicates(
+        self, ratio: Column | None, moments: Sequence[Column] | None
+    ) -> tuple[FloatArray, FloatArray, str]:
+        """Return the variance ratios, the first term of (5.5), and the convention in words."""
+        index, zero = self.table.index, np.zeros(len(self.table))
+
+        def read(spec: Column, role: str) -> FloatArray:
+            values = numbers(self.frame.argument(spec, role).to_frame(role), role, role)
+            advice = "Every policyholder has at least one policy; give 1 where none has more."
+            refuse_rows(index, ~(values >= 1), f"{role} is missing or below 1", advice)
+            return values
+
+        if moments is None:
+            if ratio is None:
+                return zero + 1, zero, ""
+            return read(ratio, "variance_ratio"), zero, "variances multiplied by the given ratios"
+        if ratio is not None or not isinstance(moments, tuple | list) or len(moments) != 2:
+            raise GlmactError(
+                "Give either variance_ratio, or duplicates=(mean, mean square) of the number of "
+                "policies that a life holds."
+            )
+        mean, square = (read(spec, "duplicates") for spec in moments)
+        problem = "The second moment of duplicates is below the square of the first"
+        refuse_rows(index, square < mean**2 * (1 - 1e-12), problem, "Give E[D^2], not a variance.")
+        if not self.dual:
+            return square / mean, zero, "variances multiplied by E[D^2] / E[D]"
+        words = "dispersion E[D^2] / E[D]^2 - 1 + E[D^2] / (E[D] deaths), Renshaw et al. (5.5)"
+        return square / mean, np.maximum(square / mean**2 - 1, 0), words
+
+    def require_ages(self, least: int, what: str) -> None:
+        """Refuse data with fewer than ``least`` ages that inform the fit."""
+        found = np.unique(self.ages[self.used])
+        if len(found) < least:
+            raise GlmactError(
+                f"Too few ages: {what} needs at least {least}, and the data have {len(found)} "
+                f"with {'deaths' if self.dual else 'exposure'} ({listing(f'{a:g}' for a in found)}"
+                f", in {rows(self.table.index, self.used)}). Add ages, or fit a simpler model."
+            )
+
+    def plain_columns(self) -> list[str]:
+        """Return the formula's terms if each is a numeric column as it stands, and else nothing."""
+        frame, names = self.frame, []
+        for term in filter(None, frame.formula.terms):
+            code, columns = term[0], frame.expressions[term[0]].columns
+            bare = len(columns) == 1 and (
+                code == columns[0] or code in (f"Q({columns[0]!r})", f'Q("{columns[0]}")')
+            )
+            if len(term) > 1 or not bare or code in frame.design.levels:
+                return []
+            names.append(columns[0])
+        return [] if frame.random or frame.formula.offsets else names
+
+    def by_cell(self, values: FloatArray) -> FloatArray:
+        """Sum the rows' values in each cell."""
+        return np.bincount(self.cell, values, len(self.cells))
+
+    def labels(self, table: pd.DataFrame) -> pd.Index:
+        """Return the index of some cells: age, after any other keys."""
+        return table.set_index(self.keys).index
+
+    def observations(self) -> tuple[FloatArray, FloatArray]:
+        """Return each row's response and variance weight, in the form (3.4b) or (3.5b)."""
+        if self.dual:
+            response, deaths = DualGamma.observations(self.deaths, self.exposure)
+            return response, deaths * self.weights
+        return self.deaths / self.exposure, self.exposure * self.weights
+
+    def family(self, link: families.links.Link | None = None) -> families.Family:
+        """Return the law of the response."""
+        if self.dual:
+            return DualGamma(link)
+        return (families.Binomial if self.initial else families.Poisson)(link, check_link=False)
+
+    def unit_deviances(self, rate: FloatArray) -> FloatArray:
+        """Return each row's weighted deviance, which (3.7) shows is the same under the dual."""
+        expected = rate * self.exposure
+        half = special.kl_div(self.deaths, expected)
+        if self.initial:
+            half = half + special.kl_div(self.exposure - self.deaths, self.exposure - expected)
+        return np.asarray(2 * self.weights * np.where(self.used, np.maximum(half, 0), 0))
+
+    def inflation(self, deaths: FloatArray) -> FloatArray:
+        """Return what weights and duplicates multiply each row's variance by."""
+        return (self.ratio + self.spread * deaths) / self.frame.weights
+
+    def death_variances(self, rate: FloatArray) -> FloatArray:
+        """Return the variance of each row's deaths at unit scale."""
+        expected = rate * self.exposure
+        return np.asarray(expected * self.inflation(expected) * (1 - rate if self.initial else 1))
+
+    def saturated_loglike(self) -> float | None:
+        """Return the log-likelihood of the crude rates; weights leave only a quasi-likelihood."""
+        if np.any(self.weights[self.used] != 1):
+            return None
+        deaths, exposure = self.deaths[self.used], self.exposure[self.used]
+
+        def poisson(count: FloatArray) -> float:
+            return float(np.sum(special.xlogy(count, count) - count - special.gammaln(count + 1)))
+
+        if self.initial:
+            return poisson(deaths) + poisson(exposure - deaths) - poisson(exposure)
+        return poisson(deaths) + (float(np.log(deaths / exposure).sum()) if self.dual else 0.0)
+
+
+def _find_age(source: pd.DataFrame, names: list[str]) -> str:
+    """Return the formula's column named age, or else the data's, or the formula's only one."""
+    for candidates in (names, list(source.columns)):
+        found = [name for name in candidates if str(name).strip().lower() == "age"]
+        if found:
+            return found[0]
+    if len(names) == 1:
+        return names[0]
+    raise GlmactError("No column is named age. Say which holds the ages, as in age='attained'.")

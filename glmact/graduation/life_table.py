@@ -1,0 +1,159 @@
+"""Life tables from a graduation, with the uncertainty of its parameters."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glmact.core.errors import GlmactError, check_choice, check_count, suggestion
+from glmact.core.types import FloatArray, IntArray
+from glmact.graduation.curve import Curve
+from glmact.graduation.experience import AGE_BASES, OLDEST, Experience
+from glmact.graduation.survival import CLOSINGS, annuity_values
+
+Where = Mapping[str, Any] | None
+Ages = Sequence[int] | IntArray | None
+MAX_TABLES = 2_000
+_SPANS = {"last": "x to x + 1", "nearest": "x - 1/2 to x + 1/2", "next": "x - 1 to x"}
+
+
+def age_convention(basis: str) -> str:
+    """Say what an age in the data means."""
+    return (
+        f"age {basis} birthday: the rate labelled x holds from exact age {_SPANS[basis]}; "
+        "life tables are at exact ages"
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """One life table's forces of mortality, ``mu``, and their loadings on its cells' predictors."""
+
+    curve: Curve
+    label: dict[str, Any]
+    ages: IntArray
+    cells: pd.DataFrame
+    mu: FloatArray
+    loadings: FloatArray
+    doubts: list[str]
+
+    def estimates(
+        self, values: FloatArray, slopes: FloatArray, alpha: float
+    ) -> dict[str, FloatArray]:
+        """Return functions of ``mu`` with delta-method errors, and intervals on the log scale."""
+        se = np.sqrt(self.curve.variance(self.cells, slopes @ self.loadings))
+        with np.errstate(over="ignore"):
+            reach = np.exp(-special.ndtri(alpha / 2) * se / np.where(values > 0, values, np.inf))
+        return {"estimate": values, "se": se, "lower": values / reach, "upper": values * reach}
+
+    def closing_doubts(self, close: str) -> list[str]:
+        """Say so if the table ends so early that its closing rule drives the answers."""
+        share = float(np.exp(-self.mu[:-1].sum()))
+        if self.mu[-1] >= 0.25 or share < 0.01:
+            return []
+        return [
+            f"The table closes at age {self.ages[-1]}, which many lives reach and where mortality "
+            f"is still low, so life expectancies and annuities rest on the closing rule "
+            f"({CLOSINGS[close]}). Extend the table to an older age."
+        ]
+
+
+def table_ages(data: Experience, ages: Ages) -> IntArray:
+    """Return the consecutive exact ages of a table; by default, those that the data cover."""
+    if ages is None:
+        shift = AGE_BASES[data.age_basis]
+        first = max(int(np.ceil(data.ages.min() - shift)), 0)
+        return np.arange(first, max(int(np.floor(data.ages.max() - shift)), first) + 1)
+    listed = list(ages[: OLDEST + 2]) if isinstance(ages, range) or np.ndim(ages) == 1 else []
+    found = np.array([check_count("Each age", age, 0, OLDEST) for age in listed], dtype=np.intp)
+    if not len(found) or np.any(np.diff(found) != 1):
+        raise GlmactError(f"ages must rise one year at a time, as range(60, 111) does: {ages!r}.")
+    return found
+
+
+def _sub_tables(data: Experience, where: Where) -> list[dict[str, Any]]:
+    """Return the values of the keys that ``where`` leaves open, for each table wanted."""
+    if where is not None and not isinstance(where, Mapping):
+        raise GlmactError(f"where must be a dict such as {{'sex': 'male'}}, not {where!r}.")
+    known, cells = [*data.groups, *data.derived], data.cells
+    for name, value in (where or {}).items():
+        if name not in known:
+            hint = suggestion(name, known) if known else "They depend on age alone."
+            raise GlmactError(f"where names {name!r}, on which the rates do not depend. {hint}")
+        if np.ndim(value) > 1 or not np.size(value):
+            raise GlmactError(f"where[{name!r}] must be a value, or a list of one for each age.")
+        if np.ndim(value) == 0 and (cells[name] == value).any():
+            cells = cells[cells[name] == value]
+    free = [name for name in data.groups if name not in (where or {})]
+    labels = cells[free].drop_duplicates().to_dict("records") if free else [{}]
+    if len(labels) > MAX_TABLES:
+        raise GlmactError(
+            f"That makes {len(labels):,} life tables; the limit is {MAX_TABLES:,}. Choose with "
+            f"where={{{free[0]!r}: ...}}."
+        )
+    return list(labels)
+
+
+def paths(curve: Curve, ages: IntArray, where: Where) -> Iterator[Path]:
+    """Yield the forces of mortality of each table wanted."""
+    data, size = curve.experience, len(ages)
+    labels, shift = _sub_tables(data, where), AGE_BASES[data.age_basis]
+    whole = bool(np.all(data.ages % 1 == 0))
+    if not whole and data.age_basis != "nearest":
+        raise GlmactError(
+            f"{data.age} is not in whole years, so a life table cannot tell which year of age a "
+            "rate covers. If the ages are mid-points, fit with age_basis='nearest'."
+        )
+    # Half of the year from x to x + 1 is spent at age x nearest birthday, and half at x + 1.
+    steps = [0, 1] if whole and shift == 0.5 else [int(shift) if whole else shift]
+    share = np.tile(np.eye(size), len(steps)) / len(steps)
+    notes = []
+    if (gap := np.diff(np.unique(data.ages)).min()) > 1:
+        notes.append(
+            f"The data's ages are {gap:g} or more apart, and each is read as a single year of age. "
+            "If they stand for bands, label each by its middle age, such as 62 for 60 to 64."
+        )
+    for label in labels:
+        columns: dict[str, Any] = {data.age: np.concatenate([ages + step for step in steps])}
+        for name, value in {**label, **(where or {})}.items():
+            values = list(value) if np.ndim(value) else [value]
+            columns[name] = (values + values[-1:] * size)[:size] * len(steps)
+        cells = pd.DataFrame(columns, pd.Index(columns[data.age]))
+        cells = curve.complete(cells)
+        linear = curve.checked(cells)
+        mu = curve.force(linear)
+        doubts = [*notes, *curve.doubts(cells, mu)]
+        yield Path(curve, label, ages, cells, share @ mu, share * curve.slope(linear), doubts)
+
+
+def life_columns(
+    path: Path, radix: float, close: str, interest: float | None, alpha: float
+) -> pd.DataFrame:
+    """Return one life table."""
+    check_choice("close", close, CLOSINGS)
+    q = np.r_[-np.expm1(-path.mu[:-1]), 1.0]
+    alive = radix * np.exp(-np.r_[0, np.cumsum(path.mu[:-1])])
+    columns = {"mu": path.mu, "q": q, "l": alive, "d": alive * q}
+    wanted = {"e": (0.0, "continuous")} | ({} if interest is None else {"a": (interest, "due")})
+    for name, (rate, timing) in wanted.items():
+        found = path.estimates(*annuity_values(path.mu, rate, timing, close), alpha)
+        prefix = "annuity" if name == "a" else name
+        columns |= {prefix if k == "estimate" else f"{prefix}_{k}": v for k, v in found.items()}
+    return pd.DataFrame(columns)
+
+
+def stack(parts: Sequence[tuple[Path, pd.DataFrame]], age: str, close: str) -> pd.DataFrame:
+    """Join tables under their labels, with their conventions in ``attrs``."""
+    first = parts[0][0]
+    keys = pd.concat([pd.DataFrame({**p.label, age: p.ages[t.index]}) for p, t in parts])
+    table = pd.concat([t for _, t in parts]).set_axis(keys.set_index(list(keys)).index)
+    table.attrs = {
+        "age": age_convention(first.curve.experience.age_basis),
+        "closing": f"closed at age {first.ages[-1]}: {CLOSINGS[close]}",
+        "within_year": "constant force; e is the complete expectation of life",
+        "uncertainty": "parameter error only, by the delta method",
+    }
+    return table

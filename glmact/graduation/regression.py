@@ -1,0 +1,292 @@
+"""Graduation by formula, as a GLM (Renshaw, 1991; Renshaw, Haberman and Hatzopoulos, 1997)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.families import links
+
+from glmact.core.data import as_frame
+from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_number
+from glmact.core.formula import Formula, Term
+from glmact.core.types import Column, Data, FloatArray
+from glmact.graduation.curve import Curve
+from glmact.graduation.experience import Experience
+from glmact.graduation.results import MortalityResults
+from glmact.graduation.standard import Standard
+from glmact.regression import GLM, HGLM, GLMResults, HGLMResults
+from glmact.regression.glm import scale_rule
+from glmact.regression.hierarchical.terms import Variances
+from glmact.report import Finding, Table
+
+_RESPONSE = "crude_response_"
+_POWERS = {"identity": 1.0, "sqrt": 0.5}
+
+
+class Graduation:
+    """Graduate mortality by a formula for a transform of the rate.
+
+    Parameters
+    ----------
+    formula : str
+        Deaths on the left, whichever the response. The right describes the link of the rate, and
+        may hold any covariates, ``offset()`` and random terms.
+    data : DataFrame
+    exposure : str or array
+        Years at risk.
+    response : {"deaths", "exposure"}
+        Poisson deaths given exposure, or the dual: gamma exposure given deaths. The dual weights
+        out cells without deaths, and under the log link its coefficients have the opposite sign.
+    exposure_type : {"central", "initial"}
+        With initial exposure deaths are binomial, and the rate is q.
+    link : str or float, optional
+        For mu: ``"log"`` (the default), ``"identity"``, ``"sqrt"`` or a power. For q: ``"logit"``
+        (the default) or ``"cloglog"``.
+    standard : Series, dict or str, optional
+        A standard table of the same rate, whose link is added to the formula's: a Series whose
+        index is named for the data's columns, a dict by age, or a column.
+    weights : str or array, optional
+        Variance weights.
+    variance_ratio : str, array or float, optional
+        What duplicate policies multiply the variance of the deaths by.
+    duplicates : (mean, mean square), optional
+        The first two moments of the number of policies that a life holds.
+    effects : {"normal", "conjugate"}
+        The law of any random terms.
+    age : str, optional
+        The column of ages, if it is not named age.
+    age_basis : {"last", "nearest", "next"}
+        The birthday by which ages are counted.
+
+    Examples
+    --------
+    >>> import glmact as ga
+    >>> men = ga.datasets.load("danish_mortality").query(
+    ...     "sex == 'male' and year == 2012 and 40 <= age <= 98")
+    >>> result = ga.Graduation("deaths ~ age", men, exposure="exposure").fit()
+    >>> result.params.round(4).tolist()
+    [-10.7194, 0.1005]
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Data,
+        *,
+        exposure: Column,
+        response: str = "deaths",
+        exposure_type: str = "central",
+        link: str | float | links.Link | None = None,
+        standard: Column | Mapping[Any, float] | None = None,
+        weights: Column | None = None,
+        variance_ratio: Column | None = None,
+        duplicates: Sequence[Column] | None = None,
+        effects: str = "normal",
+        age: str | None = None,
+        age_basis: str = "last",
+    ) -> None:
+        check_choice("effects", effects, ("normal", "conjugate"))
+        self.formula, self.standard = formula, None if standard is None else Standard(standard)
+        data = as_frame(data) if self.standard is None else self.standard.attach(as_frame(data))
+        self.experience = cells = Experience(
+            formula,
+            data,
+            exposure=exposure,
+            response=response,
+            exposure_type=exposure_type,
+            weights=weights,
+            variance_ratio=variance_ratio,
+            duplicates=duplicates,
+            age=age,
+            age_basis=age_basis,
+            also=() if self.standard is None else self.standard.columns,
+        )
+        design = cells.frame.design
+        cells.require_ages(3, "a graduation")
+        if not design.levels and not cells.groups:
+            count = len(design.names)
+            cells.require_ages(count + 1, f"a formula with {count} coefficients")
+        self.link = _rate_link(link, cells.initial)
+        fitted_link, self._sign = self.link, 1.0
+        if cells.dual and isinstance(self.link, links.Power):
+            fitted_link = links.Power(-self.link.power)
+        elif cells.dual:
+            self._sign = -1.0
+        self.family = cells.family(fitted_link)
+        crude, weight = cells.observations()
+        table = cells.table.assign(**{_RESPONSE: crude})[cells.used]
+        arguments = _crude_formula(cells.frame.formula), table, self.family
+        given: dict[str, Any] = {"weights": weight[cells.used], "offset": self.offset(table)}
+        self._model = (
+            HGLM(*arguments, effects=effects, **given)
+            if cells.frame.random
+            else GLM(*arguments, **given)
+        )
+        self.frame = self._model.frame
+
+    def offset(self, table: pd.DataFrame) -> FloatArray:
+        """Return what the offsets and the standard table add to the regression's predictor."""
+        offset = self.experience.frame.formula_offset(table)
+        if self.standard is not None:
+            offset = offset + self.link(self.standard.rates(table, self.experience))
+        return np.asarray(self._sign * offset)
+
+    def fit(
+        self, *, scale: str | float | None = None, variances: Variances = None, maxiter: int = 200
+    ) -> "GraduationResults":
+        """Fit the graduation.
+
+        Parameters
+        ----------
+        scale : {"deviance", "pearson"} or float, optional
+            A constant dispersion, for duplicates of which nothing is known; 1 by default.
+        variances : dict or float, optional
+            Variances of random terms to hold fixed, as in `HGLM.fit`.
+        maxiter : int
+        """
+        rule = 1.0 if scale is None else scale_rule(scale, self.family)
+        if isinstance(self._model, HGLM):
+            return GraduationResults(
+                self, self._model.fit(scale=rule, variances=variances, maxiter=maxiter), rule
+            )
+        if variances is not None:
+            raise GlmactError("variances is for random terms, and the formula has none.")
+        return GraduationResults(self, self._model.fit(scale=rule, maxiter=maxiter), rule)
+
+
+def _rate_link(link: str | float | links.Link | None, initial: bool) -> links.Link:
+    if isinstance(link, links.Power):
+        link = float(link.power)
+    elif isinstance(link, links.Link):
+        link = type(link).__name__.lower()
+    binomial = {"logit": links.Logit, "cloglog": links.CLogLog}
+    if link is not None and (isinstance(link, str) and link in binomial) != initial:
+        raise GlmactError(
+            f"link={link!r} does not suit this exposure. Central exposure takes 'log', 'identity', "
+            "'sqrt' or a power; exposure_type='initial' takes 'logit' or 'cloglog'."
+        )
+    if initial:
+        return binomial[str(link or "logit")]()
+    if isinstance(link, str):
+        check_choice("link", link, ["log", *_POWERS])
+        link = _POWERS.get(link)
+    power = 0.0 if link is None else check_number("link", link, -5, 5, closed=True)
+    return links.Power(power) if power else links.Log()
+
+
+def _crude_formula(formula: Formula) -> str:
+    """Rewrite a formula for the crude response, without the offsets."""
+
+    def joined(terms: Sequence[Term]) -> str:
+        return " + ".join(["1" if () in terms else "0", *(":".join(t) for t in terms if t)])
+
+    random = "".join(f" + ({joined(term.terms)} | {term.name})" for term in formula.random)
+    return f"{_RESPONSE} ~ {joined(formula.terms)}{random}"
+
+
+class _FormulaCurve(Curve):
+    def __init__(self, model: Graduation, regression: GLMResults) -> None:
+        super().__init__(model.experience, model.link)
+        self.model, self.regression = model, regression
+
+    def linear(self, table: pd.DataFrame) -> FloatArray:
+        linear = self.regression.predict(table, offset=self.model.offset(table), which="linear")
+        return np.asarray(self.model._sign * linear.to_numpy())
+
+    def variance(self, table: pd.DataFrame, loadings: FloatArray | None = None) -> FloatArray:
+        result, offset = self.regression, self.model.offset(table)
+        if loadings is None:
+            return np.asarray(result.get_prediction(table, offset=offset).linpred.var_pred)
+        if isinstance(result, HGLMResults):
+            return _mixed_variance(result, table, offset, loadings)
+        matrix = self.model.frame.design.encode(table).select(result._fit.identification.keep)
+        return np.asarray(np.square(loadings @ matrix.tocsr() @ result._root).sum(axis=1))
+
+
+def _mixed_variance(
+    result: HGLMResults, table: pd.DataFrame, offset: FloatArray, loadings: FloatArray
+) -> FloatArray:
+    """Add to the error of the fitted effects the whole variance of each unseen group's."""
+    fit, prior = result._fit, result._fit.modes.prior
+    _, matrix, terms, _ = result._encode(table, None, offset, True)
+    white = fit.modes.factor.whiten(fit.rows(matrix, terms))
+    parts = [loadings @ part for part in white if part is not None]
+    for term, design, root, law in zip(
+        terms, result._frame.random, prior.roots, prior.laws, strict=True
+    ):
+        unseen = np.flatnonzero(term.codes < 0)
+        names = list(dict.fromkeys(name for group in design.groups for name in group.columns))
+        for at in table.iloc[unseen].groupby(names, observed=True).indices.values():
+            parts.append(loadings[:, unseen[at]] @ term.matrix[unseen[at]] @ root / law.unit**0.5)
+    return np.asarray(np.square(np.hstack(parts)).sum(axis=1))
+
+
+class GraduationResults(MortalityResults):
+    """A fitted `Graduation`.
+
+    Attributes
+    ----------
+    regression : GLMResults or HGLMResults
+        The regression of the crude rates, or of exposure per death, with its own diagnostics.
+    """
+
+    def __init__(self, model: Graduation, regression: GLMResults, rule: str | float) -> None:
+        self.regression = regression
+        super().__init__(
+            model,
+            _FormulaCurve(model, regression),
+            regression.params,
+            regression.cov_params_default,
+            edf=getattr(regression, "df_effective", len(regression.params)),
+            scale=regression.scale,
+            scale_rule=rule,
+            nobs=regression.nobs,
+        )
+        self._notes += regression._estimation_notes()  # which the regression has warned of
+
+    def _mixed(self) -> HGLMResults:
+        if not isinstance(self.regression, HGLMResults):
+            raise UndefinedError("The formula has no random terms, such as (1 | scheme).")
+        return self.regression
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """The effects of any random terms, as in `HGLMResults`."""
+        return self._mixed().random_effects
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """The variances of any random terms, as in `HGLMResults`."""
+        return self._mixed().variance_components
+
+    def anova(self, kind: str = "sequential") -> pd.DataFrame:
+        """Return the analysis of deviance, as `GLMResults.anova` does."""
+        return self.regression.anova(kind)
+
+    def _title(self) -> str:
+        return "Graduation by formula"
+
+    def _conventions(self) -> dict[str, str]:
+        model, link = self.model, self.model.link
+        rate = "q" if self._data.initial else "mu"
+        form = f"{type(link).__name__.lower()}({rate})"
+        if isinstance(link, links.Power):
+            form = "mu" if link.power == 1 else f"mu^{link.power:g}"
+        found = {"Coefficients": f"describe {'-' * (model._sign < 0)}{form}"}
+        if model.standard is not None:
+            found["Coefficients"] += ", less the same of the standard table"
+        if isinstance(self.regression, HGLMResults):
+            found["Random terms"] = (
+                f"{self.regression.effects} effects, method {self.regression.method!r}; rates "
+                "include them, and errors take their variances as known"
+            )
+        return super()._conventions() | found
+
+    def _findings(self) -> list[Finding]:
+        mixed = isinstance(self.regression, HGLMResults)
+        own = self.regression.findings if mixed else []
+        return list(dict.fromkeys([*super()._findings(), *own]))
+
+    def _estimates(self) -> list[Table]:
+        return self.regression._tables()

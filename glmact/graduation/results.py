@@ -1,0 +1,366 @@
+"""What every graduation gives: rates, tests and life tables."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.data import as_frame, numbers, refuse_rows
+from glmact.core.errors import (
+    GlmactError,
+    check_choice,
+    check_count,
+    check_number,
+    warn,
+)
+from glmact.core.types import BoolArray, Column, Data
+from glmact.graduation import adherence, life_table, report
+from glmact.graduation.experience import OLDEST
+from glmact.graduation.fitted import FitStatistics
+from glmact.graduation.life_table import Ages, Where
+from glmact.graduation.survival import CLOSINGS, TIMINGS, annuity_values
+from glmact.report import Chart, Finding, Table, write
+
+
+class MortalityResults(FitStatistics):
+    """A fitted `Graduation`, `MortalityLaw` or `Whittaker`.
+
+    Attributes
+    ----------
+    edf : float
+        The number of parameters, or the effective number of a smoother or of random terms.
+    nobs : int
+        The rows that inform the fit.
+    weighted_out : int
+        The rows that the dual model leaves out because they have no deaths.
+    """
+
+    @cached_property
+    def rates(self) -> pd.DataFrame:
+        """Crude and graduated rates, by age and any other column that they depend on.
+
+        ``mu`` and ``q`` refer to the year of age. ``crude``, ``se`` and the 95% band ``lower`` to
+        ``upper`` are of mu, or of q if the exposure is initial. A cell without exposure has no
+        crude rate.
+        """
+        data, known = self._data, self._known
+        deaths, exposure = data.by_cell(data.deaths)[known], data.by_cell(data.exposure)[known]
+        table = self._curve.bands(data.cells[known], 0.05).set_axis(data.labels(data.cells[known]))
+        crude = deaths / np.where(exposure > 0, exposure, np.nan)
+        counts = {"deaths": deaths, "exposure": exposure, "crude": crude}
+        return table.assign(**counts)[[*counts, *table.columns]]
+
+    def _new_cells(self, data: Data) -> pd.DataFrame:
+        if not isinstance(data, dict) and (isinstance(data, range) or np.ndim(data) < 2):
+            ages = np.atleast_1d(np.asarray(data))
+            data = pd.DataFrame({self._data.age: ages}, pd.Index(ages, name=self._data.age))
+        return self._curve.complete(as_frame(data))
+
+    def rates_at(self, data: Data, alpha: float = 0.05) -> pd.DataFrame:
+        """Return mu and q, with a band of level ``1 - alpha``, within or beyond the data.
+
+        ``data`` is a list of ages, or a table of age and the formula's other columns. An
+        implausible extrapolation gets a warning.
+        """
+        cells = self._new_cells(data)
+        table = self._curve.bands(cells, alpha)
+        for doubt in self._curve.doubts(cells, table["mu"].to_numpy()):
+            warn(doubt)
+        return table
+
+    def predict(self, data: Data | None = None, *, exposure: Column | None = None) -> pd.Series:
+        """Return graduated rates (q if exposure is initial), or with ``exposure`` expected deaths.
+
+        ``data`` is as in `rates_at`; by default, the rows that were fitted.
+        """
+        cells = self._data.table if data is None else self._new_cells(data)
+        linear = self._curve.checked(cells)
+        for doubt in self._curve.doubts(cells, self._curve.force(linear)):
+            warn(doubt)
+        rate = pd.Series(self._curve.rate(linear), cells.index)
+        if exposure is None:
+            return rate.rename("q" if self._data.initial else "mu")
+        if data is None:
+            cells = self._data.frame.argument(exposure, "exposure").to_frame("exposure")
+        years = numbers(cells, "exposure" if data is None else exposure, "exposure")
+        refuse_rows(cells.index, ~(years >= 0), "Exposure is missing or negative", "Correct it.")
+        return (rate * years).rename("expected")
+
+    # Adherence to the data.
+
+    @cached_property
+    def _compared(self) -> BoolArray:
+        return self._known & (self._data.by_cell(self._data.exposure) > 0)
+
+    @cached_property
+    def _comparison(self) -> adherence.Comparison:
+        data, kept, rate = self._data, self._compared, np.nan_to_num(self._row_rates)
+        cells = data.cells[kept]
+        part = cells.groupby(data.groups, observed=True).ngroup() if data.groups else 0
+        exposure, deaths = data.by_cell(data.exposure)[kept], data.by_cell(data.deaths)[kept]
+        expected = data.by_cell(rate * data.exposure)[kept]
+        return adherence.Comparison(
+            np.zeros(len(cells), np.intp) + np.asarray(part),
+            cells[data.age].to_numpy(dtype=float),
+            deaths,
+            expected,
+            self.scale * data.by_cell(data.death_variances(rate))[kept],
+            np.minimum(expected, exposure - expected) if data.initial else expected,
+            expected / exposure,
+        )
+
+    def _absorbed(self, inside: BoolArray) -> float:
+        """Return the variance of the total of some cells' expected deaths."""
+        data, curve, kept = self._data, self._curve, self._compared
+        linear = self._linear[kept]
+        slope = curve.slope(linear) * (np.exp(-curve.force(linear)) if data.initial else 1)
+        loadings = inside * slope * data.by_cell(data.exposure)[kept]
+        return float(curve.variance(data.cells[kept], loadings[None])[0])
+
+    def tests(
+        self,
+        alpha: float = 0.05,
+        *,
+        min_expected: float = 5,
+        lags: int = 1,
+        cumulative_ages: tuple[float, float] | None = None,
+        roughness: float = 0.01,
+    ) -> pd.DataFrame:
+        """Test the graduation against the deaths, whichever the response.
+
+        Parameters
+        ----------
+        alpha : float
+            A test fails if its p-value is below this.
+        min_expected : float
+            Neighbouring ages are grouped until they expect this many deaths.
+        lags : int
+            Serial correlation is tested at each lag up to this.
+        cumulative_ages : (low, high), optional
+            Where to cumulate deviations. A fit all but fixes the total over all ages, so the
+            default is the younger ages that hold half the expected deaths.
+        roughness : float
+            The largest third difference that counts as smooth, as a share of the rate.
+
+        Returns
+        -------
+        DataFrame
+            By test: ``statistic``, ``df``, ``pvalue``, ``verdict`` and ``detail``.
+        """
+        cells = self._comparison
+        if cumulative_ages is None:
+            ages, at = np.unique(cells.ages, return_inverse=True)
+            share = np.cumsum(np.bincount(at, cells.expected)) / cells.expected.sum()
+            cumulative_ages = ages[0], ages[np.abs(share - 0.5).argmin()]
+        return adherence.battery(
+            cells,
+            parameters=self.edf,
+            alpha=alpha,
+            min_expected=min_expected,
+            lags=lags,
+            cumulative_ages=cumulative_ages,
+            roughness=roughness,
+            absorbed=self._absorbed,
+            scale_estimated=isinstance(self.scale_rule, str),
+        )
+
+    def actual_expected(
+        self, response: str | None = None, *, min_expected: float = 0
+    ) -> pd.DataFrame:
+        """Return actual against expected: (3.9) or (3.10) of Renshaw et al. (1997).
+
+        Parameters
+        ----------
+        response : {"deaths", "exposure"}, optional
+            What to compare; by default the response that was fitted. No exposure is expected of a
+            cell without deaths, so the second table leaves those out.
+        min_expected : float
+            Group neighbouring ages until they expect this many deaths; `tests` uses 5.
+
+        Returns
+        -------
+        DataFrame
+            By first age of the group: ``last_age``, ``exposure``, ``deaths``, ``expected``,
+            ``deviation``, ``sd``, ``z`` and ``percent``, which is 100 actual / expected.
+        """
+        check_choice("response", response, (None, "deaths", "exposure"))
+        data, cells, kept = self._data, self._comparison, self._compared
+        exposure, groups = data.by_cell(data.exposure)[kept], cells.groups(min_expected)
+        columns = [exposure, cells.deaths, cells.expected, cells.variance]
+        names, shown = ["exposure", "deaths"], np.ones(len(groups), bool)
+        if response == "exposure" or (response is None and data.dual):
+            if data.initial:
+                raise GlmactError("Expected exposure is defined for central exposure only.")
+            assert cells.rates is not None
+            names, shown = names[::-1], cells.deaths > 0
+            rate, inflation = np.where(shown, cells.rates, 1.0), data.inflation(data.deaths)
+            variance = self.scale * data.by_cell(data.deaths * inflation)[kept] / rate**2
+            columns = [cells.deaths, exposure, cells.deaths / rate, variance]
+        _, first, groups = np.unique(groups[shown], return_index=True, return_inverse=True)
+        given, actual, *rest = (np.bincount(groups, values[shown]) for values in columns)
+        table = adherence.deviation_table((names[0], given), (names[1], actual), *rest)
+        labels = data.cells[kept][shown]
+        table.insert(0, "last_age", labels[data.age].groupby(groups).max())
+        return table.set_axis(data.labels(labels.iloc[first]))
+
+    # Life tables.
+
+    def _life_table(
+        self,
+        ages: Ages = None,
+        where: Where = None,
+        radix: float = 100_000,
+        close: str = "constant",
+        interest: float | None = None,
+        alpha: float = 0.05,
+    ) -> tuple[pd.DataFrame, list[str]]:
+        paths = life_table.paths(self._curve, life_table.table_ages(self._data, ages), where)
+        parts = [(p, life_table.life_columns(p, radix, close, interest, alpha)) for p in paths]
+        doubts = [text for p, _ in parts for text in (*p.doubts, *p.closing_doubts(close))]
+        return life_table.stack(parts, self._data.age, close), list(dict.fromkeys(doubts))
+
+    def life_table(
+        self,
+        ages: Ages = None,
+        *,
+        where: Where = None,
+        radix: float = 100_000,
+        close: str = "constant",
+        interest: float | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return the life table, at exact ages; its ``attrs`` state the conventions.
+
+        Parameters
+        ----------
+        ages : range, optional
+            By default those of the data; others are extrapolated.
+        where : dict, optional
+            Values of the formula's other columns, such as ``{"sex": "male"}``; there is a table
+            for each value of any left open. A list runs along the ages and its last value holds
+            from then on, so ``{"duration": [0, 1, 2]}`` follows a select life.
+        radix : float
+        close : {"constant", "certain"}
+            Either way q is 1 at the last age. ``"constant"`` makes that age open-ended, at its own
+            force of mortality; under ``"certain"`` all die within the year.
+        interest : float, optional
+            Adds the whole-life annuity-due at this annual rate, such as 0.03.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            ``mu`` (constant from x to x + 1), ``q``, ``l``, ``d`` and the complete expectation
+            ``e``, with its standard error and interval from the error in the parameters.
+        """
+        check_number("radix", radix, 0)
+        check_number("alpha", alpha, 0, 1)
+        rate = None if interest is None else _check_interest(interest)
+        table, doubts = self._life_table(ages, where, radix, close, rate, alpha)
+        for doubt in doubts:
+            warn(doubt)
+        return table
+
+    def annuity(
+        self,
+        age: int | Sequence[int],
+        interest: float,
+        *,
+        timing: str = "due",
+        term: int | None = None,
+        deferred: int = 0,
+        last_age: int | None = None,
+        where: Where = None,
+        close: str = "constant",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Value an annuity of 1 a year, with the error that the parameters give it.
+
+        Parameters
+        ----------
+        age : int or list of int
+            Exact ages at valuation.
+        interest : float
+            The annual effective rate, such as 0.03.
+        timing : {"due", "arrears", "continuous"}
+        term, deferred : int, optional
+            Payments last for ``term`` years, or for life, after ``deferred`` years.
+        last_age : int, optional
+            Where the table closes; by default at the data's last age.
+        where, close, alpha
+            As in `life_table`; a list in ``where`` starts at the youngest ``age``.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, by age.
+        """
+        check_choice("timing", timing, TIMINGS)
+        check_choice("close", close, CLOSINGS)
+        check_number("alpha", alpha, 0, 1)
+        interest, deferred = _check_interest(interest), check_count("deferred", deferred, 0, OLDEST)
+        term = None if term is None else check_count("term", term, 1, OLDEST)
+        wanted = np.array([check_count("age", a, 0, OLDEST) for a in np.ravel(age).tolist()])
+        last = life_table.table_ages(self._data, None)[-1] if last_age is None else last_age
+        if not len(wanted) or wanted.max() > check_count("last_age", last, 0, OLDEST):
+            raise GlmactError(f"Give an age of at most {last}, or a greater last_age.")
+        closes = term is None or wanted.max() + deferred + term > last
+        parts, doubts, at = [], [], wanted - wanted.min()
+        for path in life_table.paths(self._curve, np.arange(wanted.min(), int(last) + 1), where):
+            values, slopes = annuity_values(path.mu, interest, timing, close, deferred, term)
+            parts.append((path, pd.DataFrame(path.estimates(values[at], slopes[at], alpha), at)))
+            doubts += [*path.doubts, *(path.closing_doubts(close) if closes else ())]
+        for doubt in dict.fromkeys(doubts):
+            warn(doubt)
+        return life_table.stack(parts, self._data.age, close)
+
+    def life_expectancy(
+        self,
+        age: int | Sequence[int],
+        *,
+        last_age: int | None = None,
+        where: Where = None,
+        close: str = "constant",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return the complete expectation of life with its error; arguments are `annuity`'s."""
+        return self.annuity(
+            age, 0.0, timing="continuous", last_age=last_age, where=where, close=close, alpha=alpha
+        )
+
+    # Description.
+
+    @cached_property
+    def _standard_tests(self) -> pd.DataFrame:
+        return self.tests()
+
+    def report(self, path: str | PathLike[str], life_table: pd.DataFrame | None = None) -> Path:
+        """Write an ``.html`` or ``.xlsx`` report, with the default life table or the one given."""
+        if life_table is not None and not isinstance(life_table, pd.DataFrame):
+            raise GlmactError("life_table must be a table that life_table() returned.")
+        return write(self._document(report.sections(self, life_table)), path)
+
+    def _facts(self) -> dict[str, str]:
+        return report.facts(self)
+
+    def _conventions(self) -> dict[str, str]:
+        return report.conventions(self)
+
+    def _findings(self) -> list[Finding]:
+        return [*map(Finding, [*self._data.notes, *self._notes]), *report.findings(self)]
+
+    def _estimates(self) -> list[Table]:
+        return [self._coefficient_table()]
+
+    def _tables(self) -> list[Table]:
+        return [*self._estimates(), report.test_table(self)]
+
+    def _charts(self) -> dict[str, Chart]:
+        return report.charts(self)
+
+
+def _check_interest(interest: float) -> float:
+    return check_number("interest (0.03 for 3%)", interest, -0.5, 1)
