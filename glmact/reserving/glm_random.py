@@ -14,7 +14,7 @@ from statsmodels.genmod.families import Family
 from glmact.core.errors import GlmactError, UndefinedError, check_choice
 from glmact.core.frame import ModelFrame, RandomDesign
 from glmact.core.matrix import DesignMatrix, dense, indicators, scale_rows
-from glmact.core.types import Column, Data, FloatArray, Matrix
+from glmact.core.types import FloatArray, Matrix
 from glmact.families.traits import has_log_link
 from glmact.regression.hierarchical import HGLMResults, effects, report
 from glmact.regression.hierarchical.estimation import MixedFit
@@ -82,12 +82,6 @@ class ReserveHGLMResults(ReserveGLMResults, HGLMResults):
     ) -> tuple[FloatArray, FloatArray]:
         estimated, coming = np.split(np.square(gradient), [self._estimated], axis=1)
         return process + coming.sum(axis=1), estimated.sum(axis=1)
-
-    def _encode(
-        self, data: Data | None, exposure: Column | None, offset: Column | None, random: bool
-    ) -> tuple[pd.Index, DesignMatrix, list[Term], FloatArray]:
-        self._require_unsigned()
-        return super()._encode(data, exposure, offset, random)
 
     def _sampler(self, method: str | None) -> Sampler:
         check_choice("method", method, (None, "bootstrap", "parametric"))
@@ -168,7 +162,7 @@ class ReserveHGLMResults(ReserveGLMResults, HGLMResults):
 
     def _paint(self, ax: Any) -> None:
         table, at = self.blend, np.arange(len(self.blend))
-        ax.vlines(at, table["prior"], table["chain_ladder"], color="C6", linewidth=0.8)
+        ax.vlines(at, table["prior"], table["chain_ladder"], color="0.6", linewidth=0.8)
         ax.plot(at, table["prior"], "_", color="C1", markersize=12, label="Prior")
         ax.plot(at, table["chain_ladder"], "x", color="C2", label="Chain ladder")
         ax.plot(at, table["reserve"], "o", color="C0", markersize=4.5, label="Reserve")

@@ -97,12 +97,9 @@ class ReserveGLMResults(ReserveResult, GLMResults):
     def _rows_to_predict(
         self, data: Data | None, exposure: Column | None, offset: Column | None
     ) -> tuple[pd.Index, DesignMatrix, FloatArray]:
-        self._require_unsigned()
-        return super()._rows_to_predict(data, exposure, offset)
-
-    def _require_unsigned(self) -> None:
         if np.any(self.model.signs != 1):
             raise GlmactError("With signed periods, read fittedvalues and forecast instead.")
+        return super()._rows_to_predict(data, exposure, offset)
 
     def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
         known = ~np.isnan(self.triangle.incremental_values)

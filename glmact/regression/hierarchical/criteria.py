@@ -9,6 +9,7 @@ from glmact.families.traits import has_likelihood, has_unit_scale
 from glmact.regression.hierarchical.estimation import MixedFit, Problem, estimate
 from glmact.regression.hierarchical.laws import BetaLaw, Law, PowerLaw, stirling_error
 from glmact.regression.hierarchical.likelihood import log_densities
+from glmact.regression.hierarchical.quadrature import NODES
 
 
 def has_density(fit: MixedFit) -> bool:
@@ -70,7 +71,7 @@ def variance_test(fit: MixedFit, at: int, effect: int) -> tuple[float, float]:
         terms[at] = replace(term, given=np.zeros((1, 1)))
     else:
         terms[at] = replace(term, matrix=np.delete(term.matrix, effect, axis=1))
-    null: Problem = replace(problem, terms=terms)
+    null: Problem = replace(problem, terms=terms, rule=NODES)
     if problem.pearson:  # such a scale maximises nothing, so both fits must share it
         data = replace(problem.data, weights=fit.weights)
         null = replace(null, data=data, scale=fit.scale, basis=problem.basis[:, :0], pearson=False)

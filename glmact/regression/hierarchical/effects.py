@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glmact.core.errors import warn
 from glmact.core.frame import RandomDesign
 from glmact.core.types import FloatArray
 from glmact.regression.hierarchical.estimation import MixedFit
@@ -111,7 +112,8 @@ def expected_means(fit: MixedFit, terms: Sequence[Term], linear: FloatArray) -> 
     rows, size = responses(data, dispersions.scales), len(linear)
     if fit.problem.nodes is not None:
         term, variance = fit.problem.terms[0], float(dispersions.roots[0][0, 0] ** 2)
-        rule = Quadrature(replace(term, count=term.count + 1), NODES)  # the last group is unseen
+        # One more group, which has no rows, stands for the unseen ones.
+        rule = Quadrature(replace(term, count=term.count + 1), fit.problem.rule)
         with np.errstate(all="ignore"):
             rule(rows, fixed, prior.laws[0], variance)
         codes, column = terms[0].codes, terms[0].matrix[:, 0]
@@ -137,3 +139,16 @@ def encode_terms(fit: MixedFit, designs: Sequence[RandomDesign], table: pd.DataF
     coded = [design.encode(table) for design in designs]
     pairs = zip(fit.problem.terms, coded, strict=True)
     return [replace(term, codes=codes, matrix=matrix) for term, (codes, matrix) in pairs]
+
+
+def check_label_types(design: RandomDesign, table: pd.DataFrame) -> None:
+    """Warn when no group is recognised because numbers have become text, or text numbers."""
+    known = design.levels.to_frame(index=False)
+    for at, group in enumerate(design.groups):
+        value = group.evaluate(table)
+        new = np.asarray(value.data if hasattr(value, "contrast") else value, dtype=object)
+        if len(new) and isinstance(new[0], str) != isinstance(known.iat[0, at], str):
+            warn(
+                f"No {group.code} is recognised, so all get the collective: the fitted labels are "
+                f"like {known.astype(object).iat[0, at]!r} and these like {new[0]!r}. Convert them."
+            )

@@ -14,7 +14,7 @@ from glmact.core.types import FloatArray
 from glmact.regression.fitting import Fit
 from glmact.regression.hierarchical.coordinates import Coordinates
 from glmact.regression.hierarchical.eql import ExtendedQuasiLikelihood, adjusted_profile
-from glmact.regression.hierarchical.laws import PowerLaw
+from glmact.regression.hierarchical.laws import Law, PowerLaw
 from glmact.regression.hierarchical.marginal import MarginalLikelihood
 from glmact.regression.hierarchical.modes import (
     Dispersions,
@@ -28,6 +28,10 @@ from glmact.regression.hierarchical.quadrature import NODES
 from glmact.regression.hierarchical.search import search
 from glmact.regression.hierarchical.system import Layout, MixedDesign, MixedFactor, Rows, Term
 
+#: Quadrature is refined until more nodes would move the fit by less than this many standard
+#: errors, or until the rows times the nodes would pass a limit.
+_ACCURACY, _FINER_RULES, _MOST_ENTRIES = 0.02, (41, 81, 161, 241), 45_000_000
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -35,6 +39,7 @@ class Problem:
 
     ``data`` is the fit without random terms. The residual dispersion is ``scale`` times the
     exponential of a combination of the columns of ``basis``, which has none if it is fixed.
+    ``rule`` counts quadrature's nodes; it is ``unchecked`` if no finer rule could confirm it.
     """
 
     data: Fit
@@ -45,13 +50,17 @@ class Problem:
     method: str
     pearson: bool
     maxiter: int
+    rule: int = NODES
+    unchecked: bool = False
 
     @property
     def nodes(self) -> int | None:
         """The nodes of the quadrature rule; None if the effects are not integrated one by one."""
         if not is_separable(self.data, self.terms):
             return None
-        return 1 if self.method == "laplace" or isinstance(self.terms[0].law, PowerLaw) else NODES
+        return (
+            1 if self.method == "laplace" or isinstance(self.terms[0].law, PowerLaw) else self.rule
+        )
 
 
 def is_separable(data: Fit, terms: Sequence[Term]) -> bool:
@@ -129,7 +138,7 @@ def estimate(problem: Problem) -> MixedFit:
                 found = _by_marginal_likelihood(problem, layout, coordinates, root)
     except np.linalg.LinAlgError:
         raise ConvergenceError("The fit did not converge: its equations are singular.") from None
-    modes, point, covariance, criterion, steps = found
+    problem, modes, point, covariance, criterion, steps = found
     dispersions = coordinates.dispersions(point, snap=True)
     scale = float(np.exp(np.log(dispersions.scales).mean()))
     scale = scale if problem.basis.shape[1] else problem.scale
@@ -183,7 +192,7 @@ def _check_information(data: Fit, layout: Layout, coordinates: Coordinates) -> F
     return factor.fixed_root
 
 
-_Found = tuple[Modes, FloatArray, FloatArray, float, int]
+_Found = tuple[Problem, Modes, FloatArray, FloatArray, float, int]
 
 
 def _by_adjusted_profile(problem: Problem, layout: Layout, coordinates: Coordinates) -> _Found:
@@ -194,21 +203,30 @@ def _by_adjusted_profile(problem: Problem, layout: Layout, coordinates: Coordina
     )
     dispersions = coordinates.dispersions(point, snap=True)
     modes = joint_modes(problem.data, layout, dispersions, criterion.modes)
-    return modes, point, covariance, adjusted_profile(modes, dispersions.scales), steps
+    return problem, modes, point, covariance, adjusted_profile(modes, dispersions.scales), steps
 
 
 def _by_marginal_likelihood(
     problem: Problem, layout: Layout, coordinates: Coordinates, root: FloatArray
 ) -> _Found:
     data, count = problem.data, len(root)
+    point = np.r_[np.zeros(count), coordinates.start]
+    information = np.r_[np.full(count, 2.0), coordinates.information]
+    reach = np.r_[np.full(count, np.inf), np.ones(len(coordinates.start))]
     criterion = MarginalLikelihood(data, problem.trials, layout, coordinates, root, problem.nodes)
-    point, covariance, steps = search(
-        criterion,
-        np.r_[np.zeros(count), coordinates.start],
-        np.r_[np.full(count, 2.0), coordinates.information],
-        np.r_[np.full(count, np.inf), np.ones(len(coordinates.start))],
-        problem.maxiter,
-    )
+    for nodes in (*_FINER_RULES, None):
+        point, covariance, steps = search(criterion, point, information, reach, problem.maxiter)
+        if not _may_need_nodes(problem, coordinates.roots(point[count:])[0]):
+            break
+        if nodes is None or nodes * len(data.response) > _MOST_ENTRIES:
+            problem = replace(problem, unchecked=True)
+            break
+        finer = MarginalLikelihood(data, problem.trials, layout, coordinates, root, nodes)
+        gradient = finer.evaluate(point)[1] / 2
+        # The squared distance, in standard errors, by which the finer rule would move the fit.
+        if gradient @ covariance @ gradient < _ACCURACY**2:
+            break
+        problem, criterion = replace(problem, rule=nodes), finer
     fixed, dispersions = criterion.fixed(point), coordinates.dispersions(point[count:], snap=True)
     linear, centre = data.matrix.dot(fixed) + data.offset, collective(data, fixed)
     value = criterion.integral(linear, dispersions, centre).value
@@ -224,4 +242,12 @@ def _by_marginal_likelihood(
     factor.fixed_root = root @ np.linalg.cholesky(covariance[:count, :count])
     solution = replace(alone.solution, params=params, factor=factor)
     modes = Modes(design, prior, alone.weights, solution)
-    return modes, point[count:], covariance[count:, count:], value, steps
+    return problem, modes, point[count:], covariance[count:, count:], value, steps
+
+
+def _may_need_nodes(problem: Problem, root: FloatArray) -> bool:
+    """Whether quadrature could be inexact: it never is for normal effects of modest variance."""
+    term = problem.terms[0]
+    if (problem.nodes or 1) == 1:
+        return False
+    return type(term.law) is not Law or float(np.mean(np.square(term.matrix @ root))) > 1

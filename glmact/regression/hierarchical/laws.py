@@ -116,7 +116,7 @@ class PowerLaw(Law):
         return np.asarray(np.expm1(v) * np.exp((1 - self.power) * v))
 
     def curvature(self, v: FloatArray) -> FloatArray:
-        return np.exp((2 - self.power) * v)
+        return np.asarray(np.exp((2 - self.power) * v))
 
     def skew(self, v: FloatArray) -> FloatArray:
         return np.asarray((2 - self.power) * self.curvature(v))

@@ -76,7 +76,7 @@ class MarginalLikelihood:
         self._totals = [t.total(data.weights * data.response / coordinates.scale) for t in terms]
         self._constant = constants(data, trials, np.full(len(trials), coordinates.scale)).sum()
         self._last: tuple[FloatArray, float, FloatArray] | None = None
-        self._by_linear = np.zeros(0)
+        self._by_linear: FloatArray = np.zeros(0)
 
     def fixed(self, point: FloatArray) -> FloatArray:
         return np.asarray(self.data.solution.params + self.root @ point[: len(self.root)])

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from copy import copy
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -179,7 +181,7 @@ def _effects_chart(name: str, table: pd.DataFrame, base: float) -> Chart:
         rank = np.unique(np.linspace(0, len(table) - 1, 400).round().astype(int))
         shown = ordered.iloc[rank]
         ax.axhline(base, color="C6", linewidth=0.8)
-        ax.vlines(rank + 1, shown["lower"], shown["upper"], color="C5", linewidth=0.8)
+        ax.fill_between(rank + 1, shown["lower"], shown["upper"], color="C0", alpha=0.2, lw=0)
         ax.plot(rank + 1, shown["estimate"], color="C0")
         ax.set(xlabel=f"Groups of {table.index.name}, in order of effect", ylabel="Effect")
         amount_axis(ax.xaxis)
@@ -209,8 +211,31 @@ def effect_charts(results: "HGLMResults") -> dict[str, Chart]:
     return found
 
 
+def _row_charts(results: "HGLMResults") -> dict[str, Chart]:
+    """Return a GLM's plots; with many groups, actual is set against the a priori means.
+
+    Small groups' fitted values follow their own claims, so that even a true model would fail.
+    """
+    found, frame = glm_report.charts(results), results._frame
+
+    def paint(ax: Any) -> None:
+        fit, means = results._fit, results.prior_means.to_numpy()
+        if not effects.modes_are_means(fit):
+            pairs = zip(fit.problem.terms, frame.random, strict=True)
+            unseen = [replace(t, codes=0 * d.codes - 1, matrix=d.matrix) for t, d in pairs]
+            linear = fit.linear(frame.matrix, results.model.offset)
+            means = effects.expected_means(fit, unseen, linear)
+        prior = copy(results)
+        prior.fittedvalues = frame.spread(means, np.nan)
+        glm_report._actual_against_fitted(prior).draw(ax)
+
+    if max(len(design.levels) for design in frame.random) > _NAMED:
+        found["actual"] = Chart("Actual against fitted a priori", paint)
+    return found
+
+
 def charts(results: "HGLMResults") -> dict[str, Chart]:
-    by_row = glm_report.charts(results)
+    by_row = _row_charts(results)
     leverage = by_row.pop("leverage")
     return by_row | effect_charts(results) | {"leverage": leverage}
 
@@ -229,5 +254,5 @@ def sections(results: "HGLMResults") -> list[Section]:
         Section("Fixed effects", fixed),
         Section("Dispersions", others[:split]),
         Section("Random effects", [*effect_charts(results).values(), *others[split:]]),
-        Section("Diagnostics", [*glm_report.charts(results).values()]),
+        Section("Diagnostics", [*_row_charts(results).values()]),
     ]

@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmact.core.data import refuse_rows
+from glmact.core.data import as_frame, refuse_rows
 from glmact.core.errors import (
     GlmactError,
     UndefinedError,
     check_choice,
     check_probability,
-    listing,
-    warn,
 )
 from glmact.core.matrix import DesignMatrix
 from glmact.core.solver import mean_bounds
@@ -193,6 +191,12 @@ class HGLMResults(GLMResults):
         linear = self._fit.linear(self._frame.matrix, self.model.offset)
         return pd.Series(self._fit.inverse_link(linear), self._frame.data.index, name="prior_mean")
 
+    @cached_property
+    def cooks_distance(self) -> pd.Series:
+        """Cook's distance, over the effective number of parameters."""
+        odds = self.leverage / (1 - self.leverage).clip(lower=1e-8)
+        return (self.resid_standardized**2 * odds / self.df_effective).rename("cooks_distance")
+
     # Likelihoods.
 
     @property
@@ -251,34 +255,20 @@ class HGLMResults(GLMResults):
         self, data: Data | None, exposure: Column | None, offset: Column | None, random: bool
     ) -> tuple[pd.Index, DesignMatrix, list[Term], FloatArray]:
         """Return the labels, fixed design, random terms and linear predictor of some rows."""
-        if data is None:
-            data, given = self._frame.all_rows()
-            exposure = given.get("exposure") if exposure is None else exposure
-            offset = given.get("offset") if offset is None else offset
-        table, shift, amounts = self._frame.new_rows(data, exposure=exposure, offset=offset)
-        matrix = self._frame.design.encode(table)
-        linear = self._fit.linear(matrix, self.model.total_offset(shift, amounts))
-        refuse_rows(
-            table.index,
-            np.isnan(linear),
-            "The fitted data do not identify the mean",
-            f"It depends on {listing(self.aliased + self.at_limit)}, which has no estimate.",
-        )
+        index, matrix, linear = self._rows_to_predict(data, exposure, offset)
+        table = self._frame.all_rows()[0] if data is None else as_frame(data)
         terms = effects.encode_terms(self._fit, self._frame.random, table)
         for term, design in zip(terms, self._frame.random, strict=True):
             if not random:
                 term.codes[:] = -1
             elif (term.codes < 0).all():
-                _check_label_types(design, table)
+                effects.check_label_types(design, table)
         linear = linear + effects.random_part(self._fit, terms)
         mean, (low, high) = self._fit.inverse_link(linear), mean_bounds(self.family)
-        refuse_rows(
-            table.index,
-            ~(np.isfinite(mean) & (mean >= low) & (mean <= high)),
-            "The predicted mean is outside the family's range",
-            "The model does not extend that far from the data.",
-        )
-        return table.index, matrix, terms, linear
+        valid = np.isfinite(mean) & (mean >= low) & (mean <= high)
+        problem = "The random effects take the mean outside the family's range"
+        refuse_rows(index, ~valid, problem, "Use the log or the logit link.")
+        return index, matrix, terms, linear
 
     def predict(
         self,
@@ -337,7 +327,7 @@ class HGLMResults(GLMResults):
 
     def anova(self, kind: str = "sequential", test: str | None = None) -> pd.DataFrame:
         """Not defined with random terms: use ``wald_test`` and `variance_test`."""
-        self._without("analysis of deviance", "Use wald_test() and variance_test().")
+        self._without("analysis of deviance", "Use wald_test_terms() and variance_test().")
 
     def dispersion_test(self) -> pd.Series:
         """Not defined with random terms."""
@@ -370,16 +360,3 @@ class HGLMResults(GLMResults):
 
     def _sections(self) -> list[Section]:
         return report.sections(self)
-
-
-def _check_label_types(design: Any, table: pd.DataFrame) -> None:
-    """Warn when no group is recognised because numbers have become text, or text numbers."""
-    known = design.levels.to_frame(index=False)
-    for at, group in enumerate(design.groups):
-        value = group.evaluate(table)
-        new = np.asarray(value.data if hasattr(value, "contrast") else value, dtype=object)
-        if len(new) and isinstance(new[0], str) != isinstance(known.iat[0, at], str):
-            warn(
-                f"No {group.code} is recognised, so all get the collective: the fitted labels are "
-                f"like {known.astype(object).iat[0, at]!r} and these like {new[0]!r}. Convert them."
-            )

@@ -153,7 +153,7 @@ def _at_edge(data: Fit) -> BoolArray:
 
 
 def bias_notes(problem: Problem) -> list[str]:
-    """Say where the method is known to be biased because the data are sparse."""
+    """Say where the method is known to be biased, or may be."""
     data, notes = problem.data, []
     edges = response_edges(data.family, data.response)
     thin = listing(
@@ -172,6 +172,11 @@ def bias_notes(problem: Problem) -> list[str]:
         notes.append(
             f"{cause} Laplace's approximation can then bias the variances. Compare with one "
             "random intercept by method='marginal', or for counts with effects='conjugate'."
+        )
+    if problem.unchecked:
+        notes.append(
+            f"The effects vary widely, and quadrature on {problem.rule} nodes could not be checked "
+            "against a finer rule. The variance may be inexact."
         )
     by_deviance = problem.method == "eql" and problem.basis.shape[1] and not problem.pearson
     if by_deviance and (share := _at_edge(data).mean()) > _SPARSE:

@@ -195,6 +195,14 @@ def sparse_portfolio(effects, seed, policies=20_000):
     return pd.DataFrame({"policy": policy, "claims": rng.poisson(0.1 * risk[policy])})
 
 
+def test_a_true_sparse_model_lies_on_the_diagonal_of_its_plot():
+    data = sparse_portfolio("normal", 0, 2000)
+    result = ga.HGLM("claims ~ (1 | policy)", data.sample(frac=1, random_state=0), Poisson()).fit()
+    fitted, actual = result.plot("actual").axes[0].collections[0].get_offsets().mean(axis=0)
+    assert fitted == pytest.approx(actual, rel=0.02)
+    assert "which='expected'" in result.findings[0].text
+
+
 @pytest.mark.parametrize(("effects", "biased"), [("conjugate", "eql"), ("normal", "laplace")])
 def test_default_is_unbiased_for_sparse_counts(effects, biased):
     models = [
@@ -210,3 +218,15 @@ def test_default_is_unbiased_for_sparse_counts(effects, biased):
     assert other.method == biased
     assert abs(other.variance_components.item() - 0.5) > 0.1
     assert "Many groups of policy have no claim" in other.findings[0].text
+
+
+def test_quadrature_is_refined_for_u_shaped_beta_effects():
+    rng = np.random.default_rng(2)
+    data = pd.DataFrame({"risk": range(300), "claims": rng.binomial(8, rng.beta(0.3, 0.9, 300))})
+    formula = "claims + I(8 - claims) ~ (1 | risk)"
+    result = ga.HGLM(formula, data, Binomial(), effects="conjugate").fit()
+    best, _ = maximise(
+        lambda x: stats.betabinom.logpmf(data["claims"], 8, *np.exp(x)).sum(), [0, 0]
+    )
+    table = result.variance_table().loc["risk"]
+    assert table["estimate"] == pytest.approx(1 / np.exp(best).sum(), abs=0.05 * table["se"])
