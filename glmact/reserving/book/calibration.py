@@ -12,7 +12,8 @@ from glmact.core.errors import GlmactError, check_choice, check_number, named, w
 from glmact.core.simulation import Seed
 from glmact.core.types import FloatArray
 from glmact.reserving.book.calibration_results import Calibration
-from glmact.reserving.book.fitting import Job, check_book, fit_all
+from glmact.reserving.book.fitting import check_book, fit_all
+from glmact.reserving.book.job import Job
 from glmact.reserving.book.portfolio import Portfolio, key_names
 from glmact.reserving.book.results import PortfolioResults
 from glmact.reserving.triangle import Triangle

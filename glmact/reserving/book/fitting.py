@@ -1,13 +1,9 @@
 """Fitting one method to every triangle of a portfolio."""
 
 import hashlib
-import threading
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,78 +11,38 @@ import numpy as np
 from glmact.core.errors import GlmactError, check_count, warn
 from glmact.core.progress import track
 from glmact.core.simulation import MAX_DRAWS, Seed, seed_sequence
-from glmact.core.types import FloatArray
+from glmact.reserving.book.job import Job
 from glmact.reserving.book.portfolio import Portfolio
 from glmact.reserving.book.results import PortfolioResults
-from glmact.reserving.book.stacked import FIELDS, fit_stack, stack_key
-from glmact.reserving.results import ReserveResult
+from glmact.reserving.book.stacked import fit_stack, plain_ladder, stack_key
 from glmact.reserving.simulation import MAX_STORED
 from glmact.reserving.triangle import Triangle
 
 # Tasks are cut the same way with or without an executor, so that results are identical.
 _STACK_CELLS, _SINGLES = 50_000, 8
-# Python's warning filters belong to the process, so threads take turns to record them.
-_RECORDING = threading.RLock()
-
-
-@dataclass(eq=False)
-class Job:
-    """One triangle's estimator, and then what became of it."""
-
-    model: Any = None
-    seed: np.random.SeedSequence | None = None
-    table: FloatArray | None = None
-    draws: FloatArray | None = None
-    width: int = 0
-    cause: str = ""
-    warnings: list[str] = field(default_factory=list)
-
-
-@contextmanager
-def _recorded(job: Job) -> Iterator[None]:
-    """Note a triangle's warnings and any error on its job, so that the others go on."""
-    with _RECORDING, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            yield
-        except Exception as error:
-            job.table = job.draws = None
-            own = isinstance(error, GlmactError)
-            job.cause = str(error) if own else f"{type(error).__name__}: {error}"
-    job.warnings = list(dict.fromkeys([*job.warnings, *(str(item.message) for item in caught)]))
-
-
-def _fit_one(job: Job, draws: int | None) -> None:
-    with _recorded(job):
-        result = job.model.fit()
-        if not isinstance(result, ReserveResult):
-            raise GlmactError(f"fit() gave a {type(result).__name__}, which holds no reserves.")
-        job.table = np.column_stack([result._columns[name] for name in FIELDS])
-        job.width = result._increments.shape[1]
-        if draws:
-            job.draws = result.simulate(draws, job.seed, progress=False).total
 
 
 def _run(jobs: list[Job], stacked: bool, draws: int | None) -> list[Job]:
-    """Do one task, in whichever process; the estimators are not sent back."""
-    tables = fit_stack([job.model for job in jobs]) if stacked else [None] * len(jobs)
-    done = [Job(job.model, job.seed, warnings=job.warnings) for job in jobs]
-    for job, table in zip(done, tables, strict=True):
-        if table is None:
-            _fit_one(job, draws)
-        else:
-            job.table, job.width = table, job.model.triangle.shape[1]
-        job.model = None
-    return done
+    """Do one task, in whichever process."""
+    if not stacked:
+        return [job.run(draws) for job in jobs]
+    tables, sound, refused = fit_stack([job.model for job in jobs])
+    width = jobs[0].model.triangle.shape[1]
+    for job, table, good, bad in zip(jobs, tables, sound.tolist(), refused.tolist(), strict=True):
+        if good:
+            job.table, job.width = table, width
+        elif not bad:  # a refusal is put into words only when its cause is read
+            job.run(None)
+    return jobs
 
 
 def _build(estimator: Callable[[Triangle], Any], item: Triangle | str) -> Job:
     if isinstance(item, str):
-        return Job(cause=item)
+        return Job(error=item)
     job = Job()
-    with _recorded(job):
+    with job.recording():
         job.model = estimator(item)
-    if not job.cause and not callable(getattr(job.model, "fit", None)):
+    if not job.error and not callable(getattr(job.model, "fit", None)):
         raise GlmactError(
             f"The estimator gave a {type(job.model).__name__}, which has no fit(). Pass a class "
             "such as ChainLadder, or a function that builds one and does not fit it."
@@ -105,7 +61,7 @@ def _tasks(jobs: list[Job], stack: bool) -> list[tuple[list[int], bool]]:
     """Divide the jobs' positions into tasks, and say which are stacks."""
     groups: dict[Hashable, list[int]] = defaultdict(list)
     for at, job in enumerate(jobs):
-        if not job.cause:
+        if not job.error:
             groups[stack_key(job.model) if stack else None].append(at)
     tasks = []
     for key, places in groups.items():
@@ -176,15 +132,18 @@ def fit_all(
             "The number of draws", draws, 2, min(MAX_DRAWS, MAX_STORED // len(book))
         )
     root = seed_sequence(seed)
-    jobs = [_build(estimator, item) for item in book._items]
-    models = [job.model for job in jobs]
+    plain = plain_ladder(estimator)
+    jobs = [
+        Job(plain(item)) if plain and isinstance(item, Triangle) else _build(estimator, item)
+        for item in book._items
+    ]
     if draws:
         for key, job in zip(book, jobs, strict=True):
             job.seed = _own_seed(root, key)
-    count = sum(not job.cause for job in jobs)
+    count = sum(not job.error for job in jobs)
     for at, job in track(_completed(jobs, draws, executor), "Fitting", progress, count):
         jobs[at] = job
-    return PortfolioResults(book, models, jobs, root)
+    return PortfolioResults(book, jobs, root)
 
 
 def fit_many(
@@ -222,6 +181,6 @@ def fit_many(
     52135
     """
     many = fit_all(estimator, check_book(book), executor, draws, seed, progress)
-    if len(many.failures):
+    if len(many.total) < len(book):
         warn(many._failure_note())
     return many

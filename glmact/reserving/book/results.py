@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,14 +18,12 @@ from glmact.report import Chart, Finding, Section, Summary, Table, format_number
 from glmact.report.charts import amount_axis, points
 from glmact.report.text import number_format
 from glmact.reserving.book.correlation import read_correlation
+from glmact.reserving.book.job import Job
 from glmact.reserving.book.portfolio import Portfolio, describe_key, key_names, position
 from glmact.reserving.book.stacked import FIELDS
 from glmact.reserving.results import ReserveResult
 
-if TYPE_CHECKING:
-    from glmact.reserving.book.fitting import Job
-
-_LEVELS = (0.05, 0.5, 0.75, 0.95, 0.995)
+_LEVELS = (0.05, 0.75, 0.95, 0.995)
 
 
 def groups_of(index: pd.Index, by: str | Sequence[str] | None) -> dict[Any, Any]:
@@ -64,38 +62,40 @@ class PortfolioResults(Result):
     ----------
     total : DataFrame
         A row for each triangle that was fitted, with the fields of a result's ``total``.
-    failures : DataFrame
-        A row for each other triangle, with its ``cause``.
-    warnings : DataFrame
-        A row for each ``warning`` that a triangle gave.
     params : Series
         Each triangle's reserve.
     book : Portfolio
     seed : int
     """
 
-    def __init__(
-        self, book: Portfolio, models: list[Any], jobs: list["Job"], seed: np.random.SeedSequence
-    ) -> None:
-        self.book, self._models, self._jobs, self._seed = book, models, jobs, seed
+    def __init__(self, book: Portfolio, jobs: list[Job], seed: np.random.SeedSequence) -> None:
+        self.book, self._jobs, self._seed = book, jobs, seed
         self.seed = seed.entropy
         self._tables_at = {at: job.table for at, job in enumerate(jobs) if job.table is not None}
         totals = np.reshape([table[-1] for table in self._tables_at.values()], (-1, len(FIELDS)))
         self.total = pd.DataFrame(totals, book.index[list(self._tables_at)], list(FIELDS))
         self.params = self.total["reserve"]
-        failed = [at for at, job in enumerate(jobs) if job.table is None]
-        causes = {"cause": [jobs[at].cause for at in failed]}
-        self.failures = pd.DataFrame(causes, book.index[failed], dtype=object)
-        notes = {"warning": [text for job in jobs for text in job.warnings]}
-        warned = book.index.repeat([len(job.warnings) for job in jobs])
-        self.warnings = pd.DataFrame(notes, warned, dtype=object)
+        self._failed = [at for at, job in enumerate(jobs) if job.table is None]
         self._simulated = any(job.draws is not None for job in jobs)
+
+    @cached_property
+    def failures(self) -> pd.DataFrame:
+        """A row for each triangle that is not in `total`, with its ``cause``."""
+        causes = {"cause": [self._jobs[at].cause for at in self._failed]}
+        return pd.DataFrame(causes, self.book.index[self._failed], dtype=object)
+
+    @cached_property
+    def warnings(self) -> pd.DataFrame:
+        """A row for each ``warning`` that a triangle gave."""
+        notes = {"warning": [text for job in self._jobs for text in job.warnings]}
+        index = self.book.index.repeat([len(job.warnings) for job in self._jobs])
+        return pd.DataFrame(notes, index, dtype=object)
 
     def __getitem__(self, key: Any) -> ReserveResult:
         at = position(self.book.index, key)
         if cause := self._jobs[at].cause:
             raise GlmactError(f"The fit failed for {describe_key(self.book.index, key)}. {cause}")
-        result: ReserveResult = self._models[at].fit()
+        result: ReserveResult = self._jobs[at].model.fit()
         return result
 
     __iter__ = None  # or Python would look for many[0]
@@ -108,7 +108,7 @@ class PortfolioResults(Result):
     def reserves(self) -> pd.DataFrame:
         """A row for each origin of each triangle in `total`."""
         self._require_fits()
-        origins = [self._models[at].triangle.origins.tolist() for at in self._tables_at]
+        origins = [self._jobs[at].model.triangle.origins.tolist() for at in self._tables_at]
         keys = self.total.index.repeat([len(labels) for labels in origins]).to_frame(index=False)
         last = pd.Index([label for labels in origins for label in labels], name="origin")
         index = pd.MultiIndex.from_arrays([*(part for _, part in keys.items()), last])
@@ -199,11 +199,11 @@ class PortfolioResults(Result):
         return f"Portfolio: {self._method[0]}"
 
     def _failure_note(self) -> str:
-        index = self.failures.index
+        index, first = self.book.index, self._failed[0]
         return (
-            f"{len(index):,} of {counted(len(self.book), 'triangle')} failed; totals leave them "
-            f"out, and .failures lists them. For {describe_key(index, index[0])}: "
-            f"{self.failures['cause'].iloc[0]}"
+            f"{len(self._failed):,} of {counted(len(self.book), 'triangle')} failed; totals "
+            f"leave them out, and .failures lists them. For {describe_key(index, index[first])}: "
+            f"{self._jobs[first].cause}"
         )
 
     def _facts(self) -> dict[str, str]:
@@ -301,10 +301,14 @@ class PortfolioResults(Result):
         ax.set(xlabel="Reserve")
 
     def _paint_errors(self, ax: Any) -> None:
+        from matplotlib.ticker import LogLocator
+
         table = self.total[(self.params > 0) & (self.total["se"] > 0)]
         points(ax, table["reserve"], table["se"] / table["reserve"])
         if len(table):
             ax.set(xscale="log", yscale="log")
-            amount_axis(ax.xaxis)
-            amount_axis(ax.yaxis)
+            for axis in (ax.xaxis, ax.yaxis):
+                axis.set_major_locator(LogLocator(subs=(1, 3) if axis is ax.yaxis else (1,)))
+                axis.set_minor_formatter("")
+                amount_axis(axis)
         ax.set(xlabel="Reserve, where positive", ylabel="Standard error over reserve")

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.data import column, numbers, per_row, refuse_rows, rows
+from glmact.core.data import column, numbers, per_row, refuse_rows
 from glmact.core.errors import GlmactError, named, warn
 from glmact.core.types import BoolArray, Column, FloatArray, IntArray
 from glmact.reserving.layout import lay_out, zero_filled
 from glmact.reserving.timeline import Timeline
 from glmact.reserving.triangle import Triangle
 
-#: The cells of all triangles together, each of which is held twice: 3.2 GB.
-MAX_CELLS = 200_000_000
+#: The cells of all triangles together, which take about 3 GB while they are built.
+MAX_CELLS = 100_000_000
 
 
 def _keys(frame: pd.DataFrame, by: str | Sequence[str]) -> tuple[pd.Index, IntArray]:
@@ -81,51 +81,58 @@ def split_table(
             f"{len(index):,} triangles of {shape[0]} by {shape[1]} exceed {MAX_CELLS:,} cells. "
             "Check by=, look for a mistyped year, or take the table in parts."
         )
-    largest = np.full(shape, np.nan)
-    np.fmax.at(largest, (row, col), np.abs(values))
-    if zero_filled(largest, whole, cumulative=cumulative).sum() > 2:
+    grids = np.full((len(index), *shape), np.nan)
+    grids[group[known], row[known], col[known]] = values[known]
+    if zero_filled(np.fmax.reduce(np.abs(grids)), whole, cumulative=cumulative).sum() > 2:
         warn(
             "In every triangle the cells past one diagonal are zero, and are taken as observed. "
             "If they stand for the future, make them NaN or cut them off with at(valuation)."
         )
-    diagonal = np.where(known, whole.steps * row + col, -1)
-    latest = diagonal.max()
+    problems = _repeated_cells(frame.index[known], grids, group[known], row[known], col[known])
+    exposures = None
+    if volumes is not None:
+        given, exposures = ~np.isnan(volumes), np.full(grids.shape[:2], np.nan)
+        exposures[group[given], row[given]] = volumes[given]
+        varies = given & (exposures[group, row] != volumes)
+        for at, own in pd.Series(row[varies]).groupby(group[varies]):
+            where = named("origin", whole.origins[np.unique(own)])
+            problems.setdefault(at, f"The exposure differs within {where}. Give one value for it.")
+    listed = np.zeros(grids.shape[:2], dtype=bool)
+    listed[group, row] = True
+    spans = np.c_[listed.argmax(axis=1), shape[0] - listed[:, ::-1].argmax(axis=1)].tolist()
+    latest = np.where(np.isnan(grids), -1, whole.diagonals(shape[1]).astype(np.int32)).max((1, 2))
+    current = (latest == latest.max()).tolist()
 
     @cache
-    def timeline(first: int, last: int, current: bool) -> Timeline:
+    def timeline(first: int, end: int, is_current: bool) -> Timeline:
         skipped = first * whole.steps * (whole.dev_months or 0)
         return replace(
             whole,
-            origins=whole.origins[first : last + 1],
+            origins=whole.origins[first:end],
             start=None if whole.start is None else whole.start + skipped,
-            latest_fraction=whole.latest_fraction if current else 1.0,
+            latest_fraction=whole.latest_fraction if is_current else 1.0,
         )
 
-    def build(own: IntArray) -> Triangle | str:
-        first, last, filled = int(row[own].min()), int(row[own].max()), own[known[own]]
-        line = timeline(first, last, bool(diagonal[own].max() == latest))
-        grid = np.full((last - first + 1, shape[1]), np.nan)
-        grid[row[filled] - first, col[filled]] = values[filled]
-        if np.count_nonzero(~np.isnan(grid)) < len(filled):
-            twice = pd.Index(row[filled] * shape[1] + col[filled]).duplicated(keep=False)
-            return (
-                f"The same cell is given more than once in {rows(frame.index[filled], twice)}. "
-                "Add the column that tells them apart to by=, or sum the rows."
-            )
+    def build(at: int, first: int, end: int) -> Triangle | str:
+        line = timeline(first, end, current[at])
+        volume = None if exposures is None else exposures[at, first:end]
         try:
-            volume = None if volumes is None else _by_origin(volumes[own], row[own] - first, line)
-            return Triangle(grid, line, cumulative=cumulative, exposure=volume)
+            return Triangle(grids[at, first:end], line, cumulative=cumulative, exposure=volume)
         except GlmactError as error:
             return str(error)
 
-    ends = np.cumsum(np.bincount(group))[:-1]
-    return index, [build(own) for own in np.split(np.argsort(group, kind="stable"), ends)]
+    return index, [problems.get(at) or build(at, *span) for at, span in enumerate(spans)]
 
 
-def _by_origin(volumes: FloatArray, row: IntArray, timeline: Timeline) -> FloatArray:
-    given, exposure = ~np.isnan(volumes), np.full(len(timeline.origins), np.nan)
-    exposure[row[given]] = volumes[given]
-    if (varies := given & (exposure[row] != volumes)).any():
-        where = named("origin", timeline.origins[np.unique(row[varies])])
-        raise GlmactError(f"The exposure differs within {where}. Give one value an origin.")
-    return exposure
+def _repeated_cells(
+    labels: pd.Index, grids: FloatArray, group: IntArray, row: IntArray, col: IntArray
+) -> dict[int, str]:
+    """Describe, by triangle, the rows that give one cell between them."""
+    if np.count_nonzero(~np.isnan(grids)) == len(labels):
+        return {}
+    twice = pd.Index(np.ravel_multi_index((group, row, col), grids.shape)).duplicated(keep=False)
+    return {
+        at: f"The same cell is given more than once in {named('row', labels[own])}. "
+        "Add the column that tells them apart to by=, or sum the rows."
+        for at, own in pd.Series(np.flatnonzero(twice)).groupby(group[twice])
+    }

@@ -1,50 +1,89 @@
-"""Closed-form methods on a stack of triangles of one shape."""
+"""The chain ladder on a stack of triangles of one shape."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from glmact.core.types import FloatArray
+from glmact.core.types import BoolArray, FloatArray
 from glmact.reserving import mack
-from glmact.reserving.chain_ladder import ChainLadder
+from glmact.reserving.chain_ladder import AVERAGES, ChainLadder
+from glmact.reserving.triangle import Triangle
 
 FIELDS = ("latest", "reserve", "ultimate", "se", "process_se", "parameter_se")
+_RULES = {"mack": mack.extrapolate_mack, "loglinear": mack.extrapolate_loglinear}
+
+
+@dataclass(eq=False, slots=True)
+class PlainLadder:
+    """A chain ladder without selections. Building a real one costs more than its stacked fit."""
+
+    triangle: Triangle
+    average: str = "volume"
+    last_sigma: str = "mack"
+
+    def fit(self) -> Any:
+        return ChainLadder(self.triangle, average=self.average, last_sigma=self.last_sigma).fit()
+
+
+def plain_ladder(estimator: object) -> Callable[[Triangle], PlainLadder] | None:
+    """Return a builder of `PlainLadder`, if that is all that the estimator asks for."""
+    if estimator is ChainLadder:
+        return PlainLadder
+    if not isinstance(estimator, partial) or estimator.func is not ChainLadder or estimator.args:
+        return None
+    known: dict[str, Any] = {"average": AVERAGES, "last_sigma": _RULES}
+    options = estimator.keywords
+    plain = all(isinstance(v, str) and v in known.get(name, ()) for name, v in options.items())
+    return partial(PlainLadder, **options) if plain else None
 
 
 def stack_key(model: Any) -> Hashable | None:
     """Return what estimators must share to be fitted together; None if this one cannot be."""
-    if type(model) is not ChainLadder or model.tail is not None:
+    kind = type(model)
+    if not (kind is PlainLadder or (kind is ChainLadder and model.tail is None)):
         return None
-    return model.triangle.shape, model.alpha, model.last_sigma
+    shape = model.triangle.cumulative_values.shape
+    if shape[1] < 2 or model.triangle.timeline.latest_fraction < 1:
+        return None
+    return kind, shape, model.average, model.last_sigma
 
 
-def fit_stack(models: Sequence[ChainLadder]) -> list[FloatArray | None]:
-    """Return each model's `FIELDS`, by origin and then in total.
+def fit_stack(models: Sequence[Any]) -> tuple[FloatArray, BoolArray, BoolArray]:
+    """Return each model's `FIELDS`, by origin and then in total, and two marks.
 
-    None marks a triangle with anything to refuse or warn of, which is left to its own ``fit``.
+    The first marks the tables that are sound, and the second the triangles that the chain ladder
+    is sure to refuse. Any other triangle has gaps, and is left to its own ``fit``.
     """
     first = models[0]
+    alpha, plain = AVERAGES[first.average], type(first) is PlainLadder
     cumulative = np.array([model.triangle.cumulative_values for model in models])
     ages = np.array([model.triangle.ages for model in models])
-    chosen = np.array([(model.selected_factors, model.selected_sigma**2) for model in models])
     latest = np.take_along_axis(cumulative, ages[..., None] - 1, axis=-1)[..., 0]
-    rule = mack.extrapolate_mack if first.last_sigma == "mack" else mack.extrapolate_loglinear
+    used = mack.usable_links(cumulative) if plain else np.array([model.used for model in models])
     with np.errstate(all="ignore"):
-        links = mack.estimate_links(cumulative, np.array([m.used for m in models]), first.alpha)
-        factors = np.where(np.isnan(chosen[:, 0]), links.factors, chosen[:, 0])
-        sigma2 = rule(np.where(np.isnan(chosen[:, 1]), links.sigma2, chosen[:, 1]))
-        future = np.arange(1, cumulative.shape[-1]) >= ages[..., None]
-        needed = (future & (latest != 0)[..., None]).any(axis=1)
+        links = mack.estimate_links(cumulative, used, alpha)
+        factors, sigma2 = links.factors, links.sigma2
+        if not plain:
+            chosen = np.array([(model.selected_factors, model.selected_sigma) for model in models])
+            factors = np.where(np.isnan(chosen[:, 0]), factors, chosen[:, 0])
+            sigma2 = np.where(np.isnan(chosen[:, 1]), sigma2, chosen[:, 1] ** 2)
+        sigma2 = _RULES[first.last_sigma](sigma2)
+        # A step needs estimates if the youngest origin with claims has still to take it.
+        youngest = np.where(latest != 0, ages, cumulative.shape[-1]).min(axis=1, keepdims=True)
+        needed = np.arange(1, cumulative.shape[-1]) >= youngest
         refused = (needed & np.isnan(factors + sigma2)).any(axis=1)
+        refused |= ~(np.abs(cumulative) > 0).any(axis=(1, 2))
         factors, sigma2 = np.nan_to_num(factors, nan=1.0), np.nan_to_num(sigma2)
         projected = mack.project(latest, ages, factors)
         process, parameter = mack.prediction_variances(
-            projected, factors, sigma2, sigma2 * links.variance_ratio, first.alpha
+            projected, factors, sigma2, sigma2 * links.variance_ratio, alpha
         )
         amounts = np.stack([latest, projected[..., -1] - latest, projected[..., -1]], axis=-1)
         amounts = np.concatenate([amounts, amounts.sum(axis=1, keepdims=True)], axis=1)
         errors = np.sqrt(np.stack([process + parameter, process, parameter], axis=-1))
     tables = np.concatenate([amounts, errors], axis=-1)
-    plain = ~refused & np.isfinite(tables).all(axis=(1, 2))
-    return [table if sound else None for table, sound in zip(tables, plain, strict=True)]
+    whole = ~np.isnan(latest).any(axis=1)
+    return tables, ~refused & np.isfinite(tables).all(axis=(1, 2)), refused & whole

@@ -45,9 +45,9 @@ class DynamicPrior:
     """
 
     level: float = 0.144
-    speed: float = 0.033
+    speed: float = 0.034
     drift: float = 0.020
-    calendar: float = 0.14
+    calendar: float = 0.144
     noise: float = 0.039
     power: float = 0.61
     spread: float = 0.5

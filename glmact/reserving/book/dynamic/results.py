@@ -254,7 +254,7 @@ class DynamicReserveResults(ReserveResult):
 
     def _paint_sources(self, ax: Any) -> None:
         shares = self.sources["share"][::-1]
-        ax.barh([name.capitalize() for name in shares.index], 100 * shares, color="C0")
+        ax.barh([name.split()[-1].capitalize() for name in shares.index], 100 * shares, color="C0")
         ax.set(xlabel="Share of the total's variance (%)")
 
     def _effect_chart(self, name: str, title: str, ylabel: str) -> Chart:
@@ -266,7 +266,7 @@ class DynamicReserveResults(ReserveResult):
             ax.plot(at, estimate.to_numpy(), color="C0")
             if name == "calendar":
                 ax.axvline(self.triangle.latest_diagonal, color="C1", ls="--", label="Valuation")
-            label_axis(ax.xaxis, list(table.index))
+            label_axis(ax.xaxis, list(table.index), 7)
             ax.set(xlabel=str(table.index.name).capitalize(), ylabel=f"{ylabel} (0 is the average)")
             ax.legend()
 
