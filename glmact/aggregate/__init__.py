@@ -18,6 +18,7 @@ from glmact.aggregate.de_pril import (
     inverse_de_pril,
 )
 from glmact.aggregate.distribution import AggregateLoss
+from glmact.aggregate.poisson_gamma import PoissonGamma
 from glmact.aggregate.policies import individual, sum_policies
 from glmact.aggregate.ruin import Ruin
 from glmact.aggregate.ruin_results import RetentionResults
@@ -31,6 +32,7 @@ __all__ = [
     "BivariatePoissonInverseGaussian",
     "CountResults",
     "GeneralisedPoisson",
+    "PoissonGamma",
     "RetentionResults",
     "Ruin",
     "SundtClass",

@@ -24,7 +24,6 @@ class Bands:
         scale: FloatArray,
         expected: FloatArray,
         severity: Any,
-        step: float | None,
         attachment: float,
         limit: float | None,
     ) -> None:
@@ -42,7 +41,7 @@ class Bands:
                 f"in {len(centres)} bands, each {np.expm1(width):.1%} wide, which keeps their "
                 f"mean and changes their mean square by {change:.3%}"
             )
-        self.claims = [as_claim(severity, step, attachment, limit, one) for one in centres]
+        self.claims = [as_claim(severity, None, attachment, limit, one) for one in centres]
         self._known: dict[object, Any] = {}
 
     def remembered(self, band: int, method: str, *arguments: Any) -> Any:

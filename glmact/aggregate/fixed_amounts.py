@@ -40,11 +40,21 @@ class FixedAmounts:
             self.log_zero = float(self.number @ np.log1p(-self.probability))
         self.neglected = neglected_terms(self.number, self._ratios, order) if order else 0.0
 
-    def cgf(self, slopes: FloatArray) -> FloatArray:
-        # log(1 + x) <= x, so the compound Poisson law with the same claims bounds this one.
-        rates = np.bincount(self.steps, self.number * self.probability, 1).astype(float)
-        lattice = Lattice(rates / (rates.sum() or 1), 0.0, np.zeros(3))
+    def _poisson_cgf(self, rates: FloatArray, slopes: FloatArray) -> FloatArray:
+        by_amount = np.bincount(self.steps, rates, 1).astype(float)
+        lattice = Lattice(by_amount / (rates.sum() or 1), 0.0, np.zeros(3))
         return CompoundPart(Pool("", float(rates.sum())), lattice).cgf(slopes)
+
+    def cgf(self, slopes: FloatArray) -> FloatArray:
+        if self.order is None:
+            # log(1 + x) <= x, so the compound Poisson law with the same claims bounds this one.
+            return self._poisson_cgf(self.number * self.probability, slopes)
+        bound = np.full(len(slopes), self.log_zero)
+        for k in range(1, self.order + 1):
+            rates = self.number * np.abs(self._ratios) ** k / k
+            if rates.sum() > 1e-30:
+                bound += rates.sum() + self._poisson_cgf(rates, k * slopes)
+        return bound
 
     def log_transform(self, circle: Circle, points: IntArray, so_far: FloatArray) -> Any:
         rare = (self.probability < _RARE) | bool(self.order)

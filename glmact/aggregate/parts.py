@@ -111,8 +111,12 @@ class CompoundPart:
         heights = np.add.reduceat(self.lattice.survival, knots)[:-1] / np.diff(knots)
         weights = heights - np.append(heights[1:], 0.0)
         growth = np.expm1(np.outer(slopes, knots[1:])) @ weights if len(pmf) > 1 else 0 * slopes
-        bound: FloatArray = self.count.log_pgf(np.maximum(growth, -1))
-        return bound
+        if self.order is None:
+            return np.asarray(self.count.log_pgf(np.maximum(growth, -1)))
+        # The approximation has a tail of its own, below that of its series with positive terms.
+        series = np.trim_zeros(np.abs(self._log_series(self.order)), "b")
+        mgf = np.maximum(1 + growth / (self.lattice.paying or 1), 0)
+        return np.asarray(self.log_zero + polyval(mgf, series if len(series) else [0.0]))
 
     def log_transform(self, circle: Circle, points: IntArray, so_far: FloatArray) -> Any:
         lattice = self.lattice

@@ -156,7 +156,7 @@ def individual(
                 "scipy.stats.rv_discrete(values=(shares, probabilities))."
             )
         chance, sums = np.where(sums > 0, chance, 0), np.where(sums > 0, sums, sums.max() or 1)
-        bands = Bands(sums, chance * copies, severity, None, attachment, limit)
+        bands = Bands(sums, chance * copies, severity, attachment, limit)
         risks = [
             (Pool("", 0.0, copies[bands.codes == at], chance[bands.codes == at]), claim)
             for at, claim in enumerate(bands.claims)

@@ -17,7 +17,7 @@ from glmact.core.types import FloatArray
 
 _NODES, _WEIGHTS = special.roots_legendre(5)
 #: The automatic grid spans the surplus and the premiums in about this many steps.
-_FEWEST_STEPS, _MOST_STEPS, _MOST_WIDE_STEPS = 20_000, 4_000_000, 200_000
+_FEWEST_STEPS, _MOST_STEPS, _MOST_WIDE_STEPS = 8000, 4_000_000, 200_000
 
 
 def rising_root(function: Callable[[float], float], guess: float) -> float:

@@ -82,12 +82,12 @@ def _expectations(
     logs = logs[alive] + 2j * np.pi * points[alive] / length
     # Writing j = coarse + fine turns the sums for all j into one product of matrices.
     side = int(np.sqrt(len(periods))) + 1
-    coarse, fine = periods.start + side * np.arange(side), np.arange(side)
     found = np.zeros((side, side))
     for start in range(0, len(logs), _BLOCK // side):
         at = slice(start, start + _BLOCK // side)
-        left = np.exp(np.outer(coarse, logs[at])) * weights[at]
-        found += (left @ np.exp(np.outer(logs[at], fine))).real
+        coarse = np.vander(np.exp(side * logs[at]), side, increasing=True)
+        coarse *= (weights[at] * np.exp(periods.start * logs[at]))[:, None]
+        found += (coarse.T @ np.vander(np.exp(logs[at]), side, increasing=True)).real
     return found.ravel()[: len(periods)]
 
 
