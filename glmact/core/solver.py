@@ -266,7 +266,7 @@ class _Problem:
                 self.drift = self.design.dot(step)
                 moving = np.abs(self.drift) > 1e-5 * (1 + np.abs(point.linear).max())
                 reached = decrement <= tolerance**2 * noise + 1e-28 * size
-                if not moving.any() and (reached or decrement >= previous):
+                if not moving.any() and (reached or decrement >= 0.9 * previous):
                     return Solution(
                         point.params,
                         point.linear,

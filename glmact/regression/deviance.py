@@ -98,6 +98,11 @@ def anova(*fits: "GLMResults", test: str | None = None) -> pd.DataFrame:
     """
     if not fits or not all(isinstance(getattr(item, "_fit", None), Fit) for item in fits):
         raise GlmactError("anova takes fitted GLMs, as in anova(small.fit(), large.fit()).")
+    if any(item.model.frame.random for item in fits):
+        raise GlmactError(
+            "anova does not apply to random terms. Use variance_test() and wald_test_terms(), "
+            "or compare aic."
+        )
     if len(fits) == 1:
         return fits[0].anova(test=test)
     ordered = sorted(fits, key=lambda item: _rank(item._fit))

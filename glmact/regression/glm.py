@@ -17,6 +17,7 @@ from glmact.core.errors import (
 from glmact.core.frame import ModelFrame
 from glmact.core.solver import mean_bounds
 from glmact.core.types import Column, Data, FloatArray, IntArray
+from glmact.families.dual import DualGamma
 from glmact.families.traits import check_response, has_log_link, has_unit_scale, own_family
 from glmact.regression.covariance import COV_TYPES
 from glmact.regression.fitting import Fit, fit_arrays
@@ -193,7 +194,7 @@ class GLM(RegressionModel):
 def scale_rule(scale: str | float | None, family: families.Family) -> str | float:
     """Return ``"pearson"``, ``"deviance"`` or a fixed scale."""
     if scale is None:
-        return 1.0 if has_unit_scale(family) else "pearson"
+        return 1.0 if has_unit_scale(family) or isinstance(family, DualGamma) else "pearson"
     if not isinstance(scale, str):
         return check_number("scale", scale, 0)
     rule = {"x2": "pearson", "dev": "deviance"}.get(scale.lower(), scale)

@@ -42,6 +42,7 @@ def _style() -> Iterator[None]:
 
 
 def _paint(chart: Chart, ax: Any) -> None:
+    from matplotlib.collections import Collection
     from matplotlib.colors import to_rgba
     from matplotlib.lines import Line2D
     from matplotlib.text import Text
@@ -53,6 +54,9 @@ def _paint(chart: Chart, ax: Any) -> None:
             colour = getattr(artist, f"get_{part}", str)()
             if isinstance(colour, str) and colour.startswith("C"):
                 artist.set(**{part: to_rgba(colour)})
+    for shapes in ax.findobj(Collection):
+        if shapes.get_array() is None:  # not coloured by a colour map
+            shapes.set(edgecolor=shapes.get_edgecolor(), facecolor=shapes.get_facecolor())
     ax.set_title(chart.title, loc="left")
     # A label from the user's data, such as "$5m to $10m", is text and not mathematics.
     labels = [ax.xaxis.label, ax.yaxis.label, *ax.texts]

@@ -5,6 +5,7 @@ from glmact.reserving.book import *
 from glmact.reserving.chain_ladder import ChainLadder
 from glmact.reserving.chain_ladder_results import ChainLadderResults
 from glmact.reserving.glm import ReserveGLM
+from glmact.reserving.glm_random import ReserveHGLMResults
 from glmact.reserving.glm_results import ReserveGLMResults
 from glmact.reserving.models import *
 from glmact.reserving.practice import *
@@ -17,6 +18,7 @@ __all__ = [
     "ChainLadderResults",
     "ReserveGLM",
     "ReserveGLMResults",
+    "ReserveHGLMResults",
     "ReserveResult",
     "ReserveSimulation",
     "Triangle",

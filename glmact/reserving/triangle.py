@@ -60,7 +60,9 @@ class Triangle:
         values = values[:, : self.ages.max()]
         self.timeline, self._given_cumulative, self._exposure = timeline, bool(cumulative), exposure
         self.cumulative_values: FloatArray = values if cumulative else values.cumsum(axis=1)
-        self.incremental_values: FloatArray = np.diff(values, prepend=0.0) if cumulative else values
+        self.incremental_values: FloatArray = values.copy() if cumulative else values
+        if cumulative:  # np.diff(prepend=) would cost more than all the rest, across a portfolio
+            self.incremental_values[:, 1:] -= values[:, :-1]
         for array in (self.ages, self.cumulative_values, self.incremental_values):
             array.flags.writeable = False
 

@@ -15,7 +15,13 @@ from typing import Any
 from glmact.core.errors import GlmactError
 from glmact.reserving import Triangle
 
-ALIASES = {"mack": "chainladder", "chain-ladder": "chainladder", "odp": "glm"}
+ALIASES = {
+    "mack": "chainladder",
+    "chain-ladder": "chainladder",
+    "odp": "glm",
+    "bf": "bornhuetter-ferguson",
+    "capecod": "cape-cod",
+}
 
 
 def _modules() -> list[ModuleType]:
