@@ -30,10 +30,7 @@ def sample_scores(draws: FloatArray, outcome: float) -> tuple[float, float]:
 
 
 def moment_scores(mean: float, error: float, outcome: float, family: str) -> tuple[float, float]:
-    """Return the percentile and the CRPS under a normal or a lognormal with given moments.
-
-    The closed forms are those of Gneiting and Raftery (2007) and of Baran and Lerch (2015).
-    """
+    """Return the percentile and the CRPS under a normal or a lognormal with given moments."""
     if error <= 1e-12 * abs(mean):
         return sample_scores(np.array([mean]), outcome)
     if family == "normal":
@@ -152,11 +149,11 @@ def calibration_test(
     Examples
     --------
     >>> import glmact as ga
-    >>> table = ga.datasets.load("schedule_p")
+    >>> table = ga.datasets.load("schedule_p").query("line == 'wkcomp'")
     >>> squares = ga.Portfolio.from_long(table, ["line", "company"], value="paid", cumulative=True)
     >>> test = ga.calibration_test(ga.ChainLadder, squares, distribution="lognormal")
-    >>> round(float(test.total["ks"]), 2)
-    0.23
+    >>> float(test.total["coverage"])
+    0.56
     """
     check_book(squares)
     check_choice("distribution", distribution, ("simulated", "lognormal", "normal"))

@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special
+from scipy import integrate, optimize, special, stats
 
 import glmact as ga
 from glmact.reserving.book.dynamic.posterior import noise_variances
@@ -39,11 +39,20 @@ def test_ranges_hold_on_schedule_p():
     squares = ga.Portfolio.from_long(
         table, ["line", "company"], value="paid", cumulative=True, exposure="premium"
     )
-    test = ga.calibration_test(ga.DynamicReserve, squares, by="line", draws=1000)
-    assert test.total["triangles"] == 200
-    assert test.total["ks"] < 0.096 and test.scores()["ks"].max() < 0.192
-    assert 0.86 <= test.total["coverage"] <= 0.94
-    assert test.total["crps"] < 0.034 and test.total["mae"] < 0.043  # Mack's figures
+    rows = []
+    for _, square in squares.items():
+        fitted = ga.DynamicReserve(square.at(1997)).fit()
+        latest, reserve, error = fitted.total[["latest", "reserve", "se"]]
+        outcome, premium = square.latest.sum() - latest, square.exposure.sum()
+        x = np.linspace(0, 6 * error + abs(outcome - reserve), 101)
+        squared = fitted.cdf(outcome - x) ** 2 + (1 - fitted.cdf(outcome + x)) ** 2
+        crps = integrate.simpson(squared, x=x)
+        rows.append((fitted.cdf(outcome), crps / premium, abs(reserve - outcome) / premium))
+    percentiles, crps, errors = np.array(rows).T
+    assert stats.kstest(percentiles, "uniform").statistic < 0.096
+    assert all(stats.kstest(line, "uniform").statistic < 0.192 for line in np.split(percentiles, 4))
+    assert 0.86 <= np.mean(np.abs(percentiles - 0.5) <= 0.45) <= 0.94
+    assert crps.mean() < 0.034 and errors.mean() < 0.043  # Mack's figures
 
 
 def test_without_random_effects_it_is_the_additive_method(paid):
