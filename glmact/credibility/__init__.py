@@ -1,3 +1,7 @@
 """Distribution-free credibility and bonus-malus."""
 
-__all__: list[str] = []
+from glmact.credibility.estimator import Credibility
+from glmact.credibility.line_results import RegressionCredibilityResults
+from glmact.credibility.results import CredibilityResults
+
+__all__ = ["Credibility", "CredibilityResults", "RegressionCredibilityResults"]
