@@ -1,0 +1,1 @@
+"""Bonus-malus for claim frequency, cost and pure premium (Pinquet, 1997)."""

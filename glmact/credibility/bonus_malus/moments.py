@@ -1,0 +1,81 @@
+"""Existence conditions, score tests and moment estimators, from the a priori residuals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+from glmact.core.errors import GlmactError
+from glmact.credibility.bonus_malus.likelihood import Part
+
+
+@dataclass(frozen=True)
+class Score:
+    """A bonus-malus system exists if the ``observed`` sum of squares exceeds the ``expected``.
+
+    ``variance`` is the moment estimate of the heterogeneity, and ``noise`` the a priori variance
+    of a claim's cost residual.
+    """
+
+    observed: float
+    expected: float
+    statistic: float
+    variance: float
+    noise: float = 0.0
+
+    @property
+    def exists(self) -> bool:
+        return self.statistic > 0
+
+
+def frequency_score(periods: Part) -> Score:
+    """Pinquet's section 2.5."""
+    claims, due = periods.total(periods.fit.response), periods.total(periods.fit.solution.mean)
+    observed, expected, squares = float(np.sum((claims - due) ** 2)), float(claims.sum()), due @ due
+    return Score(
+        observed,
+        expected,
+        (observed - expected) / np.sqrt(2 * squares),
+        (observed - expected) / squares,
+    )
+
+
+def cost_score(costs: Part, family: str) -> Score:
+    """Pinquet's sections 2.6 and 2.7; the gamma statistic's variance allows for estimating d."""
+    response, mean, count = costs.fit.response, costs.fit.solution.mean, costs.total()
+    residual = response / mean - 1 if family == "gamma" else response - mean
+    observed, own = float(np.sum(costs.total(residual) ** 2)), float(residual @ residual)
+    pairs, noise = float(count @ (count - 1)), own / len(residual)
+    if pairs == 0 or noise < 1e-20:
+        cause = "no policy has two claims" if pairs == 0 else "the cost formula fits them exactly"
+        raise GlmactError(
+            f"Heterogeneity in costs cannot be estimated: {cause}. Drop cost_formula."
+        )
+    expected, spread = own, np.sqrt(2 * pairs) * noise
+    if family == "gamma":
+        shape = stats.gamma.fit(1 + residual, floc=0)[0]
+        single = 2 * shape * (shape + 1) - 1 / (special.polygamma(1, shape) - 1 / shape)
+        expected, spread = (
+            len(residual) / shape,
+            np.sqrt(2 * pairs * shape**2 + len(residual) * single) / shape**2,
+        )
+    return Score(
+        observed, expected, (observed - expected) / spread, (observed - own) / pairs, noise
+    )
+
+
+def correlated_moments(
+    periods: Part, costs: Part, frequency: Score, cost: Score
+) -> tuple[float, float, float]:
+    """Return the log effects' frequency variance, covariance and cost variance: equation (6)."""
+    claims, due = periods.total(periods.fit.response), periods.total(periods.fit.solution.mean)
+    residual = costs.total(costs.fit.response - costs.fit.solution.mean)
+    # His denominator is the expected number of pairs of claims, all of which he has costs for.
+    share = len(costs.policy) / claims.sum()
+    pairs = share * (due @ due) * (1 + frequency.variance)
+    covariance = float((claims - due) @ residual / pairs)
+    return (
+        float(np.log1p(frequency.variance)),
+        covariance,
+        (cost.observed - cost.expected) / (pairs * share) - covariance**2,
+    )
