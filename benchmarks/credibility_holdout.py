@@ -29,8 +29,8 @@ PANELS = {
 }
 
 print(
-    "| Panel | Risks scored | Collective only | Individual only | Credibility |\n"
-    + "|---" * 5
+    "| Panel | Risks scored | Collective only | Individual only | Credibility | Bonus-malus |\n"
+    + "|---" * 6
     + "|"
 )
 for title, (file, risk, response, volume) in PANELS.items():
@@ -43,8 +43,16 @@ for title, (file, risk, response, volume) in PANELS.items():
     held = rows[last].groupby("risk")[["amount", "weight"]].sum()
     held = held.join(result.premiums["risk"][["mean", "premium"]], how="inner")
     overall = rows.loc[~last, "amount"].sum() / rows.loc[~last, "weight"].sum()
+    guesses = [overall, held["mean"], held["premium"]]
+    if response == "claim_count":
+        counts = ga.BonusMalus("amount ~ 1", rows[~last], policy="risk", exposure="weight").fit()
+        guesses.append(counts.predict({"risk": held.index}, exposure=1)["frequency"].to_numpy())
     errors = [
         np.average((held["amount"] / held["weight"] - guess) ** 2, weights=held["weight"]) ** 0.5
-        for guess in (overall, held["mean"], held["premium"])
+        for guess in guesses
     ]
-    print(f"| {title} | {len(held):,} | " + " | ".join(f"{error:.4g}" for error in errors) + " |")
+    print(
+        f"| {title} | {len(held):,} | "
+        + " | ".join(f"{error:.4g}" for error in errors)
+        + " |" * (5 - len(errors))
+    )

@@ -142,7 +142,7 @@ def test_likelihood_and_coefficients_equal_direct_integration(kind):
 @pytest.mark.parametrize(
     ("kind", "truth"),
     [
-        ("gamma", {"frequency_variance": 0.5, "shape": 2, "eta": 2.5}),
+        ("gamma", {"frequency_variance": 0.5, "shape": 2, "cost_variance": 0.25}),
         ("lognormal", {"frequency_variance": 0.5, "cost_variance": 0.25, "log_cost_variance": 0.8}),
         ("correlated", {"frequency_variance": 0.5, "cost_variance": 0.25, "covariance": 0.15}),
     ],
@@ -152,7 +152,10 @@ def test_sparse_simulated_portfolios_give_back_their_parameters(kind, truth, met
         model(*portfolio(seed, 10_000, kind), kind).fit(method=method)
         for seed in range(6 if method == "ml" else 24)
     ]
-    means = pd.concat([fit.heterogeneity for fit in fits], axis=1).mean(axis=1)
+    estimates = pd.DataFrame([fit.heterogeneity for fit in fits])
+    if kind == "gamma":  # the variance of the inverse gamma effect
+        estimates["cost_variance"] = 1 / (estimates["delta"] - 2)
+    means = estimates.mean()
     assert_allclose(means[list(truth)], list(truth.values()), rtol=0.1)
     assert_allclose(
         np.mean([fit.params for fit in fits], axis=0), [np.log(0.1) - 0.2, 0.4, 7, 0.3], atol=0.03

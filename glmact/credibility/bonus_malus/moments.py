@@ -31,7 +31,11 @@ class Score:
 def frequency_score(periods: Part) -> Score:
     """Pinquet's section 2.5."""
     claims, due = periods.total(periods.fit.response), periods.total(periods.fit.solution.mean)
-    observed, expected, squares = float(np.sum((claims - due) ** 2)), float(claims.sum()), due @ due
+    observed, expected, squares = (
+        float(np.sum((claims - due) ** 2)),
+        float(claims.sum()),
+        float(due @ due),
+    )
     return Score(
         observed,
         expected,
