@@ -88,7 +88,7 @@ class Claim(ABC):
     def reach(self, probability: float) -> float:
         """Return an amount that is passed with at most this probability, roughly the least."""
         rungs, survival = self.ladder
-        return float(rungs[min(np.count_nonzero(survival > probability), len(rungs) - 1)])
+        return float(rungs[min(int((survival > probability).sum()), len(rungs) - 1)])
 
 
 class Atoms(Claim):
@@ -100,7 +100,7 @@ class Atoms(Claim):
 
     @cached_property
     def _above(self) -> FloatArray:
-        return np.r_[np.cumsum(self.weights[::-1])[::-1], 0.0]
+        return np.append(np.cumsum(self.weights[::-1])[::-1], 0.0)
 
     def sf(self, x: FloatArray) -> FloatArray:
         return self._above[np.searchsorted(self.values, x, side="right")]
@@ -135,7 +135,7 @@ class Continuous(Claim):
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # scipy's, about tails far beyond any claim
             values = np.asarray(self.law.sf((x + self.attachment) / self.scale), dtype=float)
-        return np.clip(np.nan_to_num(values), 0, 1)
+        return np.asarray(np.clip(np.nan_to_num(values), 0, 1))
 
     def sf(self, x: FloatArray) -> FloatArray:
         return np.where(x < self.top, self._gross_sf(x), 0.0)
@@ -147,9 +147,8 @@ class Continuous(Claim):
         # Limited means are exact across atoms, but their differences lose digits in the tail.
         body = max(int(np.searchsorted(edges, self.reach(1e-5), side="right")), 1)
         limited = self.law.limited_mean((edges[:body] + self.attachment) / self.scale)
-        return np.r_[
-            self.scale * np.diff(limited), cell_integrals(self._gross_sf, edges[body - 1 :])
-        ]
+        tail = cell_integrals(self._gross_sf, edges[body - 1 :])
+        return np.append(self.scale * np.diff(limited), tail)
 
     @cached_property
     def moments(self) -> FloatArray:  # type: ignore[override]

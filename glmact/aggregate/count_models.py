@@ -13,6 +13,7 @@ from glmact.aggregate.count_estimation import (
     fit_moments,
 )
 from glmact.aggregate.count_results import CountResults
+from glmact.aggregate.vectors import sums_by
 from glmact.core.data import as_frame, numbers, refuse_rows
 from glmact.core.errors import GlmactError, check_choice, check_count, counted, warn
 from glmact.core.types import Column, Data
@@ -53,7 +54,8 @@ class CountModel:
         pairs = np.zeros((2, used.sum()), np.int64)
         pairs[: len(names)] = values[:, used]
         codes, which = np.unique(pairs[0] * (MAX_OBSERVED + 1) + pairs[1], return_inverse=True)
-        self.cells = Cells(*np.divmod(codes, MAX_OBSERVED + 1), np.bincount(which, times[used]))
+        x, y = np.divmod(codes, MAX_OBSERVED + 1)
+        self.cells = Cells(x, y, sums_by(which, times[used]))
 
     def fit(self, method: str = "ml", *, maxiter: int = 200) -> CountResults:
         """Estimate the law by maximum likelihood (``"ml"``) or by ``"moments"``."""

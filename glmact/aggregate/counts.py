@@ -81,7 +81,7 @@ class Pool(Count):
     def ratios(self) -> FloatArray:
         """Each member's ``a`` in Panjer's recursion: the ratio of its De Pril transform."""
         with np.errstate(divide="ignore"):
-            return -self.odds / (1 - self.odds)
+            return np.asarray(-self.odds / (1 - self.odds))
 
 
 class Tabulated(Count):

@@ -201,7 +201,7 @@ class SundtClass:
     def pmf(self, n: Any) -> Any:
         """Return P(count = n)."""
         at, valid = whole_numbers("n", n, MAX_STEPS)
-        pmf = np.ones(1)
+        pmf: FloatArray = np.ones(1)
         # Past the end of a bounded law the recursion only magnifies rounding error, so it is
         # run in stages, and dropped where it goes wrong after all the mass has been found.
         for size in np.unique(np.minimum(2 ** np.arange(4, 24), at.max(initial=0) + 1)):

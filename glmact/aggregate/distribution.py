@@ -71,7 +71,7 @@ class AggregateLoss(Result):
         return self.step * np.arange(len(self.pmf))
 
     @property
-    def params(self) -> pd.Series:  # type: ignore[override]
+    def params(self) -> pd.Series:
         """The mean, standard deviation and skewness."""
         return pd.Series({"mean": self.mean(), "std": self.std(), "skewness": self.skewness()})
 

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import fft, special
 
+from glmact.core.errors import GlmactError
 from glmact.core.types import FloatArray, IntArray
 
 #: Mass that may be ignored: less than the rounding error of a probability near one.
@@ -26,7 +27,7 @@ class Circle:
         if self.tilt:
             values = values * np.exp(-self.tilt * np.arange(len(values)))
         if len(values) > self.length:
-            values = np.bincount(np.arange(len(values)) % self.length, values)
+            values = np.bincount(np.arange(len(values)) % self.length, values).astype(float)
         return fft.rfft(values, self.length)
 
     def less_one(self, points: IntArray) -> Any:
@@ -75,6 +76,10 @@ def invert(parts: Sequence[Summand], start: int, circle: Circle, size: int) -> F
     with np.errstate(all="ignore"):
         for part in parts:
             logs += part.log_transform(circle, points, logs.real)
+            if np.isnan(logs.real).any():
+                raise GlmactError(
+                    "The transform overflows. Check the parameters for extreme values."
+                )
             alive = logs.real > VANISHED
             points, logs = points[alive], logs[alive]
     # A large atom at zero is left out, lest its rounding error swamp the rest.

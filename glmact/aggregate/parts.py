@@ -74,6 +74,8 @@ class CompoundPart:
         self.count, self.lattice, self.order = count, lattice, order
         self.cumulants = compound_cumulants(count.cumulants, lattice.moments)
         self.width, self.neglected = len(lattice.pmf) - 1, 0.0
+        #: What to divide by, to condition on a claim above zero.
+        self._share = max(lattice.paying, 1e-300)
         with np.errstate(divide="ignore"):
             self.log_zero, self.log_within = count.log_pgf(
                 -np.array([lattice.paying, lattice.tail])
@@ -94,7 +96,7 @@ class CompoundPart:
     @property
     def _positive(self) -> FloatArray:
         """The claim size, given that it is above zero."""
-        return np.concatenate([[0.0], self.lattice.pmf[1:] / (self.lattice.paying or 1.0)])
+        return np.concatenate([[0.0], self.lattice.pmf[1:] / self._share])
 
     def _log_series(self, order: int) -> FloatArray:
         """Return the coefficients of z, z^2 ... in the paying count's log generating function."""
@@ -115,7 +117,7 @@ class CompoundPart:
             return np.asarray(self.count.log_pgf(np.maximum(growth, -1)))
         # The approximation has a tail of its own, below that of its series with positive terms.
         series = np.trim_zeros(np.abs(self._log_series(self.order)), "b")
-        mgf = np.maximum(1 + growth / (self.lattice.paying or 1), 0)
+        mgf = np.maximum(1 + growth / self._share, 0)
         return np.asarray(self.log_zero + polyval(mgf, series if len(series) else [0.0]))
 
     def log_transform(self, circle: Circle, points: IntArray, so_far: FloatArray) -> Any:
@@ -134,7 +136,7 @@ class CompoundPart:
         if self.order is None:
             logs[wanted] = self.count.log_pgf(w)
             return logs
-        return self.log_zero + polyval(1 + w / (lattice.paying or 1), self._log_series(self.order))
+        return self.log_zero + polyval(1 + w / self._share, self._log_series(self.order))
 
     @property
     def is_panjer(self) -> bool:

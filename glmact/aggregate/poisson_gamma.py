@@ -13,7 +13,7 @@ from glmact.aggregate.collective import layer_terms, with_vector_step
 from glmact.aggregate.counts import Count, Pool
 from glmact.aggregate.distribution import AggregateLoss
 from glmact.aggregate.fitted import read_cost, read_frequency
-from glmact.aggregate.vectors import aligned, vector
+from glmact.aggregate.vectors import aligned, sums_by, vector
 from glmact.core.errors import GlmactError
 from glmact.core.types import Column, Data, FloatArray
 
@@ -153,7 +153,7 @@ class PoissonGamma:
         """
         seen, due = self._per_policy("claims", claims), self._per_policy("expected", expected)
         later = copy(self)
-        later._update(np.bincount(self._codes, seen), np.bincount(self._codes, due))
+        later._update(sums_by(self._codes, seen), sums_by(self._codes, due))
         return later
 
     @property
@@ -176,7 +176,7 @@ class PoissonGamma:
         )
 
     def _count(self) -> Pool:
-        return _pool("", np.bincount(self._codes, self._means), self._variance)
+        return _pool("", sums_by(self._codes, self._means), self._variance)
 
     def _as_count(self) -> Pool:
         if self._cost is not None:
@@ -219,7 +219,7 @@ class PoissonGamma:
             for band, part in groups.drop(mixed.index).groupby("band")
         ]
         for code, (mean, variance, _, _) in zip(mixed.index, mixed.to_numpy(), strict=True):
-            shares = np.bincount(bands.codes[codes == code], means[codes == code])
+            shares = sums_by(bands.codes[codes == code], means[codes == code])
             risks.append(
                 (_pool("", np.array([mean]), np.array([variance])), Mixture(bands, shares))
             )

@@ -46,8 +46,10 @@ class Retained:
         claim = self.claim
         rungs, end = claim.ladder[0], claim.reach(1e-290)
         rungs = rungs[(rungs < end) & (rungs > 1e-6 * claim.reach(claim.ladder[1][0] / 2))]
-        atoms = claim.values[:: len(claim.values) // 2000 + 1] if isinstance(claim, Atoms) else []
-        edges = np.unique(np.concatenate([rungs, np.linspace(0, end, 400), atoms]))
+        atoms = claim.values if isinstance(claim, Atoms) else rungs
+        edges = np.unique(
+            np.concatenate([rungs, np.linspace(0, end, 400), atoms[:: len(atoms) // 2000 + 1]])
+        )
         half = np.diff(edges)[:, None] / 2
         nodes = edges[:-1, None] + half * (1 + _NODES)
         weights = half * _WEIGHTS * claim.sf(nodes.ravel()).reshape(nodes.shape)

@@ -56,7 +56,9 @@ class RetentionResults(Result):
     def table(self, retentions: Any) -> pd.DataFrame:
         """Return the columns of `retentions` at any retentions; ``inf`` is no reinsurance."""
         values = amounts("retentions", retentions).ravel()
-        return pd.DataFrame([self._row(one) for one in values], pd.Index(values, name="retention"))
+        return pd.DataFrame(
+            [self._row(float(one)) for one in values], pd.Index(values, name="retention")
+        )
 
     @cached_property
     def curve(self) -> pd.DataFrame:

@@ -69,6 +69,11 @@ def probabilities(name: str, value: Any) -> FloatArray:
     return scaled
 
 
+def sums_by(codes: IntArray, values: FloatArray) -> FloatArray:
+    """Add up the values that have each code."""
+    return np.bincount(codes, values, 1).astype(float)
+
+
 def like_input(values: FloatArray) -> Any:
     """Return a float for a single value, and the array otherwise."""
     return float(values) if np.ndim(values) == 0 else values

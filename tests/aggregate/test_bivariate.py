@@ -97,7 +97,7 @@ def test_vernic_hurricanes():
     printed = [26.29, 11.26, 3.49, 23.81, 10.29, 7.90, 9.96]
     from_table = stats.chisquare([27, 9, 5, 24, 13, 8, 7], printed).statistic
     assert test["statistic"] == pytest.approx(from_table, abs=0.02)
-    assert test["pvalue_upper"] == pytest.approx(0.85, abs=0.005)
+    assert test["pvalue_upper"] == pytest.approx(stats.chi2.sf(from_table, 6), abs=0.005)
     rival = storms("poisson").fit()
     assert_allclose(rival.params, [0.71876, 0.44994, 0.02317], atol=1e-5)
     assert_allclose(rival.expected.iloc[0], [28.24, 12.71, 2.86, 0.48], atol=0.01)
