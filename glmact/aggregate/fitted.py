@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from glmact import families
-from glmact.core.data import as_frame
+from glmact.core.data import as_frame, column
 from glmact.core.errors import GlmactError
 from glmact.core.types import Column, Data, FloatArray
+from glmact.credibility import BonusMalusResults
 from glmact.regression.glm_results import GLMResults
 from glmact.regression.hierarchical.results import HGLMResults
 
@@ -84,10 +85,29 @@ def _from_hglm(fit: Any, data: Data | None, exposure: Column | None, experience:
     return Frequency(rows, expected, float(fit.variance_components.iloc[0]), groups, history)
 
 
+def _from_bonus_malus(
+    fit: BonusMalusResults, data: Data | None, exposure: Column | None, experience: bool
+) -> Frequency:
+    if fit.rule.covariance is not None:
+        raise GlmactError(
+            "A correlated BonusMalus has lognormal risk levels, not gamma ones. Fit it with "
+            "correlated=False."
+        )
+    rows = fit.rows(data)[0]
+    expected = fit.predict(data, exposure=exposure, experience=False)["frequency"]
+    labels = column(rows, fit.model.policy, "policy").to_numpy()
+    past = fit.policies.reindex(labels).fillna(0.0)
+    history = past["claims"].to_numpy(), past["expected"].to_numpy()
+    variance = fit.rule.frequency_variance
+    return Frequency(rows, expected, variance, labels, history if experience else None)
+
+
 def read_frequency(
     fit: Any, data: Data | None, exposure: Column | None, experience: bool | None
 ) -> Frequency:
     """Read a fitted GLM, HGLM or BonusMalus."""
+    if isinstance(fit, BonusMalusResults):
+        return _from_bonus_malus(fit, data, exposure, experience is None or experience)
     if not isinstance(fit, GLMResults):
         raise GlmactError(
             "fit must be the result of fit() on a GLM, HGLM or BonusMalus, not "

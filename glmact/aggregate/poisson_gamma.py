@@ -114,7 +114,7 @@ class PoissonGamma:
         ----------
         fit : results
             Of a Poisson, over-dispersed Poisson or negative binomial `GLM`; of a Poisson `HGLM`
-            with one gamma random intercept; or of a `BonusMalus`.
+            with one gamma random intercept; or of a `BonusMalus`, whose frequency model is used.
         data : DataFrame, optional
             The policies of the coming period; by default the fitted rows.
         exposure : str or array, optional

@@ -103,6 +103,20 @@ def test_from_hglm(panel):
     assert PoissonGamma.from_fit(fit).mean() == pytest.approx(panel["claims"].sum(), rel=1e-5)
 
 
+def test_from_bonus_malus(panel):
+    fit = ga.BonusMalus("claims ~ zone", panel, policy="id", exposure="years").fit()
+    coming = pd.DataFrame({"id": [7, 8, 7, -1], "zone": "town", "years": 1.0})
+    book = PoissonGamma.from_fit(fit, coming)
+    assert_allclose(book.policies["expected"], fit.predict(coming)["frequency"])
+    shape, past = 1 / fit.rule.frequency_variance, fit.policies.loc[[7, 8]]
+    shapes, rates = shape + np.r_[past["claims"], 0], shape + np.r_[past["expected"], 0]
+    volumes = np.exp(fit.params.sum()) * np.array([2, 1, 1])
+    assert_allclose(book.total([0, 1]).pmf[:25], count_law(shapes, rates, volumes, 25), atol=1e-13)
+    before = PoissonGamma.from_fit(fit, coming, experience=False)
+    assert before.var() == pytest.approx(volumes.sum() + volumes @ volumes / shape)
+    assert PoissonGamma.from_fit(fit).mean() == pytest.approx(panel["claims"].sum(), rel=1e-4)
+
+
 def test_with_a_cost_model(panel):
     claims = panel.loc[panel.index.repeat(panel["claims"]), ["zone"]].reset_index()
     claims["cost"] = np.random.default_rng(4).gamma(2, np.where(claims["zone"] == "town", 300, 500))

@@ -9,6 +9,7 @@ from scipy import integrate, optimize, stats
 
 import glmact as ga
 from glmact.aggregate import Ruin, compound
+from glmact.severity.tail import ParetoTail
 
 EXPONENTIAL, PARETO = stats.expon(), stats.lomax(2)
 
@@ -121,7 +122,7 @@ def test_a_heavy_tail_has_no_adjustment_coefficient():
 
 def test_a_fitted_pareto_tail():
     fires = ga.datasets.load("danish_fire").query("loss > 1")
-    tail = ga.ParetoTail("loss ~ 1", fires, threshold=10).fit()
+    tail = ParetoTail("loss ~ 1", fires, threshold=10).fit()
     rng, terms = np.random.default_rng(2), {"loading": 0.1, "reinsurance_loading": 0.3}
     insurer = Ruin(196, tail, surplus=40, horizon=0.25, **terms)
     claims = np.minimum(tail.distribution().rvs((30_000, 95), seed=1), 25)
