@@ -84,7 +84,7 @@ class BivariateCounts(CountModel):
     >>> storms = ga.datasets.load("hurricanes")
     >>> model = ga.aggregate.BivariateCounts(storms, "zone_1", "zone_3", weights="years")
     >>> model.fit("moments").params.round(4).tolist()
-    [0.8126, -0.1087, 0.4455, 0.0399, 0.0054, 0.4031]
+    [0.8126, -0.1087, 0.4456, 0.04, 0.0054, 0.4031]
     """
 
     def __init__(

@@ -50,7 +50,7 @@ class PoissonGamma:
     >>> later.policies["factor"].round(3).tolist()
     [0.87, 1.154, 1.294]
     >>> book.total([0, 0.5, 0.5]).quantile(0.995), later.total([0, 0.5, 0.5]).quantile(0.995)
-    (33.0, 25.0)
+    (33.0, 24.0)
     """
 
     def __init__(

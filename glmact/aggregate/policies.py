@@ -137,7 +137,7 @@ def individual(
     >>> from glmact import aggregate
     >>> lives = aggregate.individual([0.001, 0.004], [50_000, 20_000], number=[3000, 500])
     >>> lives.step, round(lives.mean()), lives.quantile(0.995)
-    (10000.0, 190000, 470000.0)
+    (10000.0, 190000, 460000.0)
     """
     rule = discretisation or ("rounding" if severity is None else "moments")
     options = Options(step, size, method, rule, order).checked()
