@@ -31,6 +31,13 @@ METHODS: dict[str, Callable[[ga.Triangle, ga.Triangle], Any]] = {
     "Munich": lambda paid, incurred: ga.MunichChainLadder(paid, incurred, draws=200),
     "Reserving GLM": lambda paid, _: ga.ReserveGLM(CROSS, paid, negative_periods="signed"),
 }
+#: Refitting these is slow, so only their fits are swept: ``practice_sweep models``.
+MODELS: dict[str, Callable[[ga.Triangle, ga.Triangle], Any]] = {
+    "Nonlinear": lambda paid, _: ga.NonlinearChainLadder(paid),
+    "Threshold": lambda paid, _: ga.ThresholdChainLadder(paid),
+    "Log-linear": lambda paid, _: ga.LogLinearReserve(CROSS, paid),
+    "Poisson cluster": lambda paid, _: ga.PoissonCluster(paid),
+}
 VIEWS: dict[str, Callable[[Any], Any]] = {
     "one_year": lambda result: result.one_year(100),
     "cash_flows": lambda result: result.cash_flows(discount=0.03, level=0.75, draws=100),
@@ -70,18 +77,23 @@ def _finite(result: Any) -> Any:
     return result
 
 
-def outcomes(name: str, paid: ga.Triangle, incurred: ga.Triangle) -> dict[str, str]:
+def outcomes(
+    name: str, paid: ga.Triangle, incurred: ga.Triangle, views: bool = True
+) -> dict[str, str]:
     """Return, for the fit and each view of it, "finite" or the reason it was refused."""
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", ga.GlmactWarning)
         try:
-            result, found = _finite(METHODS[name](paid, incurred).fit()), {"fit": "finite"}
+            result, found = (
+                _finite((METHODS | MODELS)[name](paid, incurred).fit()),
+                {"fit": "finite"},
+            )
         except ga.GlmactError as error:
             return {"fit": str(error)}
         if name == "Chain ladder":
             _finite(result.one_year())
-        for view, call in VIEWS.items():
+        for view, call in VIEWS.items() if views else ():
             try:
                 _finite(call(result))
                 found[view] = "finite"
@@ -95,22 +107,24 @@ def main() -> int:
     causes: Counter[str] = Counter()
     count = faults = 0
     warnings.simplefilter("ignore", ga.GlmactWarning)
-    sample = int(sys.argv[1]) if sys.argv[1:] else None
+    sample = next((int(word) for word in sys.argv[1:] if word.isdigit()), None)
+    views = "models" not in sys.argv
+    methods = METHODS if views else MODELS
     for key, paid, incurred in triangles(external("clrd_full.csv.gz"), sample):
         count += 1
-        for name in METHODS:
+        for name in methods:
             try:
-                found = outcomes(name, paid, incurred)
+                found = outcomes(name, paid, incurred, views)
             except Exception as error:
                 faults += 1
                 print(f"FAULT {key} {name}: {error!r}", flush=True)
                 continue
             finite.update((name, step) for step, text in found.items() if text == "finite")
             causes[re.split(r"[.:]|\d| for (?:origin|step)", found["fit"])[0]] += 1
-    steps = ["fit", *VIEWS]
+    steps = ["fit", *VIEWS] if views else ["fit"]
     print(f"Finite results, of {count} triangles; {faults} faults\n")
     print(f"| Method | {' | '.join(steps)} |\n|---{'|---' * len(steps)}|")
-    for name in METHODS:
+    for name in methods:
         print(f"| {name} | {' | '.join(str(finite[name, step]) for step in steps)} |")
     print(
         "\nOutcomes of the fits:", *(f"{n:6} {text}" for text, n in causes.most_common()), sep="\n"

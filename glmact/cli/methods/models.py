@@ -1,0 +1,51 @@
+"""The methods of Kremer, Doray, and Jessen, Mikosch and Samorodnitsky."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+from glmact.reserving import Triangle, models
+from glmact.reserving.glm import CROSS_CLASSIFIED
+from glmact.reserving.models.cluster import LAWS
+from glmact.reserving.models.links import LINKS
+from glmact.reserving.models.loglinear import PREDICTORS
+
+
+def _nonlinear(triangle: Triangle, links: list[str] | None = None, **options: Any) -> Any:
+    chosen: dict[str, Any] = (
+        {} if links is None else {"links": links if len(links) > 1 else links[0]}
+    )
+    return models.NonlinearChainLadder(triangle, **chosen, **options)
+
+
+def _threshold(triangle: Triangle, threshold_on: str = "first", **options: Any) -> Any:
+    return models.ThresholdChainLadder(triangle, on=threshold_on, **options)
+
+
+def _loglinear(triangle: Triangle, formula: str = CROSS_CLASSIFIED, **options: Any) -> Any:
+    return models.LogLinearReserve(formula, triangle, **options)
+
+
+METHODS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
+    "nonlinear": (_nonlinear, ("links", "equation", "weights")),
+    "threshold": (_threshold, ("threshold_on", "intercept", "alpha", "weights")),
+    "loglinear": (_loglinear, ("formula", "predictor", "horizon")),
+    "poisson-cluster": (
+        models.PoissonCluster,
+        ("claims", "variance_ratio", "payment_mean", "payment_variance"),
+    ),
+}
+
+
+def add_arguments(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--links", nargs="+", choices=list(LINKS), metavar="LINK", help="for nonlinear")
+    add("--equation", choices=["least_squares", "totals"], help="for nonlinear")
+    add("--weights", choices=["exposure"], help="for nonlinear and threshold: volumes")
+    add("--threshold-on", choices=["first", "previous"], help="for threshold")
+    add("--intercept", action="store_const", const=True, help="for threshold: fit lines")
+    add("--alpha", type=float, help="for threshold: the level of its test (default: 0.1)")
+    add("--predictor", choices=list(PREDICTORS), metavar="NAME", help="for loglinear")
+    add("--claims", choices=LAWS, help="for poisson-cluster: the law of claim numbers")
+    for name in ("variance-ratio", "payment-mean", "payment-variance"):
+        add(f"--{name}", type=float, metavar="X", help="for poisson-cluster")

@@ -1,0 +1,74 @@
+"""The number of claims given their payments (Jessen, Mikosch and Samorodnitsky).
+
+A law of claim numbers is a frozen discrete scipy.stats distribution. Sums are taken directly, in
+logs: the paper's recursion overflows, and costs the square of the number of payments.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from glmact.core.errors import GlmactError
+from glmact.core.types import FloatArray
+
+MAX_CLAIMS = 20_000_000
+_NEGLIGIBLE = 60.0
+
+
+def posterior(law: Any, payments: float, rate: float) -> tuple[FloatArray, FloatArray]:
+    """Return claim numbers and their probabilities, after ``payments`` at ``rate`` a claim."""
+    lowest, highest = law.support()
+    centre, reach = law.mean(), 12 * law.std() + 30
+    low, high = centre - reach, centre + reach
+    if np.isfinite(highest) and highest <= 100_000:  # a table need not have one mode
+        low, high = lowest, highest
+    while high - max(low, 0) <= MAX_CLAIMS:
+        claims = np.arange(max(np.floor(low), lowest), min(np.ceil(high), highest) + 1.0)
+        with np.errstate(divide="ignore"):
+            logs = (
+                law.logpmf(claims)
+                + special.xlogy(payments, claims / max(centre, 1.0))
+                - rate * claims
+            )
+        if not np.isfinite(logs.max()) or (payments and not rate):
+            raise GlmactError(
+                f"{payments:,.0f} payments are impossible under the given parameters."
+            )
+        floor = logs.max() - _NEGLIGIBLE
+        wider = (
+            (logs[0] > floor and claims[0] > lowest),
+            (logs[-1] > floor and claims[-1] < highest),
+        )
+        if not any(wider):
+            weights = np.exp(logs[logs > floor] - logs.max())
+            return claims[logs > floor], weights / weights.sum()
+        low, high = low - wider[0] * (high - low), high + wider[1] * (high - low)
+    raise GlmactError(
+        f"The number of claims ranges over more than {MAX_CLAIMS:,} values. Check the exposure."
+    )
+
+
+def claim_moments(law: Any, payments: float, rate: float) -> tuple[float, float]:
+    """Return the paper's R_k, the expected number of claims after k payments, and its variance."""
+    claims, weights = posterior(law, payments, rate)
+    mean = float(weights @ claims)
+    return mean, float(weights @ (claims - mean) ** 2)
+
+
+def mean_variance(law: Any, rate: float) -> float:
+    """Return the variance of the number of claims given the payments, averaged over those."""
+    claims = np.arange(law.ppf(1e-13), law.ppf(1 - 1e-13) + 1.0)
+    first, last = stats.poisson.ppf([1e-13, 1 - 1e-13], rate * claims[[0, -1]] + 1e-300)
+    if len(claims) * (last - first) > 2e8:
+        raise GlmactError("There are too many claims to sum for the unconditional errors.")
+    total, deviation, prior = 0.0, claims - law.mean(), law.pmf(claims)
+    for payments in np.array_split(
+        np.arange(first, last + 1), 1 + int(len(claims) * (last - first) / 1e6)
+    ):
+        joint = stats.poisson.pmf(payments[:, None], rate * claims) * prior
+        mass = joint.sum(axis=1)
+        total += float(
+            np.sum(joint @ deviation**2 - (joint @ deviation) ** 2 / np.where(mass > 0, mass, 1.0))
+        )
+    return total

@@ -1,0 +1,221 @@
+"""What Kremer's methods share: a fitted curve from each cumulative amount to the next."""
+
+from abc import ABC, abstractmethod
+from copy import copy
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.errors import GlmactError, check_count, named
+from glmact.core.types import BoolArray, FloatArray
+from glmact.report import Finding, Table
+from glmact.reserving import mack
+from glmact.reserving.models.bootstrap import ERROR_DRAWS, BootstrapResult, Noise
+from glmact.reserving.results import check_triangle
+from glmact.reserving.triangle import Triangle
+
+
+class Curve(Protocol):
+    """A fitted step. With ``log_scale``, its value and errors are those of the log amount."""
+
+    @property
+    def params(self) -> dict[str, float]: ...
+    @property
+    def log_scale(self) -> bool: ...
+    def value(self, before: FloatArray, first: FloatArray) -> FloatArray: ...
+    def gradient(self, before: FloatArray, first: FloatArray) -> FloatArray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """One step's data, and the amounts ``ahead`` that the step has still to project."""
+
+    dev: int
+    before: FloatArray
+    after: FloatArray
+    first: FloatArray
+    volume: FloatArray
+    ahead: FloatArray
+
+
+def to_amount(curve: Curve, value: FloatArray) -> FloatArray:
+    """Undo the curve's scale."""
+    with np.errstate(over="ignore"):
+        return np.exp(value) if curve.log_scale else value
+
+
+class StepwiseModel(ABC):
+    """An estimator that chooses a curve for each step; origins without claims take no part."""
+
+    by_totals = False
+
+    def __init__(self, triangle: Triangle, weights: Any) -> None:
+        self.triangle, self.weights = check_triangle(triangle), weights
+        self.volumes = _volumes(triangle, weights)
+
+    def with_triangle(self, triangle: Triangle) -> Self:
+        """Return the same method on another triangle."""
+        other, weights = copy(self), self.weights
+        if weights is not None and not isinstance(weights, str):
+            table = self.triangle.label(self.volumes).reindex(triangle.origins)
+            weights = table.iloc[:, : triangle.shape[1]].to_numpy()
+        StepwiseModel.__init__(other, triangle, weights)
+        return other
+
+    @abstractmethod
+    def choose(self, pairs: Pairs) -> tuple[Curve, list[dict[str, Any]]]:
+        """Return a step's curve, and a row for each candidate."""
+
+
+def _volumes(triangle: Triangle, weights: Any) -> FloatArray:
+    if isinstance(weights, str):
+        if weights != "exposure" or triangle.exposure is None:
+            raise GlmactError("weights must be numbers, or 'exposure' for a triangle that has one.")
+        weights = triangle.exposure
+    if isinstance(weights, pd.Series | pd.DataFrame):
+        weights = weights.reindex(triangle.origins)
+    try:
+        given = np.asarray(1.0 if weights is None else weights, dtype=float)
+        volumes = np.broadcast_to(given[:, None] if given.ndim == 1 else given, triangle.shape)
+    except (TypeError, ValueError):
+        raise GlmactError("weights needs a number for each origin, or for each cell.") from None
+    bad = ~((volumes > 0) & (volumes < np.inf))[:, 1:].all(axis=1) & (triangle.latest_values != 0)
+    if bad.any():
+        where = named("origin", triangle.origins[bad])
+        raise GlmactError(
+            f"The weights must be positive, future cells included; not so for {where}."
+        )
+    return np.where(volumes > 0, volumes, 1.0)
+
+
+class StepwiseResults(BootstrapResult):
+    """A fitted method of Kremer's.
+
+    Attributes
+    ----------
+    params : Series
+        By the development period that a step leads to, and the parameter's name.
+    candidates : DataFrame
+        Every candidate of every step; ``chosen`` marks those in use.
+    """
+
+    def __init__(self, model: StepwiseModel, draws: int = ERROR_DRAWS) -> None:
+        self.model = model
+        self.triangle = triangle = model.triangle
+        amounts, latest = triangle.cumulative_values, triangle.latest_values
+        if np.any(unknown := np.isnan(latest + amounts[:, 0]) & (triangle.ages > 0)):
+            where = named("origin", triangle.origins[unknown])
+            raise GlmactError(
+                f"The first or latest amount is unknown for {where}. Use fill_missing()."
+            )
+        self._live: BoolArray = triangle.future() & (latest != 0)[:, None]
+        self._curves: dict[int, Curve] = {}
+        self._loadings: dict[int, FloatArray] = {}
+        self._grids = np.full((2, *triangle.shape), np.nan)
+        relative, sizes = np.full((2, triangle.shape[1]), np.nan)
+        current, increments, rows = np.nan_to_num(latest), np.zeros(triangle.shape), []
+        for col in range(1, triangle.shape[1]):
+            used = ~np.isnan(amounts[:, col - 1] + amounts[:, col]) & (amounts[:, col - 1] != 0)
+            ahead = self._live[:, col]
+            if not used.any():
+                if ahead.any():
+                    raise GlmactError(
+                        f"No origin with claims shows the step from dev {col} to {col + 1}. "
+                        "Drop old origins without claims with trim()."
+                    )
+                continue
+            pairs = Pairs(
+                col + 1,
+                amounts[used, col - 1],
+                amounts[used, col],
+                amounts[used, 0],
+                model.volumes[used, col],
+                current[ahead],
+            )
+            curve, tried = model.choose(pairs)
+            self._curves[col] = curve
+            rows += [{"dev": col + 1, **row} for row in tried]
+            relative[col], sizes[col] = self._assess(curve, pairs, used)
+            with np.errstate(all="ignore"):
+                following = to_amount(curve, curve.value(current[ahead], amounts[ahead, 0]))
+                increments[ahead, col], current[ahead] = following - current[ahead], following
+        self._sigma = np.sqrt(mack.extrapolate_mack(relative**2)) * sizes
+        if np.any(lacking := np.isnan(self._sigma) & self._live.any(axis=0)):
+            raise GlmactError(
+                f"No error can be estimated for the step to dev {int(np.argmax(lacking)) + 1}: it "
+                "is fitted exactly, and so is every earlier step. Use more data or a simpler model."
+            )
+        self.candidates = pd.DataFrame(rows)
+        labelled = {
+            (col + 1, name): value
+            for col, curve in self._curves.items()
+            for name, value in curve.params.items()
+        }
+        self.params = pd.Series(labelled, name="estimate", dtype=float)
+        self.params.index.names = ["dev", "parameter"][: self.params.index.nlevels]
+        self._bootstrap(triangle, increments, check_count("draws", draws, 2))
+
+    def _assess(self, curve: Curve, pairs: Pairs, used: BoolArray) -> tuple[float, float]:
+        """Store a step's residuals and loadings; return its relative sigma, and what it is relative
+        to.
+        """
+        col, root = pairs.dev - 1, np.sqrt(pairs.volume)
+        fitted = curve.value(pairs.before, pairs.first)
+        residual = root * ((np.log(pairs.after) if curve.log_scale else pairs.after) - fitted)
+        slopes = curve.gradient(pairs.before, pairs.first) * root[:, None]
+        norms = np.linalg.norm(slopes, axis=0)
+        loadings = np.linalg.pinv(slopes / norms) / norms[:, None]
+        if self.model.by_totals and slopes.shape[1] == 1:
+            loadings = (1 / root)[None, :] / np.sum(slopes[:, 0] / root)
+        self._loadings[col], df = loadings, len(root) - slopes.shape[1]
+        size = 1.0 if curve.log_scale else float(np.abs(pairs.before).mean())
+        sigma = float(np.sqrt(residual @ residual / df)) if df > 0 else np.nan
+        room = np.square(np.eye(len(root)) - slopes @ loadings).sum(axis=1)
+        spread = np.where((room > 1e-8) & (sigma > 1e-12 * size), sigma * np.sqrt(room), np.nan)
+        self._grids[:, used, col] = residual / spread, to_amount(curve, fitted)
+        return sigma / size, size
+
+    def _draw(self, size: int, parameter: Noise, process: Noise | None) -> FloatArray:
+        triangle, cells = self.triangle, np.zeros((size, *self._future.shape))
+        current = np.tile(np.nan_to_num(triangle.latest_values), (size, 1))
+        for col, curve in self._curves.items():
+            if (rows := self._live[:, col]).any():
+                before, loadings = current[:, rows], self._loadings[col]
+                first = np.broadcast_to(triangle.cumulative_values[rows, 0], before.shape)
+                # Exact for a curve that is linear in its parameters, and else one Gauss-Newton step.
+                shift = parameter((size, loadings.shape[1])) @ loadings.T
+                error = (curve.gradient(before, first) * shift[:, None, :]).sum(axis=-1)
+                if process is not None:
+                    error = error + process(before.shape) / np.sqrt(self.model.volumes[rows, col])
+                current[:, rows] = to_amount(
+                    curve, curve.value(before, first) + self._sigma[col] * error
+                )
+                cells[:, rows, col] = current[:, rows] - before
+        return np.asarray(cells[:, self._future])
+
+    def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
+        return self._grids[0], self._grids[1]
+
+    def _conventions(self) -> dict[str, str]:
+        return {
+            "Volumes": "equal" if self.model.weights is None else "as given",
+            "Exact steps": "take their relative sigma from the two steps before, by Mack's rule",
+            **super()._conventions(),
+        }
+
+    def _method_findings(self) -> list[Finding]:
+        text = (
+            "The errors take each step's chosen form as known, so they leave out the risk of "
+            "choosing it."
+        )
+        return [Finding(text, warning=False)]
+
+    def _method_tables(self) -> list[Table]:
+        note = "dev is the period that a step leads to."
+        tried = self.candidates.set_index("dev") if len(self.candidates) else self.candidates
+        return [
+            Table("Parameters", self.params.to_frame(), ".6g", note),
+            Table("Candidates", tried),
+        ]
