@@ -36,6 +36,7 @@ MODELS: dict[str, Callable[[ga.Triangle, ga.Triangle], Any]] = {
     "Nonlinear": lambda paid, _: ga.NonlinearChainLadder(paid),
     "Threshold": lambda paid, _: ga.ThresholdChainLadder(paid),
     "Log-linear": lambda paid, _: ga.LogLinearReserve(CROSS, paid),
+    "Credibility IBNR": lambda paid, _: ga.CredibilityIBNR(paid),
     "Poisson cluster": lambda paid, _: ga.PoissonCluster(paid),
 }
 VIEWS: dict[str, Callable[[Any], Any]] = {

@@ -1,4 +1,4 @@
-"""The methods of Kremer, Doray, and Jessen, Mikosch and Samorodnitsky."""
+"""The methods of Kremer, Doray, Norberg, and Jessen, Mikosch and Samorodnitsky."""
 
 import argparse
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import Any
 from glmact.reserving import Triangle, models
 from glmact.reserving.glm import CROSS_CLASSIFIED
 from glmact.reserving.models.cluster import LAWS
+from glmact.reserving.models.ibnr.estimator import CASES
 from glmact.reserving.models.links import LINKS
 from glmact.reserving.models.loglinear import PREDICTORS
 
@@ -29,6 +30,7 @@ def _loglinear(triangle: Triangle, formula: str = CROSS_CLASSIFIED, **options: A
 METHODS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "nonlinear": (_nonlinear, ("links", "equation", "weights")),
     "threshold": (_threshold, ("threshold_on", "intercept", "alpha", "weights")),
+    "credibility-ibnr": (models.CredibilityIBNR, ("case", "estimator", "sizes", "repair")),
     "loglinear": (_loglinear, ("formula", "predictor", "horizon")),
     "poisson-cluster": (
         models.PoissonCluster,
@@ -46,6 +48,11 @@ def add_arguments(group: argparse._ArgumentGroup) -> None:
     add("--intercept", action="store_const", const=True, help="for threshold: fit lines")
     add("--alpha", type=float, help="for threshold: the level of its test (default: 0.1)")
     add("--predictor", choices=list(PREDICTORS), metavar="NAME", help="for loglinear")
+    cases = [name for name, estimators in CASES.items() if estimators]
+    add("--case", choices=cases, metavar="NAME", help=f"for credibility-ibnr: {', '.join(cases)}")
+    add("--estimator", metavar="NAME", help="for credibility-ibnr")
+    add("--sizes", type=float, nargs="+", metavar="X", help="for credibility-ibnr: claim sizes")
+    add("--repair", action="store_const", const=True, help="for credibility-ibnr: see its guide")
     add("--claims", choices=LAWS, help="for poisson-cluster: the law of claim numbers")
     for name in ("variance-ratio", "payment-mean", "payment-variance"):
         add(f"--{name}", type=float, metavar="X", help="for poisson-cluster")

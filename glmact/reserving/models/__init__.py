@@ -2,6 +2,9 @@
 
 from glmact.reserving.models.cluster import PoissonCluster
 from glmact.reserving.models.cluster_results import ClusterResults
+from glmact.reserving.models.ibnr.estimator import CredibilityIBNR
+from glmact.reserving.models.ibnr.results import IBNRResults
+from glmact.reserving.models.ibnr.structure import IBNRParameters
 from glmact.reserving.models.links import LinkFunction
 from glmact.reserving.models.loglinear import LogLinearReserve, LogLinearResults
 from glmact.reserving.models.nonlinear import NonlinearChainLadder, NonlinearResults
@@ -9,6 +12,9 @@ from glmact.reserving.models.threshold import ThresholdChainLadder, ThresholdRes
 
 __all__ = [
     "ClusterResults",
+    "CredibilityIBNR",
+    "IBNRParameters",
+    "IBNRResults",
     "LinkFunction",
     "LogLinearReserve",
     "LogLinearResults",

@@ -158,9 +158,7 @@ class StepwiseResults(BootstrapResult):
         self._bootstrap(triangle, increments, check_count("draws", draws, 2))
 
     def _assess(self, curve: Curve, pairs: Pairs, used: BoolArray) -> tuple[float, float]:
-        """Store a step's residuals and loadings; return its relative sigma, and what it is relative
-        to.
-        """
+        """Store a step's residuals; return its relative sigma, and the size behind it."""
         col, root = pairs.dev - 1, np.sqrt(pairs.volume)
         fitted = curve.value(pairs.before, pairs.first)
         residual = root * ((np.log(pairs.after) if curve.log_scale else pairs.after) - fitted)

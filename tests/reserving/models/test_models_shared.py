@@ -14,6 +14,7 @@ MODELS = {
     "nonlinear": ga.NonlinearChainLadder,
     "threshold": ga.ThresholdChainLadder,
     "loglinear": lambda triangle: ga.LogLinearReserve("incremental ~ C(origin) + C(dev)", triangle),
+    "credibility-ibnr": ga.CredibilityIBNR,
     "poisson-cluster": ga.PoissonCluster,
 }
 pytestmark = pytest.mark.filterwarnings("ignore::glmact.GlmactWarning")
@@ -41,7 +42,7 @@ def test_the_whole_result(name, cli, tmp_path):
     assert json.loads(out)["total"]["reserve"] == pytest.approx(reserve)
 
 
-@pytest.mark.parametrize("name", ["Nonlinear", "Threshold", "Log-linear", "Poisson cluster"])
+@pytest.mark.parametrize("name", practice_sweep.MODELS)
 def test_real_triangles_are_reserved_or_refused(name, external):
     found = [
         practice_sweep.outcomes(name, paid, incurred, views=False)["fit"]

@@ -1,0 +1,252 @@
+"""Norberg's cases, under one estimator."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from glmact.core.errors import GlmactError, check_choice, check_count, check_number, named, warn
+from glmact.core.types import FloatArray
+from glmact.reserving.diagnostics import cells
+from glmact.reserving.models.ibnr import prediction, structure
+from glmact.reserving.models.ibnr.results import IBNRResults
+from glmact.reserving.models.ibnr.sizes import Sizes
+from glmact.reserving.models.ibnr.structure import IBNRParameters
+from glmact.reserving.results import check_triangle
+from glmact.reserving.triangle import Triangle
+
+Estimator = Callable[[FloatArray, FloatArray], IBNRParameters]
+#: The covariance of accounting totals is worked out cell by cell.
+MAX_CELLS = 3_600
+
+
+def _permanent_counts(counts: FloatArray, exposure: FloatArray) -> IBNRParameters:
+    return IBNRParameters(structure.additive(counts, exposure))
+
+
+_MOMENTS: dict[str, Estimator] = {
+    "moments": partial(structure.count_moments, factorial=False),
+    "factorial": partial(structure.count_moments, factorial=True),
+}
+#: Each case's estimators, the default first.
+CASES: dict[str, dict[str, Estimator]] = {
+    "counts_fixed": {
+        "ml": partial(structure.fixed_pattern, simple=False),
+        "simple": partial(structure.fixed_pattern, simple=True),
+    },
+    "counts_permanent": {"ml": _permanent_counts},
+    "counts_gamma": {"ml": structure.gamma_likelihood, **_MOMENTS},
+    "counts_distribution_free": _MOMENTS,
+    "amounts_unrestricted": {"least_squares": partial(structure.least_squares, common=False)},
+    "amounts_common_severity": {
+        "pooled": structure.pooled_amounts,
+        "least_squares": partial(structure.least_squares, common=True),
+    },
+    "amounts_permanent": {"moments": structure.permanent_amounts},
+    "accounting_totals": {},
+}
+
+
+class CredibilityIBNR:
+    """Reserves when each origin has risk conditions of its own (Norberg, 1986).
+
+    Parameters
+    ----------
+    triangle : Triangle
+        Of claim counts for a ``counts_`` case, and otherwise of amounts. Its exposure is the
+        volume of business; without one, the origins are taken to be of equal volume.
+    case : str
+        ``"counts_fixed"``, ``"counts_permanent"``, ``"counts_gamma"``,
+        ``"counts_distribution_free"``, ``"amounts_unrestricted"``, ``"amounts_common_severity"``,
+        ``"amounts_permanent"`` or ``"accounting_totals"``: his sections 4 to 11.
+    sizes : number, array, scipy.stats law, or dict of them by dev
+        For counts: the claim sizes seen, or their law. The default predicts counts.
+    estimator : str, optional
+        One of the case's own; the guide lists them.
+    parameters : IBNRParameters, optional
+        Known parameters, in place of estimates.
+    repair : bool
+        Replace an estimated covariance that is not positive semi-definite by the nearest that is,
+        with a warning, rather than refuse it.
+
+    Examples
+    --------
+    >>> import glmact as ga
+    >>> rows = [[10, 4], [12, 8], [30]]
+    >>> triangle = ga.Triangle.from_wide(rows, cumulative=False, exposure=[1, 1, 2])
+    >>> print(ga.CredibilityIBNR(triangle, case="counts_permanent").fit().total["reserve"])
+    12.0
+    """
+
+    def __init__(
+        self,
+        triangle: Triangle,
+        *,
+        case: str = "amounts_common_severity",
+        sizes: Any = None,
+        estimator: str | None = None,
+        parameters: IBNRParameters | None = None,
+        repair: bool = False,
+    ) -> None:
+        check_choice("case", case, CASES)
+        check_choice("estimator", estimator, (None, *(CASES[case] if parameters is None else ())))
+        self.case, self.repair, self.of_counts = case, repair, case.startswith("counts")
+        if sizes is not None and not self.of_counts:
+            raise GlmactError(
+                "sizes is for the counts_ cases; this one takes a triangle of amounts."
+            )
+        if parameters is None and not CASES[case]:
+            raise GlmactError("Accounting totals identify no parameters. Give parameters=.")
+        self.estimator = None if parameters else estimator or next(iter(CASES[case]))
+        self.parameters = None if parameters is None else self._checked(parameters)
+        self._sizes = sizes
+        self._read(triangle)
+
+    @classmethod
+    def from_totals(
+        cls, totals: Any, exposure: Any, parameters: IBNRParameters
+    ) -> "CredibilityIBNR":
+        """Build the accounting case from each period's total claims, from the start of business.
+
+        No triangle is known, so the result's own holds each total's expected split among origins.
+        """
+        paid = np.array([check_number("totals", total) for total in np.ravel(totals)])
+        count, width = len(paid), len(parameters.mean)
+        seen = np.add.outer(np.arange(count), np.arange(width)) < count
+        grid = np.where(seen, 1.0, np.nan)[:, :count]
+        shell = Triangle.from_wide(grid, cumulative=False).with_exposure(exposure)
+        if hasattr(totals, "index") and not callable(totals.index):
+            shell = Triangle.from_wide(
+                shell.incremental.set_axis(totals.index),
+                cumulative=False,
+                exposure=np.asarray(shell.exposure),
+            )
+        model = cls(shell, case="accounting_totals", parameters=parameters)
+        assert model.parameters is not None
+        split = prediction.from_totals(
+            paid, shell.timeline.diagonals(width), seen, model.exposure, model.parameters
+        )[0]
+        triangle = Triangle(
+            np.where(seen, split, np.nan),
+            replace(
+                shell.timeline,
+                note="The past is each total's expected split among origins, not data.",
+            ),
+            cumulative=False,
+        )
+        return model.with_triangle(triangle.with_exposure(shell.exposure))
+
+    def _checked(self, given: IBNRParameters) -> IBNRParameters:
+        if not isinstance(given, IBNRParameters):
+            raise GlmactError("parameters must be an IBNRParameters.")
+        width = np.size(given.mean)
+        shapes = {"risk_variance": (), "covariance": (width, width), "risk_moments": (4,)}
+        arrays: dict[str, Any] = {}
+        for field in fields(given):
+            if (value := getattr(given, field.name)) is not None:
+                if np.shape(value) != (shape := shapes.get(field.name, (width,))):
+                    raise GlmactError(f"The parameters' {field.name} must have shape {shape}.")
+                low = 0 if field.name in ("within", "risk_variance") or self.of_counts else -np.inf
+                arrays[field.name] = np.reshape(
+                    [check_number(field.name, x, low, closed=True) for x in np.ravel(value)], shape
+                )[()]
+        found = IBNRParameters(**arrays)
+        if (found.within is None) != self.of_counts:
+            raise GlmactError("The parameters need within for amounts, and take none for counts.")
+        steady = self.case.endswith(("permanent", "fixed")) and found.risk_variance > 0
+        if steady or (
+            found.covariance is not None
+            and self.case not in ("amounts_unrestricted", "accounting_totals")
+        ):
+            raise GlmactError(f"The case {self.case!r} has no such variance between origins.")
+        if _indefinite(found.between()) or not np.allclose(found.between(), found.between().T):
+            raise GlmactError("The given covariance is not symmetric and positive semi-definite.")
+        return found
+
+    def _read(self, triangle: Triangle) -> None:
+        self.triangle, values = check_triangle(triangle), triangle.incremental_values
+        count, width = triangle.shape
+        full = width if self.parameters is None else len(self.parameters.mean)
+        if full < width or count * full > MAX_CELLS * (
+            1 if self.case == "accounting_totals" else 12
+        ):
+            raise GlmactError(
+                f"The model has {full} periods: fewer than the triangle's {width}, or too "
+                "many. Use to_grain()."
+            )
+        usable = (
+            (values >= 0) & (values == np.round(values)) if self.of_counts else ~np.isnan(values)
+        )
+        if np.any(bad := ~usable & (np.arange(width) < triangle.ages[:, None])):
+            what = "is not a count of claims" if self.of_counts else "is missing"
+            raise GlmactError(
+                f"The increment {what} at {cells(triangle, bad)}. Correct it, or use another case."
+            )
+        self.data = np.pad(values, ((0, 0), (0, full - width)), constant_values=np.nan)
+        volume = 1.0 if triangle.exposure is None else triangle.exposure.to_numpy()
+        self.exposure: FloatArray = np.where(triangle.ages > 0, volume, 0.0)
+        if np.any(
+            bad := ~(self.exposure >= 0)
+            | ((self.exposure == 0) & np.nan_to_num(values).any(axis=1))
+        ):
+            raise GlmactError(
+                "The exposure must be positive; not so for "
+                f"{named('origin', triangle.origins[bad])}."
+            )
+        self.sizes = (
+            Sizes(1.0 if self._sizes is None else self._sizes, full) if self.of_counts else None
+        )
+
+    def with_triangle(self, triangle: Triangle) -> "CredibilityIBNR":
+        """Return the same model on another triangle."""
+        other = copy(self)
+        other._read(triangle)
+        return other
+
+    def estimate(self, data: FloatArray, *, repair: bool) -> tuple[IBNRParameters, list[str]]:
+        """Return valid parameters for some data, and what was done to make them so."""
+        if self.parameters is not None:
+            return self.parameters, []
+        with np.errstate(all="ignore"):
+            found, notes = CASES[self.case][str(self.estimator)](data, self.exposure), []
+        if found.risk_variance < 0 or (found.risk_variance == 0 and self.case == "counts_gamma"):
+            found = replace(found, risk_variance=0.0, risk_moments=None)
+            notes.append(
+                "The variance between origins is estimated at zero: they differ no more than "
+                "chance explains, so their own experience gets no credibility."
+            )
+        if not np.isfinite(found.between()).all():
+            raise GlmactError("The variance between origins is undefined: the mean amounts cancel.")
+        within = prediction.within_variance(found)
+        faults = [
+            f"the variance within {named('dev', np.flatnonzero(within < 0) + 1)} is negative"
+        ] * bool(within.min() < 0)
+        faults += ["the covariance between origins has a negative eigenvalue"] * _indefinite(
+            found.between()
+        )
+        if faults:
+            text = f"The estimated covariance is not positive definite: {' and '.join(faults)}."
+            if not repair:
+                raise GlmactError(
+                    f"{text} Give repair=True for the nearest valid one, or use the default "
+                    "case and estimator."
+                )
+            root = prediction.matrix_root(found.between())
+            covariance = None if found.covariance is None else root @ root.T
+            found = replace(found, within=np.maximum(within, 0), covariance=covariance)
+            notes.append(f"{text} Those are set to zero, so the errors are unreliable.")
+        return found, notes
+
+    def fit(self, *, draws: int = 200) -> IBNRResults:
+        """Estimate and predict; ``draws`` is the size of the parameter error's bootstrap."""
+        found, notes = self.estimate(self.data, repair=self.repair)
+        for note in notes:
+            warn(note)
+        return IBNRResults(self, found, notes, check_count("draws", draws, 2, 100_000))
+
+
+def _indefinite(matrix: FloatArray) -> bool:
+    return bool(np.linalg.eigvalsh(matrix)[0] < -1e-10 * np.abs(matrix).max())

@@ -1,0 +1,209 @@
+"""Norberg's structure parameters, and their estimators."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from glmact.core.errors import ConvergenceError, GlmactError, named
+from glmact.core.types import FloatArray
+from glmact.credibility.hierarchy import between_variance
+from glmact.reserving import mack
+
+
+@dataclass(frozen=True, eq=False)
+class IBNRParameters:
+    """The structure of a `CredibilityIBNR` model, for one unit of exposure.
+
+    Parameters
+    ----------
+    mean : array
+        The expected count or amount in each development period.
+    within : array, optional
+        For amounts: each period's variance given the origin's risk conditions.
+    risk_variance : float
+        The variance of an origin's risk level, whose mean is 1: Norberg's kappa_2 less 1.
+    covariance : matrix, optional
+        In its place, for the unrestricted model: the covariance between origins of the means.
+    third : array, optional
+        For amounts: each period's third central moment given the risk; by default a gamma's.
+    risk_moments : list, optional
+        The level's third to sixth moments about zero; by default a gamma's.
+    """
+
+    mean: FloatArray
+    within: FloatArray | None = None
+    risk_variance: float = 0.0
+    covariance: FloatArray | None = None
+    third: FloatArray | None = None
+    risk_moments: FloatArray | None = None
+
+    def between(self) -> FloatArray:
+        """Return the covariance between origins of the periods' means."""
+        return (
+            self.risk_variance * np.outer(self.mean, self.mean)
+            if self.covariance is None
+            else self.covariance
+        )
+
+    def level_moments(self) -> FloatArray:
+        """Return the risk level's moments about zero, of orders 0 to 6."""
+        moments = np.r_[1.0, np.cumprod(1 + self.risk_variance * np.arange(6))]
+        higher = moments[3:] if self.risk_moments is None else self.risk_moments
+        return np.concatenate([moments[:3], higher])
+
+
+def additive(data: FloatArray, exposure: FloatArray) -> FloatArray:
+    """Return each period's total over the exposure that has reached it: (5.3) and (8.42)."""
+    volume = exposure @ ~np.isnan(data)
+    if not volume.all():
+        raise GlmactError(
+            "No origin with exposure reaches "
+            f"{named('dev', np.flatnonzero(volume == 0) + 1)}. Use trim()."
+        )
+    return np.asarray(np.nansum(data, axis=0) / volume)
+
+
+def _levels(
+    data: FloatArray, exposure: FloatArray, mean: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return each origin's experience over what was expected, and that volume; signs are the
+    means'.
+    """
+    volume = exposure * (~np.isnan(data) @ np.abs(mean))
+    return np.nan_to_num(data) @ np.sign(mean) / np.where(volume > 0, volume, 1.0), volume
+
+
+def _risk_variance(levels: FloatArray, volume: FloatArray, noise: float) -> float:
+    used = volume > 0
+    if used.sum() < 2:
+        raise GlmactError(
+            "One origin cannot show how risk varies. Use a permanent case, or give parameters."
+        )
+    return between_variance(
+        levels[used], volume[used], np.zeros(used.sum(), np.intp), noise, "ohlsson"
+    )
+
+
+def fixed_pattern(counts: FloatArray, exposure: FloatArray, *, simple: bool) -> IBNRParameters:
+    """Section 4: the chain ladder's pattern (4.11), or that of the complete origins (4.15)."""
+    rows = counts[~np.isnan(counts[:, -1])] if simple else counts
+    cumulative = rows.cumsum(axis=1)
+    factors = mack.estimate_links(cumulative, mack.usable_links(cumulative)).factors
+    if np.isnan(factors).any():
+        where = named("dev", np.flatnonzero(np.isnan(factors)) + 1)
+        raise GlmactError(
+            f"No claim is seen to develop from {where}. Use trim(), or case='counts_gamma'."
+        )
+    shares = np.diff(np.r_[0, 1 / np.cumprod(factors[::-1])[::-1], 1])
+    return IBNRParameters(shares * np.nansum(counts) / (exposure @ ~np.isnan(counts) @ shares))
+
+
+def count_moments(counts: FloatArray, exposure: FloatArray, *, factorial: bool) -> IBNRParameters:
+    """Section 7: the level's moments from factorial moments (7.18), or by Bühlmann-Straub."""
+    mean = additive(counts, exposure)
+    levels, volume = _levels(counts, exposure, mean)
+    if not factorial:
+        return IBNRParameters(mean, risk_variance=_risk_variance(levels, volume, 1.0))
+    falling = np.cumprod(np.nansum(counts, axis=1)[:, None] - np.arange(6), axis=1)
+    moments = falling.sum(axis=0) / (volume[:, None] ** np.arange(1, 7)).sum(axis=0)
+    return IBNRParameters(mean, risk_variance=float(moments[1] - 1), risk_moments=moments[2:])
+
+
+def gamma_likelihood(counts: FloatArray, exposure: FloatArray) -> IBNRParameters:
+    """Section 6: maximise (6.19). Periods without claims keep a mean of zero."""
+    start = count_moments(counts, exposure, factorial=False)
+    some, by_dev, totals = start.mean > 0, np.nansum(counts, axis=0), np.nansum(counts, axis=1)
+    reach = (exposure[:, None] * ~np.isnan(counts))[:, some]
+    if np.sum((totals - reach @ start.mean[some]) ** 2 - totals) <= 0:  # falling from the start
+        return IBNRParameters(start.mean)
+    unit = np.r_[np.sqrt(by_dev[some]), 1.0]
+
+    def minus_loglike(point: FloatArray) -> tuple[float, FloatArray]:
+        values = np.exp(point / unit)
+        mean, shape = values[:-1] * start.mean[some], values[-1]
+        due = reach @ mean
+        level, grown = (shape + totals) / (shape + due), np.log1p(due / shape)
+        rising = np.where(
+            totals > 0,
+            special.gammaln(np.maximum(totals, 1)) - special.betaln(shape, np.maximum(totals, 1)),
+            0,
+        )
+        value = by_dev[some] @ np.log(mean) + np.sum(
+            rising - totals * np.log(shape) - (shape + totals) * grown
+        )
+        slope = np.sum(special.digamma(shape + totals) - special.digamma(shape) - grown + 1 - level)
+        return -value, -np.r_[by_dev[some] - mean * (level @ reach), shape * slope] / unit
+
+    first = np.r_[np.zeros(some.sum()), -np.log(max(start.risk_variance, 1e-4))]
+    with np.errstate(all="ignore"):
+        found = optimize.minimize(
+            minus_loglike, first, jac=True, method="BFGS", options={"gtol": 1e-6}
+        )
+    if not np.abs(found.jac).max() < 1e-2:
+        raise ConvergenceError(
+            "The gamma likelihood has no maximum that could be found. Use estimator='moments'."
+        )
+    values, mean = np.exp(found.x / unit), start.mean.copy()
+    mean[some] *= values[:-1]
+    return IBNRParameters(mean, risk_variance=float(1 / values[-1]))
+
+
+def permanent_amounts(amounts: FloatArray, exposure: FloatArray) -> IBNRParameters:
+    """Section 10, by moments. A period seen once takes its variance by Mack's rule."""
+    mean, count = additive(amounts, exposure), (exposure > 0) @ (1.0 * ~np.isnan(amounts))
+    residual = np.nan_to_num(amounts - np.outer(exposure, mean))
+    squares = (residual**2 / np.where(exposure > 0, exposure, 1.0)[:, None]).sum(axis=0)
+    within = mack.extrapolate_mack(squares / np.where(count > 1, count - 1, np.nan))
+    if np.isnan(within).any():
+        raise GlmactError("One origin cannot show how amounts vary. Give parameters.")
+    # Fisher's k-statistic; fewer than three origins show no skewness.
+    unbias = np.where(count > 2, count**2 / np.maximum((count - 1) * (count - 2), 1), 0.0)
+    return IBNRParameters(
+        mean, within, third=unbias * (residual**3).sum(axis=0) / (exposure @ ~np.isnan(amounts))
+    )
+
+
+def pooled_amounts(amounts: FloatArray, exposure: FloatArray) -> IBNRParameters:
+    """Section 9 with each period's variance in proportion to its mean: two variances in all."""
+    mean = additive(amounts, exposure)
+    levels, volume = _levels(amounts, exposure, mean)
+    size = np.outer(exposure, np.abs(mean)) * ~np.isnan(amounts)
+    df = np.count_nonzero(size) - np.count_nonzero(volume) - np.count_nonzero(mean) + 1
+    if df < 1:
+        raise GlmactError(
+            "There are too few cells with claims to estimate a variance. Give parameters."
+        )
+    noise = float(
+        np.sum((amounts - np.outer(exposure * levels, mean))[size > 0] ** 2 / size[size > 0]) / df
+    )
+    return IBNRParameters(mean, noise * np.abs(mean), _risk_variance(levels, volume, noise))
+
+
+def least_squares(amounts: FloatArray, exposure: FloatArray, *, common: bool) -> IBNRParameters:
+    """Sections 8.3 and 9.3 with uniform weights: (8.42) to (8.45), and (9.18) if ``common``."""
+    mean, seen, filled = (
+        additive(amounts, exposure),
+        1.0 * ~np.isnan(amounts),
+        np.nan_to_num(amounts),
+    )
+    products = filled.T @ filled / (seen.T * exposure**2 @ seen)
+    second, third, fourth = (exposure**power @ seen for power in (2, 3, 4))
+    determinant, squares = fourth * second - third**2, filled**2
+    if np.any(flat := determinant <= 1e-10 * third**2):
+        raise GlmactError(
+            "Norberg's estimators tell the two variances apart by differences in exposure, and the "
+            f"origins that reach {named('dev', np.flatnonzero(flat) + 1)} have none. Give "
+            "parameters, "
+            "or use case='amounts_common_severity' with estimator='pooled'."
+        )
+    within = (fourth * (exposure @ squares) - third * (exposure**2 @ squares)) / determinant
+    if common:
+        pairs = np.triu_indices(len(mean), 1)
+        return IBNRParameters(
+            mean, within, float(products[pairs].sum() / np.outer(mean, mean)[pairs].sum() - 1)
+        )
+    np.fill_diagonal(
+        products, (second * (exposure**2 @ squares) - third * (exposure @ squares)) / determinant
+    )
+    return IBNRParameters(mean, within, covariance=products - np.outer(mean, mean))
