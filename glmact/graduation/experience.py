@@ -114,7 +114,7 @@ class Experience:
 
     def _sort_into_cells(self, empty: pd.DataFrame) -> None:
         def count(names: list[str]) -> int:
-            return int(self.table.groupby(names, observed=True).ngroups)
+            return int(self.table.reset_index(drop=True).groupby(names, observed=True).ngroups)
 
         others = [name for name in self.table.columns if name != self.age]
         keys = [self.age]
@@ -124,7 +124,7 @@ class Experience:
         self.groups: list[str] = [name for name in others if name in keys]
         self.keys = [*self.groups, self.age]
         self.derived: list[str] = [name for name in others if name not in keys]
-        both = pd.concat([self.table, empty]) if len(empty) else self.table
+        both = (pd.concat([self.table, empty]) if len(empty) else self.table).reset_index(drop=True)
         codes = both.groupby(self.keys, observed=True).ngroup().to_numpy()
         self.cells = both.iloc[np.unique(codes, return_index=True)[1]].reset_index(drop=True)
         self.cell: IntArray = codes[: len(self.table)]

@@ -137,17 +137,21 @@ def life_columns(
     q = np.r_[-np.expm1(-path.mu[:-1]), 1.0]
     alive = radix * np.exp(-np.r_[0, np.cumsum(path.mu[:-1])])
     columns = {"mu": path.mu, "q": q, "l": alive, "d": alive * q}
-    wanted = {"e": (0.0, "continuous")} | ({} if interest is None else {"a": (interest, "due")})
+    wanted = {"e": (0.0, "continuous")} | (
+        {} if interest is None else {"annuity": (interest, "due")}
+    )
     for name, (rate, timing) in wanted.items():
         found = path.estimates(*annuity_values(path.mu, rate, timing, close), alpha)
-        prefix = "annuity" if name == "a" else name
-        columns |= {prefix if k == "estimate" else f"{prefix}_{k}": v for k, v in found.items()}
+        columns |= {name if k == "estimate" else f"{name}_{k}": v for k, v in found.items()}
     return pd.DataFrame(columns)
 
 
-def stack(parts: Sequence[tuple[Path, pd.DataFrame]], age: str, close: str) -> pd.DataFrame:
-    """Join tables under their labels, with their conventions in ``attrs``."""
-    first = parts[0][0]
+def stack(parts: Sequence[tuple[Path, pd.DataFrame]], close: str, *, closes: bool) -> pd.DataFrame:
+    """Join tables under their labels, with their conventions and any warnings in ``attrs``.
+
+    ``closes`` says whether the values depend on the closing rule.
+    """
+    first, age = parts[0][0], parts[0][0].curve.experience.age
     keys = pd.concat([pd.DataFrame({**p.label, age: p.ages[t.index]}) for p, t in parts])
     table = pd.concat([t for _, t in parts]).set_axis(keys.set_index(list(keys)).index)
     table.attrs = {
@@ -156,4 +160,9 @@ def stack(parts: Sequence[tuple[Path, pd.DataFrame]], age: str, close: str) -> p
         "within_year": "constant force; e is the complete expectation of life",
         "uncertainty": "parameter error only, by the delta method",
     }
+    doubts = [
+        text for p, _ in parts for text in (*p.doubts, *p.closing_doubts(close) * bool(closes))
+    ]
+    if doubts:
+        table.attrs["warnings"] = " ".join(list(dict.fromkeys(doubts))[:4])
     return table

@@ -107,6 +107,8 @@ class Graduation:
         if not design.levels and not cells.groups:
             count = len(design.names)
             cells.require_ages(count + 1, f"a formula with {count} coefficients")
+        if cells.dual and cells.frame.random and effects == "conjugate":
+            raise GlmactError("The dual model takes normal effects only. Use response='deaths'.")
         self.link = _rate_link(link, cells.initial)
         fitted_link, self._sign = self.link, 1.0
         if cells.dual and isinstance(self.link, links.Power):

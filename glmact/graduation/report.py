@@ -179,24 +179,25 @@ def sections(results: "MortalityResults", table: pd.DataFrame | None) -> list[Se
 
 
 def _life_tables(results: "MortalityResults", table: pd.DataFrame | None) -> list[Table | str]:
-    formats = dict.fromkeys(["e", "e_se", "e_lower", "e_upper"], ".3f")
-    formats |= dict.fromkeys(["annuity", "annuity_se", "annuity_lower", "annuity_upper"], ".3f")
-    formats |= {"mu": ".6f", "q": ".6f", "l": ",.1f", "d": ",.1f"}
     if table is not None:
-        return [Table("Life table", table, formats, _note(table))]
+        return [life_table_view("Life table", table)]
     items: list[Table | str] = []
     shown = _shown(results, results.rates)
     if len(shown) == _MOST_SHOWN:
         items.append(f"At most {_MOST_SHOWN} tables are shown; life_table() gives any other.")
     for title, where, _ in shown:
         try:
-            table, doubts = results._life_table(where=where)
+            table = results._life_table(where=where)
         except GlmactError as error:
             items.append(f"There is no life table{title and ' for '}{title}. {error}")
         else:
-            items += [*doubts, Table(title or "Life table", table, formats, _note(table))]
+            items.append(life_table_view(title or "Life table", table))
     return items
 
 
-def _note(table: pd.DataFrame) -> str:
-    return " ".join(f"{text[0].upper()}{text[1:]}." for text in table.attrs.values())
+def life_table_view(title: str, table: pd.DataFrame) -> Table:
+    """Format a life table, with its conventions and any warnings beneath."""
+    formats = dict.fromkeys(table.columns, ".3f")
+    formats |= {"mu": ".6f", "q": ".6f", "l": ",.1f", "d": ",.1f"}
+    texts = [str(text).rstrip(".") for text in table.attrs.values()]
+    return Table(title, table, formats, " ".join(f"{t[:1].upper()}{t[1:]}." for t in texts))

@@ -216,11 +216,13 @@ class MortalityResults(FitStatistics):
         close: str = "constant",
         interest: float | None = None,
         alpha: float = 0.05,
-    ) -> tuple[pd.DataFrame, list[str]]:
+    ) -> pd.DataFrame:
         paths = life_table.paths(self._curve, life_table.table_ages(self._data, ages), where)
         parts = [(p, life_table.life_columns(p, radix, close, interest, alpha)) for p in paths]
-        doubts = [text for p, _ in parts for text in (*p.doubts, *p.closing_doubts(close))]
-        return life_table.stack(parts, self._data.age, close), list(dict.fromkeys(doubts))
+        table = life_table.stack(parts, close, closes=True)
+        if interest is not None:
+            table.attrs["annuity"] = f"annuities are whole-life and due, at {100 * interest:g}%"
+        return table
 
     def life_table(
         self,
@@ -259,10 +261,7 @@ class MortalityResults(FitStatistics):
         check_number("radix", radix, 0)
         check_number("alpha", alpha, 0, 1)
         rate = None if interest is None else _check_interest(interest)
-        table, doubts = self._life_table(ages, where, radix, close, rate, alpha)
-        for doubt in doubts:
-            warn(doubt)
-        return table
+        return _warned(self._life_table(ages, where, radix, close, rate, alpha))
 
     def annuity(
         self,
@@ -307,15 +306,12 @@ class MortalityResults(FitStatistics):
         last = life_table.table_ages(self._data, None)[-1] if last_age is None else last_age
         if not len(wanted) or wanted.max() > check_count("last_age", last, 0, OLDEST):
             raise GlmactError(f"Give an age of at most {last}, or a greater last_age.")
-        closes = term is None or wanted.max() + deferred + term > last
-        parts, doubts, at = [], [], wanted - wanted.min()
+        closes = term is None or bool(wanted.max() + deferred + term > last)
+        parts, at = [], wanted - wanted.min()
         for path in life_table.paths(self._curve, np.arange(wanted.min(), int(last) + 1), where):
             values, slopes = annuity_values(path.mu, interest, timing, close, deferred, term)
             parts.append((path, pd.DataFrame(path.estimates(values[at], slopes[at], alpha), at)))
-            doubts += [*path.doubts, *(path.closing_doubts(close) if closes else ())]
-        for doubt in dict.fromkeys(doubts):
-            warn(doubt)
-        return life_table.stack(parts, self._data.age, close)
+        return _warned(life_table.stack(parts, close, closes=closes))
 
     def life_expectancy(
         self,
@@ -364,3 +360,9 @@ class MortalityResults(FitStatistics):
 
 def _check_interest(interest: float) -> float:
     return check_number("interest (0.03 for 3%)", interest, -0.5, 1)
+
+
+def _warned(table: pd.DataFrame) -> pd.DataFrame:
+    if "warnings" in table.attrs:
+        warn(table.attrs["warnings"])
+    return table

@@ -231,7 +231,7 @@ class Smoother:
                 lambda x: objective(np.clip(x, *bounds)) + np.square(x - np.clip(x, *bounds)).sum(),
                 best,
                 method="Nelder-Mead",
-                options={"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1e-2, "maxfev": 600},
+                options={"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1e-4, "maxfev": 600},
             )
         if not found.success:
             raise ConvergenceError(f"The search by {method.upper()} did not settle.")

@@ -1,0 +1,77 @@
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import glmact as ga
+
+MEN = ["--where", "sex=male", "--where", "year=2012", "--ages", "40-98"]
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    path = tmp_path_factory.mktemp("graduate") / "danish.csv"
+    data = ga.datasets.load("danish_mortality").query("year > 2008")
+    data.rename(columns={"age": "Age", "exposure": "years at risk"}).to_csv(path, index=False)
+    return path
+
+
+@pytest.fixture
+def graduate(cli, path):
+    return lambda *options: cli("graduate", path, "--exposure", "years at risk", *options)
+
+
+def test_the_default_is_whittaker_by_reml(graduate, reference):
+    status, output, error = graduate(*MEN, "--format", "json")
+    content, expected = json.loads(output), reference("graduation")["whittaker_order2_reml"]
+    assert (status, error) == (0, "")
+    assert content["edf"] == pytest.approx(expected["edf"], rel=1e-5)
+    assert content["life_table"][30]["mu"] == pytest.approx(expected["mu_at_40_70_98"][1])
+    assert {row["verdict"] for row in content["tests"]} == {"pass"}
+
+
+def test_a_law_with_a_report(graduate, tmp_path):
+    options = "--law", "makeham", "--interest", 0.03, "--table-ages", "60-115"
+    status, output, error = graduate(*MEN, *options, "--report", tmp_path / "table.xlsx")
+    assert status == 0
+    assert all(words in output for words in ("114.40", "Closed at age 115", "annuity"))
+    assert "Implausible" in error
+    assert (tmp_path / "table.xlsx").exists()
+
+
+def test_csv_of_a_formula_a_surface_and_a_search(graduate):
+    for options, rows in (
+        (["--formula", "deaths ~ Age * sex", "--response", "exposure"], 118),
+        (["--where", "sex=male", "--year", "year", "--smoothing", 1e4, 1e3], 236),
+        (["--law", "search", *MEN], 59),
+    ):
+        status, output, _ = graduate(*options, "--ages", "40-98", "--format", "csv")
+        assert (status, len(pd.read_csv(io.StringIO(output)))) == (0, rows)
+
+
+def test_records(cli, tmp_path):
+    lives = pd.DataFrame({"in": 90.0, "out": 90 + np.random.default_rng(0).exponential(3, 400)})
+    lives.assign(dead=1).to_csv(tmp_path / "simulated.csv", index=False)
+    options = "--entry", "in", "--exit", "out", "--died", "dead", "--formula", "deaths ~ 1"
+    output = cli("graduate", tmp_path / "simulated.csv", *options, "--format", "json")[1]
+    assert json.loads(output)["life_table"][0]["e"] == pytest.approx(lives["out"].mean() - 90)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--where", "sex=m"], "It holds female, male"),
+        (["--link", "log"], "only with --formula"),
+        (["--law", "makeham", "--order", 3], "only with the default model"),
+        (["--entry", "Age"], "all of --entry"),
+        (["--deaths", "dead"], "Did you mean 'deaths'"),
+        (["--ages", "98-40"], "not a range"),
+        ([*MEN, "--ages", "40-41"], "Too few ages"),
+    ],
+)
+def test_mistakes(graduate, options, message):
+    status, output, error = graduate(*options)
+    assert (status, output) == (2, "")
+    assert message in error
