@@ -106,7 +106,9 @@ def battery(
         absorbed(inside),
         f"ages {cells.ages[inside].min():g} to {cells.ages[inside].max():g}",
     )
-    totals = (np.bincount(by_age, v) for v in (cells.deaths, cells.expected, cells.variance))
+    totals = (
+        np.bincount(by_age, v).astype(float) for v in (cells.deaths, cells.expected, cells.variance)
+    )
     found["kolmogorov_smirnov"] = statistics.kolmogorov_smirnov(*totals)
     found["smoothness"] = (
         statistics.Outcome("needs the rates")

@@ -183,7 +183,7 @@ class Experience:
 
     def by_cell(self, values: FloatArray) -> FloatArray:
         """Sum the rows' values in each cell."""
-        return np.bincount(self.cell, values, len(self.cells))
+        return np.bincount(self.cell, values, len(self.cells)).astype(float, copy=False)
 
     def labels(self, table: pd.DataFrame) -> pd.Index:
         """Return the index of some cells: age, after any other keys."""

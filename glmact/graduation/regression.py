@@ -219,7 +219,8 @@ def _mixed_variance(
     ):
         unseen = np.flatnonzero(term.codes < 0)
         names = list(dict.fromkeys(name for group in design.groups for name in group.columns))
-        for at in table.iloc[unseen].groupby(names, observed=True).indices.values():
+        labels = table.iloc[unseen].reset_index(drop=True)
+        for at in labels.groupby(names, observed=True).indices.values():
             parts.append(loadings[:, unseen[at]] @ term.matrix[unseen[at]] @ root / law.unit**0.5)
     return np.asarray(np.square(np.hstack(parts)).sum(axis=1))
 

@@ -200,7 +200,7 @@ class MortalityResults(FitStatistics):
             variance = self.scale * data.by_cell(data.deaths * inflation)[kept] / rate**2
             columns = [cells.deaths, exposure, cells.deaths / rate, variance]
         _, first, groups = np.unique(groups[shown], return_index=True, return_inverse=True)
-        given, actual, *rest = (np.bincount(groups, values[shown]) for values in columns)
+        given, actual, *rest = (np.bincount(groups, v[shown]).astype(float) for v in columns)
         table = adherence.deviation_table((names[0], given), (names[1], actual), *rest)
         labels = data.cells[kept][shown]
         table.insert(0, "last_age", labels[data.age].groupby(groups).max())

@@ -159,7 +159,7 @@ class Smoother:
         self._start: FloatArray | None = None
 
     def _by_cell(self, values: FloatArray) -> FloatArray:
-        return np.bincount(self.cell, values, self.grid.size)
+        return np.bincount(self.cell, values, self.grid.size).astype(float, copy=False)
 
     def fit(self, smoothing: FloatArray) -> Smooth:
         """Minimise the deviance plus the penalty, starting from the last fit."""
@@ -210,7 +210,7 @@ class Smoother:
             except ConvergenceError:
                 return 1e300
 
-        scan = np.linspace(*bounds[::-1], 29 if count == 1 else 11)
+        scan = np.linspace(bounds[1], bounds[0], 29 if count == 1 else 11)
         values = [objective(np.full(count, value)) for value in scan]
         if min(values) == 1e300:
             self.fit(np.full(count, self.mean_deaths))  # to raise the solver's own error

@@ -96,6 +96,8 @@ def test_each_criterion_is_at_its_minimum(men, block, method, surface):
     chosen = np.minimum(np.atleast_1d(result.smoothing), 1e8)
     best = criterion(chosen)
     for move in np.vstack([np.eye(len(shape)), -np.eye(len(shape))]):
+        if move @ (np.atleast_1d(result.smoothing) > 1e8) > 0:
+            continue  # the minimum lies further this way than dense algebra can follow
         assert all(criterion(chosen * np.exp(step * move)) > best - 1e-3 for step in (0.2, 3))
 
 
