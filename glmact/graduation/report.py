@@ -82,8 +82,8 @@ def _name(test: str) -> str:
 
 def test_table(results: "MortalityResults") -> Table:
     note = (
-        "At 5%, on ages grouped to expect 5 deaths. Smoothness is the largest third difference as a "
-        "share of the rate, and passes up to 0.01."
+        "At 5%, on ages grouped to expect 5 deaths. Smoothness is the largest third difference as "
+        "a share of the rate, and passes up to 0.01."
     )
     formats = {"statistic": ",.5g", "df": ",.5g", "pvalue": ".4f"}
     return Table("Tests", results._standard_tests.rename(index=_name), formats, note)

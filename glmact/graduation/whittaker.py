@@ -188,8 +188,8 @@ def _even_points(name: str, values: FloatArray, order: int) -> FloatArray:
     at = (found - found[0]) / step
     if at[-1] >= MAX_SIDE or np.abs(at - np.round(at)).max() > 1e-7:
         raise GlmactError(
-            f"{name} does not lie on an even grid of at most {MAX_SIDE:,} points. Round it to whole "
-            "years, or make cells of individual records with exposure_by_age."
+            f"{name} does not lie on an even grid of at most {MAX_SIDE:,} points. Round it to "
+            "whole years, or make cells of individual records with exposure_by_age."
         )
     return np.asarray(found[0] + step * np.arange(round(at[-1]) + 1))
 
