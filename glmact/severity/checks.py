@@ -1,0 +1,111 @@
+"""Argument checks that the severity models share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.data import plain, refuse_rows, to_floats
+from glmact.core.errors import GlmactError, check_count, check_number
+from glmact.core.frame import ModelFrame
+from glmact.core.simulation import seed_sequence
+from glmact.core.types import FloatArray
+
+MAX_DRAWS = 100_000_000
+
+
+def as_numbers(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> FloatArray:
+    """Return a number or array within closed bounds; an infinity may pass, a NaN may not."""
+    try:
+        given = np.asarray(value)
+        values = np.asarray(given if given.dtype.kind in "iufO" else np.nan, dtype=float)
+    except (TypeError, ValueError):
+        values = np.asarray(np.nan)
+    wrong = ~((values >= low) & (values <= high))
+    if wrong.any():
+        bounds = f" of at least {low:g}" if np.isfinite(low) else ""
+        bounds = f" from {low:g} to {high:g}" if np.isfinite(high) else bounds
+        shown = float(values[wrong][0]) if values.ndim else value
+        raise GlmactError(f"{name} must be a number{bounds}, not {shown!r}.")
+    return values
+
+
+def unwrap(values: Any) -> Any:
+    """Return a float for a single value, and an array otherwise."""
+    return float(values) if np.ndim(values) == 0 else np.asarray(values)
+
+
+def check_layer(attachment: Any, limit: Any) -> tuple[float, float]:
+    """Return a layer's attachment point and width, which may be infinite."""
+    unlimited = isinstance(limit, float) and limit == np.inf
+    return (
+        check_number("attachment", attachment, 0, closed=True),
+        np.inf if unlimited else check_number("limit (the layer's width, or inf)", limit, 0),
+    )
+
+
+def optional_layer(attachment: Any, limit: Any) -> tuple[float, float] | None:
+    """Return a layer if one is given."""
+    if (attachment is None) != (limit is None):
+        raise GlmactError("A layer needs both an attachment and a limit (its width, or inf).")
+    return None if attachment is None else check_layer(attachment, limit)
+
+
+def layer_name(attachment: float, limit: float) -> str:
+    """Return, say, ``150 xs 50``."""
+    return f"{'unlimited' if np.isinf(limit) else format(limit, ',.10g')} xs {attachment:,.10g}"
+
+
+def amount(value: float) -> str:
+    """Write an amount in full, to about four figures if it is small."""
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
+
+
+def refuse_non_positive(index: pd.Index, losses: FloatArray) -> None:
+    """Name any loss that is zero or negative."""
+    advice = "Losses must be positive: remove nil claims and recoveries."
+    refuse_rows(index, losses <= 0, "The loss is zero or negative", advice)
+
+
+def as_losses(losses: Any, least: int, positive: bool = True) -> FloatArray:
+    """Return a list of losses as an array, in the order given."""
+    if np.ndim(losses) != 1:
+        raise GlmactError("losses must be one column of numbers, such as data['loss'].")
+    series = plain(losses if isinstance(losses, pd.Series) else pd.Series(np.asarray(losses)))
+    values = to_floats(series, "The losses argument")
+    refuse_rows(series.index, np.isnan(values), "The loss is missing", "Remove those rows.")
+    if positive:
+        refuse_non_positive(series.index, values)
+    if len(values) < least:
+        raise GlmactError(f"Too few losses: {len(values)}, where at least {least} are needed.")
+    if values.min() == values.max():
+        raise GlmactError(f"Every loss is tied at {amount(values[0])}. Check the column.")
+    return values.copy()
+
+
+def is_constant(frame: ModelFrame) -> bool:
+    """Say whether a formula's right side is ``1``."""
+    return frame.design.names == ["Intercept"] and not frame.formula.offsets
+
+
+def check_formula(frame: ModelFrame, model: str, terms: bool) -> None:
+    """Refuse a formula without one response, or with terms that the model does not take."""
+    if len(frame.formula.responses) != 1 or not frame.design.names:
+        raise GlmactError(f"{model} needs one response and an intercept, as in 'loss ~ 1'.")
+    if frame.random:
+        raise GlmactError(f"{model} takes no random terms. Remove the term with a bar in it.")
+    if not terms and not is_constant(frame):
+        raise GlmactError(f"{model} takes no terms: write '{frame.formula.responses[0]} ~ 1'.")
+
+
+def uniforms(size: Any, random_state: Any, seed: Any) -> FloatArray:
+    """Draw from (0, 1]; ``random_state`` is scipy's name for ``seed``."""
+    if random_state is not None and seed is not None:
+        raise GlmactError("Give seed or random_state, not both.")
+    lengths = () if size is None else size if isinstance(size, tuple | list) else (size,)
+    shape = tuple(check_count("size", length, 0, MAX_DRAWS) for length in lengths)
+    check_count("size", np.prod(shape, dtype=float), 0, MAX_DRAWS)
+    source = seed if random_state is None else random_state
+    if not isinstance(source, np.random.Generator | np.random.RandomState):
+        source = np.random.default_rng(seed_sequence(source))
+    return np.asarray(1 - source.random(shape))

@@ -1,0 +1,150 @@
+"""Estimates of the generalised Pareto: censored maximum likelihood, and weighted moments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glmact.core.errors import ConvergenceError
+from glmact.core.types import BoolArray, FloatArray
+
+_GRID = np.linspace(0.0, 1.0, 40)
+_START_POINTS = 200
+
+
+def log_ratio(z: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return log(1 + z) / z and its first two derivatives, by series where z is near 0."""
+    near = np.abs(z) < 1e-3
+    safe = np.where(near, 1.0, z)
+    inverse = 1 / (1 + safe)
+    value = np.log1p(safe) / safe
+    first = (inverse - value) / safe
+    second = -(inverse * inverse + 2 * first) / safe
+    if near.any():
+        s = z[near]
+        value[near] = 1 - s * (1 / 2 - s * (1 / 3 - s * (1 / 4 - s / 5)))
+        first[near] = -1 / 2 + s * (2 / 3 - s * (3 / 4 - s * 4 / 5))
+        second[near] = 2 / 3 - s * (3 / 2 - s * (12 / 5 - s * 10 / 3))
+    return value, first, second
+
+
+@dataclass(frozen=True, eq=False)
+class ExcessLikelihood:
+    """The likelihood of excesses; a point holds the log scale's coefficients, then the shape."""
+
+    excess: FloatArray
+    observed: BoolArray
+    design: FloatArray
+    offset: FloatArray
+
+    def log_scale(self, point: FloatArray) -> FloatArray:
+        return self.design @ point[:-1] + self.offset
+
+    def evaluate(
+        self, point: FloatArray, curvature: bool = False
+    ) -> tuple[float, FloatArray, FloatArray]:
+        """Return the log-likelihood (-inf off the support), its score and, if asked, information."""
+        shape, log_scale, seen = point[-1], self.log_scale(point), self.observed
+        score, information = np.zeros(len(point)), np.zeros((len(point), len(point)))
+        if not (shape > -1 and np.abs(log_scale).max() < 200):
+            return -np.inf, score, information
+        unit = self.excess * np.exp(-log_scale)
+        z = shape * unit
+        if z.min() <= -1 or unit.max() > 1e90:
+            return -np.inf, score, information
+        ratio, first, second = log_ratio(z)
+        share, power, square = unit / (1 + z), 1 + shape * seen, unit * unit
+        value = -float(log_scale @ seen + (unit * ratio) @ power)
+        score[:-1] = (power * share - seen) @ self.design
+        score[-1] = -(share @ seen + square @ first)
+        if curvature:
+            bend = share / (1 + z)
+            information[:-1, :-1] = (self.design.T * (power * bend)) @ self.design
+            information[-1, :-1] = information[:-1, -1] = (bend * (unit - seen)) @ self.design
+            information[-1, -1] = (square * unit) @ second - (share * share) @ seen
+        return value, score, information
+
+    def start(self) -> FloatArray:
+        """Return a point near the highest peak."""
+        if self.design.shape[1] == 1 and np.all(self.design == 1):
+            scale, shape = _search(self.excess * np.exp(-self.offset), self.observed)
+            return np.array([np.log(scale), shape])
+        targets = np.column_stack([np.log(self.excess) - self.offset, np.ones(len(self.excess))])
+        slopes, constant = np.linalg.lstsq(self.design, targets, rcond=None)[0].T
+        rest = np.exp(targets[:, 0] - self.design @ slopes)
+        scale, shape = _search(rest, self.observed)
+        return np.r_[slopes + np.log(scale) * constant, max(shape, 0.0)]
+
+
+def _search(excess: FloatArray, observed: BoolArray) -> tuple[float, float]:
+    """Scan the likelihood, which is explicit given shape / scale (Grimshaw, 1993), for a peak."""
+    largest = excess.max()
+    if len(excess) > 2 * _START_POINTS:
+        ranks = (np.arange(_START_POINTS) + 0.5) * len(excess) / _START_POINTS
+        chosen = np.argsort(excess)[ranks.astype(int)]
+        if observed[chosen].any():
+            excess, observed = excess[chosen], observed[chosen]
+    reach = np.log(largest / excess.min()) + 3
+    slope = np.expm1(np.sinh(-2.9 + _GRID * (2.9 + np.arcsinh(reach)))) / largest
+    logs, count = np.log1p(slope[:, None] * excess), observed.sum()
+    shape = logs.sum(axis=1) / count
+    scale = shape / slope
+    height = -count * np.log(scale) - logs @ observed
+    peaks = 1 + np.flatnonzero(
+        (height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:]) & (shape[1:-1] > -1)
+    )
+    if not len(peaks):
+        return float(excess.mean()), 0.0
+    best = peaks[np.argmax(height[peaks])]
+    return float(scale[best]), float(shape[best])
+
+
+def maximise(likelihood: ExcessLikelihood, maxiter: int) -> tuple[FloatArray, FloatArray, float]:
+    """Return the estimate, the inverse of its observed information, and the log-likelihood."""
+    point = likelihood.start()
+    value, score, information = likelihood.evaluate(point, True)
+    for _ in range(maxiter if np.isfinite(value) else 0):
+        sizes, axes = np.linalg.eigh(information)
+        inverse = (axes / np.maximum(np.abs(sizes), 1e-10)) @ axes.T
+        step = inverse @ score
+        if sizes[0] > 0 and step @ score < 1e-16 * len(likelihood.excess):
+            return point + step, inverse, value
+        step /= max(1.0, float(np.abs(step).max()))
+        for _ in range(40):
+            trial = likelihood.evaluate(point + step, True)
+            if trial[0] >= value - 1e-13 * (abs(value) + len(likelihood.excess)):
+                point, (value, score, information) = point + step, trial
+                break
+            step /= 2
+        else:
+            break
+        if point[-1] < -1 + 1e-6:
+            break
+    if point[-1] < -0.9:
+        raise ConvergenceError(
+            "The likelihood is irregular: it has no maximum, and keeps rising as the shape falls "
+            "to -1. The losses stop abruptly. If they are capped, give policy_limit=; otherwise "
+            "lower the threshold, or use method='pwm'."
+        )
+    raise ConvergenceError(
+        f"The tail fit did not converge (maxiter={maxiter}; the shape reached {point[-1]:.3g}). "
+        "Raise maxiter, lower the threshold or simplify the formula."
+    )
+
+
+def weighted_moments(excess: FloatArray) -> tuple[FloatArray, FloatArray | None]:
+    """Return (log scale, shape) from unbiased probability-weighted moments, and the covariance.
+
+    The covariance is that of Hosking and Wallis (1987), which exists for a shape below 1/2.
+    """
+    size, mean = len(excess), excess.mean()
+    weighted = np.sort(excess) @ np.linspace(1.0, 0.0, size) / size
+    scale, shape = 2 * mean * weighted / (mean - 2 * weighted), 2 - mean / (mean - 2 * weighted)
+    point = np.array([np.log(scale), shape])
+    if shape >= 0.5:
+        return point, None
+    cross = -(2 - shape) * (2 - 6 * shape + 7 * shape**2 - 2 * shape**3)
+    spread = [
+        [7 - 18 * shape + 11 * shape**2 - 2 * shape**3, cross],
+        [cross, (1 - shape) * (2 - shape) ** 2 * (1 - shape + 2 * shape**2)],
+    ]
+    return point, np.array(spread) / (size * (1 - 2 * shape) * (3 - 2 * shape))

@@ -1,0 +1,194 @@
+"""A list of losses, and the part of it above a threshold."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from glmact.core.data import as_frame, per_row, refuse_rows, to_floats
+from glmact.core.errors import GlmactError, check_number, counted
+from glmact.core.frame import ModelFrame
+from glmact.core.matrix import DesignMatrix
+from glmact.core.types import BoolArray, Column, Data, FloatArray
+from glmact.report import Finding
+from glmact.severity.checks import amount, check_formula, is_constant, refuse_non_positive
+
+LEAST_EXCEEDANCES = 10
+_LEAST_DISTINCT = 5
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class LossSample:
+    """Losses in the order given, with their policy limits; ``matrix`` is None without terms."""
+
+    index: pd.Index
+    losses: FloatArray
+    limits: FloatArray
+    offset: FloatArray
+    matrix: DesignMatrix | None
+    threshold: float
+    years: float | None
+
+    @cached_property
+    def observed(self) -> BoolArray:
+        """Which losses are below their policy limit."""
+        return self.losses < self.limits * (1 - _ROUNDING)
+
+    @cached_property
+    def visible(self) -> BoolArray:
+        """Which losses had room to exceed the threshold; the others say nothing of the tail."""
+        return self.limits * (1 - _ROUNDING) > self.threshold
+
+    @cached_property
+    def above(self) -> BoolArray:
+        return (self.losses > self.threshold) & self.visible
+
+    @cached_property
+    def count(self) -> int:
+        return int(np.count_nonzero(self.above))
+
+    @property
+    def censored(self) -> int:
+        return int(np.count_nonzero(self.above & ~self.observed))
+
+    @property
+    def probability(self) -> float:
+        return self.count / int(np.count_nonzero(self.visible))
+
+    @cached_property
+    def body(self) -> FloatArray:
+        return np.sort(self.losses[self.visible & ~self.above])
+
+    def without_largest(self, count: int) -> "LossSample":
+        keep = np.sort(np.argsort(self.losses, kind="stable")[:-count])
+        return replace(
+            self,
+            index=self.index[keep],
+            losses=self.losses[keep],
+            limits=self.limits[keep],
+            offset=self.offset[keep],
+            matrix=None if self.matrix is None else self.matrix.take(keep),
+        )
+
+    def with_loss(self, loss: float, row: FloatArray, offset: float) -> "LossSample":
+        matrix = self.matrix
+        if matrix is not None:
+            split = matrix.table.shape[1]
+            table, body = (
+                sparse.vstack([part, new[None]], "csr")
+                if sparse.issparse(part)
+                else np.vstack([part, new])
+                for part, new in ((matrix.table, row[:split]), (matrix.body, row[split:]))
+            )
+            matrix = DesignMatrix(np.r_[matrix.cell, matrix.table.shape[0]], table, body)
+        return replace(
+            self,
+            index=self.index.to_flat_index().append(pd.Index(["added"])),
+            losses=np.r_[self.losses, loss],
+            limits=np.r_[self.limits, np.inf],
+            offset=np.r_[self.offset, offset],
+            matrix=matrix,
+        )
+
+    def uncensored(self) -> FloatArray:
+        """Return the exceedances whose size is known."""
+        return self.losses[self.above & self.observed]
+
+    def check(self, parameters: int = 2) -> None:
+        """Refuse exceedances that are too few, or too often tied, for a continuous law."""
+        seen, least = self.uncensored(), LEAST_EXCEEDANCES + max(parameters - 2, 0)
+        if len(seen) < least:
+            known = np.sort(self.losses[self.observed])
+            advice = "More losses are needed."
+            if len(known) >= least:
+                advice = f"Lower the threshold to below {known[-least]:,.10g}."
+            raise GlmactError(
+                f"Too few exceedances: the threshold {amount(self.threshold)} leaves "
+                f"{len(seen)}{' uncensored' * bool(self.censored)}, and at least {least} are "
+                f"needed. {advice}"
+            )
+        check_ties(seen, "exceedances", "give policy_limit=")
+
+    def facts(self) -> dict[str, str]:
+        """Return the headline counts."""
+        censored = f", {self.censored:,} censored" if self.censored else ""
+        facts = {
+            "Losses": f"{len(self.losses):,}",
+            "Threshold": f"{self.threshold:,.10g}",
+            "Exceedances": f"{self.count:,} ({self.probability:.2%}){censored}",
+        }
+        if self.years is not None:
+            rate = self.probability * len(self.losses) / self.years
+            facts["Exceedances a year"] = f"{rate:,.4g}, over {self.years:g} years"
+        return facts
+
+    def findings(self) -> list[Finding]:
+        """Remark on few exceedances, ties and low policy limits."""
+        found = []
+        values, counts = np.unique(self.uncensored(), return_counts=True)
+        if counts[-1] >= 3:
+            found.append(
+                f"The largest loss, {amount(values[-1])}, occurs {counts[-1]} times. If that is a "
+                "policy limit, give policy_limit=; otherwise the tail will be too light."
+            )
+        elif counts.max() >= max(5, counts.sum() / 10):
+            found.append(
+                f"{counts.max():,} exceedances are tied at {amount(values[counts.argmax()])}. "
+                "The fit takes amounts as exact: check for rounding, caps or standard reserves."
+            )
+        if counts.sum() < 25:
+            found.append(f"Only {counts.sum()} exceedances are fitted, so intervals are rough.")
+        if not self.visible.all():
+            found.append(
+                f"{counted(int((~self.visible).sum()), 'row')} had a policy limit at or below the "
+                "threshold. Those losses count towards the yearly number only, and are taken to "
+                "be as likely to exceed the threshold, before the limit, as the others."
+            )
+        return [Finding(text) for text in found]
+
+
+def check_ties(values: FloatArray, noun: str, remedy: str) -> None:
+    """Refuse values of which a third are equal, or which take very few sizes."""
+    sizes, counts = np.unique(values, return_counts=True)
+    if len(sizes) < _LEAST_DISTINCT or counts.max() > len(values) / 3:
+        raise GlmactError(
+            f"Heavy ties: {counts.max():,} of the {len(values):,} {noun} equal "
+            f"{amount(sizes[counts.argmax()])}, and they take {counted(len(sizes), 'value')} in "
+            f"all. If the losses are capped, {remedy}; if they are rounded, use exact amounts."
+        )
+
+
+def read_losses(
+    model: str,
+    formula: str,
+    data: Data,
+    threshold: float,
+    policy_limit: Column | None,
+    years: float | None,
+    terms: bool,
+) -> tuple[ModelFrame, LossSample]:
+    """Apply a formula to a list of losses, and check them."""
+    threshold = check_number("threshold", threshold, 0, closed=True)
+    years = None if years is None else check_number("years", years, 0)
+    frame = ModelFrame(formula, data)
+    check_formula(frame, model, terms)
+    index, losses = frame.data.index, frame.response
+    refuse_non_positive(index, losses)
+    limits = np.full(len(losses), np.inf)
+    if policy_limit is not None:
+        given = per_row(as_frame(data), policy_limit, "policy_limit").iloc[frame.positions]
+        capped = ~given.isin([np.inf]).to_numpy()
+        limits[capped] = to_floats(given[capped], "The policy limit")
+        problem = "The policy limit is missing or not positive"
+        refuse_rows(index, ~(limits > 0), problem, "Write inf for a policy without one.")
+        refuse_rows(
+            index,
+            losses > limits * (1 + _ROUNDING),
+            "The loss is above its policy limit",
+            "If the full loss is known, set that limit to inf; otherwise cap the loss.",
+        )
+    matrix = None if is_constant(frame) else frame.matrix
+    return frame, LossSample(index, losses, limits, frame.offset, matrix, threshold, years)
