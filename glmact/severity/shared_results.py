@@ -27,7 +27,7 @@ class LikelihoodResults(ModelResults):
 
     def _parameter_table(self) -> Table:
         shown = self.coefficients()[["estimate", "se", "lower", "upper"]]
-        return Table("Parameters", shown, note="Intervals are Wald's, at 95%.")
+        return Table("Parameters", shown, note="Intervals are 95%, from the standard errors.")
 
 
 def quantile_table(tail: TailPricing, yearly: bool) -> Table:

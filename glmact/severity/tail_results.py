@@ -14,6 +14,7 @@ from glmact.core.types import Data, FloatArray
 from glmact.report import Chart, Finding, Table
 from glmact.severity import plots
 from glmact.severity.checks import amount, optional_layer
+from glmact.severity.diagnostics import TailDiagnostics
 from glmact.severity.distribution import LossDistribution
 from glmact.severity.estimate import TailEstimate, estimate_tail
 from glmact.severity.gpd import unit_hazard
@@ -22,6 +23,7 @@ from glmact.severity.risk import IRREGULAR, RiskTail, interval, tail_region
 from glmact.severity.sample import LossSample
 from glmact.severity.scan import ThresholdScan, headline, scan_thresholds
 from glmact.severity.shared_results import LikelihoodResults, quantile_table
+from glmact.severity.study import TailStudy
 
 if TYPE_CHECKING:
     from glmact.severity.tail import ParetoTail
@@ -221,6 +223,25 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
             row |= {"scale": risk.scale, "quantile": risk.quantile(level)}
             rows.append(row | ({"layer_cost": risk._layer(*layer, "loss")[0]} if layer else {}))
         return pd.DataFrame(rows, pd.Index(fits, name="scenario"))
+
+    def study(
+        self,
+        *,
+        levels: Sequence[float] = (0.995, 0.999),
+        attachment: float | None = None,
+        limit: float | None = None,
+        loading: float | None = None,
+        alpha: float = 0.05,
+        diagnostics: TailDiagnostics | None = None,
+    ) -> TailStudy:
+        """Gather intervals, a threshold scan, stress tests and other laws, for one report.
+
+        ``levels`` are those of the quantiles, ``loading`` is that of `layer_price`, and
+        ``diagnostics`` is a result of `glmact.severity.diagnostics.review` to include. The model
+        must have no terms.
+        """
+        layer = optional_layer(attachment, limit)
+        return TailStudy(self, np.atleast_1d(levels).tolist(), layer, loading, alpha, diagnostics)
 
     def _title(self) -> str:
         return f"Generalised Pareto tail: {self.model.formula}"

@@ -1,0 +1,209 @@
+"""The generalised extreme value distribution for block maxima."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from glmact.core.errors import (
+    ConvergenceError,
+    GlmactError,
+    check_number,
+    check_probability,
+    warn,
+)
+from glmact.core.frame import ModelFrame
+from glmact.core.types import Column, Data, FloatArray
+from glmact.report import Chart, Finding, Table
+from glmact.report.charts import amount_axis, points
+from glmact.severity.checks import as_numbers, check_formula, refuse_non_positive, unwrap
+from glmact.severity.gpd import growth
+from glmact.severity.gpd_fit import log_ratio
+from glmact.severity.plots import log_axis, residual_qq_chart
+from glmact.severity.profile import Region
+from glmact.severity.risk import IRREGULAR
+from glmact.severity.sample import check_ties
+from glmact.severity.search import climb, peak_covariance
+from glmact.severity.shared_results import LikelihoodResults
+
+_LEAST = 10
+_ADVICE = "Use more blocks, or fit the losses above a threshold with ParetoTail."
+
+
+def gev_loglik(point: FloatArray, maxima: FloatArray) -> tuple[float, FloatArray]:
+    """Return the log-likelihood at (location, log scale, shape), and its score."""
+    location, log_scale, shape = point
+    outside = -np.inf, np.zeros(3)
+    if shape <= -1 or abs(log_scale) > 50:
+        return outside
+    unit = (maxima - location) * np.exp(-log_scale)
+    if np.min(shape * unit) <= -1:
+        return outside
+    ratio, first, _ = log_ratio(shape * unit)
+    gumbel = unit * ratio
+    if gumbel.min() < -200:
+        return outside
+    value = -np.sum(log_scale + (1 + shape) * gumbel + np.exp(-gumbel))
+    pull = 1 + shape - np.exp(-gumbel)
+    along = pull / (1 + shape * unit)
+    by_shape = -np.sum(gumbel + pull * unit**2 * first)
+    score = along.sum() * np.exp(-log_scale), along @ unit - len(unit), by_shape
+    return float(value), np.array(score)
+
+
+class GEV:
+    """Fit the generalised extreme value distribution to the largest loss of each block.
+
+    Parameters
+    ----------
+    formula : str
+        ``"loss ~ 1"``.
+    data : DataFrame
+    block : str or array, optional
+        Each loss's block, such as its year. Without it, the rows are taken to be the maxima.
+
+    Examples
+    --------
+    >>> import glmact as ga
+    >>> fires = ga.datasets.load("danish_fire")
+    >>> res = ga.GEV("loss ~ 1", fires, block=fires["date"].astype(str).str[:7]).fit()
+    >>> res.nobs, round(res.shape, 2)
+    (132, 0.62)
+    """
+
+    def __init__(self, formula: str, data: Data, *, block: Column | None = None) -> None:
+        self.formula = formula
+        self.frame = ModelFrame(formula, data, extra={} if block is None else {"block": block})
+        check_formula(self.frame, "GEV", terms=False)
+        refuse_non_positive(self.frame.data.index, self.frame.response)
+        self.maxima = pd.Series(self.frame.response, self.frame.data.index, name="maximum")
+        if block is not None:
+            self.maxima = self.maxima.groupby(self.frame.extra["block"].to_numpy()).max()
+        if len(self.maxima) < _LEAST:
+            raise GlmactError(
+                f"Too few blocks: {len(self.maxima)}, where {_LEAST} are needed. Shorten them."
+            )
+        check_ties(self.maxima.to_numpy(), "maxima", "use ParetoTail with policy_limit=")
+
+    def fit(self) -> "GEVResults":
+        """Estimate the location, scale and shape by maximum likelihood."""
+        low, centre, high = np.quantile(self.maxima, [0.1, np.exp(-1), 0.6])
+        unit = float(high - low)
+        standard = (self.maxima.to_numpy() - centre) / unit
+
+        def loglik(point: FloatArray) -> float:
+            return gev_loglik(point, standard)[0]
+
+        shapes = (-0.3, 0, 0.3, 0.6, 1, 2)
+        point = climb(loglik, [[0, size, shape] for size in (-0.4, 0, 1) for shape in shapes])
+        if point[2] < -0.999:
+            raise ConvergenceError(
+                f"The likelihood is irregular: it keeps rising as the shape falls to -1. {_ADVICE}"
+            )
+        covariance = peak_covariance(loglik, point, _ADVICE)
+        result = GEVResults(self, point, covariance, float(centre), unit)
+        for text in result._alarms():
+            warn(text)
+        return result
+
+
+class GEVResults(LikelihoodResults):
+    """A fitted law of block maxima.
+
+    Attributes
+    ----------
+    location, scale, shape : float
+        A positive shape is a heavy tail; scipy's ``c`` is minus the shape.
+    """
+
+    def __init__(
+        self, model: GEV, point: FloatArray, covariance: FloatArray, centre: float, unit: float
+    ) -> None:
+        scale = float(unit * np.exp(point[1]))
+        self.location, self.shape = float(centre + unit * point[0]), float(point[2])
+        params = pd.Series({"location": self.location, "scale": scale, "shape": self.shape})
+        sizes = np.array([unit, scale, 1.0])
+        super().__init__(model, params, covariance * np.outer(sizes, sizes), scale=scale)
+        self._point, self._inner, self._centre, self._unit = point, covariance, centre, unit
+        self._standard = (model.maxima.to_numpy() - centre) / unit
+        self.nobs = len(self._standard)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood of the maxima."""
+        return float(gev_loglik(self._point, self._standard)[0] - self.nobs * np.log(self._unit))
+
+    def distribution(self) -> Any:
+        """Return the law of a block's maximum, as a frozen scipy.stats distribution."""
+        return stats.genextreme(-self.shape, self.location, self.scale)
+
+    def _quantile(self, point: FloatArray, level: Any) -> Any:
+        rise = np.exp(point[1]) * growth(point[2], -np.log(-np.log(level)))
+        return unwrap(self._centre + self._unit * (point[0] + rise))
+
+    def quantile(self, level: Any) -> Any:
+        """Return the quantile of a block's maximum."""
+        return self._quantile(self._point, check_probability("level", level))
+
+    def return_level(self, blocks: Any) -> Any:
+        """Return the amount that one maximum in ``blocks`` exceeds, on average."""
+        return self.quantile(1 - 1 / as_numbers("blocks", blocks, 1.001, 1e12))
+
+    def _interval(self, name: str, statistic: Any, alpha: float) -> pd.Series:
+        region = Region(lambda at: gev_loglik(at, self._standard), self._point, self._inner, alpha)
+        ends = region.bounds(statistic, [region.root[-1], -region.root[-1]])
+        if self.shape <= -0.5 or region.reached_wall:
+            warn(f"The interval reaches a very light or degenerate tail. {IRREGULAR}")
+        return pd.Series([statistic(self._point), *ends], ["estimate", "lower", "upper"], name=name)
+
+    def shape_interval(self, alpha: float = 0.05) -> pd.Series:
+        """Return the shape with its profile-likelihood interval of level ``1 - alpha``."""
+        return self._interval("shape", lambda at: at[2], alpha)
+
+    def quantile_interval(self, level: float, alpha: float = 0.05) -> pd.Series:
+        """Return a quantile with its profile-likelihood interval of level ``1 - alpha``."""
+        level = check_number("level", level, 0, 1)
+        return self._interval("quantile", lambda at: self._quantile(at, level), alpha)
+
+    def _title(self) -> str:
+        return f"Generalised extreme value fit: {self.model.formula}"
+
+    def _facts(self) -> dict[str, str]:
+        return {"Blocks": f"{self.nobs:,}", **self._likelihood_facts()}
+
+    def _conventions(self) -> dict[str, str]:
+        return {
+            "Method": "maximum likelihood; errors from the observed information",
+            "Shape": "positive for a heavy tail",
+            "Blocks": "taken to be alike; one without a loss is not counted",
+        }
+
+    def _alarms(self) -> list[str]:
+        if self.shape >= 1:
+            return [f"The shape is {self.shape:.3f}, so the fitted mean is infinite."]
+        return [IRREGULAR] if self.shape <= -0.5 else []
+
+    def _findings(self) -> list[Finding]:
+        few = [f"Only {self.nobs} maxima are fitted, so intervals are rough."] * (self.nobs < 25)
+        return [Finding(text) for text in (*self.model.frame.notes, *self._alarms(), *few)]
+
+    def _tables(self) -> list[Table]:
+        blocks = pd.Index([10, 20, 50, 100, 200], name="blocks")
+        levels = pd.DataFrame({"estimate": self.return_level(blocks)}, blocks)
+        return [self._parameter_table(), Table("Return levels", levels)]
+
+    def _charts(self) -> dict[str, Chart]:
+        maxima = np.sort(self.model.maxima)
+
+        def paint(ax: Any) -> None:
+            points(ax, (self.nobs + 1) / np.arange(self.nobs, 0, -1), maxima, label="Observed")
+            blocks = np.geomspace(1.01, 2 * self.nobs, 200)
+            ax.plot(blocks, self.return_level(blocks), color="C1", label="Fitted")
+            log_axis(ax, "x")
+            amount_axis(ax.yaxis)
+            ax.set(xlabel="Return period, in blocks", ylabel="Largest loss")
+            ax.legend()
+
+        qq = residual_qq_chart(-self.distribution().logsf(maxima), np.ones(self.nobs, bool))
+        return {"return_level": Chart("Return levels", paint), "qq": Chart("QQ plot", qq.draw)}
