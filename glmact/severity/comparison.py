@@ -150,7 +150,7 @@ def fit_lognormal(model: Any, sample: LossSample) -> "ComparisonResults":
     count, centre, spread = len(seen), seen.mean(), seen.std()
     mean = (seen.sum() + capped.sum()) / count
     # The score at the Pareto limit, in the direction of a lognormal.
-    if seen @ seen + capped @ capped + 2 * mean * capped.sum() >= 2 * mean**2 * sample.count:
+    if seen @ seen + capped @ capped + 2 * mean * capped.sum() >= 2 * mean**2 * count:
         raise ConvergenceError(_PARETO_LIMIT)
 
     def loglik(point: FloatArray) -> float:

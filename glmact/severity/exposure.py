@@ -40,7 +40,7 @@ class ExposureRating:
     >>> import glmact as ga
     >>> profile = {"size": [500, 2000, 8000], "premium": [900, 600, 300]}
     >>> res = ga.ExposureRating(profile, ga.MBBEFD.swiss_re(3), sum_insured="size",
-    ...                         premium="premium", loss_ratio=0.6, attachment=1000, limit=4000).fit()
+    ...     premium="premium", loss_ratio=0.6, attachment=1000, limit=4000).fit()
     >>> res.bands["share"].round(2).tolist()
     [0.0, 0.22, 0.39]
     """

@@ -42,7 +42,7 @@ class ExcessLikelihood:
     def evaluate(
         self, point: FloatArray, curvature: bool = False
     ) -> tuple[float, FloatArray, FloatArray]:
-        """Return the log-likelihood (-inf off the support), its score and, if asked, information."""
+        """Return the log-likelihood (-inf off the support), score and, if asked, information."""
         shape, log_scale, seen = point[-1], self.log_scale(point), self.observed
         score, information = np.zeros(len(point)), np.zeros((len(point), len(point)))
         if not (shape > -1 and np.abs(log_scale).max() < 200):
@@ -72,7 +72,7 @@ class ExcessLikelihood:
         slopes, constant = np.linalg.lstsq(self.design, targets, rcond=None)[0].T
         rest = np.exp(targets[:, 0] - self.design @ slopes)
         scale, shape = _search(rest, self.observed)
-        return np.r_[slopes + np.log(scale) * constant, max(shape, 0.0)]
+        return np.append(slopes + np.log(scale) * constant, max(shape, 0.0))
 
 
 def _search(excess: FloatArray, observed: BoolArray) -> tuple[float, float]:

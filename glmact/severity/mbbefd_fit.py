@@ -112,7 +112,7 @@ class MBBEFDResults(LikelihoodResults):
             return np.exp(reach).mul(room, axis=0).add(floor, axis=0)
 
     def _observed_curve(self, x: FloatArray) -> FloatArray:
-        return np.array([np.minimum(self._rates, at).sum() for at in x]) / self._rates.sum()
+        return np.array([np.minimum(self._rates, at).sum() / self._rates.sum() for at in x])
 
     def _title(self) -> str:
         return "MBBEFD exposure curve"

@@ -140,7 +140,7 @@ class TailStudy(Result):
             f"Intervals are {100 * (1 - self._alpha):g}%, by profile likelihood, and allow for the "
             "uncertain rate of exceedances."
         )
-        figures = Table("Key figures", self.figures, ",.3f", note * ("lower" in self.figures))
+        figures = Table("Key figures", self.figures, note=note * ("lower" in self.figures))
         return [figures, *self.fit._tables()]
 
     def _sensitivity_tables(self) -> list[Table]:

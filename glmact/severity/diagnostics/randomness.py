@@ -41,7 +41,7 @@ def _tied_share(groups: FloatArray) -> float:
     return share
 
 
-def _test(name: str, count: float, expected: float, variance: float) -> pd.Series:
+def _test(name: str, count: Any, expected: Any, variance: Any) -> pd.Series:
     score = (count - expected) / np.sqrt(variance)
     figures = count, expected, np.sqrt(variance), score, 2 * special.ndtr(-abs(score))
     return pd.Series(figures, ["count", "expected", "se", "statistic", "pvalue"], name=name)
