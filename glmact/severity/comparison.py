@@ -8,13 +8,13 @@ import pandas as pd
 from scipy import special
 
 from glmact.core.errors import ConvergenceError, check_number, warn
-from glmact.core.types import Column, Data, FloatArray
+from glmact.core.types import FloatArray
 from glmact.report import Chart, Finding, Table
 from glmact.severity import plots
 from glmact.severity.distribution import LossDistribution
 from glmact.severity.gpd import GeneralisedPareto, TailLaw
 from glmact.severity.pricing import TailPricing, no_years
-from glmact.severity.sample import LossSample, read_losses
+from glmact.severity.sample import LossSample, ThresholdModel
 from glmact.severity.search import climb, peak_covariance
 from glmact.severity.shared_results import LikelihoodResults, quantile_table
 
@@ -72,23 +72,7 @@ class LognormalAbove:
         return float(self._partial(order, self.threshold, np.inf))
 
 
-class _AboveThreshold:
-    def __init__(
-        self,
-        formula: str,
-        data: Data,
-        threshold: float,
-        *,
-        policy_limit: Column | None = None,
-        years: float | None = None,
-    ) -> None:
-        self.formula, self.threshold = formula, check_number("threshold", threshold, 0)
-        self.frame, self.sample = read_losses(
-            type(self).__name__, formula, data, threshold, policy_limit, years, terms=False
-        )
-
-
-class SimplePareto(_AboveThreshold):
+class SimplePareto(ThresholdModel):
     """Fit the Pareto law with survival function (threshold / loss) ** alpha.
 
     The arguments are those of `ParetoTail`, without terms in the formula.
@@ -109,7 +93,7 @@ class SimplePareto(_AboveThreshold):
         return result
 
 
-class TruncatedLognormal(_AboveThreshold):
+class TruncatedLognormal(ThresholdModel):
     """Fit a lognormal law, truncated at a threshold, to the losses above it.
 
     The arguments are those of `ParetoTail`, without terms in the formula.

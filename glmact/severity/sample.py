@@ -192,3 +192,25 @@ def read_losses(
         )
     matrix = None if is_constant(frame) else frame.matrix
     return frame, LossSample(index, losses, limits, frame.offset, matrix, threshold, years)
+
+
+class ThresholdModel:
+    """The arguments of any law fitted above a threshold; `ParetoTail` describes them."""
+
+    _takes_terms = False
+
+    def __init__(
+        self,
+        formula: str,
+        data: Data,
+        threshold: float,
+        *,
+        policy_limit: Column | None = None,
+        years: float | None = None,
+    ) -> None:
+        self.frame, self.sample = read_losses(
+            type(self).__name__, formula, data, threshold, policy_limit, years, self._takes_terms
+        )
+        self.formula, self.threshold = formula, self.sample.threshold
+        if "shape" in self.frame.design.names:
+            raise GlmactError("A term named shape would clash with the parameter. Rename it.")

@@ -2,17 +2,16 @@
 
 from collections.abc import Sequence
 
-from glmact.core.errors import GlmactError, check_choice, check_count, warn
-from glmact.core.types import Column, Data
+from glmact.core.errors import check_choice, check_count, warn
 from glmact.severity.estimate import estimate_tail
-from glmact.severity.sample import read_losses
+from glmact.severity.sample import ThresholdModel
 from glmact.severity.scan import ThresholdScan, scan_thresholds
 from glmact.severity.tail_results import ParetoTailResults
 
 METHODS = ("ml", "pwm")
 
 
-class ParetoTail:
+class ParetoTail(ThresholdModel):
     """Fit the generalised Pareto distribution to the losses above a threshold.
 
     Parameters
@@ -46,22 +45,7 @@ class ParetoTail:
     0.132
     """
 
-    def __init__(
-        self,
-        formula: str,
-        data: Data,
-        threshold: float,
-        *,
-        policy_limit: Column | None = None,
-        years: float | None = None,
-    ) -> None:
-        self.formula = formula
-        self.frame, self.sample = read_losses(
-            "ParetoTail", formula, data, threshold, policy_limit, years, terms=True
-        )
-        self.threshold = self.sample.threshold
-        if "shape" in self.frame.design.names:
-            raise GlmactError("A term named shape would clash with the parameter. Rename it.")
+    _takes_terms = True
 
     def fit(self, method: str = "ml", maxiter: int = 100) -> ParetoTailResults:
         """Estimate the tail.
