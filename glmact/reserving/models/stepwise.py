@@ -182,7 +182,7 @@ class StepwiseResults(BootstrapResult):
             if (rows := self._live[:, col]).any():
                 before, loadings = current[:, rows], self._loadings[col]
                 first = np.broadcast_to(triangle.cumulative_values[rows, 0], before.shape)
-                # Exact for a curve that is linear in its parameters, and else one Gauss-Newton step.
+                # Exact for a curve linear in its parameters, and else one Gauss-Newton step.
                 shift = parameter((size, loadings.shape[1])) @ loadings.T
                 error = (curve.gradient(before, first) * shift[:, None, :]).sum(axis=-1)
                 if process is not None:

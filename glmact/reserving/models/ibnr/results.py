@@ -91,7 +91,7 @@ class IBNRResults(ReserveResult):
     def _predict(
         self, found: IBNRParameters, data: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-        """Return every cell's mean; each level with its variance; and any joint error covariance."""
+        """Return each cell's mean, each level with its variance, and any joint covariance."""
         model, seen, none = self.model, ~np.isnan(data), np.zeros(len(data))
         if model.case == "amounts_unrestricted":
             mean, error = prediction.unrestricted(data, model.exposure, found)
