@@ -31,6 +31,7 @@ docs: .venv/.extra-docs
 
 figures: .venv/.base
 	$(BIN)/python -m docs.figures
+	$(BIN)/python -m docs.validation
 
 # The lowest versions that pyproject.toml allows; their wheels are for Python 3.11 and 3.12.
 .venv-oldest/.ready: pyproject.toml

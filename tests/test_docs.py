@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import glmact as ga
+from docs import validation
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -50,3 +51,21 @@ def test_page(page, tmp_path, monkeypatch, cli):
 @pytest.mark.parametrize("name", MODULES)
 def test_docstring_examples(name):
     assert doctest.testmod(importlib.import_module(name), optionflags=FLAGS).failed == 0
+
+
+@pytest.mark.parametrize("section", validation.SECTIONS)
+def test_validation_page(section):
+    page = validation.PAGE.read_text("utf-8")
+    for figure in validation.figures(section):
+        start = f"| {figure.source} | {figure.name} | {figure.published} | "
+        shown = page.partition(start)[2].split(" | ")[0]
+        assert shown, f"{figure.name} is not on the page"
+        for number in [shown] if figure.note else [shown, figure.published]:
+            gap = abs(figure.ours - float(number.replace(",", "")))
+            assert gap < 10**-figure.decimals, figure
+
+
+def test_every_page_is_listed():
+    readme, menu = ((ROOT / name).read_text("utf-8") for name in ("README.md", "mkdocs.yml"))
+    for page in (ROOT / "docs").glob("*.md"):
+        assert f"(docs/{page.name})" in readme and f" {page.name}\n" in menu, page.name

@@ -186,6 +186,8 @@ class Triangle:
     ) -> "Triangle":
         """Sum payments, or count them if ``value`` is not given, into a triangle.
 
+        Arguments not listed here are those of `from_long`.
+
         Parameters
         ----------
         origin, date : str
@@ -196,8 +198,6 @@ class Triangle:
             A month's last day; later payments are left out. Diagonals are counted back from it,
             so annual origins valued in June have ages of 6, 18, 30 months. By default it is the
             end of the development period of the last payment.
-
-        The other arguments are those of `from_long`.
         """
         frame = as_frame(data)
         grid, timeline = sum_claims(

@@ -188,12 +188,12 @@ class BornhuetterFerguson(PriorMethod):
 class Benktander(BornhuetterFerguson):
     """Benktander's method: Bornhuetter-Ferguson, with its own ultimate as the prior (Mack, 2000).
 
+    It takes the arguments of `BornhuetterFerguson`, and one more.
+
     Parameters
     ----------
     iterations : int
         1 is Bornhuetter-Ferguson and 2 is Benktander's method; many approach the chain ladder.
-
-    The other arguments are those of `BornhuetterFerguson`.
 
     Examples
     --------
