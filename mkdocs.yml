@@ -12,6 +12,7 @@ theme:
   highlightjs: false  # it would be fetched from the network
   navigation_depth: 2
 extra_css: [style.css]
+hooks: [docs/hooks.py]
 
 validation:
   omitted_files: warn
