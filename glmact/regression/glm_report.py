@@ -83,7 +83,9 @@ def _actual_against_fitted(results: "GLMResults") -> Chart:
         exposure = 1.0 if frame.exposure is None else frame.exposure
         fitted = results.fittedvalues.to_numpy()[frame.active]
         sums = pd.DataFrame({"actual": model.endog, "fitted": fitted, "volume": exposure})
-        sums = sums.mul(model.weights, axis=0).iloc[np.argsort(fitted / exposure, kind="stable")]
+        # Rows of one rate stay in one band, or their order would decide the picture.
+        rate = (fitted / exposure).astype(np.float32)
+        sums = sums.mul(model.weights, axis=0).groupby(rate).sum()
         share = (sums["volume"].cumsum() - sums["volume"] / 2) / sums["volume"].sum()
         bands = sums.groupby((20 * share).astype(int).to_numpy()).sum()
         rates = bands.div(bands["volume"], axis=0)

@@ -186,3 +186,12 @@ def test_a_term_that_pools_rows_is_not_recomputed_on_new_ones(motor, term):
 def test_a_term_of_fixed_bands_predicts(motor):
     result = poisson(motor, "claims ~ pd.cut(holders, [0, 100, 5000]) + np.minimum(holders, 500)")
     assert_allclose(result.predict(motor[:5]), result.fittedvalues[:5])
+
+
+def test_the_plot_of_actual_rates_keeps_equal_risks_together():
+    motor = ga.datasets.load("baxter_motor")
+    result = ga.GLM("claims ~ age", motor, F.Poisson(), exposure="holders").fit()
+    sums = motor.groupby("age")[["claims", "holders"]].sum()
+    rates = np.sort(sums["claims"] / sums["holders"])
+    drawn = result.plot("actual").axes[0].collections[0].get_offsets()
+    assert_allclose(drawn, np.column_stack([rates, rates]))

@@ -167,3 +167,11 @@ def test_ambiguous_dates_need_dayfirst():
         from_claims(data)
     with pytest.warns(ga.GlmactWarning, match="taken as 2021-04-30.*dated 2021-04-03"):
         assert str(from_claims(data, grain="M", dayfirst=True).origins[0]) == "2020-02"
+
+
+def test_trim_drops_only_the_empty_origins_at_the_start():
+    rows = [[0, 0, 0, 0], [10, 15, 16], [0, 0], [12]]
+    trimmed = ga.Triangle.from_wide(rows, cumulative=True, exposure=[1, 2, 3, 4]).trim()
+    assert_array_equal(trimmed.cumulative, [[10, 15, 16], [0, 0, NAN], [12, NAN, NAN]])
+    assert trimmed.exposure.to_dict() == {2: 2, 3: 3, 4: 4}
+    assert RAA.trim().cumulative.equals(RAA.cumulative)

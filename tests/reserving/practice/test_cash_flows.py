@@ -80,3 +80,9 @@ def test_amounts_of_past_periods_are_not_compounded():
 def test_bad_arguments_are_refused(options, message, result):
     with pytest.raises(ga.GlmactError, match=message):
         result.cash_flows(**options)
+
+
+def test_present_values_discount_each_simulated_payment(result):
+    flows = result.cash_flows(discount=0.05, draws=200, seed=4)
+    payments = result.simulate(200, seed=4).by_calendar
+    assert_allclose(flows.present_values, payments @ 1.05**-MIDDLES)
