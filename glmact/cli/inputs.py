@@ -68,6 +68,7 @@ def add_triangle_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dev-grain", choices=list(GRAINS), help="the length of a development period")
     add("--dev-unit", choices=["periods", "months"], help="what development labels count")
     add("--year-end", type=int, default=12, metavar="MONTH", help="when years end (default: 12)")
+    add("--valuation", metavar="PERIOD", help="cut the data back to this period or date")
 
 
 def load_long(
@@ -88,4 +89,5 @@ def load_long(
 def load_triangle(arguments: argparse.Namespace) -> Triangle:
     """Read FILE as a triangle."""
     table, keywords = load_long(arguments)
-    return Triangle.from_long(table, **keywords)
+    triangle = Triangle.from_long(table, **keywords)
+    return triangle if arguments.valuation is None else triangle.at(arguments.valuation)

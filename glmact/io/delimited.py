@@ -4,9 +4,11 @@ import csv
 import re
 from io import StringIO
 
+import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError
+from glmact.core.errors import GlmactError, named, warn
+from glmact.core.types import IntArray
 
 _SAMPLE = 200_000
 _QUOTED = re.compile(r'"[^"]*"')
@@ -30,9 +32,43 @@ def _sniff(lines: list[str]) -> str:
     return " " if aligned and not grouped else "\t"
 
 
+def _field_counts(text: str, delimiter: str) -> IntArray:
+    """Count the fields of each row, empty ones included, which the parser does not tell."""
+    codes = np.frombuffer(text.replace(delimiter, "\0").encode(errors="replace"), np.uint8)
+    marks = codes[(codes == 0) | (codes == ord("\n")) | (codes == ord('"'))]
+    quotes = marks == ord('"')
+    marks = marks[~(quotes | np.logical_xor.accumulate(quotes))]
+    return np.diff(np.flatnonzero(marks), prepend=-1, append=len(marks))
+
+
+def warn_of_odd_rows(text: str, delimiter: str, cells: pd.DataFrame) -> None:
+    """Warn of the few rows of a table that have more fields than the rest, or of a cut last row.
+
+    An unquoted 1,234 shifts a row's later cells, and goes unseen if the last of them was empty.
+    """
+    counts, body = _field_counts(_one_newline(text), delimiter), cells.index.to_numpy()
+    if len(body) < 4 or body.max() > len(counts) or delimiter == " ":
+        return
+    own = counts[body - 1]
+    usual = np.bincount(own).argmax()
+    if np.mean(own == usual) < 0.75:
+        return
+    if (own > usual).any():
+        warn(
+            f"There are more fields in {named('row', body[own > usual])} than in the others. If "
+            f"a value there holds {delimiter!r}, quote it: the cells after it have shifted."
+        )
+    if body[-1] == len(counts) and own[-1] < usual == own[:-1].min():
+        warn(f"The file ends in the middle of row {body[-1]}: it may have been cut short.")
+
+
+def _one_newline(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
 def read_grid(text: str, delimiter: str | None) -> tuple[pd.DataFrame, str]:
     """Return every cell as text, indexed by row number from 1, and the delimiter."""
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = _one_newline(text)
     if hint := re.match(r'"?sep=(.)"?\n', text):  # Excel's way to declare it
         delimiter, text = delimiter or hint[1], text[hint.end() - 1 :]
     lines = [line for line in _QUOTED.sub("x", text[:_SAMPLE]).split("\n") if line.strip()]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from glmact.core.errors import GlmactError, counted, warn
 from glmact.core.types import BoolArray, FloatArray
-from glmact.reserving.layout import lay_out, zero_filled
+from glmact.reserving.layout import filled_future, lay_out
 from glmact.reserving.timeline import Timeline
 
 _KINDS = {True: "cumulative", False: "incremental"}
@@ -48,16 +48,24 @@ class Pooled:
     def _rows(self, where: BoolArray) -> BoolArray:
         return np.isin(self._cell, self._places[where])
 
-    def future_zeros(self, *, cumulative: bool) -> BoolArray:
-        """Mark the table's rows whose zeros only fill the future."""
+    def fillers(self, *, cumulative: bool) -> BoolArray:
+        """Mark the table's rows that only fill the future."""
         return self._rows(
-            zero_filled(self._grid(self._sizes), self._timeline, cumulative=cumulative)
+            filled_future(self._grid(self._sizes), self._timeline, cumulative=cumulative)
         )
 
     def after_claims(self) -> BoolArray:
         """Mark the rows that follow some amount of the same origin."""
         sizes = self._grid(self._sizes)
         return self._rows(np.nancumsum(sizes, axis=1) > 0)
+
+    def origin_ahead(self, values: FloatArray) -> object | None:
+        """Return the one origin, if any, that runs past the diagonal on which the others end."""
+        known = self._grid(np.bincount(self._cell, ~np.isnan(values)).astype(float)) > 0
+        last = np.where(known, self._timeline.diagonals(known.shape[1]), -1).max(axis=1)
+        ends, counts = np.unique(last[last >= 0], return_counts=True)
+        alone = len(ends) > 1 and counts[-1] == 1 and counts[-2] >= 3
+        return self._timeline.origins[np.argmax(last)] if alone else None
 
     def looks_cumulative(self) -> bool | None:
         """Return the kind of the amounts if their shape leaves no real doubt."""
@@ -81,7 +89,8 @@ class Pooled:
 
 def settle_kind(given: bool | None, stated: bool | None, evident: bool | None) -> bool:
     """Return whether amounts are cumulative, saying what was assumed or what disagrees."""
-    reasons = {"the header says so": stated, "they run like that": evident}
+    trend = f"along each origin they {'rise and level off' if evident else 'die away'}"
+    reasons = {"the header says so": stated, trend: evident}
     if given is not None:
         for reason, kind in reasons.items():
             if kind is not None and kind != given:
@@ -99,9 +108,6 @@ def settle_kind(given: bool | None, stated: bool | None, evident: bool | None) -
             "(cumulative=True or False)."
         )
     kind = bool(kinds.pop())
-    trend = (
-        "they rise along each origin and level off" if kind else "they die away along each origin"
-    )
     reason = trend if stated is None else "the header says so"
     warn(f"The amounts are assumed to be {_KINDS[kind]}: {reason}.")
     return kind
@@ -110,12 +116,11 @@ def settle_kind(given: bool | None, stated: bool | None, evident: bool | None) -
 def without_fillers(
     pooled: Pooled, values: FloatArray, dashes: BoolArray, *, cumulative: bool
 ) -> FloatArray:
-    """Blank the zeros and dashes that stand for no value."""
-    future = pooled.future_zeros(cumulative=cumulative) & (values == 0)
+    """Blank the zeros, dashes and repeated amounts that stand for no value."""
+    future = pooled.fillers(cumulative=cumulative) & ~np.isnan(values)
     if np.any(future & ~dashes):
-        warn(
-            f"{counted(int(future.sum()), 'zero')} beyond the latest diagonal: read as the future."
-        )
+        count = counted(int(future.sum()), "repeated amount" if values[future].any() else "zero")
+        warn(f"{count} beyond the latest diagonal: read as the future.")
     # A cumulative amount does not fall to nothing, so a dash after claims is a missing value.
     unknown = dashes & pooled.after_claims() & cumulative
     if np.any(dashes & ~future & ~unknown):

@@ -42,13 +42,13 @@ def read_sheet(source: Source, dialect: Dialect) -> Sheet:
             raise GlmactError("range= (--range) does not apply to a Parquet file.")
         table = _read_parquet(data)
         return Sheet(table, pd.DataFrame(False, table.index, table.columns))
-    delimiter = None
     if excel:
-        grid = workbook.read_grid(data, dialect.sheet, dialect.range)
+        found, delimiter = locate(workbook.read_grid(data, dialect.sheet, dialect.range)), None
     else:
-        grid, delimiter = delimited.read_grid(decode(data, dialect.encoding), dialect.delimiter)
-        grid = workbook.crop(grid, dialect.range)
-    found = locate(grid)
+        text = decode(data, dialect.encoding)
+        grid, delimiter = delimited.read_grid(text, dialect.delimiter)
+        found = locate(workbook.crop(grid, dialect.range))
+        delimited.warn_of_odd_rows(text, delimiter, found.cells)
     return Sheet(*convert(found.cells, dialect, delimiter), found.title)
 
 

@@ -19,6 +19,7 @@ from glmact.reserving import Triangle
 from glmact.reserving.layout import before_origin
 
 _EXCEL_EPOCH = pd.Timestamp("1899-12-30")
+_DEVELOPS = re.compile(r"\d|^(?:tail|later|thereafter|beyond)$")
 Columns = dict[str, str]
 
 
@@ -35,16 +36,37 @@ def _whole(name: str) -> bool:
     return bool(re.fullmatch(r"\d+(\.0*)?|\d(\.\d+)?[eE]\+\d\d", name))
 
 
+def _period_label(name: str) -> str:
+    """Return a column's name without a plural, or the plus of an open-ended last period."""
+    return re.sub(r"(?<=[a-z])s$|(?<=\d) ?\+(?!\d)", "", name.lower())
+
+
 def _period_columns(names: Sequence[str]) -> list[str]:
     """Return the largest set of names that differ only in their numbers, such as Dev 1, Dev 2."""
     shapes: dict[str, list[str]] = {}
     for name in names:
         if re.search(r"\d", name):
-            shape = re.sub(
-                r"\d+|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", "#", name.lower()
-            )
-            shapes.setdefault("#" if _whole(name) else shape.rstrip("s"), []).append(name)
+            label = _period_label(name)
+            shape = re.sub(r"\d+|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", "#", label)
+            shapes.setdefault("#" if _whole(label) else shape, []).append(name)
     return max(shapes.values(), key=len, default=[])
+
+
+def _check_header(periods: list[str], across: pd.Series) -> None:
+    """Refuse a row of amounts that has been taken for the header, and note an open last period."""
+    if len(across) > 3 and all(map(_whole, across)) and not roles.is_dated(_from_serials(across)):
+        steps = np.diff(np.sort(across.astype(float)))
+        if np.unique(steps, return_counts=True)[1].max() <= len(steps) / 3:
+            raise GlmactError(
+                f"The header {listing(periods, 4)} has no regular step, so it seems to hold "
+                "amounts. Give every column a name, with the development periods over the "
+                "amounts, or choose the cells with range= (--range)."
+            )
+    if open_ended := [name for name in periods if "+" in name and not _whole(name)]:
+        warn(
+            f"Read as a single development period: {listing(map(repr, open_ended))}. If it holds "
+            "all later development, add no tail."
+        )
 
 
 def _long_columns(
@@ -90,14 +112,18 @@ def _melt(
     origin = (
         named.get("origin") or roles.find_role(rest, "origin") or next(iter(labels or rest), None)
     )
-    for name in (name for name in labels if name not in (origin, "index")):
+    across = pd.Series(map(_period_label, periods))
+    _check_header(periods, across)
+    unused = [name for name in rest if name not in (origin, "index") and table[name].nunique()]
+    # The last development period has one value only, where a segment's label fills its column.
+    for name in (name for name in unused if name in labels or table[name].hasnans):
         among = position(periods[0]) < position(name) < position(periods[-1])
-        if among or re.search(r"\d", name) or roles.plain_name(name) == "tail":
+        if not roles.is_derived(name) and (among or _DEVELOPS.search(roles.plain_name(name))):
             raise GlmactError(
                 f"Column {name!r} does not match the development columns {listing(periods, 3)}. "
                 "Rename it, or leave it out with range= (--range)."
             )
-    if unused := [name for name in rest if name not in (origin, "index") and table[name].nunique()]:
+    if unused:
         warn(f"Left out, as no development period: {listing(map(repr, unused))}.")
     down = table[origin] if origin else pd.Series(np.arange(1, len(table) + 1), table.index)
     if not by:
@@ -106,13 +132,14 @@ def _melt(
             table.index,
             repeated,
             "The same origin is given more than once",
-            "Keep one, or give --by.",
+            "Keep one, choose one table with range= (--range), or give --by.",
         )
     amounts = np.column_stack([numbers(table, name, "amounts") for name in periods])
     row = np.repeat(np.arange(len(table)), len(periods))
-    across = pd.Series([re.sub(r"(?<=[a-z])s$", "", name.lower()) for name in periods])
     sides = [down.iloc[row].array, np.tile(_from_serials(across), len(table))]
-    turned = roles.is_dated(_from_serials(across)) and not roles.is_dated(_from_serials(down))
+    turned = roles.is_dated(_from_serials(across)) and (
+        not roles.is_dated(_from_serials(down)) or roles.find_role([origin or ""], "calendar")
+    )
     if "origin" not in named and origin and (turned or roles.find_role([origin], "dev")):
         sides.reverse()  # development runs down the page
     # Names with a colon cannot clash with those of the segments, whatever the file calls them.
@@ -182,6 +209,11 @@ def read_long(
     stated = roles.stated_kind(sheet.title) if stated is None else stated
     cumulative = settle_kind(cumulative, stated, pooled.looks_cumulative())
     values = without_fillers(pooled, values, dashes, cumulative=cumulative)
+    if not by and (ahead := pooled.origin_ahead(values)) is not None:
+        warn(
+            f"Origin {ahead} runs past the diagonal on which the others end. Look for a shifted "
+            "or mistyped cell there."
+        )
     return table.assign(**{found["value"]: values}), {**arguments, "cumulative": cumulative}
 
 

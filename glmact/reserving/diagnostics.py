@@ -43,6 +43,11 @@ def data_findings(triangle: Triangle, increments: FloatArray) -> list[Finding]:
     timeline, origins = triangle.timeline, triangle.origins
     texts = [*gaps(triangle), *filter(None, [timeline.note])]
     future = triangle.future()
+    if not future.any() and not increments.any():
+        texts.append(
+            "The triangle has no future cells, so nothing is reserved. If its lower part is a "
+            "projection or a later outcome, cut it off with at(valuation) (--valuation)."
+        )
     stale = (triangle.missing & future).any(axis=1)
     if stale.any():
         texts.append(

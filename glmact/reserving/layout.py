@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.data import numbers, refuse_rows
-from glmact.core.errors import GlmactError, check_choice, check_count, listing, named
+from glmact.core.errors import GlmactError, check_choice, check_count, listing, named, warn
 from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.reserving.periods import MAX_PERIODS, Periods, grain_months, period_labels, read_periods
 from glmact.reserving.timeline import Timeline
@@ -247,7 +247,26 @@ def before_origin(
     return _calendar_ages(valued, origins, row, start, length)[0] <= 0
 
 
-def zero_filled(grid: FloatArray, timeline: Timeline, *, cumulative: bool) -> BoolArray:
+def filled_future(grid: FloatArray, timeline: Timeline, *, cumulative: bool) -> BoolArray:
+    """Mark the cells past the latest diagonal, if all hold zeros or repeat a cumulative amount."""
+    zeros = _zero_filled(grid, timeline, cumulative=cumulative)
+    if zeros.any() or not cumulative or np.isnan(grid[-1, -1]):
+        return zeros
+    return _zero_filled(np.diff(grid, prepend=0), timeline, cumulative=False)
+
+
+def warn_of_filled_future(grid: FloatArray, timeline: Timeline, *, cumulative: bool) -> None:
+    """Warn if cells that are taken as observed seem only to fill the future."""
+    filled = filled_future(grid, timeline, cumulative=cumulative)
+    if filled.sum() > 2:
+        holds = "repeats the amount before it" if grid[filled].any() else "is zero"
+        warn(
+            f"Every cell past one diagonal {holds}, and is taken as observed. If those cells "
+            "stand for the future, make them NaN or cut them off with at(valuation)."
+        )
+
+
+def _zero_filled(grid: FloatArray, timeline: Timeline, *, cumulative: bool) -> BoolArray:
     """Mark the cells past the latest diagonal, if every one of them holds a zero.
 
     Increments do run out, so theirs count only if they begin just where the future would.

@@ -132,6 +132,13 @@ def _numbered(labels: list[Any]) -> list[int] | None:
     )
 
 
+def _across_centuries(numbers: list[Any]) -> list[int]:
+    """Read 98, 99, 00, 01 as years, which as plain numbers would be far apart and out of order."""
+    found = set(numbers)
+    wraps = {0, 99} <= found <= {*range(40), *range(69, 100)}
+    return [full_year(f"{number:02}") for number in numbers] if wraps else numbers
+
+
 def read_periods(values: pd.Series, role: str, dayfirst: bool | None = None) -> Periods:
     """Read a column of labels, all of which must be of one kind."""
     refuse_rows(values.index, values.isna().to_numpy(), f"The {role} is missing", "Fill it in.")
@@ -150,8 +157,9 @@ def read_periods(values: pd.Series, role: str, dayfirst: bool | None = None) -> 
             raise GlmactError(f"The {role} mixes periods of different lengths: {listing(labels)}.")
         return Periods("span", firsts[codes], months=int(lengths[0]))
     if None not in wholes:
-        return Periods("number", np.array(wholes)[codes])
+        return Periods("number", np.array(_across_centuries(wholes))[codes])
     if numbers := (list(filter(None, split)) if all(split) else _numbered(labels)):
+        numbers = _across_centuries(numbers)
         return Periods(
             "number", np.array(numbers)[codes], names=dict(zip(numbers, labels, strict=True))
         )

@@ -15,7 +15,7 @@ from glmact.report import Table
 from glmact.report.text import formatted, number_format
 from glmact.reserving import regrain
 from glmact.reserving.claims import sum_claims
-from glmact.reserving.layout import exposure_by_origin, lay_out, zero_filled
+from glmact.reserving.layout import exposure_by_origin, lay_out, warn_of_filled_future
 from glmact.reserving.periods import grain_months
 from glmact.reserving.timeline import Timeline
 from glmact.reserving.wide import stack_wide
@@ -125,11 +125,7 @@ class Triangle:
             dayfirst=dayfirst,
         )
         triangle = cls(grid, timeline, cumulative=cumulative)
-        if zero_filled(grid, timeline, cumulative=cumulative).sum() > 2:
-            warn(
-                "Every cell past one diagonal is zero, and those zeros are taken as observed. If "
-                "they stand for the future, make them NaN or cut them off with at(valuation)."
-            )
+        warn_of_filled_future(grid, timeline, cumulative=cumulative)
         exposure = exposure_by_origin(frame, exposure, origins, timeline, row)
         return triangle.with_exposure(exposure)
 

@@ -79,3 +79,12 @@ def test_munich_reads_a_second_triangle(book, cli):
 def test_mistakes_are_explained(options, message, book, cli):
     status, out, error = cli("reserve", book[0], *COLUMNS, *options.split())
     assert (status, out) == (2, "") and message in error
+
+
+def test_the_valuation_cuts_both_files_and_every_segment(tmp_path, cli):
+    table = ga.datasets.load("schedule_p").query("line == 'comauto' and company == 353")
+    table.to_csv(path := tmp_path / "squares.csv", index=False)
+    common = ["reserve", path, "--cumulative", "--value", "paid", "--valuation", 1997]
+    munich = ["--method", "munich", "--incurred", path, "--incurred-value", "incurred"]
+    assert "38,891" in cli(*common, *munich)[1]  # the chainladder package's ultimate
+    assert "39,177" in cli(*common, "--by", "line")[1]  # Meyers (2019)

@@ -198,3 +198,74 @@ def test_a_flag_against_the_evidence_is_obeyed_and_warned_of():
 def test_what_cannot_be_read_is_named(text, message):
     with pytest.raises(ga.GlmactError, match=message):
         read(text)
+
+
+def wide(frame):
+    return frame.to_csv(float_format="%.0f")
+
+
+@pytest.mark.parametrize(
+    ("frame", "note"),
+    [
+        (RAA.cumulative.ffill(axis=1), "45 repeated amounts beyond the latest diagonal"),
+        (RAA.cumulative.rename(columns={10: "10+"}), r"single development period: '10\+'"),
+    ],
+)
+def test_spreadsheet_habits_are_read_and_noted(frame, note):
+    with pytest.warns(ga.GlmactWarning, match=note):
+        assert read(wide(frame), cumulative=True).cumulative.equals(RAA.cumulative)
+
+
+def test_a_frame_whose_future_repeats_the_diagonal_is_warned_of():
+    with pytest.warns(ga.GlmactWarning, match="repeats the amount before it"):
+        ga.Triangle.from_wide(RAA.cumulative.ffill(axis=1), cumulative=True)
+
+
+@pytest.mark.parametrize("label", ["{:02}", "AY{:02}"])
+def test_two_digit_years_cross_the_century(label):
+    frame = RAA.cumulative.rename(lambda year: label.format((year + 15) % 100))
+    triangle = read(wide(frame), cumulative=True)
+    assert_array_equal(triangle.cumulative, RAA.cumulative)
+    assert triangle.valuation == 2005
+
+
+def test_valuations_down_the_page():
+    cells = RAA.to_long().dropna(subset="cumulative")
+    frame = cells.pivot(index="calendar", columns="origin", values="cumulative")
+    assert_array_equal(read(wide(frame), cumulative=True).cumulative, RAA.cumulative)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        *(
+            (wide(RAA.cumulative.rename(columns={10: name})), f"'{name}' does not match")
+            for name in ("Tail", "Later", "1O")
+        ),
+        (RAA.cumulative.to_csv(header=False), "no regular step"),
+        (wide(RAA.incremental.assign(**{"": RAA.latest})), "no regular step"),
+    ],
+)
+def test_a_header_that_would_lose_amounts_is_refused(text, cause):
+    with pytest.raises(ga.GlmactError, match=cause):
+        read(text, cumulative=True)
+
+
+@pytest.mark.parametrize(
+    ("damage", "notes"),
+    [
+        (lambda text: text.replace("13112", "13,112"), ["fields in row 9", "Origin 1988 runs"]),
+        (lambda text: text.replace("1989,3133,5395,", "1989,,3133,5395"), ["Origin 1989 runs"]),
+        (lambda text: text[: text.index("5395") + 2], ["middle of row 10"]),
+    ],
+)
+def test_damaged_rows_are_warned_of(damage, notes):
+    with pytest.warns(ga.GlmactWarning) as caught:
+        read(damage(wide(RAA.cumulative)), cumulative=True)
+    assert all(note in str(found.message) for note, found in zip(notes, caught, strict=True))
+
+
+def test_a_projected_square_is_cut_back_on_request(tmp_path, cli):
+    ga.ChainLadder(RAA).fit().completed.to_csv(path := tmp_path / "square.csv")
+    assert "no future cells" in cli("reserve", path, "--cumulative")[1]
+    assert "52,135" in cli("reserve", path, "--cumulative", "--valuation", "1990")[1]

@@ -40,6 +40,8 @@ def _run_many(arguments: argparse.Namespace) -> str:
     by = [name.strip() for given in arguments.by for name in given.split(",")]
     data, keywords = inputs.load_long(arguments, by)
     book = Portfolio.from_long(data, by, **keywords)
+    if arguments.valuation is not None:
+        book = book.at(arguments.valuation)
     many = fit_all(estimator, book, None, arguments.simulations or None, arguments.seed, None)
     many._require_fits()
     if arguments.format == "table":

@@ -22,6 +22,8 @@ ALIASES = {
     "bf": "bornhuetter-ferguson",
     "capecod": "cape-cod",
 }
+#: Options for reading FILE, which a method that reads a second file may take as well.
+READING = ("valuation", "grain", "dev_grain", "dev_unit", "year_end", "decimal", "dayfirst")
 
 
 def _modules() -> list[ModuleType]:
@@ -56,6 +58,6 @@ def estimator(arguments: argparse.Namespace) -> Callable[[Triangle], Any]:
     build, takes = known[ALIASES.get(name, name)]
     every = dict.fromkeys(option for _, options in known.values() for option in options)
     given = {key: value for key in every if (value := getattr(arguments, key)) is not None}
-    for option in given.keys() - set(takes):
+    for option in given.keys() - {*takes, *READING}:
         raise GlmactError(f"--{option.replace('_', '-')} does not apply to --method {name}.")
-    return partial(build, **given)
+    return partial(build, **{key: given[key] for key in takes if key in given})

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from glmact.cli.methods import READING
 from glmact.core.errors import GlmactError
 from glmact.io import read_triangle
 from glmact.reserving import (
@@ -46,13 +47,20 @@ def _munich(
     incurred_value: str | None = None,
     incurred_sheet: str | None = None,
     last_sigma: str = "mack",
+    valuation: str | None = None,
+    **reading: Any,
 ) -> MunichChainLadder:
     if incurred is None:
         raise GlmactError("--method munich needs the incurred triangle, as --incurred FILE.")
     try:
         second = read_triangle(
-            incurred, cumulative=paid._given_cumulative, value=incurred_value, sheet=incurred_sheet
+            incurred,
+            cumulative=paid._given_cumulative,
+            value=incurred_value,
+            sheet=incurred_sheet,
+            **reading,
         )
+        second = second if valuation is None else second.at(valuation)
     except GlmactError as error:
         raise GlmactError(
             f"In --incurred (see --incurred-value and --incurred-sheet): {error}"
@@ -65,7 +73,7 @@ METHODS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "bornhuetter-ferguson": (partial(_with_pattern, BornhuetterFerguson), _PRIOR),
     "benktander": (partial(_with_pattern, Benktander), ("iterations", *_PRIOR)),
     "cape-cod": (partial(_with_pattern, CapeCod), ("trend", "decay", *_PATTERN)),
-    "munich": (_munich, ("incurred", "incurred_value", "incurred_sheet", "last_sigma")),
+    "munich": (_munich, ("incurred", "incurred_value", "incurred_sheet", "last_sigma", *READING)),
 }
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.data import column, numbers, per_row, refuse_rows
-from glmact.core.errors import GlmactError, named, warn
+from glmact.core.errors import GlmactError, named
 from glmact.core.types import BoolArray, Column, FloatArray, IntArray
-from glmact.reserving.layout import lay_out, zero_filled
+from glmact.reserving.layout import lay_out, warn_of_filled_future
 from glmact.reserving.timeline import Timeline
 from glmact.reserving.triangle import Triangle
 
@@ -83,11 +83,7 @@ def split_table(
         )
     grids = np.full((len(index), *shape), np.nan)
     grids[group[known], row[known], col[known]] = values[known]
-    if zero_filled(np.fmax.reduce(np.abs(grids)), whole, cumulative=cumulative).sum() > 2:
-        warn(
-            "In every triangle the cells past one diagonal are zero, and are taken as observed. "
-            "If they stand for the future, make them NaN or cut them off with at(valuation)."
-        )
+    warn_of_filled_future(np.fmax.reduce(np.abs(grids)), whole, cumulative=cumulative)
     problems = _repeated_cells(frame.index[known], grids, group[known], row[known], col[known])
     exposures = None
     if volumes is not None:

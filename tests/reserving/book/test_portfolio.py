@@ -72,7 +72,7 @@ def test_segments_that_cannot_be_built_are_listed(table):
 
 def test_zeros_in_place_of_the_future_warn(table):
     filled = table.assign(paid=table["paid"].where(table["origin"] + table["dev"] <= 1998, 0))
-    with pytest.warns(ga.GlmactWarning, match="past one diagonal are zero"):
+    with pytest.warns(ga.GlmactWarning, match="past one diagonal is zero"):
         build(filled)
 
 
