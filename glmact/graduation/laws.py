@@ -96,7 +96,7 @@ LAWS = {
 
 
 def gompertz_makeham(r: int, s: int, logistic: bool) -> Law:
-    """Return GM(r, s) or LGM(r, s) of Forfar, McCutcheon and Wilkie (1988)."""
+    """Return GM(r, s) or LGM(r, s)."""
     r, s = check_count("r", r, 0, MAX_ORDER), check_count("s", s, 0, MAX_ORDER)
     name = f"{'LGM' if logistic else 'GM'}({r},{s})"
     if not r + s or (r and s == 1):
@@ -140,6 +140,12 @@ class LawFitter:
         low, high = data.ages[data.used].min(), data.ages[data.used].max()
         self.centre, self.half = float(low + high) / 2, float(high - low) / 2
         self.age = (np.clip(data.ages, low, high) - self.centre) / self.half
+        self._powers = np.vander(self.age, MAX_ORDER, increasing=True)
+        precision = np.sqrt(data.weights / (data.deaths + 0.5)) * data.exposure  # of crude rates
+        self._projections = [
+            np.linalg.pinv(self._powers[:, :r] * precision[:, None]) * precision
+            for r in range(MAX_ORDER + 1)
+        ]
         self._fits: dict[Law, LawFit | None] = {}
 
     def fit(self, law: Law) -> LawFit:
@@ -218,6 +224,17 @@ class LawFitter:
         size = data.weights * (data.deaths if data.dual else size)
         return (data.weights * pull) @ slopes, (slopes.T * size) @ slopes
 
+    def _bend(self, law: Law, params: FloatArray, step: FloatArray) -> FloatArray:
+        """Return the polynomial nearest to what a step adds to the exponential beyond first order.
+
+        The two parts of a long law nearly cancel, so the likelihood has a narrow, curved ridge.
+        Taking this off the step follows the ridge, which straight steps do only by thousands.
+        """
+        powers, own = self._powers[:, : law.s], slice(law.r, law.r + law.s)
+        change = powers @ step[own]
+        excess = np.exp(powers @ params[own]) * (np.expm1(change) - change)
+        return np.concatenate([self._projections[law.r] @ excess, np.zeros(len(step) - law.r)])
+
     def _climb(self, law: Law, params: FloatArray) -> LawFit | None:
         """Take damped scoring steps, and Newton's near the top, until the score vanishes."""
         deviance, damping = self._deviance(law, params), 1e-6
@@ -237,7 +254,8 @@ class LawFitter:
             # Marquardt's damping, which shortens the step most along a ridge.
             ridge = (root.T * information.diagonal()) @ root
             for _ in range(30):
-                trial = params + root @ np.linalg.solve(curvature + damping * ridge, score)
+                step = root @ np.linalg.solve(curvature + damping * ridge, score)
+                trial = params + step - self._bend(law, params, step)
                 reached = self._deviance(law, trial)
                 if reached <= deviance + 1e-14 * self.data.weights @ self.data.deaths:
                     break
