@@ -41,18 +41,18 @@ def smooth(data: pd.DataFrame) -> pd.DataFrame:
     return ga.Whittaker("deaths ~ age + year", data, exposure="exposure").fit().rates
 
 
-def against_mgcv(ages: int, years: int, timeout: float | None = None) -> Iterator[Row]:
+def against_mgcv(ages: int, years: int) -> Iterator[Row]:
     data = pd.read_csv(external("ew_male_mortality.csv"))
     data = data[data["age"].between(100 - ages, 99) & (data["year"] > 2011 - years)]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "cells.csv"
         data.to_csv(path, index=False)
-        output = rscript(MGCV.format(path=path.as_posix()), "mgcv", timeout=timeout)
+        output = rscript(MGCV.format(path=path.as_posix()), "mgcv")
     theirs, *logs = map(float, output.split())
     task = f"Whittaker with REML, {ages} ages x {years} years"
     yield faster(task, seconds(lambda: smooth(data), 3), "mgcv", theirs, 20)
     ours = np.log(smooth(data).sort_index(level=["age", "year"])["mu"])
-    yield agrees("Its log rates", "largest gap to mgcv", np.abs(ours - logs).max(), 1e-3)
+    yield agrees("Its log rates", "largest gap to mgcv", float(np.abs(ours - logs).max()), 1e-3)
 
 
 def run() -> Iterator[Row]:
@@ -60,4 +60,5 @@ def run() -> Iterator[Row]:
     whole = f"pd.read_csv({str(external('ew_male_mortality.csv'))!r})"
     code = f"from benchmarks.bench_graduation import *; smooth({whole})"
     yield fits_in("Whittaker with REML, 101 ages x 51 years", peak_megabytes(code), 1000)
+    # mgcv is dense, with a coefficient a cell: even this grid takes it minutes.
     yield from against_mgcv(40, 20)

@@ -28,7 +28,11 @@ FAULTS = {
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Cells in order of sub-table (``part``) and age. ``room`` is the size judged for thinness."""
+    """Cells in order of sub-table (``part``) and age. ``room`` is the size judged for thinness.
+
+    ``absorbed`` takes a group for each cell, or -1 for none, and gives the variance that a fit
+    leaves in each group's total expected deaths.
+    """
 
     part: IntArray
     ages: FloatArray
@@ -37,6 +41,7 @@ class Comparison:
     variance: FloatArray
     room: FloatArray
     rates: FloatArray | None
+    absorbed: Callable[[IntArray], FloatArray] | None = None
 
     def split(self, values: FloatArray) -> list[FloatArray]:
         """Return the values of each sub-table."""
@@ -57,6 +62,18 @@ class Comparison:
         z = np.bincount(groups, self.deaths - self.expected)[kept] / np.sqrt(variance[kept])
         part = self.part[np.unique(groups, return_index=True)[1]][kept]
         return np.split(np.where(np.abs(z) < 1e-7, 0.0, z), np.flatnonzero(np.diff(part)) + 1)
+
+    def left(self, groups: IntArray) -> FloatArray:
+        """Return the variance of each group's deviation after the fit; 0 if the fit fixes it."""
+        whole = np.bincount(groups + 1, self.variance)[1:]
+        rest = whole if self.absorbed is None else whole - self.absorbed(groups)
+        return np.where(rest > 1e-3 * whole, rest, 0.0)
+
+    def studentised(self, least: float) -> FloatArray:
+        """Return the groups' deviations over their standard deviations after the fit."""
+        groups = self.groups(least)
+        variance, deviation = self.left(groups), np.bincount(groups, self.deaths - self.expected)
+        return np.asarray(deviation[variance > 0] / np.sqrt(variance[variance > 0]))
 
     def within(self, ages: tuple[float, float] | None) -> BoolArray:
         """Mark the cells in a range of ages, ends included."""
@@ -80,10 +97,9 @@ def battery(
     lags: int,
     cumulative_ages: tuple[float, float] | None,
     roughness: float,
-    absorbed: Callable[[BoolArray], float] = lambda _: 0.0,
     scale_estimated: bool = False,
 ) -> pd.DataFrame:
-    """Run every test. ``absorbed`` gives the variance of some cells' total expected deaths."""
+    """Run every test."""
     check_number("alpha", alpha, 0, 1)
     check_number("roughness", roughness, 0)
     runs, inside = cells.runs(min_expected), cells.within(cumulative_ages)
@@ -92,7 +108,9 @@ def battery(
         "chi_square": statistics.Outcome("the scale was estimated from these deviations")
         if scale_estimated
         else statistics.chi_square(z, parameters),
-        "standardised_deviations": statistics.standardised_deviations(z),
+        "standardised_deviations": statistics.standardised_deviations(
+            cells.studentised(min_expected)
+        ),
         "signs": statistics.signs(z),
         "grouping_of_signs": statistics.grouping_of_signs(runs),
         "runs": statistics.runs_of_signs(runs),
@@ -102,8 +120,7 @@ def battery(
         found[name] = statistics.serial_correlation(runs, lag)
     found["cumulative_deviations"] = statistics.cumulative_deviations(
         float(np.sum((cells.deaths - cells.expected)[inside])),
-        float(cells.variance[inside].sum()),
-        absorbed(inside),
+        float(cells.left(np.where(inside, 0, -1))[0]),
         f"ages {cells.ages[inside].min():g} to {cells.ages[inside].max():g}",
     )
     totals = (

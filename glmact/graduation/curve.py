@@ -11,10 +11,7 @@ from statsmodels.genmod.families import links
 from glmact.core.data import column, numbers, refuse_rows
 from glmact.core.errors import GlmactError, check_probability, listing, named
 from glmact.core.types import BoolArray, FloatArray
-from glmact.graduation.experience import OLDEST, Experience
-
-#: Forces of mortality beyond these have been seen in no large population.
-PLAUSIBLE = (1e-5, 1.5)
+from glmact.graduation.experience import OLDEST, PLAUSIBLE, Experience
 
 
 class Curve(ABC):
@@ -115,11 +112,13 @@ class Curve(ABC):
         data = self.experience
         ages = table[data.age].to_numpy(dtype=float)
         above, below = ages > data.ages.max(), ages < data.ages.min()
-        beyond = above | below
+        beyond, covered = above | below, [f"ages {data.ages.min():g} to {data.ages.max():g}"]
         for name in data.groups:
             if data.table[name].dtype.kind in "if" and table[name].dtype.kind in "if":
                 known = data.table[name]
                 beyond |= ~table[name].between(known.min(), known.max()).to_numpy()
+                covered.append(f"{name} {known.min():g} to {known.max():g}")
+        advice = ", or use a law that levels off, such as Kannisto's" * bool(above.any())
         faults = {
             f"mu is above {PLAUSIBLE[1]:g}": beyond & (mu > PLAUSIBLE[1]),
             f"mu is below {PLAUSIBLE[0]:g}": beyond & (mu < PLAUSIBLE[0]),
@@ -134,9 +133,8 @@ class Curve(ABC):
                 falling[adult] = change * step < -1e-9 * mu[adult]
                 faults["mu falls with age"] = falling
         return [
-            f"Implausible extrapolation: {fault} at {self.ages(table, where)}. The data cover ages "
-            f"{data.ages.min():g} to {data.ages.max():g}. Keep nearer to them, or use a law that "
-            "levels off, such as Kannisto's."
+            f"Implausible extrapolation: {fault} at {self.ages(table, where)}. The data cover "
+            f"{' and '.join(covered)}. Keep nearer to them{advice}."
             for fault, where in faults.items()
             if where.any()
         ]

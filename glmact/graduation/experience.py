@@ -16,6 +16,8 @@ from glmact.families.dual import DualGamma
 #: How far the start of a year of age lies below its label.
 AGE_BASES = {"last": 0.0, "nearest": 0.5, "next": 1.0}
 OLDEST = 150
+#: A force of mortality outside these limits is warned of.
+PLAUSIBLE = (1e-5, 1.5)
 
 
 class Experience:
@@ -80,16 +82,19 @@ class Experience:
         empty &= numbers(source, 1.0 if weights is None else weights, "weights") > 0
         self._sort_into_cells(whole[empty])
 
-        self.ratio, self.spread, self.duplicates = self._duplicates(variance_ratio, duplicates)
+        ratio, self.duplicates = self._duplicates(variance_ratio, duplicates)
+        #: What weights and duplicates multiply each row's variance by.
+        self.inflation: FloatArray = ratio / frame.weights
         self.used: BoolArray = self.deaths > 0 if self.dual else np.ones(len(index), bool)
         if not self.used.all():
+            lost = self.exposure[~self.used].sum() / self.exposure.sum()
             self.note(
                 f"{counted(int((~self.used).sum()), 'cell')} without deaths weighted out of the "
-                f"dual model ({rows(index, ~self.used)}), which biases thin ages upwards. "
-                "response='deaths' keeps them."
+                f"dual model ({rows(index, ~self.used)}). They hold {100 * lost:.2g}% of the "
+                "exposure, and leaving it out biases the rates upwards. response='deaths' keeps it."
             )
-        #: Variance weights of the deaths: (4.4), or for the dual model (5.5) over the deaths.
-        self.weights = self.used / self.inflation(self.deaths)
+        #: Variance weights of the deaths, as in (4.4); the dual model's are these times the deaths.
+        self.weights = self.used / self.inflation
 
     def note(self, text: str) -> None:
         """Warn, and keep the words for the summary."""
@@ -97,12 +102,19 @@ class Experience:
         warn(text)
 
     def _check_counts(self, index: pd.Index, exposure: Column) -> None:
-        name = self.frame.formula.responses[0]
-        if isinstance(exposure, str) and name == exposure:
+        formula, found = self.frame.formula, self.frame.expressions
+        name = formula.responses[0]
+        if isinstance(exposure, str) and exposure in found[name].columns:
             raise GlmactError(
-                f"{name} is both the exposure and the left of the formula. Put the deaths on the "
-                "left, whichever the response."
+                f"{exposure} is both the exposure and in the left of the formula. Put the deaths "
+                "on the left as counts, whichever the response."
             )
+        for code in formula.offsets:
+            if isinstance(exposure, str) and exposure in found[code].columns:
+                raise GlmactError(
+                    f"The offset {code} would count {exposure} twice. Take it out of the formula: "
+                    "exposure= already allows for it."
+                )
         refuse_rows(index, self.deaths < 0, f"{name} is negative", "Correct or remove it.")
         if not self.deaths.any():
             raise GlmactError(f"There is nothing to graduate: {name} is zero in every row.")
@@ -111,6 +123,11 @@ class Experience:
             refuse_rows(index, self.deaths > self.exposure, problem, "Is the exposure central?")
         elif self.deaths.sum() > self.exposure.sum():
             self.note("There are more deaths than years of exposure. Check the columns and units.")
+        if self.deaths.sum() < PLAUSIBLE[0] * self.exposure.sum():
+            self.note(
+                f"There is under one death in {1 / PLAUSIBLE[0]:,.0f} years of exposure. Check "
+                f"that {name} holds counts and not rates, and that exposure is in years."
+            )
 
     def _sort_into_cells(self, empty: pd.DataFrame) -> None:
         def count(names: list[str]) -> int:
@@ -131,9 +148,13 @@ class Experience:
 
     def _duplicates(
         self, ratio: Column | None, moments: Sequence[Column] | None
-    ) -> tuple[FloatArray, FloatArray, str]:
-        """Return the variance ratios, the first term of (5.5), and the convention in words."""
-        index, zero = self.table.index, np.zeros(len(self.table))
+    ) -> tuple[FloatArray, str]:
+        """Return the variance ratios, and the convention in words.
+
+        The dual model takes the second term of (5.5) alone. The first comes from (5.3), which
+        holds only if all the lives in a cell have the same, random, number of policies.
+        """
+        index = self.table.index
 
         def read(spec: Column, role: str) -> FloatArray:
             values = numbers(self.frame.argument(spec, role).to_frame(role), role, role)
@@ -143,8 +164,8 @@ class Experience:
 
         if moments is None:
             if ratio is None:
-                return zero + 1, zero, ""
-            return read(ratio, "variance_ratio"), zero, "variances multiplied by the given ratios"
+                return np.ones(len(index)), ""
+            return read(ratio, "variance_ratio"), "variances multiplied by the given ratios"
         if ratio is not None or not isinstance(moments, tuple | list) or len(moments) != 2:
             raise GlmactError(
                 "Give either variance_ratio, or duplicates=(mean, mean square) of the number of "
@@ -153,10 +174,8 @@ class Experience:
         mean, square = (read(spec, "duplicates") for spec in moments)
         problem = "The second moment of duplicates is below the square of the first"
         refuse_rows(index, square < mean**2 * (1 - 1e-12), problem, "Give E[D^2], not a variance.")
-        if not self.dual:
-            return square / mean, zero, "variances multiplied by E[D^2] / E[D]"
-        words = "dispersion E[D^2] / E[D]^2 - 1 + E[D^2] / (E[D] deaths), Renshaw et al. (5.5)"
-        return square / mean, np.maximum(square / mean**2 - 1, 0), words
+        dropped = ", which is (5.5) of Renshaw et al. (1997) without its first term" * self.dual
+        return square / mean, f"variances multiplied by E[D^2] / E[D]{dropped}"
 
     def require_ages(self, least: int, what: str) -> None:
         """Refuse data with fewer than ``least`` ages that inform the fit."""
@@ -210,14 +229,9 @@ class Experience:
             half = half + special.kl_div(self.exposure - self.deaths, self.exposure - expected)
         return np.asarray(2 * self.weights * np.where(self.used, np.maximum(half, 0), 0))
 
-    def inflation(self, deaths: FloatArray) -> FloatArray:
-        """Return what weights and duplicates multiply each row's variance by."""
-        return (self.ratio + self.spread * deaths) / self.frame.weights
-
     def death_variances(self, rate: FloatArray) -> FloatArray:
         """Return the variance of each row's deaths at unit scale."""
-        expected = rate * self.exposure
-        return np.asarray(expected * self.inflation(expected) * (1 - rate if self.initial else 1))
+        return np.asarray(rate * self.exposure * self.inflation * (1 - rate if self.initial else 1))
 
     def saturated_loglike(self) -> float | None:
         """Return the log-likelihood of the crude rates; weights leave only a quasi-likelihood."""

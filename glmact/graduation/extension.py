@@ -1,7 +1,7 @@
 """A Whittaker-Henderson fit carried beyond its grid.
 
-The fitted cells are held fixed, and the new ones are those of least penalty (Biessy, 2023). Their
-error is that of the fitted cells, carried over, plus the wandering that the penalty allows.
+The fitted cells are held fixed, and the new ones are those of least penalty. Their error is
+that of the fitted cells, carried over, plus the wandering that the penalty allows.
 """
 
 import numpy as np

@@ -68,6 +68,11 @@ class FitStatistics(ModelResults):
                 f"The model gives no rate for {counted(int((~self._known).sum()), 'cell')} that "
                 f"the fit left out ({curve.ages(data.cells, ~self._known)}); they are not listed."
             )
+        if isinstance(scale_rule, str) and scale < 0.9:
+            self._notes.append(
+                f"The scale is estimated at {scale:.2g}, which narrows every interval. Duplicates "
+                "can only raise it, and cells with few deaths bias the deviance. Leave it at 1."
+            )
         force = curve.force(self._linear[self._known])
         self._notes += curve.doubts(data.cells[self._known], force)
         for note in self._notes:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmact.core.errors import GlmactError, check_choice, check_count, suggestion
+from glmact.core.errors import GlmactError, check_choice, check_count, check_number, suggestion
 from glmact.core.types import FloatArray, IntArray
 from glmact.graduation.curve import Curve
 from glmact.graduation.experience import AGE_BASES, OLDEST, Experience
@@ -26,6 +26,28 @@ def age_convention(basis: str) -> str:
         f"age {basis} birthday: the rate labelled x holds from exact age {_SPANS[basis]}; "
         "life tables are at exact ages"
     )
+
+
+@dataclass(frozen=True)
+class Basis:
+    """What a life table needs beside its rates; see `MortalityResults.life_table`."""
+
+    close: str = "constant"
+    interest: float | None = None
+    alpha: float = 0.05
+    radix: float = 100_000
+
+    def __post_init__(self) -> None:
+        check_choice("close", self.close, CLOSINGS)
+        check_number("alpha", self.alpha, 0, 1)
+        check_number("radix", self.radix, 0)
+        if self.interest is not None:
+            check_interest(self.interest)
+
+
+def check_interest(interest: float) -> float:
+    """Refuse a rate that is likely to be in per cent."""
+    return check_number("interest (0.03 for 3%)", interest, -0.5, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +72,14 @@ class Path:
         return {"estimate": values, "se": se, "lower": values / reach, "upper": values * reach}
 
     def closing_doubts(self, close: str) -> list[str]:
-        """Say so if the table ends so early that its closing rule drives the answers."""
-        share = float(np.exp(-self.mu[:-1].sum()))
+        """Say so if the table ends so early, or so low, that its end distorts the answers."""
+        share, peak = float(np.exp(-self.mu[:-1].sum())), int(self.mu.argmax())
+        if self.ages[peak] >= 60 and self.mu[-1] < 0.75 * self.mu[peak]:
+            return [
+                "Mortality falls by over a quarter towards the end of the table, which overstates "
+                "life expectancies and annuities at the oldest ages. If deaths there go "
+                "unrecorded, leave those ages out of the fit, and extrapolate."
+            ]
         if self.mu[-1] >= 0.25 or share < 0.01:
             return []
         return [
@@ -129,19 +157,24 @@ def paths(curve: Curve, ages: IntArray, where: Where) -> Iterator[Path]:
         yield Path(curve, label, ages, cells, share @ mu, share * curve.slope(linear), doubts)
 
 
-def life_columns(
-    path: Path, radix: float, close: str, interest: float | None, alpha: float
-) -> pd.DataFrame:
-    """Return one life table."""
-    check_choice("close", close, CLOSINGS)
+def tabulate(curve: Curve, ages: Ages, where: Where, basis: Basis) -> pd.DataFrame:
+    """Return the life tables wanted, joined."""
+    found = paths(curve, table_ages(curve.experience, ages), where)
+    table = stack([(path, _columns(path, basis)) for path in found], basis.close, closes=True)
+    if basis.interest is not None:
+        table.attrs["annuity"] = f"annuities are whole-life and due, at {100 * basis.interest:g}%"
+    return table
+
+
+def _columns(path: Path, basis: Basis) -> pd.DataFrame:
     q = np.r_[-np.expm1(-path.mu[:-1]), 1.0]
-    alive = radix * np.exp(-np.r_[0, np.cumsum(path.mu[:-1])])
+    alive = basis.radix * np.exp(-np.r_[0, np.cumsum(path.mu[:-1])])
     columns = {"mu": path.mu, "q": q, "l": alive, "d": alive * q}
-    wanted = {"e": (0.0, "continuous")} | (
-        {} if interest is None else {"annuity": (interest, "due")}
-    )
+    wanted = {"e": (0.0, "continuous")}
+    if basis.interest is not None:
+        wanted["annuity"] = basis.interest, "due"
     for name, (rate, timing) in wanted.items():
-        found = path.estimates(*annuity_values(path.mu, rate, timing, close), alpha)
+        found = path.estimates(*annuity_values(path.mu, rate, timing, basis.close), basis.alpha)
         columns |= {name if k == "estimate" else f"{name}_{k}": v for k, v in found.items()}
     return pd.DataFrame(columns)
 

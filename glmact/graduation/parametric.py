@@ -35,7 +35,7 @@ class MortalityLaw:
         "gompertz", "makeham", "perks", "beard", "kannisto", or such as "GM(2,2)" or "LGM(1,3)".
     r, s : int, optional
         The orders, if ``law`` is plain "gm" or "lgm".
-    response, exposure_type, weights, variance_ratio, duplicates, age_basis
+    response, exposure_type, weights, variance_ratio, duplicates, age, age_basis
         As in `Graduation`. With initial exposure LGM gives q; the other laws still give mu.
 
     Examples
@@ -62,6 +62,7 @@ class MortalityLaw:
         weights: Column | None = None,
         variance_ratio: Column | None = None,
         duplicates: Sequence[Column] | None = None,
+        age: str | None = None,
         age_basis: str = "last",
     ) -> None:
         self.formula, self.law = formula, find_law(law, r, s)
@@ -74,12 +75,13 @@ class MortalityLaw:
             weights=weights,
             variance_ratio=variance_ratio,
             duplicates=duplicates,
+            age=age,
             age_basis=age_basis,
         )
         if self.experience.plain_columns() != [self.experience.age]:
             raise GlmactError(
                 f"A law is a function of age alone, as in 'deaths ~ age', unlike {formula!r}. Fit "
-                "each group apart, or use Graduation for covariates."
+                "each group apart, or use Graduation for covariates; age= names the ages."
             )
         self._require_ages(self.law)
 

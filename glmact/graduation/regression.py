@@ -1,4 +1,4 @@
-"""Graduation by formula, as a GLM (Renshaw, 1991; Renshaw, Haberman and Hatzopoulos, 1997)."""
+"""Graduation by formula, as a GLM (Renshaw, Haberman and Hatzopoulos, 1997)."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,6 +11,7 @@ from glmact.core.data import as_frame
 from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_number
 from glmact.core.formula import Formula, Term
 from glmact.core.types import Column, Data, FloatArray
+from glmact.graduation import report
 from glmact.graduation.curve import Curve
 from glmact.graduation.experience import Experience
 from glmact.graduation.results import MortalityResults
@@ -51,7 +52,9 @@ class Graduation:
     variance_ratio : str, array or float, optional
         What duplicate policies multiply the variance of the deaths by.
     duplicates : (mean, mean square), optional
-        The first two moments of the number of policies that a life holds.
+        The first two moments of the number of policies that a life holds. Under either response
+        the variance ratio is the second over the first: the first term of the paper's (5.5), which
+        overstates the variance, is left out.
     effects : {"normal", "conjugate"}
         The law of any random terms.
     age : str, optional
@@ -292,4 +295,4 @@ class GraduationResults(MortalityResults):
         return list(dict.fromkeys([*super()._findings(), *own]))
 
     def _estimates(self) -> list[Table]:
-        return self.regression._tables()
+        return [report.in_full(table) for table in self.regression._tables()]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from glmact.core.errors import GlmactError, counted
 from glmact.graduation.adherence import FAULTS
-from glmact.graduation.life_table import age_convention
+from glmact.graduation.life_table import Basis, age_convention, tabulate
 from glmact.graduation.survival import CLOSINGS
 from glmact.regression.glm_report import scale_convention
 from glmact.report import Chart, Finding, Section, Table, format_number
@@ -59,12 +59,6 @@ def findings(results: "MortalityResults") -> list[Finding]:
             "the rates and tests. If they differ by sex or year, select one or add the column."
         )
         found.append(Finding(text, warning=False))
-    if data.spread.any():
-        text = (
-            "The first term of (5.5) does not shrink as deaths grow, so it weights the ages almost "
-            "equally and widens the errors. variance_ratio= leaves it out."
-        )
-        found.append(Finding(text, warning=False))
     for name, row in tests[tests["verdict"] == "fail"].iterrows():
         figure = "p < 0.0001" if row["pvalue"] < 1e-4 else f"p = {row['pvalue']:.2g}"
         figure = row["detail"] if name == "smoothness" else figure
@@ -80,10 +74,19 @@ def _name(test: str) -> str:
     return special.get(test, test.replace("_", " "))
 
 
+def in_full(table: Table) -> Table:
+    """Print estimates to enough digits that the rates can be recomputed from powers of age."""
+    if isinstance(table.formats, str) or "estimate" not in table.frame:
+        return table
+    errors = dict.fromkeys(["se", "lower", "upper"], ".5g")
+    return replace(table, formats={**table.formats, **errors, "estimate": ".10g"})
+
+
 def test_table(results: "MortalityResults") -> Table:
     note = (
-        "At 5%, on ages grouped to expect 5 deaths. Smoothness is the largest third difference as "
-        "a share of the rate, and passes up to 0.01."
+        "At 5%, on ages grouped to expect 5 deaths. Standardised and cumulative deviations allow "
+        "for the variance that the fit takes up. Smoothness is the largest third difference as a "
+        "share of the rate, and passes up to 0.01."
     )
     formats = {"statistic": ",.5g", "df": ",.5g", "pvalue": ".4f"}
     return Table("Tests", results._standard_tests.rename(index=_name), formats, note)
@@ -148,7 +151,9 @@ def charts(results: "MortalityResults") -> dict[str, Chart]:
         "rates": Chart("Crude and graduated rates", rates, "Ages without deaths have no point."),
         "deviations": Chart("Deviations by age", deviations),
         "ratios": Chart("Actual against expected deaths", ratios),
-        "qq": qq_chart(grouped["z"].to_numpy(), ylabel="Standardised deviation"),
+        "qq": qq_chart(
+            results._comparison.studentised(5), ylabel="Deviation, allowing for the fit"
+        ),
     }
     if len(data.groups) == 1 and data.cells[data.groups[0]].nunique() > _MOST_SHOWN:
         grid = results.actual_expected("deaths")["z"].unstack()
@@ -183,11 +188,11 @@ def _life_tables(results: "MortalityResults", table: pd.DataFrame | None) -> lis
         return [life_table_view("Life table", table)]
     items: list[Table | str] = []
     shown = _shown(results, results.rates)
-    if len(shown) == _MOST_SHOWN:
-        items.append(f"At most {_MOST_SHOWN} tables are shown; life_table() gives any other.")
+    if (count := len(results._comparison.split(results._comparison.ages))) > len(shown):
+        items.append(f"{len(shown)} of {count:,} tables are shown; life_table() gives any other.")
     for title, where, _ in shown:
         try:
-            table = results._life_table(where=where)
+            table = tabulate(results._curve, None, where, Basis())
         except GlmactError as error:
             items.append(f"There is no life table{title and ' for '}{title}. {error}")
         else:

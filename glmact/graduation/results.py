@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -16,12 +17,13 @@ from glmact.core.errors import (
     check_number,
     warn,
 )
-from glmact.core.types import BoolArray, Column, Data
+from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
 from glmact.graduation import adherence, life_table, report
 from glmact.graduation.experience import OLDEST
 from glmact.graduation.fitted import FitStatistics
-from glmact.graduation.life_table import Ages, Where
+from glmact.graduation.life_table import Ages, Basis, Where, check_interest
 from glmact.graduation.survival import CLOSINGS, TIMINGS, annuity_values
+from glmact.regression.prediction import MeanPrediction, prediction_results
 from glmact.report import Chart, Finding, Table, write
 
 
@@ -71,6 +73,16 @@ class MortalityResults(FitStatistics):
             warn(doubt)
         return table
 
+    def get_prediction(self, data: Data | None = None) -> MeanPrediction:
+        """Return `predict`'s rates with their errors, as statsmodels' ``PredictionResultsMean``."""
+        rate, curve = self.predict(data), self._curve
+        cells = self._data.table if data is None else self._new_cells(data)
+        family = SimpleNamespace(link=curve.link)
+        basis = SimpleNamespace(family=family, scale=self.scale, df_resid=np.inf, use_t=False)
+        return prediction_results(
+            basis, cells.index, curve.linear(cells), rate.to_numpy(), curve.variance(cells)
+        )
+
     def predict(self, data: Data | None = None, *, exposure: Column | None = None) -> pd.Series:
         """Return graduated rates (q if exposure is initial), or with ``exposure`` expected deaths.
 
@@ -110,15 +122,25 @@ class MortalityResults(FitStatistics):
             self.scale * data.by_cell(data.death_variances(rate))[kept],
             np.minimum(expected, exposure - expected) if data.initial else expected,
             expected / exposure,
+            self._absorbed,
         )
 
-    def _absorbed(self, inside: BoolArray) -> float:
-        """Return the variance of the total of some cells' expected deaths."""
+    def _absorbed(self, groups: IntArray) -> FloatArray:
+        """Return the variance of each group's total expected deaths; -1 marks a cell in none."""
         data, curve, kept = self._data, self._curve, self._compared
-        linear = self._linear[kept]
+        linear, cells = self._linear[kept], data.cells[kept]
         slope = curve.slope(linear) * (np.exp(-curve.force(linear)) if data.initial else 1)
-        loadings = inside * slope * data.by_cell(data.exposure)[kept]
-        return float(curve.variance(data.cells[kept], loadings[None])[0])
+        slope = slope * data.by_cell(data.exposure)[kept]
+        sizes = np.bincount(groups[groups >= 0])
+        found, alone = np.zeros(len(sizes)), (groups >= 0) & (sizes[groups] == 1)
+        if alone.any():
+            found[groups[alone]] = slope[alone] ** 2 * curve.variance(cells[alone])
+        merged = np.flatnonzero(sizes > 1)
+        for start in range(0, len(merged), 200):
+            part = merged[start : start + 200]
+            at = np.isin(groups, part)
+            found[part] = curve.variance(cells[at], (groups[at] == part[:, None]) * slope[at])
+        return found
 
     def tests(
         self,
@@ -163,7 +185,6 @@ class MortalityResults(FitStatistics):
             lags=lags,
             cumulative_ages=cumulative_ages,
             roughness=roughness,
-            absorbed=self._absorbed,
             scale_estimated=isinstance(self.scale_rule, str),
         )
 
@@ -196,8 +217,8 @@ class MortalityResults(FitStatistics):
                 raise GlmactError("Expected exposure is defined for central exposure only.")
             assert cells.rates is not None
             names, shown = names[::-1], cells.deaths > 0
-            rate, inflation = np.where(shown, cells.rates, 1.0), data.inflation(data.deaths)
-            variance = self.scale * data.by_cell(data.deaths * inflation)[kept] / rate**2
+            rate = np.where(shown, cells.rates, 1.0)
+            variance = self.scale * data.by_cell(data.deaths * data.inflation)[kept] / rate**2
             columns = [cells.deaths, exposure, cells.deaths / rate, variance]
         _, first, groups = np.unique(groups[shown], return_index=True, return_inverse=True)
         given, actual, *rest = (np.bincount(groups, v[shown]).astype(float) for v in columns)
@@ -207,22 +228,6 @@ class MortalityResults(FitStatistics):
         return table.set_axis(data.labels(labels.iloc[first]))
 
     # Life tables.
-
-    def _life_table(
-        self,
-        ages: Ages = None,
-        where: Where = None,
-        radix: float = 100_000,
-        close: str = "constant",
-        interest: float | None = None,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        paths = life_table.paths(self._curve, life_table.table_ages(self._data, ages), where)
-        parts = [(p, life_table.life_columns(p, radix, close, interest, alpha)) for p in paths]
-        table = life_table.stack(parts, close, closes=True)
-        if interest is not None:
-            table.attrs["annuity"] = f"annuities are whole-life and due, at {100 * interest:g}%"
-        return table
 
     def life_table(
         self,
@@ -258,10 +263,8 @@ class MortalityResults(FitStatistics):
             ``mu`` (constant from x to x + 1), ``q``, ``l``, ``d`` and the complete expectation
             ``e``, with its standard error and interval from the error in the parameters.
         """
-        check_number("radix", radix, 0)
-        check_number("alpha", alpha, 0, 1)
-        rate = None if interest is None else _check_interest(interest)
-        return _warned(self._life_table(ages, where, radix, close, rate, alpha))
+        basis = Basis(close, interest, alpha, radix)
+        return _warned(life_table.tabulate(self._curve, ages, where, basis))
 
     def annuity(
         self,
@@ -300,7 +303,7 @@ class MortalityResults(FitStatistics):
         check_choice("timing", timing, TIMINGS)
         check_choice("close", close, CLOSINGS)
         check_number("alpha", alpha, 0, 1)
-        interest, deferred = _check_interest(interest), check_count("deferred", deferred, 0, OLDEST)
+        interest, deferred = check_interest(interest), check_count("deferred", deferred, 0, OLDEST)
         term = None if term is None else check_count("term", term, 1, OLDEST)
         wanted = np.array([check_count("age", a, 0, OLDEST) for a in np.ravel(age).tolist()])
         last = life_table.table_ages(self._data, None)[-1] if last_age is None else last_age
@@ -349,17 +352,13 @@ class MortalityResults(FitStatistics):
         return [*map(Finding, [*self._data.notes, *self._notes]), *report.findings(self)]
 
     def _estimates(self) -> list[Table]:
-        return [self._coefficient_table()]
+        return [report.in_full(self._coefficient_table())]
 
     def _tables(self) -> list[Table]:
         return [*self._estimates(), report.test_table(self)]
 
     def _charts(self) -> dict[str, Chart]:
         return report.charts(self)
-
-
-def _check_interest(interest: float) -> float:
-    return check_number("interest (0.03 for 3%)", interest, -0.5, 1)
 
 
 def _warned(table: pd.DataFrame) -> pd.DataFrame:

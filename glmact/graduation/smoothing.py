@@ -107,7 +107,7 @@ class BandFactor:
         return 2 * float(np.log(self.lower[0]).sum())
 
     def inverse_diagonal(self) -> FloatArray:
-        """Return the inverse's diagonal, a block at a time (Takahashi, Fagan and Chin, 1973)."""
+        """Return the inverse's diagonal, a block at a time, from the last backwards."""
         width, size = len(self.lower) - 1, self.lower.shape[1]
         step = max(width, 64)
         found, later = np.empty(size), np.zeros((0, 0))
@@ -192,7 +192,7 @@ class Smoother:
         def misfit(value: float, df: float) -> float:
             return value / scale if scale is not None else df * np.log(max(value, 1e-12))
 
-        if method == "reml":  # Laplace's approximation, as in Wood (2011)
+        if method == "reml":  # by Laplace's approximation
             total = deviance + fit.penalty.value(fit.solution.params)
             spread = fit.factor.log_determinant() - self.grid.log_determinant(fit.penalty.smoothing)
             return misfit(total, size - prod(self.grid.orders)) + spread

@@ -1,4 +1,4 @@
-"""The classical tests of a graduation (Forfar, McCutcheon and Wilkie, 1988), on arrays.
+"""The classical tests of a graduation, on arrays.
 
 A test that depends on order takes ``runs``: the standardised deviations of each sub-table, such
 as each sex, in order of age.
@@ -9,7 +9,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from glmact.core.types import FloatArray, IntArray
 
@@ -38,7 +38,7 @@ def chi_square(z: FloatArray, parameters: float) -> Outcome:
     df, statistic = len(z) - parameters, float(z @ z)
     if df < 0.5:
         return Outcome("no degrees of freedom are left")
-    detail = f"{len(z):,} groups less {parameters:.4g} parameters"
+    detail = f"{len(z):,} groups less {parameters:,.4g} parameters"
     return Outcome(detail, statistic, special.chdtrc(df, statistic), df)
 
 
@@ -52,7 +52,8 @@ def standardised_deviations(z: FloatArray) -> Outcome:
     expected = len(z) * np.diff(special.ndtr(np.r_[-np.inf, cuts, np.inf]))
     counts = np.bincount(np.searchsorted(cuts, z), minlength=len(expected))
     statistic = float(np.sum((counts - expected) ** 2 / expected))
-    detail = f"{np.sum(np.abs(z) > 2):,} beyond 2, {np.sum(np.abs(z) > 3):,} beyond 3"
+    beyond = (f"{np.sum(np.abs(z) > k):,} beyond {k}" for k in (2, 3))
+    detail = ", ".join([f"sd {np.sqrt(z @ z / len(z)):.2f}", *beyond])
     return Outcome(detail, statistic, special.chdtrc(len(cuts), statistic), len(cuts))
 
 
@@ -98,12 +99,12 @@ def _clumps(runs: Sequence[FloatArray], both: bool) -> Outcome:
 
 
 def grouping_of_signs(runs: Sequence[FloatArray]) -> Outcome:
-    """Are there too few groups of positive deviations (Stevens, 1939)? Exact."""
+    """Are there too few groups of positive deviations? Exact."""
     return _clumps(runs, both=False)
 
 
 def runs_of_signs(runs: Sequence[FloatArray]) -> Outcome:
-    """Are there too few runs of either sign (Wald and Wolfowitz, 1940)? Exact."""
+    """Are there too few runs of either sign? Exact."""
     return _clumps(runs, both=True)
 
 
@@ -118,11 +119,11 @@ def serial_correlation(runs: Sequence[FloatArray], lag: int) -> Outcome:
     return Outcome(f"r = {r:.3f} at lag {lag}", statistic, special.ndtr(-statistic))
 
 
-def cumulative_deviations(deviation: float, variance: float, absorbed: float, over: str) -> Outcome:
-    """Is the total deviation too large? ``absorbed`` is the variance that the fit takes up."""
-    if not variance - absorbed > 1e-3 * variance:
+def cumulative_deviations(deviation: float, variance: float, over: str) -> Outcome:
+    """Is the total deviation too large?"""
+    if not variance > 0:
         return Outcome(f"the fit fixes the total at {over}")
-    statistic = deviation / np.sqrt(variance - absorbed)
+    statistic = deviation / np.sqrt(variance)
     return Outcome(f"{deviation:+,.1f} at {over}", statistic, 2 * special.ndtr(-abs(statistic)))
 
 
@@ -132,7 +133,7 @@ def kolmogorov_smirnov(deaths: FloatArray, expected: FloatArray, variance: Float
         return Outcome("needs deaths and 2 ages")
     gap = np.abs(np.cumsum(deaths / deaths.sum() - expected / expected.sum())).max()
     statistic = float(gap * np.sqrt(deaths.sum() * expected.sum() / variance.sum()))
-    return Outcome(f"largest gap {gap:.4f}", statistic, stats.kstwobign.sf(statistic))
+    return Outcome(f"largest gap {gap:.4f}", statistic, special.kolmogorov(statistic))
 
 
 def smoothness(ages: Sequence[FloatArray], rates: Sequence[FloatArray]) -> Outcome:

@@ -253,7 +253,7 @@ class _GridCurve(Curve):
 class WhittakerResults(MortalityResults):
     """A fitted `Whittaker`. ``params`` are log mu at each point of the grid.
 
-    Errors and bands treat the penalty as a prior (Wahba, 1983), and the smoothing as known.
+    Errors and bands treat the penalty as a prior, and the smoothing as known.
 
     Attributes
     ----------

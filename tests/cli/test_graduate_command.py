@@ -4,6 +4,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import glmact as ga
 
@@ -49,6 +50,23 @@ def test_csv_of_a_formula_a_surface_and_a_search(graduate):
     ):
         status, output, _ = graduate(*options, "--ages", "40-98", "--format", "csv")
         assert (status, len(pd.read_csv(io.StringIO(output)))) == (0, rows)
+
+
+def test_a_formula_extrapolates_in_the_files_own_age_column(graduate, reference):
+    options = "--formula", "deaths ~ Age", "--table-ages", "100-101", "--format", "json"
+    level, slope = reference("graduation")["gompertz"]["params"]
+    life = json.loads(graduate(*MEN, *options)[1])["life_table"]
+    assert life[0]["mu"] == pytest.approx(np.exp(level + 100 * slope))
+
+
+def test_dated_records_are_split_by_year_if_the_formula_has_it(cli, tmp_path):
+    lives = {"born": ["1920-01-01", "1921-01-01", "1922-01-01"] * 2, "in": "2010-01-01"}
+    lives |= {"out": ["2010-07-01"] * 3 + ["2011-07-01"] * 3, "dead": 1}
+    pd.DataFrame(lives).to_csv(tmp_path / "lives.csv", index=False)
+    options = "--birth", "born", "--entry", "in", "--exit", "out", "--died", "dead"
+    options += "--formula", "deaths ~ C(year)", "--format", "json"
+    rates = pd.DataFrame(json.loads(cli("graduate", tmp_path / "lives.csv", *options)[1])["rates"])
+    assert_allclose(rates.groupby("year")["mu"].mean(), [365 / (365 + 181), 365 / 181])
 
 
 def test_records(cli, tmp_path):

@@ -88,6 +88,22 @@ def test_every_year_and_sex_converges(danish, law):
         assert result.fittedvalues.sum() == pytest.approx(part.deaths.sum(), rel=1e-7)
 
 
+def test_a_long_law_follows_its_ridge(men):
+    """Its two parts nearly cancel; scipy's least_squares stops at 39.56635 after 515 steps."""
+    result = model(men, "GM(3,4)").fit()
+    assert 39.566 < result.deviance < 39.56635
+    lines = str(result.summary()).splitlines()
+    printed = [float(line.split()[1]) for line in lines if line[:2] in result.params.index]
+    mu = np.polyval(printed[2::-1], men.age) + np.exp(np.polyval(printed[:2:-1], men.age))
+    assert_allclose(mu, result.rates["mu"], rtol=1e-5)
+
+
+def test_the_ages_may_be_another_column(men):
+    data = men.assign(next=men.age + 1)
+    law = ga.MortalityLaw("deaths ~ next", data, exposure="exposure", age="next", age_basis="next")
+    assert_allclose(law.fit().life_table(), model(men).fit().life_table(), rtol=1e-6)
+
+
 def test_the_dual_fits_the_cells_with_deaths(thin):
     with pytest.warns(ga.GlmactWarning, match="weighted out"):
         dual = model(thin, "makeham", response="exposure").fit()

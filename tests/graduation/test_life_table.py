@@ -123,6 +123,12 @@ def test_implausible_extrapolation_is_warned_of(men, gompertz):
         result.rates_at([20])
 
 
+def test_mortality_that_falls_at_the_oldest_ages_is_warned_of(men):
+    data = men.assign(deaths=men.exposure * np.exp(-1 - 0.004 * (men.age - 88) ** 2))
+    with pytest.warns(ga.GlmactWarning, match="falls by over a quarter"):
+        fit(data, "deaths ~ age + I(age**2)").life_table()
+
+
 def test_closing_early_is_warned_of(men):
     result = fit(men.query("age <= 70"))
     with pytest.warns(ga.GlmactWarning, match="rest on the closing rule"):

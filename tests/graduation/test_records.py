@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import glmact as ga
 
@@ -93,6 +94,13 @@ def test_canadian_annuitants(external):
     entry, time = couples.entry_age_male, couples.death_time_male.fillna(couples.observation_time)
     table = ga.exposure_by_age(couples, entry=entry, exit=entry + time, died="died_male")
     assert (table.deaths.sum(), table.exposure.sum()) == pytest.approx((1554, time.sum()))
-    # Frees, Carriere and Valdez (1996) fit a modal age of 86.4 and a dispersion of 9.8 years.
-    level, slope = ga.MortalityLaw("deaths ~ age", table, exposure="exposure").fit().params
-    assert_allclose([(np.log(slope) - level) / slope + 0.5, 1 / slope], [86.4, 9.8], atol=0.1)
+
+    def misfit(params):  # Gompertz's likelihood of the exact ages, with no cells
+        first, last = (params[0] + params[1] * (age - 75) / 10 for age in (entry, entry + time))
+        return (np.exp(last) - np.exp(first)).sum() * 10 / params[1] - last @ couples.died_male
+
+    exact = optimize.minimize(misfit, [-3, 1], method="Nelder-Mead").x
+    result = ga.MortalityLaw("deaths ~ age", table, exposure="exposure").fit()
+    ages = np.arange(60, 100)
+    mu = np.exp(exact[0] + exact[1] * (ages + 0.5 - 75) / 10)
+    assert_allclose(result.predict(ages), mu, rtol=0.01)

@@ -33,6 +33,8 @@ def test_statistics_are_those_of_statsmodels(thin):
         assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-6, err_msg=name)
     band = theirs.get_prediction(thin, exposure=np.ones(len(thin))).summary_frame()
     assert_allclose(ours.rates[["mu", "se", "lower", "upper"]], band, rtol=1e-6)
+    assert_allclose(ours.get_prediction().summary_frame(), band, rtol=1e-6)
+    assert_allclose(ours.get_prediction([40, 41]).se_mean, band["mean_se"][:2], rtol=1e-6)
     assert_allclose(ours.predict(thin, exposure="exposure"), theirs.fittedvalues, rtol=1e-6)
     assert_allclose(ours.predict(exposure="exposure"), theirs.fittedvalues, rtol=1e-6)
 
@@ -135,13 +137,23 @@ def test_variance_ratios_are_the_same_as_dividing_the_data(men, response):
     assert not hasattr(ours, "aic")
 
 
-def test_moments_of_duplicates(men):
-    assert_allclose(fit(men, duplicates=(1.2, 1.8)).bse, fit(men).bse * np.sqrt(1.5))
+@pytest.mark.parametrize("response", ["deaths", "exposure"])
+def test_moments_of_duplicates_give_the_spread_of_simulated_lives(response):
+    """With the first term of (5.5) the variance would be 18 times as large."""
+    rng, shape = np.random.default_rng(0), (1000, 700)
+    policies, time = rng.geometric(2 / 3, shape), rng.exponential(10, shape)
+    deaths, years = (policies * (time < 1)).sum(1), (policies * np.minimum(time, 1)).sum(1)
+    data = {"age": [60, 61, 62], "deaths": [deaths.mean()] * 3, "exposure": [years.mean()] * 3}
+    result = fit(data, "deaths ~ 1", duplicates=(1.5, 3.0), response=response)
+    assert result.bse.iloc[0] * 3**0.5 == pytest.approx(np.log(years / deaths).std(), rel=0.07)
+
+
+def test_the_printed_5_5_is_a_variance_ratio(men):
     dispersion = 1.8 / 1.2**2 - 1 + 1.8 / 1.2 / men.deaths
     family = sm.families.Gamma(sm.families.links.Log())
     theirs = smf.glm("I(exposure / deaths) ~ age", men, family=family, var_weights=1 / dispersion)
     theirs = theirs.fit(scale=1.0, tol=1e-13)
-    ours = fit(men, duplicates=(1.2, 1.8), response="exposure")
+    ours = fit(men, variance_ratio=dispersion * men.deaths, response="exposure")
     assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], rtol=1e-6)
     assert_allclose(ours.actual_expected()["z"], theirs.resid_pearson, atol=1e-6)
 
@@ -202,6 +214,19 @@ def test_rows_of_one_cell_are_pooled_and_empty_rows_change_nothing(men):
     assert_allclose(result.rates.loc[:98], fit(men).rates)
     assert np.isnan(result.rates.loc[99, "crude"])
     assert_allclose(result.tests()["pvalue"], fit(men).tests()["pvalue"], rtol=1e-6)
+
+
+def test_rates_in_place_of_deaths_are_warned_of(men):
+    with pytest.warns(ga.GlmactWarning, match="counts and not rates"):
+        fit(men.assign(deaths=men.deaths / men.exposure))
+
+
+def test_the_printed_coefficients_give_back_the_rates(men):
+    result = fit(men, "deaths ~ age + I(age**2) + I(age**3)")
+    lines = str(result.summary()).splitlines()
+    rows = [next(line for line in lines if line.startswith(name)) for name in result.params.index]
+    printed = [float(row.split()[-6]) for row in rows]
+    assert_allclose(np.exp(np.polyval(printed[::-1], men.age)), result.rates["mu"], rtol=1e-6)
 
 
 def test_an_age_without_deaths_is_fitted_at_zero(thin):
@@ -282,6 +307,8 @@ def test_too_few_ages(thin, model):
         ({"standard": pd.Series([0.1, 0.2])}, "index must be named"),
         ({"standard": 0.0}, "not positive"),
         ({"formula": "exposure ~ age"}, "deaths on the left"),
+        ({"formula": "I(deaths / exposure) ~ age"}, "as counts"),
+        ({"formula": "deaths ~ age + offset(log(exposure))"}, "count exposure twice"),
     ],
 )
 def test_bad_arguments(men, options, message):

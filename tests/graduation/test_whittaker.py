@@ -101,6 +101,24 @@ def test_each_criterion_is_at_its_minimum(men, block, method, surface):
         assert all(criterion(chosen * np.exp(step * move)) > best - 1e-3 for step in (0.2, 3))
 
 
+def test_standardised_deviations_allow_for_leverage(thin):
+    """Against the dense covariance of the residuals, summed over grouped ages."""
+    result = model(thin, smoothing=30).fit()
+    log_mu, covariance, _ = dense_fit(thin, penalty([60], [30]))
+    expected, table = (
+        thin.exposure.to_numpy() * np.exp(log_mu),
+        result.actual_expected(min_expected=5),
+    )
+    sums = np.array([thin.age.between(*ends) for ends in table["last_age"].items()], dtype=float)
+    variance = sums @ (np.diag(expected) - np.outer(expected, expected) * covariance) @ sums.T
+    z = sums @ (thin.deaths - expected) / np.sqrt(variance.diagonal())
+    assert (
+        f"sd {np.sqrt(np.mean(z**2)):.2f},"
+        in result.tests().loc["standardised_deviations", "detail"]
+    )
+    assert_allclose(pickle.loads(pickle.dumps(result))._comparison.studentised(5), z, atol=1e-6)
+
+
 def test_heavy_smoothing_is_gompertz(men):
     gompertz = ga.Graduation("deaths ~ age", men, exposure="exposure").fit()
     result = model(men, smoothing=1e13).fit()
@@ -113,7 +131,8 @@ def test_heavy_smoothing_is_gompertz(men):
 def test_a_scale_is_the_same_as_less_data(men):
     scaled, weighted = model(men).fit(scale=2.0), model(men, variance_ratio=2).fit()
     assert_allclose(scaled.rates, weighted.rates, rtol=1e-5)
-    estimated = model(men).fit(scale="deviance")
+    with pytest.warns(ga.GlmactWarning, match="narrows every interval"):
+        estimated = model(men).fit(scale="deviance")
     assert estimated.scale == pytest.approx(estimated.deviance / (59 - estimated.edf))
 
 
@@ -150,6 +169,7 @@ def test_bad_arguments(men, options, message):
         model(men, **options).fit()
 
 
+@pytest.mark.filterwarnings("ignore:There is under one death")
 def test_one_death_determines_no_curve(men):
     with pytest.raises(ga.ConvergenceError, match="too few cells"):
         model(men.assign(deaths=(men.age == 98) * 1)).fit(maxiter=30)
@@ -167,3 +187,5 @@ def test_pensioners_with_empty_cells(external):
     assert len(result.rates) == len(data)
     assert result.nobs == (data.exposure > 0).sum()
     assert result.fittedvalues.sum() == pytest.approx(data.deaths.sum())
+    with pytest.warns(ga.GlmactWarning, match="falls by over a quarter"):
+        result.life_table(where={"year": 2003})

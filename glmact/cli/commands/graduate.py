@@ -103,11 +103,19 @@ def _select(table: pd.DataFrame, condition: str) -> pd.DataFrame:
     return table[kept.to_numpy()]
 
 
+def _is_named(name: object, role: str) -> bool:
+    return str(name).strip().lower() == role
+
+
+def _mentions(formula: str | None, name: object) -> bool:
+    return re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", formula or "") is not None
+
+
 def _standard_names(table: pd.DataFrame, arguments: argparse.Namespace) -> pd.DataFrame:
     """Add the columns under the names that the formulas use."""
     found = {}
     for role in [*_COLUMNS, *["year"] * (arguments.year is not None)]:
-        alike = [name for name in table.columns if str(name).strip().lower() == role]
+        alike = [name for name in table.columns if _is_named(name, role)]
         name = getattr(arguments, role) or (alike[0] if len(alike) == 1 else None)
         if name is None:
             raise GlmactError(
@@ -124,11 +132,12 @@ def _from_records(table: pd.DataFrame, arguments: argparse.Namespace) -> pd.Data
     for name in (*_COLUMNS, "year", "variance_ratio"):
         if getattr(arguments, name) is not None:
             raise GlmactError(f"--{name.replace('_', '-')} does not go with individual records.")
-    words = set(re.findall(r"\w+", arguments.formula or "")) - set(_COLUMNS)
+    by = [name for name in table if name not in _COLUMNS and _mentions(arguments.formula, name)]
     cells = exposure_by_age(
         table,
         **{name: getattr(arguments, name) for name in _RECORDS},
-        by=[name for name in table.columns if name in words],
+        by=by,
+        by_year="year" not in by and _mentions(arguments.formula, "year"),
         age_basis=arguments.age_basis,
         dayfirst=arguments.dayfirst,
     )
@@ -174,8 +183,10 @@ def _fit(arguments: argparse.Namespace) -> tuple[MortalityResults, pd.DataFrame 
     given["response"] = arguments.response or "deaths"
     given["exposure_type"] = "initial" if arguments.initial else "central"
     if kind == "formula":
-        name = arguments.age if arguments.age and arguments.age in arguments.formula else "age"
-        formula = Graduation(arguments.formula, table, link=arguments.link, age=name, **given)
+        # Extrapolation varies the column that the formula names, so that one must be the ages.
+        names = [arguments.age] if arguments.age else [c for c in table if _is_named(c, "age")]
+        age = next((name for name in names if _mentions(arguments.formula, name)), "age")
+        formula = Graduation(arguments.formula, table, link=arguments.link, age=age, **given)
         return formula.fit(scale=scale), None
     law, ranking = arguments.law, None
     if law == "search":
