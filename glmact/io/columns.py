@@ -5,11 +5,11 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from glmact.core.data import rows
 from glmact.core.dates import is_date, to_dates
 from glmact.core.errors import GlmactError, warn
 from glmact.core.types import BoolArray
 from glmact.io.numerals import Cells
+from glmact.io.oddities import warn_of_currencies, warn_of_dates
 from glmact.io.options import Dialect
 
 
@@ -86,6 +86,7 @@ def convert(
     for name, column in read.items():
         if name in numeric:
             table[name] = _numbers(name, column, mark, index, given=dialect.decimal is not None)
+            warn_of_currencies(name, column)
             continue
         dated = (
             column.number.sum() == 0
@@ -100,18 +101,7 @@ def convert(
         if dated:
             dates[name] = labels
     table |= _dates(dates, dialect.dayfirst)
+    for name in dates:
+        warn_of_dates(name, read[name], table[name])
     dashes = {name: column.dash[column.codes] & (name in numeric) for name, column in read.items()}
     return pd.DataFrame(table), pd.DataFrame(dashes, index)
-
-
-def warn_of_oddities(table: pd.DataFrame, dashes: pd.DataFrame) -> None:
-    """Name dashes read as zero, and text or infinities among numbers."""
-    for name, values in table.items():
-        odd = {"a dash, read as zero,": dashes[name].to_numpy()}
-        if values.dtype.kind == "f":
-            odd["an infinity"] = np.isinf(values.to_numpy(dtype=float, na_value=np.nan))
-        elif values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
-            odd["text among its numbers"] = np.array([isinstance(cell, str) for cell in values])
-        for what, where in odd.items():
-            if where.any():
-                warn(f"Column {name!r} has {what} in {rows(table.index, where)}.")

@@ -13,6 +13,7 @@ _CURRENCY = (
     r"(?:[A-Z]{0,2}\$|[€£¥₹₩₪₽₺¤]|USD|EUR|GBP|CHF|JPY|CAD|AUD|NZD|DKK|SEK|NOK|PLN|CZK|ZAR|INR|CNY"
     r"|BRL|MXN|HKD|SGD|kr\.?|zł|Kč|Fr\.)"
 )
+_CODES = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "Fr.": "CHF", "kr.": "kr"}
 _DASH = "[-\u2010-\u2015\u2212]"
 _GAP = "[ \u00a0\u202f\u2009'\u2019]"
 _DRESSED = re.compile(
@@ -120,6 +121,12 @@ class Cells:
         """Whether the digits are codes, such as 007, which as numbers could merge or be rounded."""
         texts = "\n".join(cell for cell in self.cells if isinstance(cell, str))
         return bool(_CODE.search(texts)) and not re.search(r"[-.,]", texts)
+
+    def currencies(self) -> set[str]:
+        """Return the currencies that the numbers carry, a sign and its code counting as one."""
+        texts = "\n".join(cell for cell in self.cells[self.number] if isinstance(cell, str))
+        found = set() if _PLAIN.fullmatch(texts) else set(re.findall(_CURRENCY, texts))
+        return {_CODES.get(sign, sign) for sign in found}
 
     def marks(self) -> set[str]:
         """Return the decimal marks that some cell can be read with alone."""

@@ -7,8 +7,9 @@ import pandas as pd
 
 from glmact.core.errors import GlmactError
 from glmact.io import delimited, workbook
-from glmact.io.columns import convert, warn_of_oddities
+from glmact.io.columns import convert
 from glmact.io.locate import locate
+from glmact.io.oddities import check_header, warn_of_oddities
 from glmact.io.options import Dialect
 from glmact.io.source import Source, check_size, decode, read_bytes
 
@@ -23,6 +24,7 @@ class Sheet:
 
     def checked(self) -> pd.DataFrame:
         """Return the table, with a warning for each oddity among its numbers."""
+        check_header(self.table)
         warn_of_oddities(self.table, self.dashes)
         return self.table
 

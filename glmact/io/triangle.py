@@ -12,6 +12,7 @@ from glmact.core.errors import GlmactError, listing, warn
 from glmact.core.types import BoolArray
 from glmact.io import roles
 from glmact.io.evidence import Pooled, settle_kind, without_fillers
+from glmact.io.oddities import warn_of_subtotals
 from glmact.io.options import Dialect
 from glmact.io.source import Source
 from glmact.io.table import Sheet, read_sheet
@@ -171,6 +172,8 @@ def read_long(
     spelling = {roles.match_column(list(sheet.table), name, "--by"): name for name in by}
     table, dashes = (part.rename(columns=spelling) for part in (sheet.table, sheet.dashes))
     sheet = Sheet(table, dashes, sheet.title)
+    if by:
+        warn_of_subtotals(table)
     names = list(table.columns)
     named = {role: roles.match_column(names, name, role) for role, name in columns.items() if name}
     periods = _period_columns([name for name in names if name not in (*named.values(), *by)])

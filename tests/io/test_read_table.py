@@ -119,3 +119,30 @@ def test_units_and_rules_are_left_out():
     with pytest.warns(ga.GlmactWarning, match="rows 2, 5"):
         table = read("age,paid\n-,[EUR]\n1,5\n2,6\n=====\n")
     assert table.to_dict("list") == {"age": [1, 2], "paid": [5, 6]}
+
+
+@pytest.mark.parametrize("text", ["12.5\n13.2\n100.1", "2020-01-03,12.5\n2020-01-04,13.2"])
+def test_a_first_row_of_data_is_not_taken_for_the_header(text):
+    with pytest.raises(ga.GlmactError, match="Add a header"):
+        read(text)
+    assert list(read("12,24,36\n5,7,8\n6,9,")) == ["12", "24", "36"]
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("id,loss\n1,$100\n2,€200\n3,EUR 5", "mixes EUR, USD"),
+        ("born,n\n13/01/45,1\n15/01/75,2", "read as 2045 .* row 2"),
+        ("zone,n\nA,1\nB,2\nTotal,3\nC,4\nTotal,4", "'Total' .* adds up .* rows 4, 6"),
+    ],
+)
+def test_doubtful_readings_are_warned_of(text, note):
+    with pytest.warns(ga.GlmactWarning, match=note):
+        read(text)
+
+
+def test_dates_that_excel_converted_in_part(tmp_path):
+    dates = [pd.Timestamp("2020-01-02"), "13/02/2020", pd.Timestamp("2020-03-02")]
+    pd.DataFrame({"date": dates, "n": [5, 6, 7]}).to_excel(tmp_path / "a.xlsx", index=False)
+    with pytest.warns(ga.GlmactWarning, match="takes days for months"):
+        ga.read_table(tmp_path / "a.xlsx")
