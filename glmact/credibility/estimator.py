@@ -33,7 +33,8 @@ class Credibility:
     barycentric : bool or "exact"
         For a regression: make the columns orthogonal under the collective's weights, and take
         their coefficients to be uncorrelated (Bühlmann and Gisler, 1997). True gives each its own
-        credibility weight; ``"exact"`` also allows for each risk's own barycentre.
+        credibility weight; ``"exact"`` also allows for each risk's own barycentre, as is needed
+        when risks are observed at different times.
 
     Examples
     --------
@@ -54,7 +55,8 @@ class Credibility:
     ) -> None:
         check_choice("barycentric", barycentric, (False, True, "exact"))
         self.frame = frame = ModelFrame(formula, data, weights=weights)
-        self.formula, self.barycentric = frame.formula.text, barycentric
+        self.formula = frame.formula.text
+        self.barycentric = barycentric if barycentric == "exact" else bool(barycentric)
         if frame.response.ndim != 1 or frame.formula.offsets or not frame.random:
             raise GlmactError(
                 "Credibility takes one response, no offset, and the risks as a random term, as in "
@@ -97,7 +99,11 @@ class Credibility:
         """
         check_choice("method", method, (None, *METHODS))
         if self.is_regression and not self.barycentric:
-            check_choice("method", method, (None, "iterative"))
+            if method not in (None, "iterative"):
+                raise GlmactError(
+                    f"Hachemeister's regression has only method='iterative'. For {method!r}, use "
+                    "the barycentric form."
+                )
             method = "iterative"
         method = "unbiased" if method in (None, "buhlmann-gisler") else method
         stated = {"within": within, "between": between, "collective": collective}
@@ -142,6 +148,11 @@ class Credibility:
                     f"There is only one {name}{where}, so the variance between them cannot be "
                     "estimated. Drop that level, add groups, or give fit(between=...)."
                 )
+        if between is not None and None in variances:  # some levels are still estimated
+            given = [name for name in given if name != "between"]
+            given += [
+                f"between {n}" for n, v in zip(names, variances, strict=True) if v is not None
+            ]
         within = self._within(within, float(squares.sum()), len(frame.response) - len(means))
         tiers, mean, error = hierarchy.climb(means, volume, parents, within, variances, method)
         if collective is not None:
@@ -172,7 +183,9 @@ class Credibility:
             to_inner = np.diag(norms) if self.barycentric else inverse
             matrix = to_inner @ matrix @ to_inner.T
         elif self.barycentric:
-            estimates = lines.barycentric_between(own, within, method)
+            estimates = lines.barycentric_between(
+                own, within, method, exact=self.barycentric == "exact"
+            )
             matrix = np.diag(np.maximum(estimates, 0))
         else:
             matrix = lines.hachemeister_between(own, within, centre)

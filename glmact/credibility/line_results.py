@@ -69,14 +69,20 @@ class RegressionCredibilityResults(CredibilityResults):
         covariance = transform @ fitted.collective_error @ transform.T
         super().__init__(model, transform @ fitted.collective, covariance, within, method, given)
 
-    def _zero_variances(self) -> list[str]:
-        zero = self.orthogonal.index[self.orthogonal["variance"] <= 0]
-        if "between" in self._given or not len(zero):
-            return []
-        return [
-            f"The variance between risks is estimated at zero for {named('coefficient', zero)}: "
-            "they differ no more than chance explains, so that credibility is zero."
-        ]
+    def _cautions(self) -> list[str]:
+        texts, zero = [], self.orthogonal.index[self.orthogonal["variance"] <= 0]
+        if "between" not in self._given and len(zero):
+            texts.append(
+                f"The variance between risks is estimated at zero for {named('coefficient', zero)}"
+                ": they differ no more than chance explains, so that credibility is zero."
+            )
+        if self.model.barycentric is True and (far := self._own.off_centre()).any():
+            texts.append(
+                "The barycentre is far from the collective's in "
+                f"{named('risk', self.lines.index[far])}. Separate weights then trust a risk's own "
+                "line too much, and overstate an estimated variance. Use barycentric='exact'."
+            )
+        return texts
 
     def _predict(self, table: pd.DataFrame) -> tuple[FloatArray, FloatArray]:
         fitted, codes = self._fitted, self.model.tiers[0].encode(table)[0]
@@ -108,15 +114,6 @@ class RegressionCredibilityResults(CredibilityResults):
                 f"Too few rows for a line in {named('risk', levels[~own.determined])}. "
                 "Those rows count in the premium, but not in the variance between risks."
             )
-        if self.model.barycentric is True:
-            gram = own.gram[own.determined]
-            size = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
-            overlap = np.abs(gram / size[:, :, None] / size[:, None, :] - np.eye(size.shape[1]))
-            if len(far := levels[own.determined][overlap.max(axis=(1, 2)) > 0.3]):
-                texts.append(
-                    f"The barycentre is far from the collective's in {named('risk', far)}, so "
-                    "separate weights trust its line too much. Use barycentric='exact'."
-                )
         values = np.linalg.eigvalsh(self._fitted.between)
         if (
             not self.model.barycentric

@@ -9,7 +9,7 @@ from glmact.core.matrix import indicators
 from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.credibility.hierarchy import between_variance, credibility_weights
 
-_ITERATIONS = 20_000
+_ITERATIONS, _LEAPS = 3_000, 200
 
 
 def orthogonalise(design: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -25,6 +25,10 @@ def orthogonalise(design: FloatArray, weights: FloatArray) -> tuple[FloatArray, 
 
 def _times(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
     return np.asarray((matrices @ vectors[..., None])[..., 0])
+
+
+def _diagonals(matrices: FloatArray) -> FloatArray:
+    return np.diagonal(matrices, axis1=1, axis2=2)
 
 
 def _sandwich(bread: FloatArray, filling: FloatArray) -> FloatArray:
@@ -63,6 +67,14 @@ class Experience:
             len(design) - int(ranks.sum()),
         )
 
+    def off_centre(self) -> BoolArray:
+        """Mark the risks whose own lines are over 10% noisier than at the collective barycentre."""
+        gram, far = self.gram[self.determined], np.zeros(len(self.gram), dtype=bool)
+        far[self.determined] = (_diagonals(np.linalg.inv(gram)) * _diagonals(gram)).max(
+            axis=1
+        ) > 1.1
+        return far
+
 
 @dataclass(frozen=True, eq=False)
 class Lines:
@@ -76,18 +88,24 @@ class Lines:
     errors: FloatArray
 
 
+def _pool_lines(
+    own: Experience, within: float, between: FloatArray, collective: FloatArray | None
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return the precision of each risk's own line, and the collective's line with its error."""
+    precision = np.linalg.solve(within * np.eye(len(between)) + own.gram @ between, own.gram)
+    if collective is not None:
+        return precision, collective, np.zeros_like(between)
+    error = np.linalg.inv(precision.sum(axis=0))
+    return precision, error @ np.einsum("rij,rj->i", precision, own.individual), error
+
+
 def blend(
     own: Experience, within: float, between: FloatArray, collective: FloatArray | None
 ) -> Lines:
     """Apply the credibility matrices, inverting neither ``between`` nor a Gram matrix."""
-    identity = np.eye(len(between))
-    precision = np.linalg.solve(within * identity + own.gram @ between, own.gram)
-    error: FloatArray = np.zeros_like(between)
-    if collective is None:
-        error = np.linalg.inv(precision.sum(axis=0))
-        collective = error @ _times(precision, own.individual).sum(axis=0)
+    precision, collective, error = _pool_lines(own, within, between, collective)
     credibility = between @ precision
-    rest = identity - credibility
+    rest = np.eye(len(between)) - credibility
     coefficients = collective + _times(credibility, own.individual - collective)
     return Lines(
         collective,
@@ -99,42 +117,68 @@ def blend(
     )
 
 
+def _floored(matrix: FloatArray, least: float) -> FloatArray:
+    """Return the symmetric part of a matrix, with eigenvalues below ``least`` set to zero."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return np.asarray((vectors * np.where(values > least, values, 0)) @ vectors.T)
+
+
+def _extrapolate(first: FloatArray, second: FloatArray, third: FloatArray) -> FloatArray:
+    """Leap along three iterates, but never to a zero variance, from which there is no return."""
+    step, bend = second - first, third - 2 * second + first
+    length = min(float(np.linalg.norm(step) / (np.linalg.norm(bend) or np.inf)), 1e6)
+    slack = 1e-13 * np.trace(third)
+    while length > 1:
+        leap = first + 2 * length * step + length**2 * bend
+        if np.linalg.eigvalsh(leap - third / 4)[0] >= -slack:
+            return leap
+        length /= 2
+    return third
+
+
 def hachemeister_between(
     own: Experience, within: float, collective: FloatArray | None
 ) -> FloatArray:
     """Solve De Vylder's equation for the covariance between risks, by iteration."""
     own = replace(own, gram=own.gram[own.determined], individual=own.individual[own.determined])
     df = len(own.gram) - (collective is None)
+    # Accuracy is judged against a typical risk's noise: the spread of the risks' own lines would
+    # not do, since one risk of little weight can make it as large as it likes.
+    noise = within / float(np.median(np.trace(own.gram, axis1=1, axis2=2)))
+
+    def update(between: FloatArray) -> FloatArray:
+        precision, centre, _ = _pool_lines(own, within, between, collective)
+        deviations = own.individual - centre
+        products = between @ np.einsum("rij,rj->ri", precision, deviations).T @ deviations
+        return (between + _floored(products / df, 0.0)) / 2  # half steps keep the rank
+
     deviations = own.individual - (
         own.individual.mean(axis=0) if collective is None else collective
     )
-    between = deviations.T @ deviations / df
-    size = np.trace(between)
-    for _ in range(_ITERATIONS):
-        lines = blend(own, within, between, collective)
-        update = (
-            (lines.coefficients - lines.collective).T @ (own.individual - lines.collective) / df
-        )
-        values, vectors = np.linalg.eigh((update + update.T) / 2)
-        last, between = between, (vectors * np.where(values > 1e-12 * size, values, 0)) @ vectors.T
-        if np.abs(between - last).max() <= 1e-11 * size:
-            return np.asarray((vectors * np.where(values > 1e-7 * size, values, 0)) @ vectors.T)
+    for leaps in (_LEAPS, 0):  # leaps can end on a cycle that small steps would have avoided
+        between: FloatArray = deviations.T @ deviations / df
+        for count in range(_ITERATIONS):
+            once = update(between)
+            twice, size = update(once), noise + np.trace(once)
+            if np.abs(twice - once).max() <= 1e-11 * size:
+                return _floored(twice, 1e-7 * noise + 1e-10 * size)
+            between = update(_extrapolate(between, once, twice)) if count < leaps else twice
     raise ConvergenceError(
-        "The covariance between risks did not settle. Use barycentric=True, or give between=."
+        "The covariance between risks does not settle, as can happen when it is nearly singular. "
+        "Use barycentric='exact' or HGLM, or give between=."
     )
 
 
-def barycentric_between(own: Experience, within: float, method: str) -> FloatArray:
-    """Estimate each orthogonal coefficient's variance as in Bühlmann-Straub; it may be negative."""
-    means = own.individual[own.determined]
-    volumes = np.diagonal(own.gram[own.determined], axis1=1, axis2=2)
-    top = np.zeros(len(means), dtype=np.intp)
-    return np.array(
-        [
-            between_variance(m, v, top, within, method)
-            for m, v in zip(means.T, volumes.T, strict=True)
-        ]
-    )
+def barycentric_between(own: Experience, within: float, method: str, *, exact: bool) -> FloatArray:
+    """Estimate each orthogonal coefficient's variance as in Bühlmann-Straub; it may be negative.
+
+    Bühlmann and Gisler's volumes suppose that a risk has the collective's barycentre. Otherwise
+    its own coefficients are noisier than they say, which the ``exact`` volumes allow for.
+    """
+    means, gram = own.individual[own.determined], own.gram[own.determined]
+    volumes = 1 / _diagonals(np.linalg.inv(gram)) if exact else _diagonals(gram)
+    top, pairs = np.zeros(len(means), dtype=np.intp), zip(means.T, volumes.T, strict=True)
+    return np.array([between_variance(m, v, top, within, method) for m, v in pairs])
 
 
 def blend_separately(
@@ -146,7 +190,7 @@ def blend_separately(
     rows for a line of its own takes the credibility matrix instead.
     """
     between, full = np.diag(variances), own.determined
-    volumes = np.diagonal(own.gram[full], axis1=1, axis2=2)
+    volumes = _diagonals(own.gram[full])
     weights = np.column_stack(
         [credibility_weights(v, within, a) for v, a in zip(volumes.T, variances, strict=True)]
     )

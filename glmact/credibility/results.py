@@ -10,6 +10,7 @@ from glmact.core.errors import warn
 from glmact.core.results import ModelResults
 from glmact.core.types import Data, FloatArray
 from glmact.credibility import hierarchy
+from glmact.regression.hierarchical.effects import check_label_types
 from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import amount_axis, label_axis, points, qq_chart, residual_chart
 
@@ -58,12 +59,12 @@ class CredibilityResults(ModelResults):
         )
         self.within, self.method, self._given = within, method, given
         self.nobs = len(model.frame.response)
-        for note in self._zero_variances():
+        for note in self._cautions():
             warn(note)
 
     @abstractmethod
-    def _zero_variances(self) -> list[str]:
-        """Say which variances were estimated at zero."""
+    def _cautions(self) -> list[str]:
+        """Say what must be known before the premiums are used, such as a variance of zero."""
 
     @abstractmethod
     def _predict(self, table: pd.DataFrame) -> tuple[FloatArray, FloatArray]:
@@ -73,6 +74,9 @@ class CredibilityResults(ModelResults):
         """Return each row's ``premium`` and ``mse``. An unseen risk gets its parent's premium."""
         frame = self.model.frame
         table = frame.all_rows()[0] if data is None else frame.new_rows(data)[0]
+        for design in self.model.tiers if data is not None else ():
+            if (design.encode(table)[0] < 0).all():
+                check_label_types(design, table)
         premium, error = self._predict(table)
         return pd.DataFrame({"premium": premium, "mse": error}, table.index)
 
@@ -127,10 +131,11 @@ class CredibilityResults(ModelResults):
             name.capitalize(): "given" if name in self._given else text
             for name, text in estimated.items()
         }
+        found |= {f"B{name[1:]}": "given" for name in self._given if name not in estimated}
         return {**found, "Errors": "the variances are taken as known"}
 
     def _findings(self) -> list[Finding]:
-        texts = [*self.model.frame.notes, *self._zero_variances()]
+        texts = [*self.model.frame.notes, *self._cautions()]
         name, count = self.model.tiers[0].term.name, len(self.model.tiers[0].levels)
         if count < 10 and "between" not in self._given:
             texts.append(
@@ -181,12 +186,12 @@ class HierarchyResults(CredibilityResults):
             self.premiums[design.term.name] = pd.DataFrame(columns, design.levels)
         super().__init__(model, np.array([collective]), np.array([[error]]), within, method, given)
 
-    def _zero_variances(self) -> list[str]:
+    def _cautions(self) -> list[str]:
         return [
             f"The variance between levels of {name} is estimated at zero ({value:,.4g} before "
             "truncation): they differ no more than chance explains, so their credibility is zero."
             for name, value in self._estimates.items()
-            if value < 0 or (value == 0 and "between" not in self._given)
+            if value <= 0 and not {"between", f"between {name}"} & set(self._given)
         ]
 
     def _predict(self, table: pd.DataFrame) -> tuple[FloatArray, FloatArray]:

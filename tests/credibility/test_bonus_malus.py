@@ -10,6 +10,7 @@ from scipy import integrate, optimize, stats
 
 import glmact as ga
 from glmact.credibility.bonus_malus.moments import frequency_score
+from glmact.credibility.bonus_malus.revelation import second_moments
 
 PREMIUMS = [0.05, 0.1, 0.2, 0.5, 1, 2]
 
@@ -98,11 +99,15 @@ def test_maximum_likelihood_equals_other_implementations():
         method="newton", disp=0
     )
     assert_allclose([*result.params[:2], result.rule.frequency_variance], counts.params, rtol=1e-4)
-    assert_allclose(result.bse[:2], counts.bse[:2], rtol=1e-3)
+    assert_allclose([*result.bse[:2], result.heterogeneity_se.iloc[0]], counts.bse, rtol=1e-3)
     claims = claims.join(totals["zone"], on="id")
     costs = smf.mixedlm("np.log(cost) ~ zone", claims, groups="id").fit(reml=False, gtol=1e-8)
     found = [*result.params[2:], result.rule.cost_variance, result.rule.log_cost_variance]
     assert_allclose(found, [*costs.fe_params, costs.cov_re.iloc[0, 0], costs.scale], rtol=1e-4)
+    assert_allclose(
+        result.a_priori["cost"].params, smf.ols("np.log(cost) ~ zone", claims).fit().params
+    )
+    assert "log(cost)" in str(result.a_priori["cost"].summary())
 
 
 @pytest.mark.parametrize("kind", ["gamma", "correlated"])
@@ -148,13 +153,17 @@ def test_likelihood_and_coefficients_equal_direct_integration(kind):
     ],
 )
 def test_sparse_simulated_portfolios_give_back_their_parameters(kind, truth, method):
-    fits = [
-        model(*portfolio(seed, 10_000, kind), kind).fit(method=method)
-        for seed in range(6 if method == "ml" else 24)
-    ]
+    fits = []
+    for seed in range(6 if method == "ml" else 24):
+        policies, claims = portfolio(seed, 10_000, kind)
+        totals = policies["claims"].to_numpy().reshape(-1, 5).sum(axis=1)  # they are sufficient
+        policies = policies[::5].assign(claims=totals, years=5.0)
+        fits.append(model(policies, claims, kind).fit(method=method))
     estimates = pd.DataFrame([fit.heterogeneity for fit in fits])
     if kind == "gamma":  # the variance of the inverse gamma effect
         estimates["cost_variance"] = 1 / (estimates["delta"] - 2)
+    elif kind == "correlated":
+        truth = {**truth, "correlation": 0.15 / np.sqrt(0.5 * 0.25)}
     means = estimates.mean()
     assert_allclose(means[list(truth)], list(truth.values()), rtol=0.1)
     assert_allclose(
@@ -184,7 +193,7 @@ def test_score_statistics_are_standard_normal_without_heterogeneity(kind):
 @pytest.mark.parametrize("kind", ["gamma", "lognormal", "correlated"])
 def test_revelation_is_the_spread_of_coefficients_after_five_years(kind):
     result = model(*portfolio(4, 8_000, kind, rate=0.4), kind).fit(method="moments")
-    revealed = result.revelation().loc["5"]
+    revealed = result.revelation().loc[5]
     premiums = result.predict()
     for risk in ("frequency", "cost"):
         assert revealed[f"{risk} coefficient"] == pytest.approx(
@@ -213,3 +222,100 @@ def test_awkward_data(tmp_path):
         model(policies, claims.assign(cost=claims["cost"].mask(claims.index == 3, 0)))
     with pytest.raises(ga.GlmactError, match="lack zone"):
         model(policies.assign(zone=policies.index % 2), claims)
+
+
+def test_one_large_policy_on_the_tariff_does_not_hide_the_heterogeneity():
+    rng, years = np.random.default_rng(0), np.r_[np.full(300, 3.0), 30_000]
+    counts = rng.poisson(0.3 * years * np.r_[rng.gamma(1, 1, 300), 1])
+    data = pd.DataFrame({"id": range(301), "years": years, "claims": counts})
+    system = ga.BonusMalus("claims ~ 1", data, policy="id", exposure="years")
+    result = system.fit()
+    peer = smf.negativebinomial("claims ~ 1", data, exposure=years).fit([-1, 1], disp=0)
+    assert not result.tests.loc["frequency", "exists"]
+    assert result.rule.frequency_variance == pytest.approx(peer.params["alpha"], rel=1e-4)
+    with pytest.warns(ga.GlmactWarning) as caught:
+        system.fit(method="moments")
+    assert "One policy has 100% of the weight" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize("kind", ["gamma", "lognormal"])
+def test_homogeneous_costs_have_the_likelihood_of_the_a_priori_model(kind):
+    costs = pd.DataFrame({"id": [1, 1, 2, 2, 3, 3], "cost": [1.0, 9, 2, 7, 1.5, 8]})
+    counts = {"id": [1, 2, 3], "claims": 2}
+    with pytest.warns(ga.GlmactWarning, match="estimated at zero"):
+        result = ga.BonusMalus(
+            "claims ~ 1",
+            counts,
+            policy="id",
+            cost_formula="cost ~ 1",
+            claims=costs,
+            cost_family=kind,
+        ).fit()
+    law = stats.gamma if kind == "gamma" else stats.lognorm
+    density = law.logpdf(costs["cost"], *law.fit(costs["cost"], floc=0)).sum()
+    assert result.llf == pytest.approx(3 * stats.poisson.logpmf(2, 2) + density)
+    assert result.bse.iloc[0] == pytest.approx(6**-0.5)
+    assert (result.policies["pure_premium"] == 1).all()
+
+
+def test_a_given_tariff_needs_no_coefficients():
+    data = {"id": range(5), "claims": [0, 0, 1, 5, 0], "due": np.linspace(0.5, 1.5, 5)}
+    result = ga.BonusMalus("claims ~ 0", data, policy="id", exposure="due").fit()
+    best = optimize.minimize_scalar(
+        lambda v: -stats.nbinom.logpmf(data["claims"], 1 / v, 1 / (1 + v * data["due"])).sum(),
+        bounds=(0.01, 20),
+    )
+    assert result.rule.frequency_variance == pytest.approx(best.x, rel=1e-4)
+
+
+def test_claims_find_their_rating_factors_whatever_else_the_tables_share():
+    policies, claims = portfolio(6, 200, rate=0.6)
+    policies = policies.assign(year=policies.index % 5, zone=policies.index % 2, date=0)
+    claims = claims.assign(date=claims.index % 3)  # the claim's date, not the policy's
+    periods = policies.loc[policies.index.repeat(policies["claims"])]
+    expected = model(policies, claims.assign(zone=periods["zone"].to_numpy())).fit().params
+    claims["year"] = periods["year"].to_numpy()
+    assert_allclose(model(policies, claims).fit().params, expected)
+    with pytest.warns(ga.GlmactWarning) as caught:
+        model(policies, claims.assign(year=claims["year"].mask(claims.index == 4, 99)))
+    assert "id, year match no period" in str(caught[0].message)
+
+
+def test_cost_formulas():
+    policies, claims = portfolio(6, 200, rate=0.6)
+    options = {"policy": "id", "claims": claims.assign(glass=claims.index % 2)}
+    with pytest.raises(ga.GlmactError, match="the cost itself"):
+        ga.BonusMalus("claims ~ 1", policies, cost_formula="np.log(cost) ~ 1", **options)
+    result = ga.BonusMalus("claims ~ 1", policies, cost_formula="cost ~ glass", **options).fit()
+    revealed = result.revelation()
+    assert (revealed.index.name, revealed.columns[-1]) == ("periods", "cost coefficient")
+    with pytest.raises(ga.GlmactError, match="depends on glass"):
+        result.predict()
+
+
+def test_histories_outside_the_sample():
+    result = model(*portfolio(6, 200, "gamma", rate=0.6), "gamma").fit()
+    history = pd.DataFrame({"id": ["a", "a", "b"], "zone": [0, 1, 1], "years": [1, 0.5, 2]})
+    rated = result.experience(history.assign(claims=[1, 0, 0]), {"id": "a", "zone": 0, "cost": 500})
+    (a0, a1, b0, _), (variance, eta) = result.params, result.heterogeneity.iloc[:2]
+    due = np.exp(a0) * np.array([1 + 0.5 * np.exp(a1), 2 * np.exp(a1)])
+    assert_allclose(rated["frequency"], (1 / variance + np.array([1, 0])) / (1 / variance + due))
+    assert_allclose(rated["cost"], [(eta + 500 / np.exp(b0)) / (eta + 1), 1])  # his (1) and (3)
+    ratio = result.predict(history, experience=rated) / result.predict(history, experience=False)
+    assert_allclose(ratio, rated.loc[["a", "a", "b"], ratio.columns])
+    with pytest.warns(ga.GlmactWarning, match="No id is recognised"):
+        result.predict(history.assign(id="1"))
+
+
+def test_revelation_by_integration():
+    limits = second_moments(ga.BonusMalusRule(0.576, eta=1.45), 3.62, np.array([np.inf]))
+    assert_allclose(np.sqrt(np.ravel([*limits.values()]) - 1), [0.759, 0.786], atol=5e-4)
+    rule, due = ga.BonusMalusRule(0.5, None, 0.25, 0.8), np.geomspace(0.01, 300, 40)
+    counts = np.arange(8_000)[:, None]
+    mass = stats.nbinom.pmf(counts, 2, 2 / (2 + due))
+    expected = (mass * np.exp(0.25 * counts / (counts + 3.2))).sum(axis=0)
+    assert_allclose(second_moments(rule, np.inf, due)["cost"], expected, rtol=1e-4)
+    # With no residual variance to speak of, one claim reveals the cost effect whole.
+    rule = ga.BonusMalusRule(1e-12, None, 0.25, 1e-9, 0.0)
+    found = second_moments(rule, np.inf, np.array([0.7]))["cost"]
+    assert found == pytest.approx(1 + np.expm1(0.25) * -np.expm1(-0.7), rel=1e-6)

@@ -112,6 +112,7 @@ def test_three_levels_give_the_best_linear_predictor(between):
     assert_allclose(found["mse"], linear_errors(slice(None), design, covariance, noise, weights))
 
 
+@pytest.mark.filterwarnings("ignore:The barycentre is far")
 @pytest.mark.parametrize("barycentric", [False, "exact", True])
 def test_quadratic_lines_and_their_errors(barycentric):
     data, terms = unbalanced(), "quarter + I(quarter**2)"
@@ -194,3 +195,42 @@ def test_command_and_report(cli, tmp_path, formula):
     assert status == 0
     assert_allclose([row["premium"] for row in json.loads(out)["premiums"][name]], table["premium"])
     assert "Premiums by" in (tmp_path / "a.html").read_text("utf-8")
+
+
+def staggered(size):
+    """Simulate four quarters of each risk, from different starts, about the line 100 + 2 t."""
+    rng, state = np.random.default_rng(1), np.repeat(np.arange(size), 4)
+    quarter = np.tile(np.arange(4.0), size) + rng.integers(0, 9, size)[state]
+    weight = rng.gamma(2, size=4 * size)
+    level, slope = rng.normal(0, [4, 1], (size, 2))[state].T
+    ratio = 100 + 2 * quarter + level + slope * (quarter - np.average(quarter, weights=weight))
+    ratio += rng.normal(0, 3 / np.sqrt(weight))
+    return pd.DataFrame({"state": state, "quarter": quarter, "weight": weight, "ratio": ratio})
+
+
+def test_risks_seen_at_different_times_do_not_inflate_the_exact_variances():
+    data = staggered(5_000)
+    assert_allclose(fit(LINES, data, "exact").orthogonal["variance"], [16, 1], rtol=0.08)
+    with pytest.warns(ga.GlmactWarning, match="barycentric='exact'"):
+        fit(LINES, data, True)
+
+
+def test_hachemeisters_covariance_solves_its_equation_beside_a_risk_of_little_weight():
+    data = staggered(40)
+    data.loc[data["state"] == 0, "weight"] *= 1e-12
+    data.loc[0, "ratio"] += 1e6
+    result = fit(LINES, data)
+    products = (result.lines - result.params).T @ (result.individual - result.params) / 39
+    assert_allclose((products + products.T) / 2, result.between, rtol=1e-6)
+    assert np.linalg.eigvalsh(result.between)[0] > 0.1
+
+
+def test_a_variance_given_for_one_level_leaves_the_other_estimated():
+    result = fit("ratio ~ (1 | cohort/state)", between={"cohort": 0})
+    assert result.conventions["Between cohort"] == "given"
+    assert "unbiased" in result.conventions["Between"]
+
+
+def test_labels_of_another_type_are_not_silently_unseen():
+    with pytest.warns(ga.GlmactWarning, match="No state is recognised"):
+        fit().predict({"state": ["1", "2"]})

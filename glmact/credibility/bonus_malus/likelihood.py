@@ -12,6 +12,7 @@ from glmact.credibility.bonus_malus.quadrature import History, posterior
 from glmact.regression.fitting import Fit
 
 _STEP = 1e-5
+NO_MAXIMUM = "The likelihood has no maximum that could be found. Use method='moments', or simplify."
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,11 +141,12 @@ def correlated(periods: Part, costs: Part) -> Likelihood:
 
 @dataclass(frozen=True, eq=False)
 class Maximum:
-    """Each part's change from its a priori coefficients, their covariance, and the rest."""
+    """Each part's change from its a priori coefficients, and the rest, with covariances."""
 
     shifts: list[FloatArray]
     covariance: FloatArray
     rest: FloatArray
+    rest_covariance: FloatArray
     llf: float
 
 
@@ -152,10 +154,8 @@ def maximise(loglike: Likelihood, parts: list[Part], start: list[float]) -> Maxi
     """Maximise over the coefficients, in units of their a priori errors, and the rest."""
     roots = [part.fit.inner_root() for part in parts]
     cuts = np.cumsum([len(root) for root in roots])
-    width, unit = (
-        int(cuts[-1]),
-        3 / np.sqrt(np.count_nonzero(parts[-1].total(np.abs(parts[-1].fit.response)))),
-    )
+    width, claimants = int(cuts[-1]), parts[-1].total(np.abs(parts[-1].fit.response))
+    unit = 3 / np.sqrt(max(int(np.count_nonzero(claimants)), 1))
 
     def evaluate(point: FloatArray, *, whole: bool = True) -> tuple[float, FloatArray]:
         *moves, rest = np.split(point, cuts)
@@ -193,15 +193,17 @@ def maximise(loglike: Likelihood, parts: list[Part], start: list[float]) -> Maxi
     if not (
         np.isfinite(found.fun)
         and abs(found.jac @ inverse @ found.jac) < 1e-4
-        and inverse.diagonal()[:width].min() > 0
+        and (inverse.diagonal()[:width] > 0).all()
     ):
-        raise ConvergenceError(
-            "The likelihood has no maximum that could be found. Use method='moments', or simplify."
-        )
+        raise ConvergenceError(NO_MAXIMUM)
     *moves, rest = np.split(found.x, cuts)
     maps = [part.fit.transform @ root for part, root in zip(parts, roots, strict=True)]
     whole = linalg.block_diag(*maps)
     shifts = [to_user @ move for to_user, move in zip(maps, moves, strict=True)]
     return Maximum(
-        shifts, whole @ inverse[:width, :width] @ whole.T, start + unit * rest, -float(found.fun)
+        shifts,
+        whole @ inverse[:width, :width] @ whole.T,
+        start + unit * rest,
+        unit**2 * inverse[width:, width:],
+        -float(found.fun),
     )

@@ -14,13 +14,14 @@ class Score:
     """A bonus-malus system exists if the ``observed`` sum of squares exceeds the ``expected``.
 
     ``variance`` is the moment estimate of the heterogeneity, and ``noise`` the a priori variance
-    of a claim's cost residual.
+    of a claim's cost residual. ``largest`` is the most weight that one policy has in ``variance``.
     """
 
     observed: float
     expected: float
     statistic: float
     variance: float
+    largest: float
     noise: float = 0.0
 
     @property
@@ -31,17 +32,10 @@ class Score:
 def frequency_score(periods: Part) -> Score:
     """Pinquet's section 2.5."""
     claims, due = periods.total(periods.fit.response), periods.total(periods.fit.solution.mean)
-    observed, expected, squares = (
-        float(np.sum((claims - due) ** 2)),
-        float(claims.sum()),
-        float(due @ due),
-    )
-    return Score(
-        observed,
-        expected,
-        (observed - expected) / np.sqrt(2 * squares),
-        (observed - expected) / squares,
-    )
+    observed, expected = float(np.sum((claims - due) ** 2)), float(claims.sum())
+    excess, squares = observed - expected, float(due @ due)
+    largest = float(due.max()) ** 2 / squares
+    return Score(observed, expected, excess / np.sqrt(2 * squares), excess / squares, largest)
 
 
 def cost_score(costs: Part, family: str) -> Score:
@@ -63,9 +57,8 @@ def cost_score(costs: Part, family: str) -> Score:
             len(residual) / shape,
             np.sqrt(2 * pairs * shape**2 + len(residual) * single) / shape**2,
         )
-    return Score(
-        observed, expected, (observed - expected) / spread, (observed - own) / pairs, noise
-    )
+    statistic, largest = (observed - expected) / spread, count.max() * (count.max() - 1) / pairs
+    return Score(observed, expected, statistic, (observed - own) / pairs, largest, noise)
 
 
 def correlated_moments(

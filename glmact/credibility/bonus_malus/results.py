@@ -1,41 +1,28 @@
 """The results of a bonus-malus system."""
 
-from dataclasses import asdict, dataclass
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from glmact.core.data import as_frame, column
-from glmact.core.errors import GlmactError, UndefinedError, warn
+from glmact.core.data import as_frame, refuse_rows
+from glmact.core.errors import GlmactError, UndefinedError, listing, warn
 from glmact.core.results import ModelResults
-from glmact.core.simulation import Seed, seed_sequence
-from glmact.core.types import Column, Data, FloatArray
-from glmact.credibility.bonus_malus.likelihood import Part
+from glmact.core.types import Column, Data, FloatArray, IntArray
+from glmact.credibility.bonus_malus import panel, report
+from glmact.credibility.bonus_malus.estimation import Estimate
 from glmact.credibility.bonus_malus.moments import Score
 from glmact.credibility.bonus_malus.quadrature import History
 from glmact.credibility.bonus_malus.revelation import second_moments
-from glmact.credibility.bonus_malus.rule import BonusMalusRule
 from glmact.regression import GLMResults
-from glmact.report import Chart, Finding, Section, Table, format_number
+from glmact.report import Chart, Finding, Section, Table
 
 if TYPE_CHECKING:
     from glmact.credibility.bonus_malus.estimator import BonusMalus
 
 _RISKS = ("frequency", "cost")
-_SAMPLE = 1_000
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """The heterogeneity, and each formula's change from its a priori coefficients."""
-
-    rule: BonusMalusRule
-    shifts: list[FloatArray]
-    covariance: FloatArray
-    llf: float
-    extra: dict[str, float]
 
 
 class BonusMalusResults(ModelResults):
@@ -47,6 +34,8 @@ class BonusMalusResults(ModelResults):
         Coefficients of the log mean frequency, and of the log mean (gamma) or median cost.
     heterogeneity : Series
         The variances, with the gamma shapes or the correlation.
+    heterogeneity_se : Series
+        Their standard errors; NaN on a boundary, and for a fit by moments.
     rule : BonusMalusRule
         Gives the coefficients of any history.
     policies : DataFrame
@@ -54,6 +43,7 @@ class BonusMalusResults(ModelResults):
     tests : DataFrame
         For each risk, the existence condition and the score test of no heterogeneity.
     a_priori : dict of GLMResults
+        The ``"frequency"`` and ``"cost"`` tariffs, fitted without heterogeneity.
     """
 
     model: "BonusMalus"
@@ -62,7 +52,6 @@ class BonusMalusResults(ModelResults):
         self,
         model: "BonusMalus",
         priors: list[GLMResults],
-        parts: list[Part],
         scores: list[Score],
         estimate: Estimate,
         method: str,
@@ -74,8 +63,9 @@ class BonusMalusResults(ModelResults):
             [(prior.params + shift).add_prefix(f"{name}: ") for (name, prior), shift in fitted]
         )
         super().__init__(model, params, estimate.covariance)
-        stated = {name: value for name, value in asdict(self.rule).items() if value is not None}
-        self.heterogeneity = pd.Series({**stated, **estimate.extra}, name="estimate")
+        self.nobs, self._scores = len(model.codes), scores
+        self.heterogeneity = pd.Series(estimate.values, name="estimate", dtype=float)
+        self.heterogeneity_se = pd.Series(estimate.errors, self.heterogeneity.index, float, "se")
         self.tests = pd.DataFrame(
             [
                 (s.observed, s.expected, s.exists, s.statistic, stats.norm.sf(s.statistic))
@@ -84,45 +74,13 @@ class BonusMalusResults(ModelResults):
             pd.Index(list(self.a_priori), name="risk"),
             ["observed", "expected", "exists", "statistic", "pvalue"],
         )
-        linear = [
-            part.fit.solution.linear
-            + part.fit.matrix.dot(np.linalg.solve(part.fit.transform, shift))
-            for part, shift in zip(parts, estimate.shifts, strict=True)
-        ]
-        costed = residual = np.zeros(len(model.labels))
-        if model.cost is not None:
-            cost = parts[1].fit.response
-            each = (
-                cost * np.exp(-linear[1]) - 1 if model.cost_family == "gamma" else cost - linear[1]
-            )
-            costed, residual = parts[1].total(), parts[1].total(each)  # type: ignore[assignment]
-        history = History(
-            parts[0].total(np.exp(linear[0])),
-            parts[0].total(parts[0].fit.response),
-            costed,
-            residual,
+        periods = self.rows()[0]
+        costs = None if model.cost is None else (model.cost.frame.data, model.cost_codes)
+        self.policies = self._rate(
+            model.labels, periods, model.codes, model.frequency.frame.exposure, costs
         )
-        columns = {"expected": history.expected, "claims": history.claims}
-        columns |= {} if model.cost is None else {"cost_residual": residual}
-        self.policies = pd.DataFrame({**columns, **self.rule.apply(history)}, model.labels)
-        for note in self._boundaries():
+        for note in report.cautions(self):
             warn(note)
-
-    def _boundaries(self) -> list[str]:
-        rule = self.rule
-        zero = {
-            "frequency": rule.frequency_variance == 0,
-            "cost": rule.eta == np.inf or rule.cost_variance == 0,
-        }
-        notes = [
-            f"The variance of the {risk} effect is estimated at zero: policies differ no more than "
-            f"chance explains, so every {risk} coefficient is 1."
-            for risk, absent in zero.items()
-            if absent
-        ]
-        if abs(self.heterogeneity.get("correlation", 0.0)) > 0.999:
-            notes.append("The correlation is estimated at its limit, so the data say little of it.")
-        return notes
 
     @property
     def llf(self) -> float:
@@ -137,139 +95,166 @@ class BonusMalusResults(ModelResults):
         others = 1 + 2 * (self.model.cost is not None) + self.model.correlated
         return 2 * (len(self.params) + others - self.llf)
 
-    def _mean(self, risk: str, data: Data, exposure: Column | None) -> pd.Series:
-        prior, shift = self.a_priori[risk], self._estimate.shifts[_RISKS.index(risk)]
-        index, matrix, linear = prior._rows_to_predict(data, exposure, None)
-        if risk == "cost":
-            linear = (
-                linear + ((self.rule.cost_variance or 0) + (self.rule.log_cost_variance or 0)) / 2
-            )
-        return pd.Series(
-            np.exp(linear + matrix.select(prior._fit.identification.keep).dot(shift)), index
-        )
-
-    def rows(
-        self, data: Data | None = None, exposure: Column | None = None
-    ) -> tuple[pd.DataFrame, Any]:
-        """Return rows to rate with their exposure: those given, or the fitted ones."""
+    def rows(self, data: Data | None = None) -> tuple[pd.DataFrame, FloatArray | None]:
+        """Return the rows to rate: those given, or the fitted ones with their exposure."""
         if data is not None:
-            return as_frame(data), exposure
+            return as_frame(data), None
         frame = self.model.frequency.frame
-        return frame._source.iloc[frame.positions], frame.exposure if exposure is None else exposure
+        return frame._source.iloc[frame.positions], frame.exposure
+
+    def _linear(self, risk: str, table: pd.DataFrame, exposure: Column | None = None) -> FloatArray:
+        prior, shift = self.a_priori[risk], self._estimate.shifts[_RISKS.index(risk)]
+        _, matrix, linear = prior._rows_to_predict(table, exposure, None)
+        return np.asarray(linear + matrix.select(prior._fit.identification.keep).dot(shift))
+
+    def _mean_cost(self, table: pd.DataFrame) -> FloatArray:
+        spread = (self.rule.cost_variance or 0.0) + (self.rule.log_cost_variance or 0.0)
+        return np.asarray(np.exp(self._linear("cost", table) + spread / 2))
+
+    def _lacking(self, table: pd.DataFrame) -> list[str]:
+        """Name the cost formula's rating factors that a table does not have."""
+        frame = self.a_priori["cost"].model.frame
+        codes = [code for code in frame.expressions if code not in frame.formula.responses]
+        return sorted({name for c in codes for name in frame.expressions[c].columns} - set(table))
+
+    def _rate(
+        self,
+        labels: pd.Index,
+        periods: pd.DataFrame,
+        codes: IntArray,
+        exposure: Column | None,
+        costs: tuple[pd.DataFrame, IntArray] | None,
+    ) -> pd.DataFrame:
+        """Total the policies' periods and claims, and apply the rule."""
+
+        def total(owner: IntArray, values: FloatArray | None) -> FloatArray:
+            return np.bincount(owner, values, len(labels)).astype(float)
+
+        counts = self.model.frequency.frame.evaluate_response(periods)
+        panel.check_counts(periods.index, counts)
+        expected = total(codes, np.exp(self._linear("frequency", periods, exposure)))
+        costed = residual = 0 * expected
+        if costs is not None:
+            claims, owner = costs
+            cost = self.a_priori["cost"].model.frame.evaluate_response(claims)
+            linear = self._linear("cost", claims)
+            if self.model.cost_family == "gamma":
+                refuse_rows(claims.index, cost <= 0, "The cost is not positive", "Correct it.")
+            each = cost / np.exp(linear) - 1 if self.model.cost_family == "gamma" else cost - linear
+            costed, residual = total(owner, None), total(owner, each)
+        history = History(expected, total(codes, counts), costed, residual)
+        columns = {"expected": expected, "claims": history.claims}
+        columns |= {} if self.model.cost is None else {"costs": costed, "cost_residual": residual}
+        return pd.DataFrame({**columns, **self.rule.apply(history)}, labels)
+
+    def experience(
+        self, data: Data, claims: Data | None = None, *, exposure: Column | None = None
+    ) -> pd.DataFrame:
+        """Rate other histories, or longer ones, without refitting; the table is like `policies`.
+
+        ``data`` and ``claims`` are laid out as for the fit, and hold each policy's whole history.
+        """
+        model, periods = self.model, as_frame(data)
+        codes, found = pd.factorize(panel.policy_labels(periods, model.policy), sort=True)
+        labels, costs, notes = pd.Index(found, name=model.policy), None, list[str]()
+        if claims is not None:
+            if model.cost_formula is None:
+                raise GlmactError("This fit has no cost model, so it takes no claims.")
+            table, notes = panel.match_claims(model.cost_formula, as_frame(claims), periods, labels)
+            costs = (table, labels.get_indexer(table[model.policy])) if len(table) else None
+        rated = self._rate(labels, periods, codes, exposure, costs)
+        if model.cost is not None:
+            notes += panel.count_notes(labels, *rated[["claims", "costs"]].to_numpy().T)
+        for note in notes:
+            warn(note)
+        return rated
 
     def predict(
-        self, data: Data | None = None, *, exposure: Column | None = None, experience: bool = True
+        self,
+        data: Data | None = None,
+        *,
+        exposure: Column | None = None,
+        experience: bool | pd.DataFrame = True,
     ) -> pd.DataFrame:
         """Return each row's expected claims, and with a cost model its cost and pure premium.
 
-        With ``experience`` each is multiplied by its policy's coefficient; a new policy's is 1.
+        Each is multiplied by its policy's coefficient, which is 1 for a new policy.
+        ``experience`` may be False, for the a priori values, or a table from `experience`.
         """
-        table, exposure = self.rows(data, exposure)
-        found = self._mean("frequency", table, exposure).to_frame("frequency")
+        table, fitted = self.rows(data)
+        linear = self._linear("frequency", table, fitted if exposure is None else exposure)
+        found = pd.DataFrame({"frequency": np.exp(linear)}, table.index)
         if self.model.cost is not None:
-            found["cost"] = self._mean("cost", table, None).to_numpy()
+            if lacking := self._lacking(table):
+                raise GlmactError(
+                    f"The cost depends on {listing(lacking)}, which the rows to predict lack. "
+                    "Pass rows that have it; the coefficients alone are in policies."
+                )
+            found["cost"] = self._mean_cost(table)
             found["pure_premium"] = found.prod(axis=1) * np.exp(self.rule.covariance or 0.0)
-        if not experience:
+        if not isinstance(experience, pd.DataFrame) and not experience:
             return found
-        labels = column(table, self.model.policy, "policy").to_numpy()
-        return found * self.policies[found.columns].reindex(labels).fillna(1.0).to_numpy()
+        rated = experience if isinstance(experience, pd.DataFrame) else self.policies
+        labels = panel.policy_labels(table, self.model.policy).astype(object)
+        at = rated.index.get_indexer(labels)
+        if len(at) and (at < 0).all():
+            old, new = rated.index.tolist()[0], labels.iloc[0]
+            if isinstance(old, str) != isinstance(new, str):
+                warn(
+                    f"No {self.model.policy} is recognised, so every coefficient is 1: the rated "
+                    f"labels are like {old!r} and these like {new!r}. Convert them."
+                )
+        return found * np.where(at[:, None] < 0, 1.0, rated[found.columns].to_numpy()[at])
 
-    def revelation(self, years: Any = (1, 5, 10, 20, np.inf), *, seed: Seed = 0) -> pd.DataFrame:
+    def revelation(self, years: Any = (1, 5, 10, 20, np.inf)) -> pd.DataFrame:
         """Return the coefficients of variation of the coefficients and premiums after some years.
 
-        Each policy keeps the tariff of its first period, and at most 1,000 of them, evenly spread
-        by frequency, stand for all. Only the correlated model is simulated.
+        Each policy keeps the tariff of its first row. If the fit had no ``exposure``, time is
+        counted in periods like that row. The cost premium is left out if the cost formula cannot
+        rate every policy.
         """
         horizons = pd.to_numeric(pd.Series(np.ravel(years)), errors="coerce").astype(float)
         if not (horizons > 0).all():
             raise GlmactError(f"years must be numbers above 0, not {years!r}.")
-        first = self.rows()[0].iloc[np.unique(self.model.codes, return_index=True)[1]]
-        timed = "exposure" in self.model.frequency.frame.sources
-        tariff = self.predict(first, exposure=1.0 if timed else None, experience=False)
-        tariff = tariff[tariff["frequency"] > 0].sort_values("frequency")
-        size = min(len(tariff), _SAMPLE)
-        tariff = tariff.iloc[((np.arange(size) + 0.5) * len(tariff) / size).astype(int)]
-        rng, delta = (
-            np.random.default_rng(seed_sequence(seed)),
-            self._estimate.extra.get("delta", np.inf),
-        )
-        table = {}
+        periods, exposure = self.rows()
+        first = np.unique(self.model.codes, return_index=True)[1]
+        rate = np.exp(self._linear("frequency", periods, None if exposure is None else 1.0))
+        first = first[rate[first] > 0]
+        tariff = {"frequency": rate[first]}
+        if self.model.cost is not None:
+            with suppress(GlmactError):  # the factors may be a claim's, or levels without one
+                tariff["cost"] = self._mean_cost(periods)[first]
+        delta, table = self.heterogeneity.get("delta", np.inf), {}
         for year in [0.0, *horizons]:
-            due, line = year * tariff["frequency"].to_numpy(), {}
-            moments = second_moments(self.rule, delta, due, rng, 40_000 // size) if year else {}
+            moments = second_moments(self.rule, delta, year * tariff["frequency"]) if year else {}
+            line = {}
             for risk in self.a_priori:
-                share, moment = tariff[risk] / tariff[risk].mean(), moments.get(risk, 1.0)
+                moment = moments.get(risk, np.ones(1))
                 line[f"{risk} coefficient"] = np.mean(moment) - 1
-                line[f"{risk} premium"] = np.mean(share**2 * moment) - 1
-            table[f"{year:g}"] = line
-        return pd.DataFrame(table).T.clip(lower=0).pow(0.5).rename_axis("years")
+                if risk in tariff:
+                    share = tariff[risk] / tariff[risk].mean()
+                    line[f"{risk} premium"] = np.mean(share**2 * moment) - 1
+            table[year] = line
+        found = pd.DataFrame(table).T.clip(lower=0).pow(0.5)
+        return found.rename_axis("periods" if exposure is None else "years")
 
     def _title(self) -> str:
         return "Bonus-malus system"
 
     def _facts(self) -> dict[str, str]:
-        found = {"Frequency": self.model.formula, "Cost": self.model.cost_formula or "not modelled"}
-        found["Data"] = (
-            f"{len(self.policies):,} policies, {self.policies['claims'].sum():,.0f} claims"
-        )
-        return found | ({"AIC": format_number(self.aic)} if self.method == "ml" else {})
+        return report.facts(self)
 
     def _conventions(self) -> dict[str, str]:
-        effects = "gamma for frequency" + f"; independent, for {self.model.cost_family} costs" * (
-            self.model.cost is not None
-        )
-        return {
-            "Effects": effects
-            if self.rule.covariance is None
-            else "jointly lognormal, by 32-point adaptive quadrature",
-            "Estimator": "maximum likelihood"
-            if self.method == "ml"
-            else "moments; errors clustered by policy",
-            "Coefficients": "multiply the a priori premium, and average 1",
-        }
+        return report.conventions(self)
 
     def _findings(self) -> list[Finding]:
-        weak = self.tests.index[self.tests["exists"] & (self.tests["pvalue"] > 0.05)]
-        texts = [
-            f"The heterogeneity in {risk} is not significant at 5%: its coefficients may be noise."
-            for risk in weak
-        ]
-        priors = [note for prior in self.a_priori.values() for note in prior._estimation_notes()]
-        return [Finding(text) for text in (*self.model.notes, *priors, *self._boundaries(), *texts)]
+        return report.findings(self)
 
     def _tables(self) -> list[Table]:
-        note = "A system exists if the policies' squared residuals exceed what chance would give."
-        return [
-            self._coefficient_table(),
-            Table("Heterogeneity", self.heterogeneity.to_frame(), ".4f"),
-            Table(
-                "Existence and score tests", self.tests, {"pvalue": ".4f", "statistic": ".2f"}, note
-            ),
-        ]
-
-    def _paint_scale(self, ax: Any) -> None:
-        due = np.linspace(0, max(self.policies["expected"].quantile(0.95), 0.5), 60)
-        for claims in range(4):
-            ax.plot(due, self.rule.coefficients(due, claims)["frequency"], label=f"{claims} seen")
-        ax.set(xlabel="Claims expected so far", ylabel="Frequency coefficient", ylim=(0, None))
-        ax.legend(ncols=2)
-
-    def _paint_spread(self, ax: Any) -> None:
-        name = self.policies.columns[-1]
-        ax.hist(self.policies[name], bins=40, log=True, color="C5")
-        ax.set(xlabel=f"Coefficient for the {name.replace('_', ' ')}", ylabel="Policies")
+        return [self._coefficient_table(), *report.tables(self)]
 
     def _charts(self) -> dict[str, Chart]:
-        return {
-            "scale": Chart("Coefficient by history", self._paint_scale),
-            "coefficients": Chart("Coefficients in the portfolio", self._paint_spread),
-        }
+        return report.charts(self)
 
     def _sections(self) -> list[Section]:
-        revealed = Table(
-            "Heterogeneity revealed", self.revelation(), ".3f", "Coefficients of variation."
-        )
-        return [
-            *super()._sections(),
-            Section("Experience", [revealed, Table("Policies", self.policies)]),
-        ]
+        return [*super()._sections(), report.experience(self)]
