@@ -31,6 +31,17 @@ _PROVIDED: dict[str, object] = {
     "sqrt": np.sqrt,
     "offset": _offset,
 }
+#: What to write in place of R's functions.
+_FROM_R = {
+    "factor": "C(x)",
+    "relevel": "C(x, Treatment('base'))",
+    "ns": "cr(x, df=4, constraints='center')",
+    "poly": "x + I(x**2)",
+    "cbind": "successes + failures ~ terms",
+    "ifelse": "np.where(test, a, b)",
+    "pmin": "np.minimum(a, b)",
+    "pmax": "np.maximum(a, b)",
+}
 
 
 def caller_namespace() -> Mapping[str, object]:
@@ -78,6 +89,8 @@ class Expression:
             elif name not in _PROVIDED and (name == code or not hasattr(builtins, name)):
                 kind = "a known function" if name in functions else "a column of the data"
                 hint = suggestion(name, _PROVIDED if name in functions else frame.columns)
+                if name in functions and name in _FROM_R:
+                    hint = f"Write {_FROM_R[name]}."
                 raise GlmactError(f"{name!r} in the formula is not {kind}. {hint}")
         known = {**_PROVIDED, **self._outside}
         self._stateful = any(

@@ -5,8 +5,11 @@ import tokenize
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 from patsy import ModelDesc, PatsyError
+from patsy.desc import Evaluator
+from patsy.parse_formula import parse_formula as parse_tree
 
 from glmact.core.errors import GlmactError
 
@@ -151,7 +154,8 @@ def _random_terms(effects: str, grouping: str, formula: str) -> list[RandomTerm]
 @lru_cache(maxsize=256)
 def _patsy_terms(text: str, formula: str) -> tuple[list[Term], list[Term]]:
     try:
-        description = ModelDesc.from_formula(" ".join(text.splitlines()))
+        tree = parse_tree(" ".join(text.splitlines()))
+        description = ModelDesc.from_formula(tree)
     except (PatsyError, SyntaxError, AssertionError, RecursionError, tokenize.TokenError) as error:
         reason = getattr(error, "message", "its syntax is wrong")
         raise GlmactError(f"The formula {formula!r} cannot be read: {reason}.") from None
@@ -162,7 +166,27 @@ def _patsy_terms(text: str, formula: str) -> tuple[list[Term], list[Term]]:
     for term in left + right:
         for code in term:
             _check_expression(code, formula)
+    _refuse_arithmetic(tree, formula)
     return left, right
+
+
+def _refuse_arithmetic(tree: Any, formula: str) -> None:
+    """Refuse x**2, x*x or a - b where patsy, reading them as operations on terms, gives x or a."""
+    pending = list(tree.args)
+    while pending:
+        node = pending.pop()
+        pending += node.args
+        if len(node.args) != 2 or node.type == "+":
+            continue
+        first = set(Evaluator().eval(node.args[0]).terms)
+        second = first if node.type == "**" else set(Evaluator().eval(node.args[1]).terms)
+        if (second and not first & second) if node.type == "-" else len(first | second) == 1:
+            written = node.origin.relevant_code()
+            raise GlmactError(
+                f"In {formula!r}, {node.type} combines terms and does no arithmetic, so "
+                f"{written!r} would leave out a part of what it says. Write a calculation inside "
+                "I(...), as in I(x**2) or I(a - b)."
+            )
 
 
 def _check_expression(code: str, formula: str) -> None:
@@ -180,4 +204,6 @@ def _check_expression(code: str, formula: str) -> None:
         )
     # As in R, age^2 looks like a square; Python would silently take an exclusive or.
     if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
-        raise GlmactError(f"Write ** for a power in {code!r}: in Python, ^ is an exclusive or.")
+        raise GlmactError(
+            f"Write ** for a power in {code!r}, as in I(x**2): in Python, ^ is an exclusive or."
+        )

@@ -137,10 +137,18 @@ class ModelFrame:
         self.weights: FloatArray = fitted.get("weights", np.ones(len(self.data)))
         self.exposure: FloatArray | None = fitted.get("exposure")
         self.offset: FloatArray = self.formula_offset(self.data) + fitted.get("offset", 0.0)
+        self._note_double_exposure()
         self.response = self.evaluate_response(self.data)
         self.design, self.values = self.code_terms(self.formula.terms)
         self.matrix: DesignMatrix = self.design.build(self.values, len(self.data))
         self.random = [self._random_design(term) for term in self.formula.random]
+
+    def _note_double_exposure(self) -> None:
+        if self.exposure is None or not self.offset.any():
+            return
+        if np.allclose(self.offset, np.log(self.exposure)):
+            self.notes.append("The offset is the log of the exposure, which so counts twice.")
+            warn(f"{self.notes[-1]} Give one of them.")
 
     def _complete_rows(self, index: pd.Index, columns: Mapping[str, Any]) -> BoolArray:
         gaps = {

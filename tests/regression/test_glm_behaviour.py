@@ -195,3 +195,9 @@ def test_the_plot_of_actual_rates_keeps_equal_risks_together():
     rates = np.sort(sums["claims"] / sums["holders"])
     drawn = result.plot("actual").axes[0].collections[0].get_offsets()
     assert_allclose(drawn, np.column_stack([rates, rates]))
+
+
+def test_an_exposure_given_twice_is_warned_of():
+    motor = ga.datasets.load("baxter_motor")
+    with pytest.warns(ga.GlmactWarning, match="counts twice"):
+        ga.GLM("claims ~ age + offset(log(holders))", motor, F.Poisson(), exposure="holders").fit()
