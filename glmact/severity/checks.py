@@ -51,6 +51,13 @@ def optional_layer(attachment: Any, limit: Any) -> tuple[float, float] | None:
     return None if attachment is None else check_layer(attachment, limit)
 
 
+def optional_loading(loading: Any, layer: tuple[float, float] | None) -> float | None:
+    """Return the variance principle's loading if one is given."""
+    if loading is not None and layer is None:
+        raise GlmactError("A loading needs a layer: give an attachment and a limit.")
+    return None if loading is None else check_number("loading", loading, 0, closed=True)
+
+
 def layer_name(attachment: float, limit: float) -> str:
     """Return, say, ``150 xs 50``."""
     return f"{'unlimited' if np.isinf(limit) else format(limit, ',.10g')} xs {attachment:,.10g}"

@@ -32,6 +32,9 @@ class LognormalAbove:
     mu: float
     sigma: float
 
+    def __str__(self) -> str:
+        return f"lognormal (mu {self.mu:.5g}, sigma {self.sigma:.4g})"
+
     def _score(self, loss: Any) -> FloatArray:
         return np.asarray((np.log(np.maximum(loss, self.threshold)) - self.mu) / self.sigma)
 
@@ -87,10 +90,7 @@ class SimplePareto(ThresholdModel):
 
     def fit(self) -> "ComparisonResults":
         """Estimate ``alpha`` by maximum likelihood."""
-        result = fit_pareto(self, self.sample)
-        for text in result._alarms():
-            warn(text)
-        return result
+        return _announced(fit_pareto(self, self.sample))
 
 
 class TruncatedLognormal(ThresholdModel):
@@ -108,7 +108,13 @@ class TruncatedLognormal(ThresholdModel):
 
     def fit(self) -> "ComparisonResults":
         """Estimate ``mu`` and ``sigma`` of the log loss by maximum likelihood."""
-        return fit_lognormal(self, self.sample)
+        return _announced(fit_lognormal(self, self.sample))
+
+
+def _announced(result: "ComparisonResults") -> "ComparisonResults":
+    for text in result._alarms():
+        warn(text)
+    return result
 
 
 def _log_excesses(sample: LossSample) -> tuple[FloatArray, FloatArray]:
@@ -180,7 +186,8 @@ class ComparisonResults(LikelihoodResults, TailPricing):
 
     def distribution(self) -> LossDistribution:
         """Return the law of a loss: the observed ones up to the threshold, then the fitted tail."""
-        return LossDistribution(self._sample.body, self._sample.probability, self._law)
+        sample = self._sample
+        return LossDistribution(sample.body, sample.probability, self._law, sample.limited)
 
     @property
     def frequency(self) -> float:
@@ -201,20 +208,25 @@ class ComparisonResults(LikelihoodResults, TailPricing):
             "Tail": "losses strictly above the threshold; below it, the observed losses",
         }
 
+    @property
+    def _hazards(self) -> FloatArray:
+        return self._law.hazard(self._sample.losses[self._sample.above])
+
     def _alarms(self) -> list[str]:
         infinite = self.params.get("alpha", np.inf) <= 1
-        return ["alpha is 1 or less, so the fitted mean is infinite."] * int(infinite)
+        alarms = ["alpha is 1 or less, so the fitted mean is infinite."] * int(infinite)
+        return alarms + self._sample.gap(self._hazards)
 
     def _findings(self) -> list[Finding]:
-        return [*map(Finding, self.model.frame.notes + self._alarms()), *self._sample.findings()]
+        notes = self.model.frame.notes + self._alarms()
+        return [*map(Finding, notes), *self._sample.findings(self._hazards)]
 
     def _tables(self) -> list[Table]:
         return [self._parameter_table(), quantile_table(self, self._sample.years is not None)]
 
     def _charts(self) -> dict[str, Chart]:
         sample = self._sample
-        hazards = self._law.hazard(sample.losses[sample.above])
         return {
             "tail": plots.tail_chart(sample, {self._name: self.distribution()}),
-            "qq": plots.residual_qq_chart(hazards, sample.observed[sample.above]),
+            "qq": plots.residual_qq_chart(self._hazards, sample.observed[sample.above]),
         }

@@ -26,11 +26,14 @@ class LossDistribution:
         The chance that a loss exceeds the threshold.
     tail : object
         The law of a loss that does.
+    before_limits : bool
+        Whether the fitted losses had policy limits, which this law ignores.
     """
 
     body: FloatArray
     probability: float
     tail: TailLaw
+    before_limits: bool = False
 
     @property
     def threshold(self) -> float:
@@ -131,8 +134,16 @@ class LossDistribution:
             + self.probability * (certain**2 + 2 * certain * mean + square),
         )
 
+    @property
+    def label(self) -> str:
+        """The law in words, for a report."""
+        text = f"{self.tail} above {amount(self.threshold)}"
+        if len(self.body):
+            text = (
+                f"{self.probability:.2%} of losses are {text}; the rest are like the "
+                f"{len(self.body):,} observed up to there"
+            )
+        return text + "; before policy limits" * self.before_limits
+
     def __repr__(self) -> str:
-        return (
-            f"<LossDistribution: {len(self.body):,} observed losses up to "
-            f"{amount(self.threshold)}, then {self.tail} with chance {self.probability:.4g}>"
-        )
+        return f"<LossDistribution: {self.label}>"

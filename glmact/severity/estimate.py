@@ -32,6 +32,8 @@ class TailEstimate:
     point: FloatArray
     covariance: FloatArray | None
     transform: FloatArray
+    #: NaN for weighted moments.
+    llf: float
 
     @property
     def shape(self) -> float:
@@ -107,7 +109,7 @@ def estimate_tail(sample: LossSample, names: list[str], method: str, maxiter: in
         design, transform = design * size, linalg.block_diag(first @ linalg.inv(upper) * size, 1.0)
     excess = sample.losses[above] - sample.threshold
     likelihood = ExcessLikelihood(excess, sample.observed[above], design, sample.offset[above])
-    point, covariance = (
-        weighted_moments(excess) if method == "pwm" else maximise(likelihood, maxiter)[:2]
+    point, covariance, llf = (
+        (*weighted_moments(excess), np.nan) if method == "pwm" else maximise(likelihood, maxiter)
     )
-    return TailEstimate(sample, method, likelihood, point, covariance, transform)
+    return TailEstimate(sample, method, likelihood, point, covariance, transform, llf)

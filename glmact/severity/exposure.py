@@ -13,7 +13,8 @@ from glmact.core.types import Column, Data, FloatArray
 from glmact.report import Chart, Finding, Table
 from glmact.report.charts import amount_axis, label_axis
 from glmact.severity.checks import amount, check_layer, layer_name
-from glmact.severity.mbbefd import MBBEFD, ExposureLaw
+from glmact.severity.mbbefd import MBBEFD, SWISS_RE, ExposureLaw
+from glmact.severity.mbbefd_fit import MBBEFDResults
 
 
 class ExposureRating:
@@ -24,7 +25,8 @@ class ExposureRating:
     data : DataFrame
         The risk profile: a row for each band, or for each risk.
     curve : MBBEFD, str or sequence
-        One curve; or a column or sequence that holds, for each band, a curve or a Swiss Re c.
+        One curve, or a column or sequence with one for each band. A curve is an `MBBEFD`, a fit
+        of one, or a Swiss Re c or name such as ``"Y3"``.
     sum_insured : str or array
         The average size of one risk in the band (not the band's total), on the curve's basis:
         sum insured or largest possible loss. For an unlimited curve, the reference loss.
@@ -48,7 +50,7 @@ class ExposureRating:
     def __init__(
         self,
         data: Data,
-        curve: ExposureLaw | str | Sequence[Any],
+        curve: ExposureLaw | MBBEFDResults | float | str | Sequence[Any],
         *,
         sum_insured: Column,
         premium: Column,
@@ -69,12 +71,15 @@ class ExposureRating:
         refuse_rows(table.index, found["sum_insured"] == 0, "sum_insured is zero", "Correct it.")
         refuse_rows(table.index, found["loss_ratio"] > 10, "loss_ratio is above 10", "60% is 0.6.")
         self.profile = pd.DataFrame(found, table.index, copy=True)
+        if isinstance(curve, str) and curve in SWISS_RE and curve not in table:
+            curve = SWISS_RE[curve]
         self._codes, kinds = pd.factorize(per_row(table, curve, "curve"))  # type: ignore[arg-type]
         refuse_rows(table.index, self._codes < 0, "The curve is missing", "Give each band one.")
         self.curves: list[ExposureLaw] = []
         for code, kind in enumerate(kinds):
+            law = kind.curve if isinstance(kind, MBBEFDResults) else kind
             try:
-                self.curves.append(kind if isinstance(kind, ExposureLaw) else MBBEFD.swiss_re(kind))
+                self.curves.append(law if isinstance(law, ExposureLaw) else MBBEFD.swiss_re(law))
             except GlmactError as error:
                 raise GlmactError(
                     f"The curve in {rows(table.index, self._codes == code)} is neither an MBBEFD "
@@ -135,13 +140,19 @@ class ExposureRatingResults(Result):
         return {
             "Bands": "every risk in a band has the band's average size",
             "Cover": "each risk and loss, with unlimited free reinstatements and no loading",
-            "Curves": ", ".join(map(repr, self.model.curves[:8]))
-            + ", and more" * (len(self.model.curves) > 8),
+            "Curves": "; ".join(curve.label for curve in self.model.curves[:8])
+            + "; and more" * (len(self.model.curves) > 8),
         }
 
     def _findings(self) -> list[Finding]:
         largest = self.bands["sum_insured"].max()
         limited = all(isinstance(curve, MBBEFD) for curve in self.model.curves)
+        if limited and largest <= self.model.attachment:
+            text = (
+                f"No band is larger than {amount(largest)}, so no loss reaches the layer. Check "
+                "that sizes and the layer are in the same unit."
+            )
+            return [Finding(text)]
         if limited and largest < self.model.attachment + self.model.limit < np.inf:
             text = f"No band is larger than {amount(largest)}, so cover above that is not priced."
             return [Finding(text)]
@@ -149,6 +160,9 @@ class ExposureRatingResults(Result):
 
     def _tables(self) -> list[Table]:
         shown = self.bands.set_axis([str(label) for label in self.bands.index])
+        if len(self.model.curves) > 1:
+            labels = np.array([curve.label for curve in self.model.curves], object)
+            shown.insert(0, "curve", labels[self.model._codes])
         shown = pd.concat([shown, self.total.drop("rate").to_frame("Total").T])
         return [Table("Bands", shown, {"share": ".2%", "loss_ratio": ".1%"}, total=True)]
 
@@ -170,7 +184,7 @@ class ExposureRatingResults(Result):
         def curves(ax: Any) -> None:
             x = np.linspace(0, 1, 101) ** 2
             for curve in self.model.curves[:7]:
-                ax.plot(x, curve.exposure_curve(x), label=f"b {curve.b:.3g}, g {curve.g:.4g}")
+                ax.plot(x, curve.exposure_curve(x), label=curve.label)
             ax.set(xlabel="Deductible / size of risk", ylabel="Share of loss retained")
             ax.legend()
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from glmact.core.types import FloatArray
+from glmact.severity.checks import amount
 
 
 class TailLaw(Protocol):
@@ -68,6 +69,9 @@ class GeneralisedPareto:
     threshold: float
     scale: float
     shape: float
+
+    def __str__(self) -> str:
+        return f"generalised Pareto (shape {self.shape:.4g}, scale {amount(self.scale)})"
 
     def hazard(self, loss: Any) -> FloatArray:
         return unit_hazard(np.maximum(loss - self.threshold, 0.0) / self.scale, self.shape)

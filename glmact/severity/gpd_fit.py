@@ -83,8 +83,8 @@ def _search(excess: FloatArray, observed: BoolArray) -> tuple[float, float]:
         chosen = np.argsort(excess)[ranks.astype(int)]
         if observed[chosen].any():
             excess, observed = excess[chosen], observed[chosen]
-    reach = np.log(largest / excess.min()) + 3
-    slope = np.expm1(np.sinh(-2.9 + _GRID * (2.9 + np.arcsinh(reach)))) / largest
+    grid = -2.9 + _GRID * (2.9 + np.arcsinh(np.log(largest / excess.min()) + 3))
+    slope = np.expm1(np.sinh(grid)) / largest
     logs, count = np.log1p(slope[:, None] * excess), observed.sum()
     shape = logs.sum(axis=1) / count
     scale = shape / slope
@@ -95,7 +95,14 @@ def _search(excess: FloatArray, observed: BoolArray) -> tuple[float, float]:
     if not len(peaks):
         return float(excess.mean()), 0.0
     best = peaks[np.argmax(height[peaks])]
-    return float(scale[best]), float(shape[best])
+    # The top of the parabola through the peak and its neighbours saves a Newton step.
+    left, middle, right = height[best - 1 : best + 2].tolist()
+    move = (right - left) / (2 * (2 * middle - left - right) or 1.0)
+    finer = float(np.expm1(np.sinh(grid[best] + move * (grid[1] - grid[0])))) / largest
+    found = float(np.log1p(finer * excess).sum() / count)
+    if found <= -1 or not found:
+        return float(scale[best]), float(shape[best])
+    return found / finer, found
 
 
 def maximise(likelihood: ExcessLikelihood, maxiter: int) -> tuple[FloatArray, FloatArray, float]:

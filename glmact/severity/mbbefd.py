@@ -37,6 +37,7 @@ class ExposureLaw(ABC):
     _top: float
     _log_b: float
     _spare: float  # g - 1
+    _name = ""
 
     @abstractmethod
     def mean(self) -> float:
@@ -158,6 +159,11 @@ class ExposureLaw(ABC):
                 found[letter] = central / found["v"] ** (order / 2) - normal
         return tuple(found[letter] for letter in "mvsk" if letter in moments)
 
+    @property
+    def label(self) -> str:
+        """The law's name in a report."""
+        return self._name or repr(self)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(b={self.b:.7g}, g={self.g:.7g})"
 
@@ -220,7 +226,9 @@ class MBBEFD(ExposureLaw):
             check_choice("c", c, SWISS_RE)
             c = SWISS_RE[c]
         c = check_number("c", c, 0, 60, closed=True)
-        return cls(np.exp(3.1 - 0.15 * c * (1 + c)), np.exp(c * (0.78 + 0.12 * c)))
+        curve = cls(np.exp(3.1 - 0.15 * c * (1 + c)), np.exp(c * (0.78 + 0.12 * c)))
+        curve._name = f"Swiss Re c = {c:g}"
+        return curve
 
     @classmethod
     def lloyds(cls) -> "MBBEFD":

@@ -41,7 +41,8 @@ class TailPricing(ABC):
         return self.distribution().probability
 
     @property
-    def _losses_a_year(self) -> float:
+    def loss_frequency(self) -> float:
+        """The expected number of losses of any size in a year: the count for `distribution`."""
         return self.frequency / self.exceedance_probability
 
     def _basis(self, per: str) -> LossDistribution:
@@ -55,7 +56,7 @@ class TailPricing(ABC):
     def exceedance_frequency(self, loss: Any) -> Any:
         """Return the expected number of losses above ``loss`` in a year."""
         self._check_seen(loss)
-        return self._losses_a_year * self.tail_probability(loss)
+        return self.loss_frequency * self.tail_probability(loss)
 
     def quantile(self, level: Any) -> Any:
         """Return the unconditional quantile: a share ``level`` of all losses are at most this."""
@@ -71,7 +72,7 @@ class TailPricing(ABC):
 
     def attachment_point(self, frequency: Any) -> Any:
         """Return the amount that losses exceed ``frequency`` times a year, on average."""
-        frequency, most = as_numbers("frequency", frequency, 0), self._losses_a_year
+        frequency, most = as_numbers("frequency", frequency, 0), self.loss_frequency
         if np.any((frequency <= 0) | (frequency > most * (1 + 1e-12))):
             raise GlmactError(
                 f"The frequency must be above 0 and at most {most:,.6g}, the yearly number of "
@@ -101,7 +102,7 @@ class TailPricing(ABC):
         if per != "exceedance":
             self._check_seen(attachment)
         if per == "year":
-            return self._losses_a_year * mean, self._losses_a_year * square
+            return self.loss_frequency * mean, self.loss_frequency * square
         return mean, max(square - mean * mean, 0.0) if np.isfinite(square) else np.inf
 
     def layer_cost(self, attachment: float, limit: float, per: str = "loss") -> float:
@@ -138,7 +139,7 @@ class TailPricing(ABC):
         levels = np.array(LEVELS)
         columns = {"of all losses": self.quantile(levels)}
         columns["of exceedances"] = self.conditional_quantile(levels)
-        if yearly and self._losses_a_year >= -np.log(levels[0]):
+        if yearly and self.loss_frequency >= -np.log(levels[0]):
             columns["of a year's largest"] = self.annual_quantile(levels)
         if np.isfinite(self.distribution().mean()):
             columns["shortfall, all losses"] = self.expected_shortfall(levels)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from scipy import linalg, special
 
 from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_number, warn
 from glmact.core.types import FloatArray
-from glmact.severity.checks import amount, check_layer
+from glmact.severity.checks import amount, as_numbers, check_layer
 from glmact.severity.distribution import LossDistribution
 from glmact.severity.estimate import TailEstimate
 from glmact.severity.gpd import GeneralisedPareto
@@ -76,11 +77,22 @@ class RiskTail(TailPricing):
 
     def distribution(self) -> LossDistribution:
         """Return the law of a loss; the body is that of all the risks together."""
-        return LossDistribution(self._fit.sample.body, self._occurrence[0], self._law)
+        sample = self._fit.sample
+        return LossDistribution(sample.body, self._occurrence[0], self._law, sample.limited)
 
     def conditional_distribution(self) -> LossDistribution:
         """Return the law of a loss, given that it exceeds the threshold."""
-        return LossDistribution(np.empty(0), 1.0, self._law)
+        return LossDistribution(np.empty(0), 1.0, self._law, self._fit.sample.limited)
+
+    def _check_seen(self, loss: Any) -> None:
+        super()._check_seen(loss)
+        sample = self._fit.sample
+        below = np.any(as_numbers("loss", loss) < sample.threshold)
+        if below and sample.matrix is not None and len(sample.body):
+            warn(
+                f"Below the threshold, {amount(sample.threshold)}, this figure uses the losses of "
+                "all the risks together, whatever their terms."
+            )
 
     @property
     def frequency(self) -> float:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from glmact.core.data import as_frame, per_row, refuse_rows, to_floats
 from glmact.core.errors import GlmactError, check_number, counted
@@ -53,6 +53,11 @@ class LossSample:
     @property
     def censored(self) -> int:
         return int(np.count_nonzero(self.above & ~self.observed))
+
+    @property
+    def limited(self) -> bool:
+        """Whether any loss has a policy limit."""
+        return bool(np.isfinite(self.limits).any())
 
     @property
     def probability(self) -> float:
@@ -125,20 +130,48 @@ class LossSample:
             facts["Exceedances a year"] = f"{rate:,.4g}, over {self.years:g} years"
         return facts
 
-    def findings(self) -> list[Finding]:
-        """Remark on few exceedances, ties and low policy limits."""
-        found = []
+    def gap(self, hazards: FloatArray) -> list[str]:
+        """Say if the losses start well above the threshold; ``hazards`` are the fitted ones."""
+        least = float(hazards.min())
+        # Under the model, the least hazard times their number is unit exponential.
+        if least < 0.01 or least * len(hazards) < 10:
+            return []
+        return [
+            f"No loss lies between the threshold, {amount(self.threshold)}, and "
+            f"{amount(self.losses[self.above].min())}, where the fit expects "
+            f"{-len(hazards) * np.expm1(-least):,.0f}, so the fit is biased. Check the threshold's "
+            "unit, and raise it to the amount from which losses are recorded, or if they are "
+            "rounded, to half way between two values."
+        ]
+
+    def cap(self) -> list[str]:
+        """Say if the largest losses are equal, as they are under a limit that was not given."""
+        seen = self.uncensored()
+        if (times := np.count_nonzero(seen == seen.max())) < 3:
+            return []
+        return [
+            f"The largest loss, {amount(seen.max())}, occurs {times} times. If that is a "
+            "policy limit, give policy_limit=; otherwise the tail will be too light."
+        ]
+
+    def findings(self, hazards: FloatArray) -> list[Finding]:
+        """Remark on ties, a poor fit, few exceedances and low policy limits."""
+        found = self.cap()
         values, counts = np.unique(self.uncensored(), return_counts=True)
-        if counts[-1] >= 3:
-            found.append(
-                f"The largest loss, {amount(values[-1])}, occurs {counts[-1]} times. If that is a "
-                "policy limit, give policy_limit=; otherwise the tail will be too light."
-            )
-        elif counts.max() >= max(5, counts.sum() / 10):
+        if not found and counts.max() >= max(5, counts.sum() / 10):
             found.append(
                 f"{counts.max():,} exceedances are tied at {amount(values[counts.argmax()])}. "
                 "The fit takes amounts as exact: check for rounding, caps or standard reserves."
             )
+        if not self.censored:
+            ahead = np.arange(1, self.count + 1) / self.count + np.expm1(-np.sort(hazards))
+            distance = max(ahead.max(), 1 / self.count - ahead.min())
+            # Fitting the parameters shrinks the distance, so this rejects less often than 5%.
+            if special.kolmogorov(distance * np.sqrt(self.count)) < 0.05:
+                found.append(
+                    f"The exceedances fit poorly: their cdf is out by up to {distance:.1%}, which "
+                    "Kolmogorov's test rejects at 5%. Try a higher threshold."
+                )
         if counts.sum() < 25:
             found.append(f"Only {counts.sum()} exceedances are fitted, so intervals are rough.")
         if not self.visible.all():

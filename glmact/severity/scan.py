@@ -12,7 +12,8 @@ from glmact.core.errors import GlmactError, check_count, check_number, warn
 from glmact.core.results import Result
 from glmact.core.types import FloatArray
 from glmact.report import Chart, Finding, Table
-from glmact.severity.checks import amount, as_numbers, layer_name, optional_layer
+from glmact.report.charts import amount_axis
+from glmact.severity.checks import amount, as_numbers, layer_name, optional_loading
 from glmact.severity.distribution import LossDistribution
 from glmact.severity.estimate import TailEstimate, estimate_tail
 from glmact.severity.plots import log_axis
@@ -38,21 +39,32 @@ def _grid(sample: LossSample, thresholds: int | Sequence[float]) -> FloatArray:
 
 
 def headline(
-    fit: TailEstimate, level: float, layer: tuple[float, float] | None
+    fit: TailEstimate,
+    level: float,
+    layer: tuple[float, float] | None = None,
+    loading: float | None = None,
 ) -> dict[str, float]:
-    """Return the shape and its error and, without terms, the scale, a quantile and a cost."""
+    """Return the shape and its error and, without terms, the scale, a quantile and prices."""
     row = {"shape": fit.shape, "se": np.nan}
     if fit.covariance is not None and (fit.shape > -0.5 or fit.method == "pwm"):
         row["se"] = float(np.sqrt(fit.covariance[-1, -1]))
-    if fit.sample.matrix is None:
-        tail = fit.law(fit.point, np.ones(1), 0.0)
-        # Sorting the body is the slow part of a scan, and a figure in the tail does not need it.
-        inside = 1 - level >= fit.sample.probability or (layer and layer[0] < tail.threshold)
-        body = fit.sample.body if inside else np.zeros(1)
-        law = LossDistribution(body, fit.sample.probability, tail)
-        row |= {"scale": tail.scale, "quantile": law.ppf(level)}
-        if layer is not None:
-            row["layer_cost"] = law.layer_moments(*layer)[0]
+    if fit.sample.matrix is not None:
+        return row
+    tail, chance = fit.law(fit.point, np.ones(1), 0.0), fit.sample.probability
+    row["scale"] = tail.scale
+    # A figure in the tail needs no body, whose sorting is the slow part of a scan.
+    if 1 - level < chance * (1 - 1e-9):
+        row["quantile"] = float(tail.loss_at(np.log(chance / (1 - level))))
+    else:
+        row["quantile"] = LossDistribution(fit.sample.body, chance, tail).ppf(level)
+    if layer is not None and layer[0] >= tail.threshold and loading is None:
+        row["layer_cost"] = chance * float(tail.layer_mean(*layer))
+    elif layer is not None:
+        cost, square = LossDistribution(fit.sample.body, chance, tail).layer_moments(*layer)
+        row["layer_cost"] = cost
+        if loading is not None:
+            variance = square - cost**2 if np.isfinite(square) else np.inf
+            row["layer_price"] = cost + loading * variance if loading else cost
     return row
 
 
@@ -61,8 +73,8 @@ def scan_thresholds(
     names: list[str],
     thresholds: int | Sequence[float],
     level: float,
-    attachment: float | None,
-    limit: float | None,
+    layer: tuple[float, float] | None,
+    loading: float | None,
     method: str,
     alpha: float,
     *,
@@ -70,7 +82,7 @@ def scan_thresholds(
 ) -> "ThresholdScan":
     """Fit at each threshold, and keep the reason for any that fails."""
     level, alpha = check_number("level", level, 0, 1), check_number("alpha", alpha, 0, 1)
-    layer = optional_layer(attachment, limit)
+    loading = optional_loading(loading, layer)
     if layer is not None and sample.matrix is not None:
         raise GlmactError(
             "With terms in the formula a scan shows the shape alone, since each risk has its own "
@@ -83,16 +95,16 @@ def scan_thresholds(
         except GlmactError as error:
             failures[threshold] = str(error)
             continue
-        rows[threshold] = {"exceedances": fit.sample.count, **headline(fit, level, layer)}
+        rows[threshold] = {"exceedances": fit.sample.count, **headline(fit, level, layer, loading)}
         if method == "ml":
-            rows[threshold]["llf"] = fit.likelihood.evaluate(fit.point)[0]
+            rows[threshold]["llf"] = fit.llf
     if not rows:
         raise GlmactError(f"No threshold could be fitted. {next(iter(failures.values()))}")
     table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="threshold"))
     reach = -special.ndtri(alpha / 2) * table["se"]
     table.insert(3, "lower", table["shape"] - reach)
     table.insert(4, "upper", table["shape"] + reach)
-    scan = ThresholdScan(table, failures, sample.threshold, level, layer, method, alpha)
+    scan = ThresholdScan(table, failures, sample.threshold, level, layer, loading, method, alpha)
     if failures and not quiet:
         warn(scan.findings[0].text)
     return scan
@@ -105,7 +117,7 @@ class ThresholdScan(Result):
     ----------
     table : DataFrame
         By threshold: exceedances, shape with its se, lower and upper, scale, quantile,
-        layer_cost and llf. The error is NaN at a shape where it is not defined.
+        layer_cost, layer_price and llf. The error is NaN at a shape where it is not defined.
     params : Series
         The shape, by threshold.
     failures : Series
@@ -119,13 +131,14 @@ class ThresholdScan(Result):
         chosen: float,
         level: float,
         layer: tuple[float, float] | None,
+        loading: float | None,
         method: str,
         alpha: float,
     ) -> None:
         self.table, self.params = table, table["shape"]
         self.failures = pd.Series(failures, dtype=object, name="reason").rename_axis("threshold")
         self.level, self.layer, self.method, self.alpha = level, layer, method, alpha
-        self._chosen = chosen
+        self.loading, self._chosen = loading, chosen
 
     def _title(self) -> str:
         return "Generalised Pareto tail, by threshold"
@@ -137,6 +150,8 @@ class ThresholdScan(Result):
             said["Quantile"] = f"{100 * self.level:g}% of all losses"
         if self.layer is not None:
             said["Layer"] = f"{layer_name(*self.layer)}, cost for each loss of any size"
+        if self.loading is not None:
+            said["Price"] = f"cost + {self.loading:g} x variance"
         return said
 
     def _findings(self) -> list[Finding]:
@@ -155,7 +170,7 @@ class ThresholdScan(Result):
 
     def _tables(self) -> list[Table]:
         shown = self.table.drop(columns="llf", errors="ignore")
-        shown = shown.rename(index=lambda threshold: f"{threshold:,.7g}")
+        shown = shown.rename(index=lambda at: f"{at:,.0f}" if at >= 1e6 else f"{at:,.7g}")
         formats = dict.fromkeys(["shape", "se", "lower", "upper"], ".3f")
         return [Table("Threshold scan", shown, formats)]
 
@@ -172,6 +187,7 @@ class ThresholdScan(Result):
                     ax.legend()
                 if table.index[0] > 0:
                     log_axis(ax, "x")
+                amount_axis(ax.yaxis)
                 ax.set(xlabel="Threshold", ylabel=label)
 
             return Chart(title, paint)
@@ -183,4 +199,8 @@ class ThresholdScan(Result):
         if self.layer is not None:
             title = f"Layer {layer_name(*self.layer)} by threshold"
             charts["layer_cost"] = chart("layer_cost", title, "Cost for each loss")
+        if self.loading is not None:
+            charts["layer_price"] = chart(
+                "layer_price", "Price by threshold", "Price for each loss"
+            )
         return charts

@@ -11,7 +11,7 @@ import pandas as pd
 from glmact.core.errors import GlmactError, GlmactWarning, check_number
 from glmact.core.results import Result
 from glmact.report import Chart, Finding, Section, Table
-from glmact.severity.checks import layer_name
+from glmact.severity.checks import layer_name, optional_loading
 from glmact.severity.comparison import fit_lognormal, fit_pareto
 from glmact.severity.diagnostics import TailDiagnostics
 from glmact.severity.plots import tail_chart
@@ -54,11 +54,7 @@ class TailStudy(Result):
         self._layer, self._alpha = layer, check_number("alpha", alpha, 0, 1)
         if not self._levels:
             raise GlmactError("Give at least one level.")
-        if loading is not None and layer is None:
-            raise GlmactError("A loading needs a layer: give an attachment and a limit.")
-        self._loading = (
-            None if loading is None else check_number("loading", loading, 0, closed=True)
-        )
+        self._loading = optional_loading(loading, layer)
         self.remarks: list[Finding] = []
         self.scan: ThresholdScan | None = None
         self.stress: pd.DataFrame | None = None
@@ -66,7 +62,9 @@ class TailStudy(Result):
             self.figures = self._figures()
         level, (attachment, limit) = max(self._levels), layer or (None, None)
         with self._part("threshold scan"):
-            self.scan = fit.scan(level=level, attachment=attachment, limit=limit, alpha=alpha)
+            self.scan = fit.scan(
+                level=level, attachment=attachment, limit=limit, loading=loading, alpha=alpha
+            )
         with self._part("stress test"):
             self.stress = fit.stress(level=level, attachment=attachment, limit=limit)
         self._laws: dict[str, Any] = {"Generalised Pareto": fit}

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from glmact.core.errors import check_choice, check_count, warn
+from glmact.severity.checks import optional_layer
 from glmact.severity.estimate import estimate_tail
 from glmact.severity.sample import ThresholdModel
 from glmact.severity.scan import ThresholdScan, scan_thresholds
@@ -73,6 +74,7 @@ class ParetoTail(ThresholdModel):
         level: float = 0.999,
         attachment: float | None = None,
         limit: float | None = None,
+        loading: float | None = None,
         method: str = "ml",
         alpha: float = 0.05,
     ) -> ThresholdScan:
@@ -87,12 +89,12 @@ class ParetoTail(ThresholdModel):
             Of the unconditional quantile.
         attachment, limit : float, optional
             A layer, whose cost for each loss is shown.
+        loading : float, optional
+            Adds the layer's price for each loss: its cost plus this times its variance.
         method : {"ml", "pwm"}
         alpha : float
             The shape's Wald intervals have level ``1 - alpha``.
         """
         check_choice("method", method, METHODS)
-        names = self.frame.design.names
-        return scan_thresholds(
-            self.sample, names, thresholds, level, attachment, limit, method, alpha
-        )
+        names, layer = self.frame.design.names, optional_layer(attachment, limit)
+        return scan_thresholds(self.sample, names, thresholds, level, layer, loading, method, alpha)

@@ -86,7 +86,7 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
         """The log-likelihood of the exceedances."""
         if self.method != "ml":
             raise UndefinedError("llf, aic and bic need a fit by method='ml'.")
-        return self._fit.likelihood.evaluate(self._fit.point)[0]
+        return self._fit.llf
 
     @property
     def resid(self) -> pd.Series:
@@ -126,8 +126,10 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
         frequency = None if frequency is None else check_number("frequency", frequency, 0)
         return RiskTail(self._fit, *self._row(data), frequency)
 
-    def predict(self, data: Data) -> pd.Series:
-        """Return the scale of the tail for each row of ``data``."""
+    def predict(self, data: Data | None = None) -> pd.Series:
+        """Return the scale of the tail for each row of ``data``, or for each exceedance."""
+        if data is None:
+            return pd.Series(self.scale, self._sample.index[self._sample.above], name="scale")
         index, rows, offset = self._encode(data)
         scales = [
             self._fit.law(self._fit.point, *risk).scale for risk in zip(rows, offset, strict=True)
@@ -165,12 +167,13 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
         level: float = 0.999,
         attachment: float | None = None,
         limit: float | None = None,
+        loading: float | None = None,
         alpha: float = 0.05,
     ) -> ThresholdScan:
         """Refit at many thresholds by the same method; see `ParetoTail.scan`."""
-        names = self.model.frame.design.names
+        names, layer = self.model.frame.design.names, optional_layer(attachment, limit)
         return scan_thresholds(
-            self._sample, names, thresholds, level, attachment, limit, self.method, alpha
+            self._sample, names, thresholds, level, layer, loading, self.method, alpha
         )
 
     def _refit(self, sample: LossSample) -> "ParetoTailResults":
@@ -219,7 +222,7 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
         rows = []
         for result in fits.values():
             risk = result.at(data)
-            row = {"exceedances": result.nobs, **headline(result._fit, level, None)}
+            row = {"exceedances": result.nobs, **headline(result._fit, level)}
             row |= {"scale": risk.scale, "quantile": risk.quantile(level)}
             rows.append(row | ({"layer_cost": risk._layer(*layer, "loss")[0]} if layer else {}))
         return pd.DataFrame(rows, pd.Index(fits, name="scenario"))
@@ -259,9 +262,9 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
         }
         if not self._constant:
             said["Terms"] = "for the log of the scale; the shape is common"
-        if np.isfinite(self._sample.limits).any():
+        if self._sample.limited:
             said["Policy limits"] = "a loss at its limit is censored; results are before limits"
-        if self._sample.years is not None:
+        if self._sample.years is not None and self._constant:
             said["A year"] = "a Poisson number of losses, at the observed rate"
         return said
 
@@ -279,10 +282,7 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
             alarms.append(_NO_ERRORS)
         if self.method == "pwm" and np.isinf(self.resid).any():
             alarms.append("The fitted tail ends below the largest loss. Use method='ml'.")
-        seen = self._sample.uncensored()
-        if np.count_nonzero(seen == seen.max()) >= 3:
-            alarms.append(self._sample.findings()[0].text)
-        return alarms
+        return alarms + self._sample.cap() + self._sample.gap(self.resid.to_numpy())
 
     def _findings(self) -> list[Finding]:
         found = [Finding(text) for text in (*self.model.frame.notes, *self._alarms())]
@@ -292,7 +292,7 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
         if self.shape < 0 and self._constant:
             end = amount(self.threshold - self.scale / self.shape)
             found.append(Finding(f"The shape is negative, so the fit allows no loss above {end}."))
-        return list(dict.fromkeys(found + self._sample.findings()))
+        return list(dict.fromkeys(found + self._sample.findings(self.resid.to_numpy())))
 
     def _tables(self) -> list[Table]:
         if self._fit.covariance is None:

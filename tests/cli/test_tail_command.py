@@ -24,6 +24,13 @@ def test_prices_mcneils_layer_and_reports(cli, fires, tmp_path):
     assert all(title in page for title in ("Hill plot", "Threshold scan", "Permutation tests"))
 
 
+def test_a_guessed_column_is_named_beside_csv(cli, fires):
+    fires.write_text(fires.read_text().replace("loss", "number"))
+    status, _, error = cli("tail", fires, "--method", "pwm", "--format", "csv")
+    assert status == 0
+    assert "'number', the only one of numbers" in error
+
+
 def test_default_threshold_is_flagged(cli, fires):
     status, out, _ = cli("tail", fires)
     assert status == 0

@@ -58,11 +58,15 @@ def _loss_column(table: pd.DataFrame) -> Any:
     raise GlmactError(f"Say which column holds the losses with --loss: {listing(table, 12)}.")
 
 
-def _losses(arguments: argparse.Namespace) -> tuple[pd.DataFrame, list[str]]:
+def _losses(arguments: argparse.Namespace) -> tuple[pd.DataFrame, list[Finding]]:
     """Return the losses and limits under fixed names, and notes on what was chosen."""
     table = inputs.load_table(arguments)
     name = _loss_column(table) if arguments.loss is None else arguments.loss
-    notes = [f"The losses are those of column {name!r}."] * (arguments.loss is None)
+    notes = []
+    if arguments.loss is None:
+        guess = str(name).strip().lower() not in _LOSS_NAMES
+        why = ", the only one of numbers. Give --loss to confirm or change that" * guess
+        notes.append(Finding(f"The losses are those of column {name!r}{why}.", warning=guess))
     amounts = numbers(table, name if isinstance(name, str) else table[name], "--loss")
     data = pd.DataFrame({"loss": amounts, "cap": np.inf}, table.index)
     if arguments.policy_limit is not None:
@@ -73,9 +77,8 @@ def _losses(arguments: argparse.Namespace) -> tuple[pd.DataFrame, list[str]]:
             column(table, arguments.policy_limit, "--policy-limit")  # raises, with a suggestion
     if arguments.above is not None:
         small = data["loss"] <= arguments.above
-        notes.append(
-            f"Losses at or below {arguments.above:g} are ignored: {small.sum():,} of them."
-        )
+        text = f"Losses at or below {arguments.above:,.10g} are ignored: {small.sum():,} of them."
+        notes.append(Finding(text, warning=False))
         data = data[~small]
     return data, notes
 
@@ -110,7 +113,7 @@ def run(arguments: argparse.Namespace) -> str:
         loading=arguments.loading,
         alpha=arguments.alpha,
     )
-    study.remarks += [Finding(note, warning=False) for note in notes]
+    study.remarks += notes
     if arguments.threshold is None and arguments.exceedances is None:
         text = "The threshold is a rule of thumb. Check it on the scan, and give --threshold."
         study.remarks.append(Finding(text))

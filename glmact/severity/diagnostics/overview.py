@@ -132,8 +132,8 @@ class TailDiagnostics(Result):
             for name, pvalue in self.tests.get(table, {"pvalue": {}})["pvalue"].items():
                 if pvalue <= 0.05:
                     found.append(
-                        f"The {name}{kind} test rejects independent, like losses (p = "
-                        f"{pvalue:.2g}). Look for a trend, inflation or clustering."
+                        f"The {name}{kind} test rejects that the losses are independent and alike "
+                        f"(p = {pvalue:.2g}). Look for a trend, inflation or clustering."
                     )
         return [Finding(text) for text in found]
 
@@ -228,7 +228,9 @@ class TailDiagnostics(Result):
         if self.tests:
             charts["series"] = Chart("Losses in order", self._series)
         optional = {
-            "acf": Chart("Autocorrelation", lambda ax: self._spikes(ax, "acf", "With a 95% band")),
+            "acf": Chart(
+                "Autocorrelation", lambda ax: self._spikes(ax, "acf", "Estimate and 95% band")
+            ),
             "lp": Chart(
                 "Linear-programming test", lambda ax: self._spikes(ax, "lp", "Coefficient")
             ),
