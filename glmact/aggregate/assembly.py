@@ -135,7 +135,7 @@ def add_up(
         order=options.order,
         error_bound=float(np.expm1(neglected)),
     )
-    for finding in [] if options.quiet else total._accuracy(coarse=options.step is None):
+    for finding in [] if options.quiet else total._accuracy(strict=options.step is None):
         if finding.warning:
             warn(finding.text)
     return total

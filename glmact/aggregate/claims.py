@@ -2,6 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from glmact.aggregate.counts import tabulate
 from glmact.aggregate.quadrature import cell_integrals
 from glmact.aggregate.vectors import describe, freeze, parameters, probabilities
-from glmact.core.errors import GlmactError, check_number
+from glmact.core.errors import GlmactError, check_number, warn
 from glmact.core.types import FloatArray
 
 RULES = {
@@ -200,6 +201,20 @@ class Continuous(Claim):
         return Lattice(pmf, tail, moments)
 
 
+def check_claim_number(severity: Any, expected: float) -> None:
+    """Warn if a fitted tail, which covers every size of loss, is given the large ones' rate."""
+    if not hasattr(type(severity), "loss_frequency"):
+        return
+    with suppress(GlmactError):  # a fit without years has no rates
+        large, every = severity.frequency, severity.loss_frequency
+        if every > 1.25 * large and abs(expected / large - 1) < 0.05:
+            warn(
+                f"{expected:,.4g} claims is about the fit's yearly number above its threshold, but "
+                f"the fit describes losses of every size, {every:,.4g} a year. Count them all "
+                "(fit.loss_frequency), or pass fit.conditional_distribution() as the severity."
+            )
+
+
 def as_claim(
     severity: Any,
     step: float | None = None,
@@ -213,7 +228,8 @@ def as_claim(
     width = np.inf if unlimited else check_number("limit", limit, 0)
     if callable(getattr(severity, "distribution", None)):
         severity = severity.distribution()
-    law, label = freeze("severity", severity), type(severity).__name__
+    law, label = freeze("severity", severity), getattr(severity, "label", None)
+    label = label if isinstance(label, str) else type(severity).__name__
     family = getattr(law, "dist", None)
     if family is not None:
         label = describe(family.name, parameters(law))
@@ -226,6 +242,7 @@ def as_claim(
                 f"This total leaves {law.lost_mass:.2g} of its mass off its grid, so it cannot "
                 "serve as a claim size. Pass its count and severity to sum_policies."
             )
+        label = f"an earlier total of mean {law.mean():,.10g}"
         values, weights = law.grid, law.pmf / law.pmf.sum()
     elif not hasattr(law, "sf"):
         label, weights = "given probabilities", probabilities("severity", law)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from glmact.aggregate.assembly import Options, total_of
-from glmact.aggregate.claims import RULES, as_claim
+from glmact.aggregate.claims import RULES, as_claim, check_claim_number
 from glmact.aggregate.counts import ZeroModified, as_count
 from glmact.aggregate.distribution import AggregateLoss
 from glmact.aggregate.grid import MAX_POINTS, check_points
@@ -45,7 +45,8 @@ def compound(
     ----------
     count : distribution or vector
         A frozen discrete scipy.stats distribution, the probabilities of 0, 1, 2 ... claims,
-        or a `ZeroModified`, `GeneralisedPoisson` or `PoissonGamma`.
+        or a `ZeroModified`, `GeneralisedPoisson`, `PoissonGamma` or fitted `UnivariateCounts`.
+        It counts claims of every size that ``severity`` describes.
     severity : distribution or vector
         A frozen scipy.stats distribution, a fit that has ``distribution()``, or the
         probabilities of 0, ``step``, 2 ``step`` and so on.
@@ -81,6 +82,7 @@ def compound(
         claims, weight = as_count(count), 1.0
         label = claims.label
     claim = as_claim(severity, options.step, attachment, limit)
+    check_claim_number(severity, weight * float(claims.cumulants[0]))
     model = {"Claim count": label, "Claim size": claim.label, **layer_terms(attachment, limit)}
     return total_of([(claims, claim)], options, model, weight)
 

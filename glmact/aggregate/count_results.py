@@ -261,9 +261,10 @@ class CountResults(ModelResults):
         formats = {"observed": ",.0f", "expected": ",.2f", "contribution": ".2f"}
         tables = [self._coefficient_table()]
         if self._expected.shape[1] <= 15 and len(self._expected) <= 40:
+            across = "".join(f"The columns count {name}." for name in self.model.names[1:])
             tables += [
-                Table("Observed", self.observed, ",.0f"),
-                Table("Expected", self.expected, ",.2f"),
+                Table("Observed", self.observed, ",.0f", across),
+                Table("Expected", self.expected, ",.2f", across),
             ]
         groups = self.grouped()
         return [*tables, Table("Groups of the chi-square", groups, formats)][

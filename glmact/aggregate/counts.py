@@ -12,6 +12,7 @@ from scipy import special
 
 from glmact.aggregate.vectors import describe, freeze, parameters, probabilities
 from glmact.core.errors import GlmactError, check_number
+from glmact.core.results import Result
 from glmact.core.types import FloatArray
 
 MAX_COUNT = 2**22
@@ -164,12 +165,18 @@ def as_count(count: Any) -> Count:
                 "of compound(count, [0, 1])."
             )
         return Tabulated(repr(count), np.r_[count.zero, count.weight * base.pmf[1:]])
+    if isinstance(count, Result) and hasattr(count, "chi_square"):  # a fitted law of counts
+        count = count.distribution()  # type: ignore[attr-defined]
+    if hasattr(count, "marginal"):
+        raise GlmactError("This is the law of two counts. Choose one, with law.marginal(0).")
     if hasattr(count, "_as_count"):
         pooled: Count = count._as_count()
         return pooled
     count = freeze("count", count)
-    if hasattr(count, "pdf"):
-        raise GlmactError("The count must be a discrete distribution, and comes first.")
+    if hasattr(count, "pdf") or hasattr(count, "layer_cost"):
+        raise GlmactError(
+            "The count comes first, and must be discrete, such as scipy.stats.poisson(mean)."
+        )
     if not callable(getattr(count, "pmf", None)):
         return Tabulated("given probabilities", probabilities("count", count))
     if not hasattr(count, "dist"):

@@ -150,6 +150,10 @@ class AggregateLoss(Result):
             self._refuse_beyond(f"The {levels.max():.10g} quantile")
         return like_input(self.step * at)
 
+    def ppf(self, level: Any) -> Any:
+        """Return `quantile`, by scipy's name."""
+        return self.quantile(level)
+
     def stop_loss(self, retention: Any, limit: float | None = None) -> Any:
         """Return the expected part of the total above ``retention``, up to any ``limit``."""
         values, at = self._locate("retention", retention)
@@ -226,8 +230,8 @@ class AggregateLoss(Result):
             "TVaR": "the mean of the quantiles above the level, beyond the grid too",
         }
 
-    def _accuracy(self, coarse: bool = True) -> list[Finding]:
-        """Say what limits the accuracy; ``coarse`` includes the effect of the step."""
+    def _accuracy(self, strict: bool = True) -> list[Finding]:
+        """Say what limits the accuracy; unless ``strict``, a step must be gross to be a warning."""
         found = []
         if self.lost_mass > _HARMLESS:
             text = (
@@ -242,20 +246,21 @@ class AggregateLoss(Result):
             )
             found.append(Finding(text, self.error_bound > 0.005))
         middle = np.searchsorted(self._below, (1 + self.pmf[0]) / 2)
-        if coarse and not self._on_grid and self.pmf[0] < 1 and middle < min(100, len(self.pmf)):
+        if not self._on_grid and self.pmf[0] < 1 and middle < min(100, len(self.pmf)):
             text = (
                 f"The step of {self.step:g} is coarse beside a typical total of about "
                 f"{money(self.step * middle)}. A smaller step sharpens the lower quantiles."
             )
-            found.append(Finding(text, bool(middle < 20)))
+            found.append(Finding(text, bool(middle < (20 if strict else 2))))
         moments = zip(("mean", "variance"), self._cumulants, self._undiscretised, strict=False)
         for name, ours, exact in moments:
-            if coarse and 0 < exact < np.inf and abs(change := ours / exact - 1) > 1e-3:
+            if 0 < exact < np.inf and abs(change := ours / exact - 1) > 1e-3:
                 text = (
                     f"Putting claims on a grid of step {self.step:g} changes the {name} by "
                     f"{change:+.2%}. A smaller step reduces this."
                 )
-                found.append(Finding(text, abs(change) > 0.01 and self._rule not in ("up", "down")))
+                grave = abs(change) > (0.01 if strict else 0.2)
+                found.append(Finding(text, grave and self._rule not in ("up", "down")))
         return found
 
     def _findings(self) -> list[Finding]:
@@ -270,6 +275,7 @@ class AggregateLoss(Result):
             return [Table("Moments", self.params.to_frame("value"))]
         table = self.risk_measures(levels).rename(index=lambda level: f"{level:.1%}")
         note = "stop_loss is the expected excess over the quantile."
+        note += " The last two columns approximate the quantile." * ("normal_power" in table)
         return [Table("Risk measures", table, note=note)]
 
     def _span(self, tail: float) -> tuple[int, int]:
@@ -283,7 +289,7 @@ class AggregateLoss(Result):
             ax.axvline(self.quantile(0.995), color="C1", linewidth=1, label="99.5% quantile")
         amount_axis(ax.xaxis)
         if ax.get_legend_handles_labels()[0]:
-            ax.legend()
+            ax.legend(loc="upper right", frameon=True, edgecolor="none", framealpha=0.9)
 
     def _draw_mass(self, ax: Any) -> None:
         low, high = self._span(0.002)

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from glmact import families
-from glmact.core.data import as_frame, column
+from glmact.core.data import as_frame, column, numbers
 from glmact.core.errors import GlmactError
+from glmact.core.results import Result
 from glmact.core.types import Column, Data, FloatArray
 from glmact.credibility import BonusMalusResults
 from glmact.regression.glm_results import GLMResults
@@ -93,8 +94,10 @@ def _from_bonus_malus(
             "A correlated BonusMalus has lognormal risk levels, not gamma ones. Fit it with "
             "correlated=False."
         )
-    rows = fit.rows(data)[0]
-    expected = fit.predict(data, exposure=exposure, experience=False)["frequency"]
+    # Not predict(), which also needs the cost model's factors: those may be a claim's own.
+    rows, fitted = fit.rows(data)
+    linear = fit._linear("frequency", rows, fitted if exposure is None else exposure)
+    expected = pd.Series(np.exp(linear), rows.index)
     labels = column(rows, fit.model.policy, "policy").to_numpy()
     past = fit.policies.reindex(labels).fillna(0.0)
     history = past["claims"].to_numpy(), past["expected"].to_numpy()
@@ -118,18 +121,30 @@ def read_frequency(
             "The fit has weights, so it predicts rates and not numbers of claims. Fit the claim "
             "count itself, with exposure= in place of weights=."
         )
+    if np.any(np.asarray(fit.model.endog) % 1):
+        raise GlmactError(
+            "The fit's response is not a whole number, so it is a rate or an amount. Fit the "
+            "claim count itself, with exposure=."
+        )
     if isinstance(fit, HGLMResults):
         return _from_hglm(fit, data, exposure, experience is None or experience)
     return _from_glm(fit, data, exposure, bool(experience))
 
 
 def read_cost(fit: Any, rows: pd.DataFrame) -> tuple[FloatArray, Any]:
-    """Return each row's mean claim, and the law of a claim over its mean."""
+    """Return each row's mean claim, and the law of a claim over its mean if a fit gives it."""
     from scipy import stats
 
+    if not isinstance(fit, Result):
+        return numbers(rows, fit, "cost"), None
     if type(fit) is not GLMResults or not isinstance(fit.family, families.Gamma):
         raise GlmactError(
             "cost must be a fitted gamma GLM of the cost of a claim. For another model, pass its "
-            "means as PoissonGamma(cost=...), and its law to total()."
+            "means as cost, and its law to total()."
+        )
+    if "exposure" in fit.model.frame.sources:
+        raise GlmactError(
+            "The cost model has an exposure, so it predicts a total and not one claim. Fit each "
+            "claim's cost, or the average cost with the number of claims as weights=."
         )
     return fit.predict(rows).to_numpy(), stats.gamma(1 / fit.scale, scale=fit.scale)

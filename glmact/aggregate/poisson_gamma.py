@@ -8,13 +8,13 @@ import pandas as pd
 
 from glmact.aggregate.assembly import Options, total_of
 from glmact.aggregate.bands import Bands, Mixture
-from glmact.aggregate.claims import Claim, as_claim
+from glmact.aggregate.claims import Claim, as_claim, check_claim_number
 from glmact.aggregate.collective import layer_terms, with_vector_step
 from glmact.aggregate.counts import Count, Pool
-from glmact.aggregate.distribution import AggregateLoss
+from glmact.aggregate.distribution import AggregateLoss, money
 from glmact.aggregate.fitted import read_cost, read_frequency
-from glmact.aggregate.vectors import aligned, sums_by, vector
-from glmact.core.errors import GlmactError
+from glmact.aggregate.vectors import aligned, check_same_rows, sums_by, vector
+from glmact.core.errors import GlmactError, warn
 from glmact.core.types import Column, Data, FloatArray
 
 #: The most groups whose rows may differ in their mean claim.
@@ -60,8 +60,8 @@ class PoissonGamma:
             expected=vector("expected", expected), variance=vector("variance", variance)
         )
         size = len(self._expected)
-        labelled = isinstance(expected, pd.Series) and len(expected) == size
-        self._index = expected.index if labelled else pd.RangeIndex(size)
+        self._labelled = isinstance(expected, pd.Series) and len(expected) == size
+        self._index = expected.index if self._labelled else pd.RangeIndex(size)
         self._check_index("variance", variance)
         self._check_index("groups", groups)
         self._codes = np.arange(size) if groups is None else pd.factorize(pd.Series(groups))[0]
@@ -72,7 +72,7 @@ class PoissonGamma:
             np.ones(self._codes.max() + 1),
             np.zeros(self._codes.max() + 1),
         )
-        self._variance[self._codes] = spread
+        self._variance[self._codes], self._seen = spread, np.zeros(len(self._factor), bool)
         if not np.array_equal(self._variance[self._codes], spread):
             raise GlmactError("Rows of one group share a risk level, so give them one variance.")
         self._cost = None if cost is None else self._per_policy("cost", cost)
@@ -82,12 +82,8 @@ class PoissonGamma:
         self._terms = {"Experience": "not used"}
 
     def _check_index(self, name: str, value: Any) -> None:
-        plain = self._index.equals(pd.RangeIndex(len(self._index)))
-        if isinstance(value, pd.Series) and not plain and not value.index.equals(self._index):
-            raise GlmactError(
-                f"The index of {name} does not match that of the policies. Reindex it, or pass "
-                "an array (.to_numpy()) to match by position."
-            )
+        if self._labelled:
+            check_same_rows(**{"the policies": pd.Series(0, self._index), name: value})
 
     def _per_policy(self, name: str, value: Any) -> FloatArray:
         self._check_index(name, value)
@@ -123,25 +119,36 @@ class PoissonGamma:
             Whether risk levels are conditioned on the fitted claims. By default they are for an
             `HGLM` or `BonusMalus`, where an unseen policy keeps the collective's law. A negative
             binomial `GLM` can do so for its own rows only.
-        cost : results, optional
-            A gamma `GLM` of the cost of a claim, which gives each policy's severity.
+        cost : results, str or array, optional
+            A gamma `GLM` of the cost of a claim, which gives each policy's severity; or each
+            row's mean claim, to which `total` rescales a severity.
         """
         found = read_frequency(fit, data, exposure, experience)
         means, severity = (None, None) if cost is None else read_cost(cost, found.rows)
         book = cls(found.expected, found.variance, groups=found.groups, cost=means)
         book._severity = severity
         book._terms["Parameters"] = "as fitted; their own error is not included"
+        rows = "the fitted rows" if data is None else "the rows given"
+        book._terms["Period"] = f"the exposure {'of' if exposure is None else 'given for'} {rows}"
         if found.history is not None:
             first = np.unique(book._codes, return_index=True)[1]
-            book._update(*(values[first] for values in found.history))
+            claims, expected = (values[first] for values in found.history)
+            if not expected.any():
+                warn(
+                    "None of these policies is in the fitted data, so no experience is used. Check "
+                    "that their labels are of the same type, or give experience=False."
+                )
+            book._update(claims, expected)
         return book
 
     def _update(self, claims: FloatArray, expected: FloatArray) -> None:
         # The shape 1 / variance gains the claims, and the rate gains their a priori mean.
         gain = 1 + self._variance * claims
         self._factor = self._factor * gain / (1 + self._variance * self._factor * expected)
-        self._variance = self._variance / gain
-        self._terms = self._terms | {"Experience": "risk levels are conditioned on past claims"}
+        self._variance, self._seen = self._variance / gain, self._seen | (expected + claims > 0)
+        self._terms = self._terms | {
+            "Experience": f"used for {self._seen.sum():,} of {len(gain):,} risk levels"
+        }
 
     def given(self, claims: Any, expected: Any) -> "PoissonGamma":
         """Return the portfolio after experience.
@@ -171,8 +178,9 @@ class PoissonGamma:
         )
 
     def __repr__(self) -> str:
+        kind = "Poisson-gamma" if self._variance.any() else "Poisson"
         return (
-            f"Poisson-gamma portfolio of {len(self._index):,} policies, {self.mean():,.6g} claims"
+            f"{kind} portfolio of {len(self._index):,} rows, expecting {money(self.mean())} claims"
         )
 
     def _count(self) -> Pool:
@@ -244,13 +252,14 @@ class PoissonGamma:
         """
         severity = self._severity if severity is None else severity
         if severity is None:
-            raise GlmactError("Give a severity, or build the portfolio with from_fit(cost=...).")
+            raise GlmactError("Give a severity, or a gamma GLM as the cost of from_fit().")
         options = Options(step, size, method, discretisation, order).checked()
         model = {"Claim count": repr(self), **self._terms}
         risks: list[tuple[Count, Claim]]
         if self._cost is None:
             options = with_vector_step(options, severity)
             claim = as_claim(severity, options.step, attachment, limit)
+            check_claim_number(severity, self.mean())
             risks, model["Claim size"] = [(self._count(), claim)], claim.label
         else:
             unit = as_claim(severity)

@@ -7,17 +7,18 @@ import numpy as np
 
 from glmact.aggregate.assembly import Options, add_up, total_of
 from glmact.aggregate.bands import Bands
-from glmact.aggregate.claims import as_claim, snap
+from glmact.aggregate.claims import as_claim, check_claim_number, snap
 from glmact.aggregate.collective import layer_terms, with_vector_step
 from glmact.aggregate.counts import Count, Pool, as_count
 from glmact.aggregate.distribution import AggregateLoss
 from glmact.aggregate.fixed_amounts import FixedAmounts, bernoulli_cumulants
 from glmact.aggregate.grid import MAX_POINTS, check_points, common_step, round_step
-from glmact.aggregate.vectors import aligned, amounts, vector
+from glmact.aggregate.vectors import aligned, amounts, check_same_rows, vector
 from glmact.core.errors import GlmactError, check_choice, check_number
 
 MAX_SEVERITIES = 5000
 _AUTOMATIC_POINTS = 2**21
+_MOST_LISTED = 10
 
 
 def _pooled(counts: list[Count]) -> list[Count]:
@@ -95,7 +96,12 @@ def sum_policies(
     options = with_vector_step(options, *severities.values())
     claims = {k: as_claim(one, options.step, attachment, limit) for k, one in severities.items()}
     risks = [(count, claims[key]) for key, own in counts.items() for count in _pooled(own)]
+    for one, own in zip(severities.values(), counts.values(), strict=True):
+        check_claim_number(one, sum(float(count.cumulants[0]) for count in own))
     model = {"Policies": f"{sum(map(len, counts.values())):,}, independent"}
+    if len(risks) <= _MOST_LISTED:
+        for at, (count, claim) in enumerate(risks, 1):
+            model[f"Part {at}"] = f"{count.label}; size: {claim.label}"
     return total_of(risks, options, model | layer_terms(attachment, limit))
 
 
@@ -141,6 +147,7 @@ def individual(
     """
     rule = discretisation or ("rounding" if severity is None else "moments")
     options = Options(step, size, method, rule, order).checked()
+    check_same_rows(probability=probability, amount=amount, number=number)
     chance, sums, copies = aligned(
         probability=vector("probability", probability, 0, 1),
         amount=vector("amount", amount),

@@ -189,8 +189,10 @@ class Retained:
         # The grid adds about step^2 / 6 to a claim's variance, which scales the log probability.
         excess = (step / self._typical(horizon)) ** 2 / 6 * -np.log(max(value, 1e-12))
         if chosen and excess > 0.01 and value > 1e-11:
+            size_of_error = f"by about {excess:.0%} of itself" if excess < 0.5 else "severalfold"
             warn(
                 f"So many claims need a step of {step:.3g}, which may overstate the probability "
-                f"of ruin by about {excess:.0%} of itself. Try a smaller step."
+                f"of ruin {size_of_error}. Try a smaller step."
             )
+            value = min(value, self.ultimate_ruin(surplus, None))
         return float(np.clip(value, 0, 1))

@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from glmact.aggregate.claims import Atoms, as_claim
+from glmact.aggregate.claims import Atoms, as_claim, check_claim_number
 from glmact.aggregate.retained import Retained, rising_root
-from glmact.aggregate.ruin_results import RetentionResults
+from glmact.aggregate.ruin_results import RetentionResults, held_warnings
 from glmact.aggregate.vectors import amounts, like_input
-from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_number
+from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_number, warn
 
 CRITERIA = ("lundberg", "gerber", "probability")
 #: Ruin probabilities below this are rounding error, and cannot rank retentions.
 NOISE = 1e-11
+#: A loading this large is more likely a percentage, or a premium in another unit.
+_WILD_LOADING = 5
 
 
 class Ruin:
@@ -85,6 +87,14 @@ class Ruin:
         self.reinsurance_loading = reinsurance_loading
         if reinsurance_loading is not None:
             check_number("reinsurance_loading", reinsurance_loading, 0, closed=True)
+        check_claim_number(severity, self.rate)
+        if self.loading >= _WILD_LOADING or self.loading < -0.9:
+            warn(
+                f"The premium is {1 + self.loading:,.4g} times the expected claims. A loading of "
+                "20% is 0.2, and the premium must be yearly and in the claims' unit of money."
+            )
+        elif (reinsurance_loading or 0) >= 2 * _WILD_LOADING:
+            warn(f"The reinsurer's loading is {reinsurance_loading:,.0%}. For 30%, write 0.3.")
 
     @property
     def _price(self) -> float:
@@ -230,4 +240,6 @@ class Ruin:
     def fit(self) -> RetentionResults:
         """Find the best retention by each criterion, to summarise, plot and report."""
         names = [name for name in CRITERIA if self.horizon or name != "gerber"]
-        return RetentionResults(self, {name: self.best_retention(name) for name in names})
+        with held_warnings():  # those about the retentions found come again with the results
+            best = {name: self.best_retention(name) for name in names}
+        return RetentionResults(self, best)

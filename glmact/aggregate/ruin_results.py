@@ -1,5 +1,8 @@
 """The best retentions, and the risk of ruin about them."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +11,7 @@ import pandas as pd
 
 from glmact.aggregate.distribution import money
 from glmact.aggregate.vectors import amounts
-from glmact.core.errors import UndefinedError
+from glmact.core.errors import GlmactWarning, UndefinedError, warn
 from glmact.core.results import Result
 from glmact.report import Chart, Finding, Section, Table
 from glmact.report.charts import amount_axis
@@ -24,6 +27,14 @@ _MEASURES = {
 _FORMATS = dict.fromkeys(["adjustment", *_MEASURES], ".4g")
 
 
+@contextmanager
+def held_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """Collect warnings in place of showing them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", GlmactWarning)
+        yield caught
+
+
 class RetentionResults(Result):
     """A fitted `Ruin`.
 
@@ -34,12 +45,21 @@ class RetentionResults(Result):
     retentions : DataFrame
         At each of them: the net premium, expected profit, adjustment coefficient, bounds and
         probability of ruin.
+    without_reinsurance : float
+        The probability of ruin if nothing is ceded.
     """
 
     def __init__(self, model: "Ruin", best: dict[str, float]) -> None:
         self.model = model
         self.params = pd.Series(best, name="retention").rename_axis("criterion")
-        self.retentions = self.table(self.params).reset_index().set_axis(self.params.index)
+        with held_warnings() as caught:
+            self.retentions = self.table(self.params).reset_index().set_axis(self.params.index)
+        self._notes = [str(item.message) for item in caught[-1:]]
+        for note in self._notes:
+            warn(note)
+        with held_warnings() as caught:
+            self.without_reinsurance: float = model.ruin_probability()
+        self._notes += [f"Without reinsurance: {item.message}" for item in caught]
 
     def _row(self, retention: float) -> dict[str, float]:
         model = self.model
@@ -74,12 +94,15 @@ class RetentionResults(Result):
 
     def _facts(self) -> dict[str, str]:
         model, best = self.model, self.retentions.loc["probability"]
+        amount = best["retention"]
         return {
-            "Best retention": money(best["retention"]),
+            "Best retention": money(amount) if np.isfinite(amount) else "no reinsurance",
             "Ruin probability there": f"{best['probability']:.3g}",
+            "Without reinsurance": f"{self.without_reinsurance:.3g}",
             "Surplus": money(model.surplus),
             "Horizon in years": "none" if model.horizon is None else f"{model.horizon:g}",
             "Claims a year": f"{model.rate:,.6g}",
+            "Mean claim": money(model.expected_claims / model.rate),
             "Gross premium a year": money(model.premium),
             "Loading": f"{model.loading:.1%}",
             "Reinsurer's loading": f"{model.reinsurance_loading:.1%}",
@@ -88,14 +111,15 @@ class RetentionResults(Result):
     def _conventions(self) -> dict[str, str]:
         method = "De Vylder and Goovaerts' model" if self.model.horizon else "compound geometric"
         return {
-            "Claims": f"Poisson, with sizes {self.model._claim.label}",
+            "Claim count": "Poisson",
+            "Claim size": self.model._claim.label,
             "Ruin": "a negative surplus at any moment; no interest",
             "Reinsurance": "unlimited excess of loss on each claim, paid for continuously",
             "Probability": f"{method}, on a fine grid; rounding error about 1e-12",
         }
 
     def _findings(self) -> list[Finding]:
-        model, best, notes = self.model, self.params, []
+        model, best, notes = self.model, self.params, list(self._notes)
         if best["lundberg"] == 0:
             notes.append(
                 "The reinsurer's loading is no more than the insurer's, so ceding everything "
@@ -118,10 +142,15 @@ class RetentionResults(Result):
                 "The retention that makes ruin least likely within the horizon gives an expected "
                 "loss each year, and so certain ruin in the long run."
             )
+        if 0 < model.surplus < 0.01 * model.expected_claims / model.rate:
+            notes.append("The surplus is under 1% of one claim. Check that their units agree.")
         return [Finding(note) for note in notes]
 
     def _tables(self) -> list[Table]:
-        note = "premium and profit are yearly, and net of reinsurance."
+        note = (
+            "premium and profit are yearly, and net of reinsurance. adjustment is the adjustment "
+            "coefficient; lundberg and gerber are bounds on the probability of ruin."
+        )
         return [Table("Best retention by each criterion", self.retentions, _FORMATS, note)]
 
     def _sections(self) -> list[Section]:

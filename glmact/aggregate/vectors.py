@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glmact.core.errors import GlmactError, named
 from glmact.core.types import BoolArray, FloatArray, IntArray
@@ -45,20 +46,47 @@ def aligned(**columns: FloatArray) -> list[FloatArray]:
     return [values.copy() for values in np.broadcast_arrays(*columns.values())]
 
 
+def check_same_rows(**columns: Any) -> None:
+    """Refuse Series that are labelled differently, since they would be matched by position."""
+    series = [(name, one) for name, one in columns.items() if isinstance(one, pd.Series)]
+    for name, one in series[1:]:
+        if not one.index.equals(series[0][1].index):
+            raise GlmactError(
+                f"The index of {name} does not match that of {series[0][0]}. Reindex it, or pass "
+                "an array (.to_numpy()) to match by position."
+            )
+
+
+def _advice(name: str, value: Any) -> str:
+    """Say what to pass in place of something that is no distribution."""
+    if callable(getattr(value, "fit", None)):
+        return "Call its fit() first."
+    if hasattr(value, "predict"):
+        return "For a regression, use PoissonGamma.from_fit(frequency, cost=...), and its total()."
+    if name == "count":
+        return "For a Poisson count, write scipy.stats.poisson(mean)."
+    return "One such is scipy.stats.lognorm(1.5, scale=1000)."
+
+
 def probabilities(name: str, value: Any) -> FloatArray:
     """Return the probabilities of 0, 1, 2 and so on, which must sum to one."""
     if not hasattr(value, "__len__") or isinstance(value, str | dict):
         raise GlmactError(
             f"{name} must be a frozen scipy.stats distribution or a vector of probabilities, "
-            f"not {type(value).__name__}. For a Poisson count, write scipy.stats.poisson(mean)."
+            f"not {type(value).__name__}. {_advice(name, value)}"
         )
-    index = getattr(value, "index", None)
+    values, index = vector(name, value), getattr(value, "index", None)
+    if values.max() > 1 + _SUM_TOLERANCE:
+        raise GlmactError(
+            f"{name} must hold probabilities, but reaches {values.max():,.6g}. For observed "
+            "values, write v, n = numpy.unique(observed, return_counts=True) and pass "
+            "scipy.stats.rv_discrete(values=(v, n / n.sum()))."
+        )
     if hasattr(index, "to_numpy") and not np.array_equal(np.asarray(index), np.arange(len(value))):
         raise GlmactError(
             f"{name} is read by position, but its index is not 0, 1, 2 and so on. Reindex it, "
             "or pass scipy.stats.rv_discrete(values=(amounts, probabilities))."
         )
-    values = vector(name, value)
     total = values.sum()
     if abs(total - 1) > _SUM_TOLERANCE:
         raise GlmactError(
