@@ -11,7 +11,7 @@ from glmact.core.data import refuse_rows
 from glmact.core.dates import is_date
 from glmact.core.errors import GlmactError, listing, named, warn
 from glmact.core.types import BoolArray
-from glmact.io.numerals import is_number, readings
+from glmact.io.numerals import is_number, lacks_number, readings
 
 _SAMPLE = 200
 _WORDS = r"(?:(?:grand|sub)[ -]?)?totals?|sum|summe|gesamt(?:summe)?|insgesamt|totaal|totale|totalt"
@@ -76,7 +76,7 @@ def _header_row(rows: list[list[Any]], filled: BoolArray) -> int:
     ):
         header -= 1  # a header that is too short for its rows, which is refused later
     while header + 2 < len(rows) and not figures[header + 1] and any(figures[header + 2 :]):
-        if _is_units(rows[header + 1]):
+        if _is_units(rows[header + 1]) or any(map(lacks_number, rows[header + 1])):
             break
         if share[header + 1] < 1 and (figures[header + 2] or share[header + 2] < 1):
             break
@@ -145,6 +145,8 @@ def locate(grid: pd.DataFrame) -> Located:
     header = _header_row(top, filled[:_SAMPLE])
     title = " ".join(str(cell) for row in top[:header] for cell in row if cell != "")
     names = [_name(cell) for cell in top[header]]
+    if header and len(names) == 1:  # nothing tells a title and a name from a name and a bad value
+        warn(f"{names[0]!r} in row {grid.index[header]} is read as the header, under {title!r}.")
     body, filled = grid.iloc[header + 1 :], filled[header + 1 :]
 
     first = [next(cell for cell in row if cell != "") for row in top[header + 1 :]]

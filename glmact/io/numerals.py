@@ -71,6 +71,12 @@ def is_number(cell: object) -> bool:
     return not np.isnan(readings(cell)).all()
 
 
+def lacks_number(cell: object) -> bool:
+    """Whether a cell stands where a number is wanting: NA, or an Excel error such as #DIV/0!."""
+    text = str(cell)
+    return bool(text) and (text.lower() in _MISSING or bool(re.fullmatch(r"#[A-Z/0]+[!?]", text)))
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """A column's distinct cells, each read under both decimal marks; ``codes`` gives the rows."""

@@ -146,3 +146,12 @@ def test_dates_that_excel_converted_in_part(tmp_path):
     pd.DataFrame({"date": dates, "n": [5, 6, 7]}).to_excel(tmp_path / "a.xlsx", index=False)
     with pytest.warns(ga.GlmactWarning, match="takes days for months"):
         ga.read_table(tmp_path / "a.xlsx")
+
+
+@pytest.mark.parametrize("first", ["#DIV/0!", "NaN"])
+@pytest.mark.filterwarnings("ignore:.*text among its numbers")
+def test_a_bad_first_value_is_not_taken_for_the_header(first):
+    assert read(f"loss\n{first}\n1.5\n2.5").shape == (3, 1)
+    assert list(read(f"zone,loss\nA,{first}\nB,1.5\nC,2.5")) == ["zone", "loss"]
+    with pytest.warns(ga.GlmactWarning, match="'unknown' in row 2 is read as the header"):
+        read("loss\nunknown\n1.5\n2.5")
