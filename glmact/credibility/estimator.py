@@ -1,6 +1,6 @@
 """Distribution-free credibility from a formula."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -140,6 +140,8 @@ class Credibility:
     ) -> HierarchyResults:
         frame, parents, names = self.frame, self._parents(), [tier.term.name for tier in self.tiers]
         volume, means, squares = hierarchy.pool(frame.response, frame.weights, self.tiers[-1].codes)
+        if np.ptp(frame.response) == 0:  # rounding must not pass for a variance
+            means, squares = np.full_like(means, frame.response[0]), 0 * squares
         variances = _by_level(between, names)
         for name, parent, variance in zip(names, parents, variances, strict=True):
             if variance is None and np.bincount(parent).max() < 2:
@@ -156,7 +158,8 @@ class Credibility:
         within = self._within(within, float(squares.sum()), len(frame.response) - len(means))
         tiers, mean, error = hierarchy.climb(means, volume, parents, within, variances, method)
         if collective is not None:
-            mean, error = check_number("collective", collective), 0.0
+            listed = collective if np.ndim(collective) else [collective]
+            mean, error = float(_numbers(listed, "collective", ["Intercept"])[0]), 0.0
         return HierarchyResults(self, tiers, mean, error, within, method, given)
 
     def _fit_lines(
@@ -213,8 +216,16 @@ def _by_level(between: Any, names: list[str]) -> list[float | None]:
     ]
 
 
+def _labelled(labels: Iterable[Any], what: str, names: list[str]) -> bool:
+    """Whether the labels are the coefficients' names; other names are refused."""
+    for label in labels:
+        if isinstance(label, str):
+            check_choice(f"A label of {what}", label, names)
+    return set(labels) == set(names)
+
+
 def _numbers(values: Any, what: str, names: list[str]) -> FloatArray:
-    if isinstance(values, Mapping | pd.Series) and set(dict(values)) == set(names):
+    if isinstance(values, Mapping | pd.Series) and _labelled(values.keys(), what, names):
         values = [values[name] for name in names]
     if np.shape(values) != (len(names),):
         raise GlmactError(f"{what} needs a number for each of {listing(names)}.")
@@ -222,7 +233,15 @@ def _numbers(values: Any, what: str, names: list[str]) -> FloatArray:
 
 
 def _covariance(values: Any, names: list[str], *, diagonal: bool) -> FloatArray:
-    if np.ndim(values) == 2 and len(values) == len(names) and not diagonal:
+    if np.ndim(values) == 2 and diagonal:
+        raise GlmactError(
+            "The barycentric form takes one variance a coefficient, as in orthogonal['variance']."
+        )
+    if isinstance(values, pd.DataFrame) and all(
+        _labelled(a, "between", names) for a in values.axes
+    ):
+        values = values.loc[names, names]
+    if np.ndim(values) == 2 and len(values) == len(names):
         matrix = np.array(
             [_numbers(row, "Each row of between", names) for row in np.asarray(values)]
         )

@@ -32,7 +32,7 @@ def between_variance(
     The estimate is not truncated, so a negative one says that the risks look homogeneous.
     """
     total, _, squares = pool(means, volume, parent)
-    df = np.bincount(parent) - 1
+    df, squares = np.bincount(parent) - 1, squares * (np.ptp(means) > 0)
     excess = (squares - df * within)[df > 0]
     spread = (total - np.bincount(parent, volume**2) / total)[df > 0]
     pooled = float(excess.sum() / spread.sum())

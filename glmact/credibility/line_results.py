@@ -23,6 +23,8 @@ class RegressionCredibilityResults(CredibilityResults):
 
     Attributes
     ----------
+    collective : Series
+        The collective's coefficients; also ``params``.
     lines, individual : DataFrame
         Each risk's credibility coefficients, and its own (NaN if it has too few rows).
     credibility_matrices : array
@@ -68,6 +70,7 @@ class RegressionCredibilityResults(CredibilityResults):
         self.premiums = {risk.term.name: pd.DataFrame(premiums, risk.levels)}
         covariance = transform @ fitted.collective_error @ transform.T
         super().__init__(model, transform @ fitted.collective, covariance, within, method, given)
+        self.collective = self.params
 
     def _cautions(self) -> list[str]:
         texts, zero = [], self.orthogonal.index[self.orthogonal["variance"] <= 0]
@@ -122,7 +125,7 @@ class RegressionCredibilityResults(CredibilityResults):
         ):
             texts.append(
                 "The estimated covariance between risks is singular: their coefficients are taken "
-                "to move together exactly. Consider barycentric=True."
+                "to move together exactly. Consider the barycentric form."
             )
         return [*super()._findings(), *map(Finding, texts)]
 
@@ -136,6 +139,8 @@ class RegressionCredibilityResults(CredibilityResults):
             Table("Coefficients by risk", self.lines.join(self.individual.add_prefix("own "))),
             *self._premium_tables(
                 "At the collective's barycentre; predict() gives any other point."
+                + " The own slope counts too, so a premium may lie beyond the mean."
+                * (self.model.barycentric is not True)
             ),
         ]
 
@@ -157,14 +162,15 @@ class RegressionCredibilityResults(CredibilityResults):
                 x,
                 design @ self.lines.iloc[at],
                 color=f"C{colour}",
-                label=f"{risk.term.name} {risk.levels[at]}",
+                label=str(risk.levels[at]),
             )
             ax.plot(x, design @ self.individual.iloc[at], color=f"C{colour}", linestyle=":")
         ax.plot(x, design @ self.params, color="black", linestyle="--", label="Collective")
         ax.set(xlabel=label, ylabel=frame.formula.responses[0])
-        ax.margins(y=0.2)
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + 0.3 * (high - low))  # room for the legend
         amount_axis(ax.yaxis)
-        ax.legend(ncols=3, loc="upper left")
+        ax.legend(ncols=4, loc="upper left", title=risk.term.name)
 
     def _charts(self) -> dict[str, Chart]:
         note = f"The {_SHOWN} largest risks." * (len(self.lines) > _SHOWN)

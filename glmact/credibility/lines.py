@@ -9,7 +9,7 @@ from glmact.core.matrix import indicators
 from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.credibility.hierarchy import between_variance, credibility_weights
 
-_ITERATIONS, _LEAPS = 3_000, 200
+_ITERATIONS, _LEAPS = 3_000, 1_000
 
 
 def orthogonalise(design: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -125,13 +125,15 @@ def _floored(matrix: FloatArray, least: float) -> FloatArray:
 
 def _extrapolate(first: FloatArray, second: FloatArray, third: FloatArray) -> FloatArray:
     """Leap along three iterates, but never to a zero variance, from which there is no return."""
-    step, bend = second - first, third - 2 * second + first
+    # On square roots, so that a nearly singular matrix can turn and stay a covariance.
+    values, vectors = np.linalg.eigh(np.array([first, second, third]))
+    roots = vectors * np.sqrt(np.maximum(values, 0))[:, None, :] @ vectors.swapaxes(1, 2)
+    step, bend = roots[1] - roots[0], roots[2] - 2 * roots[1] + roots[0]
     length = min(float(np.linalg.norm(step) / (np.linalg.norm(bend) or np.inf)), 1e6)
-    slack = 1e-13 * np.trace(third)
     while length > 1:
-        leap = first + 2 * length * step + length**2 * bend
-        if np.linalg.eigvalsh(leap - third / 4)[0] >= -slack:
-            return leap
+        leap = roots[0] + 2 * length * step + length**2 * bend
+        if (np.linalg.eigvalsh(leap @ leap) >= values[2] / 4 - 1e-13 * values[2, -1]).all():
+            return np.asarray(leap @ leap)
         length /= 2
     return third
 

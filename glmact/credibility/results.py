@@ -1,12 +1,14 @@
 """The results of credibility models."""
 
 from abc import abstractmethod
+from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import warn
+from glmact.core.errors import GlmactError, warn
 from glmact.core.results import ModelResults
 from glmact.core.types import Data, FloatArray
 from glmact.credibility import hierarchy
@@ -73,12 +75,24 @@ class CredibilityResults(ModelResults):
     def get_prediction(self, data: Data | None = None) -> pd.DataFrame:
         """Return each row's ``premium`` and ``mse``. An unseen risk gets its parent's premium."""
         frame = self.model.frame
-        table = frame.all_rows()[0] if data is None else frame.new_rows(data)[0]
-        for design in self.model.tiers if data is not None else ():
+        if data is None:
+            return self._own_rows()
+        table = frame.new_rows(data)[0]
+        for design in self.model.tiers:
             if (design.encode(table)[0] < 0).all():
                 check_label_types(design, table)
         premium, error = self._predict(table)
         return pd.DataFrame({"premium": premium, "mse": error}, table.index)
+
+    def _own_rows(self) -> pd.DataFrame:
+        frame, found = self.model.frame, np.full((len(self.model.frame.index), 2), np.nan)
+        found[frame.active] = np.transpose(self._predict(frame.data))
+        if not frame.active.all():
+            with suppress(GlmactError):  # a wild row of zero weight must not cost the others theirs
+                found[~frame.active] = np.transpose(
+                    self._predict(frame.all_rows()[0][~frame.active])
+                )
+        return pd.DataFrame(found, frame.index, ["premium", "mse"])
 
     def predict(self, data: Data | None = None) -> pd.Series:
         """Return the credibility premium of each row."""
@@ -214,8 +228,9 @@ class HierarchyResults(CredibilityResults):
         return {**super()._facts(), "Collective": format_number(self.collective), **between}
 
     def _tables(self) -> list[Table]:
-        note = "An upper level's mean weights the levels under it by their credibility."
-        return self._premium_tables(note * (len(self.premiums) > 1))
+        note = "The mean weights the levels below by their credibility."
+        *upper, lowest = self._premium_tables(note)
+        return [*upper, replace(lowest, note="")]
 
     def _premium_chart(self, name: str) -> Chart:
         def paint(ax: Any) -> None:

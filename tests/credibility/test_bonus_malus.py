@@ -107,6 +107,8 @@ def test_maximum_likelihood_equals_other_implementations():
     assert_allclose(
         result.a_priori["cost"].params, smf.ols("np.log(cost) ~ zone", claims).fit().params
     )
+    assert_allclose(result.balance["observed"], [len(claims), claims["cost"].sum()])
+    assert_allclose(result.balance["fitted"], result.balance["observed"], rtol=0.05)
     assert "log(cost)" in str(result.a_priori["cost"].summary())
 
 

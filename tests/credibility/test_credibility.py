@@ -234,3 +234,28 @@ def test_a_variance_given_for_one_level_leaves_the_other_estimated():
 def test_labels_of_another_type_are_not_silently_unseen():
     with pytest.warns(ga.GlmactWarning, match="No state is recognised"):
         fit().predict({"state": ["1", "2"]})
+
+
+def test_a_nearly_singular_covariance_settles():
+    found = fit(LINES, STATES.query("state != 2")).predict({"state": [1, 3, 4, 5], "quarter": 13})
+    assert_allclose(found, [2436.523, 2081.748, 1525.050, 1771.073], rtol=1e-4)  # actuar 3.3-2
+
+
+def test_a_fits_structure_can_be_given_back_by_its_labels():
+    for formula in (LINES, "ratio ~ (1 | cohort/state)"):
+        result = fit(formula)
+        given = {"between": result.between[::-1], "collective": result.params[::-1]}
+        assert_allclose(fit(formula, **given).predict(), result.predict())
+    with pytest.raises(ga.GlmactError, match="'slope' is not known"):
+        fit(LINES, between=pd.Series({"slope": 1.0, "Intercept": 2.0}))
+
+
+def test_equal_responses_have_no_credibility():
+    with pytest.warns(ga.GlmactWarning, match="estimated at zero"):
+        assert not fit(data=STATES.assign(ratio=0.1)).premiums["state"]["credibility"].any()
+
+
+def test_a_wild_row_of_zero_weight_leaves_the_other_premiums():
+    formula = "ratio ~ log(quarter) + (log(quarter) | state)"
+    padded = pd.concat([STATES, STATES[:1].assign(quarter=0, weight=0)])
+    assert_allclose(fit(formula, padded).predict(), [*fit(formula).predict(), np.nan])

@@ -36,14 +36,11 @@ def run(arguments: argparse.Namespace) -> str:
         weights=arguments.weights,
         barycentric="exact" if arguments.exact else arguments.barycentric,
     )
-    collective = arguments.collective
-    if collective and len(collective) == 1 and not model.is_regression:
-        collective = collective[0]
     result = model.fit(
         method=arguments.method,
         within=arguments.within,
         between=arguments.between,
-        collective=collective,
+        collective=arguments.collective,
     )
     lowest = list(result.premiums.values())[-1]
     lines = getattr(result, "lines", pd.DataFrame(index=lowest.index))

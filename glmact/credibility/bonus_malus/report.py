@@ -82,6 +82,13 @@ def findings(result: "BonusMalusResults") -> list[Finding]:
             "With delta at most 2 the cost effect has an infinite variance. Compare the aic of "
             "cost_family='lognormal'."
         )
+    if "cost" in result.balance.index:
+        observed, fitted = result.balance.loc["cost"]
+        if abs(fitted / observed - 1) > 0.1:
+            texts.append(
+                f"The claims' fitted costs add up to {fitted / observed:.0%} of their actual cost. "
+                "Check the cost family and the largest claims before using the level of premiums."
+            )
     return [Finding(text) for text in texts]
 
 
@@ -94,11 +101,12 @@ def tables(result: "BonusMalusResults") -> list[Table]:
     return [
         Table("Heterogeneity", heterogeneity, ".4f"),
         Table("Existence and score tests", result.tests, formats, note),
+        Table("Balance", result.balance, ",.0f", "Total claims and cost, fitted after experience."),
     ]
 
 
 def _paint_scale(result: "BonusMalusResults", ax: Any) -> None:
-    due = np.linspace(0, max(result.policies["expected"].quantile(0.95), 0.5), 60)
+    due = np.linspace(0, np.clip(result.policies["expected"].quantile(0.95), 0.5, 3), 60)
     for claims in range(4):
         ax.plot(due, result.rule.coefficients(due, claims)["frequency"], label=f"{claims} seen")
     ax.set(xlabel="Claims expected so far", ylabel="Frequency coefficient", ylim=(0, None))

@@ -1,6 +1,7 @@
 """The results of a bonus-malus system."""
 
 from contextlib import suppress
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -94,6 +95,17 @@ class BonusMalusResults(ModelResults):
         """Akaike's criterion, which compares cost families on the same data."""
         others = 1 + 2 * (self.model.cost is not None) + self.model.correlated
         return 2 * (len(self.params) + others - self.llf)
+
+    @cached_property
+    def balance(self) -> pd.DataFrame:
+        """The number of claims and their cost in all: observed, and fitted after experience."""
+        rated, cost = self.policies, self.model.cost
+        totals = {"frequency": (rated["claims"].sum(), rated["expected"] @ rated["frequency"])}
+        if cost is not None:
+            amounts = cost.endog if self.model.cost_family == "gamma" else np.exp(cost.endog)
+            coefficients = rated["cost"].to_numpy()[self.model.cost_codes]
+            totals["cost"] = amounts.sum(), self._mean_cost(cost.frame.data) @ coefficients
+        return pd.DataFrame(totals, ["observed", "fitted"]).T.rename_axis("risk")
 
     def rows(self, data: Data | None = None) -> tuple[pd.DataFrame, FloatArray | None]:
         """Return the rows to rate: those given, or the fitted ones with their exposure."""

@@ -110,11 +110,17 @@ def variance_findings(results: "HGLMResults") -> list[Finding]:
 
 
 def balance(results: "HGLMResults") -> list[Finding]:
-    """Say when the means at the effects' modes fall short of the expected ones, or exceed them."""
+    """Say when the fitted means fall short of the responses in total, or exceed them."""
     fit = results._fit
-    if effects.modes_are_means(fit):
-        return []
     fitted, actual = fit.weights @ fit.solution.mean, fit.weights @ fit.response
+    if effects.modes_are_means(fit):
+        if fit.response.min() < 0 or abs(fitted - actual) <= 0.05 * actual:
+            return []
+        text = (
+            f"The fitted values sum to {fitted / actual:.1%} of the responses, since this model "
+            "does not force a balance. Check the largest responses before using them as premiums."
+        )
+        return [Finding(text)]
     if abs(fitted - actual) <= 0.01 * abs(actual):
         return []
     text = (

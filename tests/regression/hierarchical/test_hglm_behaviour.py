@@ -205,3 +205,12 @@ def test_summary_and_report(fleets, tmp_path):
     assert {"qq", "effects", "effects_qq region:fleet"} <= set(result.plot_kinds)
     page = result.report(tmp_path / "fit.html").read_text("utf-8")
     assert "Tests of zero variance" in page
+
+
+def test_inverse_gamma_effects_say_when_the_premiums_do_not_balance():
+    data = {"group": np.repeat(np.arange(10), 3), "cost": [*[1.0, 2.0, 3.0] * 9, 50, 100, 150]}
+    family = ga.families.Gamma(ga.families.links.Log())
+    model = ga.HGLM("cost ~ (1 | group)", data, family, effects="conjugate")
+    result = model.fit(variances=0.3, scale=1.0)
+    share = result.fittedvalues.sum() / 354
+    assert any(f"sum to {share:.1%}" in finding.text for finding in result.findings)
