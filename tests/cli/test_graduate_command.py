@@ -69,6 +69,15 @@ def test_dated_records_are_split_by_year_if_the_formula_has_it(cli, tmp_path):
     assert_allclose(rates.groupby("year")["mu"].mean(), [365 / (365 + 181), 365 / 181])
 
 
+@pytest.mark.parametrize("spelling", ["Male", "male.", None])
+def test_where_names_the_rows_that_it_nearly_kept(cli, tmp_path, spelling):
+    sexes = ["male", spelling, "male", "male", "female"]
+    cells = {"sex": sexes, "age": [90, 91, 92, 93, 90], "deaths": 30, "exposure": 100}
+    pd.DataFrame(cells).to_csv(tmp_path / "cells.csv", index=False)
+    error = cli("graduate", tmp_path / "cells.csv", "--where", "sex=male", "--law", "gompertz")[2]
+    assert "leaves out row 3, in which sex" in error
+
+
 def test_records(cli, tmp_path):
     lives = pd.DataFrame({"in": 90.0, "out": 90 + np.random.default_rng(0).exponential(3, 400)})
     lives.assign(dead=1).to_csv(tmp_path / "simulated.csv", index=False)

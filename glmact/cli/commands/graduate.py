@@ -2,12 +2,13 @@
 
 import argparse
 import re
+import unicodedata
 from typing import Any
 
 import pandas as pd
 
 from glmact.cli import inputs, outputs
-from glmact.core.data import column, numbers
+from glmact.core.data import column, numbers, rows
 from glmact.core.errors import GlmactError, listing, warn
 from glmact.graduation import Graduation, MortalityLaw, MortalityResults, Whittaker, exposure_by_age
 from glmact.graduation.experience import AGE_BASES
@@ -89,6 +90,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     outputs.add_output_arguments(parser)
 
 
+def _letters(value: object) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", str(value)).casefold())
+
+
 def _select(table: pd.DataFrame, condition: str) -> pd.DataFrame:
     name, equals, wanted = (part.strip() for part in condition.partition("="))
     if not equals:
@@ -100,6 +105,15 @@ def _select(table: pd.DataFrame, condition: str) -> pd.DataFrame:
         kept = values.astype(str) == wanted
     if not kept.any():
         raise GlmactError(f"No row has {name} = {wanted}. It holds {listing(values.unique())}.")
+    alike = [
+        value for value in values[~kept].dropna().unique() if _letters(value) == _letters(wanted)
+    ]
+    doubtful = (values.isna() | (values.isin(alike) & (values.dtype.kind not in "if"))).to_numpy()
+    if doubtful.any():
+        warn(
+            f"--where {condition} leaves out {rows(table.index, doubtful)}, in which {name} is "
+            "blank or is spelt a little differently. Correct the file if they belong."
+        )
     return table[kept.to_numpy()]
 
 
