@@ -311,6 +311,7 @@ def test_too_few_ages(thin, model):
         ({"formula": "deaths ~ age + offset(log(exposure))"}, "count exposure twice"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The offset is the log of the exposure")
 def test_bad_arguments(men, options, message):
     with pytest.raises(ga.GlmactError, match=message):
         fit(men, **options)
