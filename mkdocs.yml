@@ -61,6 +61,7 @@ nav:
       - bonus-malus.md
   - Mortality:
       - graduation.md
+      - graduation-checks.md
   - Large losses:
       - large-losses.md
       - exposure-curves.md

@@ -151,8 +151,8 @@ class Experience:
     ) -> tuple[FloatArray, str]:
         """Return the variance ratios, and the convention in words.
 
-        The dual model takes the second term of (5.5) alone. The first comes from (5.3), which
-        holds only if all the lives in a cell have the same, random, number of policies.
+        The first term of (5.5) comes from (5.3), which holds only if all the lives in a cell have
+        the same, random, number of policies. So it is added only if asked for.
         """
         index = self.table.index
 
@@ -166,14 +166,20 @@ class Experience:
             if ratio is None:
                 return np.ones(len(index)), ""
             return read(ratio, "variance_ratio"), "variances multiplied by the given ratios"
-        if ratio is not None or not isinstance(moments, tuple | list) or len(moments) != 2:
+        if ratio is not None or not isinstance(moments, tuple | list) or len(moments) not in (2, 3):
             raise GlmactError(
                 "Give either variance_ratio, or duplicates=(mean, mean square) of the number of "
                 "policies that a life holds."
             )
-        mean, square = (read(spec, "duplicates") for spec in moments)
+        mean, square = (read(spec, "duplicates") for spec in moments[:2])
         problem = "The second moment of duplicates is below the square of the first"
         refuse_rows(index, square < mean**2 * (1 - 1e-12), problem, "Give E[D^2], not a variance.")
+        if len(moments) == 3:
+            check_choice("The third item of duplicates", moments[2], ("printed",))
+            if not self.dual:
+                raise GlmactError("The printed (5.5) is for the dual model: response='exposure'.")
+            words = "(5.5) of Renshaw et al. (1997) as printed, as if a cell's lives shared one D"
+            return square / mean + (square / mean**2 - 1) * self.deaths, words
         dropped = ", which is (5.5) of Renshaw et al. (1997) without its first term" * self.dual
         return square / mean, f"variances multiplied by E[D^2] / E[D]{dropped}"
 

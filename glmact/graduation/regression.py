@@ -54,7 +54,7 @@ class Graduation:
     duplicates : (mean, mean square), optional
         The first two moments of the number of policies that a life holds. Under either response
         the variance ratio is the second over the first: the first term of the paper's (5.5), which
-        overstates the variance, is left out.
+        overstates the variance, is left out. ``(mean, mean square, "printed")`` keeps it.
     effects : {"normal", "conjugate"}
         The law of any random terms.
     age : str, optional

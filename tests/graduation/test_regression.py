@@ -101,7 +101,7 @@ def test_table_6_2_of_renshaw_haberman_and_hatzopoulos():
         cells = data.assign(mu=np.exp(level + slope * (data.age - 70) / 50))
         excess = cells.deaths.sum() - cells.mu @ cells.exposure
         cells.loc[6] = [90, 1000, 200 - excess, 0.2]
-        return fit(cells, "deaths ~ 1", standard="mu", response=response).actual_expected()[:6]
+        return fit(cells, "deaths ~ 1", standard="mu", response=response).actual_expected().head(6)
 
     deaths, years = table(-3.553, 4.317, "deaths"), table(-3.543, 4.332, "exposure")
     assert_allclose(deaths["expected"], [12.43, 19.14, 26.95, 26.77, 21.97, 13.85], rtol=1e-3)
@@ -148,12 +148,12 @@ def test_moments_of_duplicates_give_the_spread_of_simulated_lives(response):
     assert result.bse.iloc[0] * 3**0.5 == pytest.approx(np.log(years / deaths).std(), rel=0.07)
 
 
-def test_the_printed_5_5_is_a_variance_ratio(men):
+def test_the_printed_5_5_on_request(men):
     dispersion = 1.8 / 1.2**2 - 1 + 1.8 / 1.2 / men.deaths
     family = sm.families.Gamma(sm.families.links.Log())
     theirs = smf.glm("I(exposure / deaths) ~ age", men, family=family, var_weights=1 / dispersion)
     theirs = theirs.fit(scale=1.0, tol=1e-13)
-    ours = fit(men, variance_ratio=dispersion * men.deaths, response="exposure")
+    ours = fit(men, duplicates=(1.2, 1.8, "printed"), response="exposure")
     assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], rtol=1e-6)
     assert_allclose(ours.actual_expected()["z"], theirs.resid_pearson, atol=1e-6)
 
@@ -301,6 +301,7 @@ def test_too_few_ages(thin, model):
         ({"exposure_type": "initial", "response": "exposure"}, "central"),
         ({"variance_ratio": 0.5}, "below 1"),
         ({"variance_ratio": "nothing"}, "no column"),
+        ({"duplicates": (1.2, 1.8, "printed")}, "for the dual model"),
         ({"duplicates": (1.2, 0.3)}, "below 1"),
         ({"duplicates": (1.2, 1.3)}, "not a variance"),
         ({"duplicates": (1.2, 2), "variance_ratio": 2}, "either"),

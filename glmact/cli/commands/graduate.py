@@ -82,7 +82,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--close", choices=list(CLOSINGS), default="constant", help="its closing rule")
     add("--interest", type=float, metavar="RATE", help="add annuities-due at a rate such as 0.03")
     add(
-        "--table",
+        "--show",
         choices=["life", "rates", "tests", "deviations"],
         default="life",
         help="what --format csv prints (default: life)",
@@ -220,13 +220,13 @@ def run(arguments: argparse.Namespace) -> str:
     try:
         life = result.life_table(arguments.table_ages, **options)
     except GlmactError as error:
-        if asked or (arguments.format, arguments.table) == ("csv", "life"):
+        if asked or (arguments.format, arguments.show) == ("csv", "life"):
             raise
         warn(f"There is no life table. {error}")
     content: dict[str, Any] = {**tables, "deviance": result.deviance, "edf": result.edf}
     content |= {"life_table": life, "life_table_conventions": life is not None and life.attrs}
     content |= {} if ranking is None else {"search": ranking}
-    text = outputs.render(arguments, result, tables.get(arguments.table, life), **content)
+    text = outputs.render(arguments, result, tables.get(arguments.show, life), **content)
     if arguments.format == "table":
         shown = [] if ranking is None else [Table("Laws, ranked by BIC", ranking, ",.6g")]
         shown += [] if life is None else [life_table_view("", life)]
