@@ -17,10 +17,19 @@ def credibility_level(
     data: FloatArray, exposure: FloatArray, structure: IBNRParameters
 ) -> tuple[FloatArray, FloatArray]:
     """Return each origin's credibility level (7.2) or (9.12), and its mean squared error."""
-    within, variance = within_variance(structure), structure.risk_variance
+    variance = structure.risk_variance
+    # A period without noise shows the level exactly; the floor reaches that limit without overflow.
+    within = np.maximum(within_variance(structure), 1e-20 * exposure.max() * structure.mean**2)
     weight = structure.mean / np.where(within > 0, within, np.inf)
     gain = 1 + variance * exposure * (~np.isnan(data) @ (structure.mean * weight))
     return (1 + variance * (np.nan_to_num(data) @ weight)) / gain, variance / gain
+
+
+def inverse(covariance: FloatArray) -> FloatArray:
+    """Return a generalised inverse that does not depend on the variables' units."""
+    size = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
+    sizes = np.outer(size, size)
+    return np.asarray(np.linalg.pinv(covariance / sizes, 1e-12, True) / sizes)
 
 
 def best_linear(
@@ -28,9 +37,7 @@ def best_linear(
 ) -> tuple[FloatArray, FloatArray]:
     """Predict a vector from ``observed = design @ vector``: (A.16), with its error covariance."""
     shared = covariance @ design.T
-    inner = design @ shared
-    size = np.sqrt(np.where(inner.diagonal() > 0, inner.diagonal(), 1.0))
-    gain = shared / size @ np.linalg.pinv(inner / np.outer(size, size), 1e-12, True) / size
+    gain = shared @ inverse(design @ shared)
     return mean + gain @ (observed - design @ mean), covariance - gain @ shared.T
 
 
@@ -63,11 +70,15 @@ def from_totals(
     exposure: FloatArray,
     structure: IBNRParameters,
 ) -> tuple[FloatArray, FloatArray]:
-    """Section 11: every cell from the accounting periods' totals, with their joint error."""
-    design = 1.0 * (np.where(seen, diagonals, -1).ravel() == np.arange(len(totals))[:, None])
+    """Section 11: every cell from the accounting periods' totals, with their joint error.
+
+    A total that is not known is NaN.
+    """
+    known = np.flatnonzero(~np.isnan(totals))
+    design = 1.0 * (np.where(seen, diagonals, -1).ravel() == known[:, None])
     covariance = block_diag(*(origin_covariance(volume, structure) for volume in exposure))
     mean, error = best_linear(
-        totals, design, np.outer(exposure, structure.mean).ravel(), covariance
+        totals[known], design, np.outer(exposure, structure.mean).ravel(), covariance
     )
     return mean.reshape(seen.shape), error
 

@@ -1,23 +1,115 @@
-"""The moments and the exact fractile behind Norberg's reserve principles."""
+"""Norberg's reserve principles, and the moments and the exact fractile behind them."""
 
+from collections.abc import Callable
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import signal, stats
 
 from glmact import aggregate
-from glmact.core.errors import GlmactError
+from glmact.core.errors import GlmactError, UndefinedError
 from glmact.core.types import FloatArray
+from glmact.reserving.models.ibnr import prediction, products
 
 if TYPE_CHECKING:
     from glmact.reserving.models.ibnr.results import IBNRResults
 
-_POINTS = 2**15
+Loading = float | Callable[[float], float]
+PRINCIPLES = (
+    "mean",
+    "loaded",
+    "fractile",
+    "normal_power",
+    "credibility_loaded",
+    "credibility_normal_power",
+)
+KNOWN_LAW = ("counts_fixed", "counts_permanent", "counts_gamma")
+_CREDIBILITY = ("counts_distribution_free", "amounts_unrestricted", "amounts_common_severity")
+_POINTS, _MAX_POINTS = 2**15, 4_000_000
 
 
-def credibility_powers(results: "IBNRResults") -> tuple[FloatArray, FloatArray]:
+def defined(case: str) -> tuple[str, ...]:
+    """Return the principles that the paper defines for a case."""
+    if case in _CREDIBILITY:
+        return (*PRINCIPLES[:2], *PRINCIPLES[4:])
+    more = {"amounts_permanent": PRINCIPLES[3:4], "accounting_totals": ()}
+    return (*PRINCIPLES[:2], *more.get(case, PRINCIPLES[2:4]))
+
+
+def reserve(results: "IBNRResults", name: str, level: float, loading: Loading) -> float:
+    """Return the total reserve under a principle: (3.5) to (3.13)."""
+    case, mean = results.model.case, float(results.total["reserve"])
+    if name not in defined(case):
+        raise UndefinedError(
+            f"Norberg defines no {name!r} reserve for the case {case!r}. Choose from "
+            f"{', '.join(map(repr, defined(case)))}, or use simulate()."
+        )
+    if name == "mean":
+        return mean
+    if name == "fractile":
+        return _fractile(results, level)
+    if name.startswith("credibility"):
+        variance, third = credibility_moments(results)
+    elif "normal_power" in defined(case):
+        spread, own = results._level_variance, results._level
+        skew = 2 * spread**2 / np.where(own > 0, own, 1.0)  # of the gamma posterior
+        variance, third = _central_moments(results, own, spread, skew)
+    else:
+        variance, third = _prior_variance(results), np.nan
+    if name.endswith("loaded"):
+        variance = max(variance, 0.0)  # the rule that follows (3.12)
+        return mean + float(loading(variance) if callable(loading) else loading * np.sqrt(variance))
+    if variance == 0 and third == 0:
+        return mean
+    if np.isnan(third) and case == "amounts_unrestricted":
+        raise _lacking(results, "'3', '1111', '112' and '13'", "three")
+    if np.isnan(third):
+        raise GlmactError("The claim sizes have no third moment. Cap them.")
+    if variance <= 0 or abs(third) >= 3 * variance**1.5:
+        fault = "the variance is not positive" if variance <= 0 else "the skewness is beyond 3"
+        raise GlmactError(f"The normal-power approximation fails, since {fault}.")
+    normal = stats.norm.ppf(level)
+    return float(mean + normal * np.sqrt(variance) + (normal**2 - 1) / 6 * third / variance)
+
+
+def _prior_variance(results: "IBNRResults") -> float:
+    """Return the variance before any experience: (7.7) and (8.20)."""
+    volume, ahead = results.model.exposure, results._future * results._size
+    between = ((ahead @ results.parameters.between()) * ahead).sum(axis=1)
+    return float(volume**2 @ between + volume @ (results._future * results._rates[1]).sum(axis=1))
+
+
+def _lacking(results: "IBNRResults", keys: str, exposures: str) -> GlmactError:
+    if results.model.parameters is not None:
+        return GlmactError(f"This needs the products {keys} among the parameters.")
+    if results.parameters.products is None:
+        return GlmactError(
+            "Moments above the second are not estimated once the covariance has been repaired, "
+            f"nor for more than {products.MAX_WIDTH} periods. Give parameters."
+        )
+    return GlmactError(
+        f"The products {keys} need complete origins of {exposures} different exposures."
+    )
+
+
+def credibility_moments(results: "IBNRResults") -> tuple[float, float]:
+    """Return the credibility approximations of the total's second and third predictive moments."""
+    found, model = results.parameters, results.model
+    if found.covariance is not None:
+        variance, third = products.predictive_moments(model.data, model.exposure, found)
+        if np.isnan(variance):
+            raise _lacking(results, "'111' and '12'", "two")
+        return variance, third
+    level = prediction.credibility_level(model.data, model.exposure, found)[0]
+    square, cube = _credibility_powers(results, level)
+    skew = cube - 3 * square * level + 2 * level**3
+    return _central_moments(results, level, square - level**2, skew)
+
+
+def _credibility_powers(results: "IBNRResults", level: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Approximate each level's posterior moments: (7.8) and (7.11), or (9.15) and (9.16)."""
-    found, model, level = results.parameters, results.model, results._level
+    found, model = results.parameters, results.model
     m = found.level_moments()
     if found.risk_variance == 0:
         return np.ones(len(level)), np.ones(len(level))
@@ -34,23 +126,24 @@ def credibility_powers(results: "IBNRResults") -> tuple[FloatArray, FloatArray]:
     }
     spreads = {h: max(m[2 * h] - m[h] ** 2, 0.0) for h in noises}
     second, third = (
-        m[h] + spreads[h] / (spreads[h] + noises[h]) * (own[:, h - 1] - m[h]) for h in noises
+        m[h] + spreads[h] / np.maximum(spreads[h] + noises[h], 1e-300) * (own[:, h - 1] - m[h])
+        for h in noises
     )
     return second, third
 
 
-def central_moments(
-    results: "IBNRResults", variance: FloatArray, skew: FloatArray
+def _central_moments(
+    results: "IBNRResults", level: FloatArray, variance: FloatArray, skew: FloatArray
 ) -> tuple[float, float]:
     """Return the total's second and third moments from those of the levels: (6.15) and (6.18)."""
-    first, second, third = (results._rates @ results._future.T) * results.model.exposure
-    level = results._level
+    ahead = np.where(results._future, results._rates, 0.0).sum(axis=2)
+    first, second, third = ahead * results.model.exposure
     return float(np.sum(second * level + first**2 * variance)), float(
         np.sum(third * level + 3 * first * second * variance + first**3 * skew)
     )
 
 
-def fractile(results: "IBNRResults", level: float) -> float:
+def _fractile(results: "IBNRResults", level: float) -> float:
     """Return the quantile of (4.6), or of the convolution of (6.3) over the origins."""
     model, sizes = results.model, results.model.sizes
     assert sizes is not None
@@ -59,28 +152,27 @@ def fractile(results: "IBNRResults", level: float) -> float:
     if not mean:
         return 0.0
     # By Cantelli's inequality the quantile lies below `top`, so no claim matters beyond it.
-    top = mean + spread * np.sqrt(level / (1 - level)) + sizes.moments[0].max()
-    single = (
-        np.allclose(sizes.moments[1], sizes.moments[0, 0] ** 2) and np.ptp(sizes.moments[0]) == 0
-    )
-    step = sizes.moments[0, 0] if single else min(top / _POINTS, sizes.moments[0].min() / 30)
-    if (points := int(top / step) + 2) > 4_000_000:
+    means = results._size[due > 0]
+    top = mean + spread * np.sqrt(level / (1 - level)) + means.max()
+    step = max(sizes.unit, min(top / _POINTS, means.min() / 30))
+    if (points := int(top / step) + 2) > _MAX_POINTS:
         raise GlmactError("There are too many claims for an exact fractile. Use 'normal_power'.")
-    pmfs = {
-        id(law): aggregate.discretise(law, step, limit=step * points) for law in set(sizes.laws)
-    }
-    claim = np.array([np.pad(pmfs[id(law)], (0, points + 2))[: points + 2] for law in sizes.laws])
-    shapes = results._level**2 / np.where(
-        results._level_variance > 0, results._level_variance, np.nan
-    )
-    total = np.ones(1)
-    for rates, shape in zip(due, shapes, strict=True):
+
+    @lru_cache(int(due.shape[1]))
+    def claim(place: int) -> FloatArray:
+        pmf = aggregate.discretise(sizes.laws[place], step, limit=step * points)
+        return np.pad(pmf, (0, points + 2))[: points + 2]
+
+    total, spreads = np.ones(1), results._level_variance
+    for rates, places, own, variance in zip(due, sizes.place, results._level, spreads, strict=True):
         if count := rates.sum():
-            law = (
-                stats.poisson(count)
-                if np.isnan(shape)
-                else stats.nbinom(shape, shape / (shape + count))
-            )
-            part = aggregate.compound(law, np.trim_zeros(rates @ claim / count, "b"), step=step).pmf
+            shape = own**2 / variance if variance > 1e-12 * own**2 else None
+            law = stats.nbinom(shape, shape / (shape + count)) if shape else stats.poisson(count)
+            mixed = np.zeros(points + 2)
+            for place in np.unique(places[rates > 0]).tolist():
+                mixed += rates[places == place].sum() / count * claim(place)
+            part = aggregate.compound(law, np.trim_zeros(mixed, "b"), step=step).pmf
             total = signal.fftconvolve(total, np.asarray(part)[:points])[:points]
-    return float(step * np.argmax(total.cumsum() >= level - 1e-12))
+    if not (reached := total.cumsum() >= level - 1e-12).any():
+        raise GlmactError(f"The level {level} is too near 1 for an exact fractile.")
+    return float(step * np.argmax(reached))

@@ -1,19 +1,18 @@
 """The results of Norberg's models."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_number
+from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_number, warn
 from glmact.core.matrix import indicators
 from glmact.core.simulation import signed_gamma
 from glmact.core.types import FloatArray, IntArray
 from glmact.report import Finding, Table
 from glmact.reserving.models.ibnr import prediction, principles
+from glmact.reserving.models.ibnr.principles import KNOWN_LAW, PRINCIPLES, Loading
 from glmact.reserving.models.ibnr.structure import IBNRParameters
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.simulation import Draws, Sampler
@@ -22,16 +21,10 @@ from glmact.reserving.triangle import Triangle
 if TYPE_CHECKING:
     from glmact.reserving.models.ibnr.estimator import CredibilityIBNR
 
-PRINCIPLES = (
-    "mean",
-    "loaded",
-    "fractile",
-    "normal_power",
-    "credibility_loaded",
-    "credibility_normal_power",
+_NO_LOADING = (
+    "The credibility approximation of the variance is negative. As in the paper it is taken as "
+    "zero, so the credibility loaded reserve has no loading."
 )
-_KNOWN_LAW = ("counts_fixed", "counts_permanent", "counts_gamma")
-_ONE_LEVEL = ("counts_distribution_free", "amounts_common_severity")
 
 
 class IBNRResults(ReserveResult):
@@ -59,10 +52,8 @@ class IBNRResults(ReserveResult):
                 if found.third is None
                 else found.third
             )
-            self._size, self._rates = (
-                np.ones(len(found.mean)),
-                np.array([found.mean, within, third]),
-            )
+            self._size = np.ones(self._future.shape)
+            self._rates = np.array([found.mean, within, third])[:, None] * self._size
         mean, self._level, self._level_variance, self._error = self._predict(found, model.data)
         self._means = (mean * self._size)[self._future]
         self._deviations = self._bootstrap(draws)
@@ -73,15 +64,18 @@ class IBNRResults(ReserveResult):
             for name, column in self._by_dev.items()
             for dev, value in column.items()
         }
-        self.params = pd.Series(
-            named | ({"risk_variance": found.risk_variance} if found.covariance is None else {})
-        )
+        if found.covariance is not None:
+            pairs = zip(*np.triu_indices(len(found.mean)), strict=True)
+            named |= {f"covariance {d + 1}, {e + 1}": found.covariance[d, e] for d, e in pairs}
+        elif model.case not in ("counts_fixed", "counts_permanent", "amounts_permanent"):
+            named["risk_variance"] = found.risk_variance
+        self.params = pd.Series(named)
         if not self._joint:
             self.levels = pd.Series(self._level, model.triangle.origins, name="level")
         row, source = np.nonzero(self._future)[0], model.triangle
         parts = self._variances(row, len(mean)), self._variances(np.zeros_like(row), 1)
         valued = Triangle(
-            source.incremental_values * self._size[: source.shape[1]],
+            source.incremental_values * self._size[:, : source.shape[1]],
             source.timeline,
             cumulative=False,
         )
@@ -99,6 +93,7 @@ class IBNRResults(ReserveResult):
         if model.case == "accounting_totals":
             diagonals = model.triangle.timeline.diagonals(data.shape[1])
             totals = np.bincount(diagonals[seen], data[seen]).astype(float)
+            totals[model.unknown_totals or []] = np.nan
             mean, error = prediction.from_totals(totals, diagonals, seen, model.exposure, found)
             return mean, none + 1, none, error[np.ix_(self._future.ravel(), self._future.ravel())]
         level, variance = prediction.credibility_level(data, model.exposure, found)
@@ -151,9 +146,9 @@ class IBNRResults(ReserveResult):
                 process += np.diagonal(part.T @ self._error[at][np.ix_(devs, devs)] @ part)
         else:
             volume, shared = self.model.exposure[row], np.zeros((count, len(self._level)))
-            np.add.at(shared, (group, row), volume * self._rates[0, col])
+            np.add.at(shared, (group, row), volume * self._rates[0, row, col])
             process = (
-                volume * self._rates[1, col] * self._noise_level[row]
+                volume * self._rates[1, row, col] * self._noise_level[row]
             ) @ members + shared**2 @ self._level_variance
         return np.array(
             [np.maximum(process, 0), np.square(self._deviations @ members).mean(axis=0)]
@@ -162,16 +157,14 @@ class IBNRResults(ReserveResult):
     @property
     def _noise_level(self) -> FloatArray:
         """A linear predictor's error is unconditional, so its noise is that of the mean level."""
-        return self._level if self.model.case in _KNOWN_LAW else np.ones(len(self._level))
+        return self._level if self.model.case in KNOWN_LAW else np.ones(len(self._level))
 
     def _calendar_variances(self) -> tuple[FloatArray, FloatArray]:
         periods, place = self._calendar_periods
         process, parameter = self._variances(place, len(periods))
         return process, parameter
 
-    def principle(
-        self, name: str, *, level: float = 0.995, loading: float | Callable[[float], float] = 1.0
-    ) -> float:
+    def principle(self, name: str, *, level: float = 0.995, loading: Loading = 1.0) -> float:
         """Return the total reserve under one of Norberg's principles, the parameters being known.
 
         Parameters
@@ -185,64 +178,33 @@ class IBNRResults(ReserveResult):
             A multiple of the standard deviation, or a function of the variance.
         """
         check_choice("name", name, PRINCIPLES)
-        level, case, mean = (
-            check_number("level", level, 0, 1),
-            self.model.case,
-            float(self.total["reserve"]),
-        )
-        known = case in (*_KNOWN_LAW, "amounts_permanent")
-        allowed = {"fractile": case in _KNOWN_LAW, "normal_power": known}.get(
-            name, case in _ONE_LEVEL or "_" not in name
-        )
-        if not allowed:
-            raise UndefinedError(
-                f"The case {case!r} does not give the moments that {name!r} needs. See "
-                "principles()."
-            )
-        if name == "fractile":
-            return principles.fractile(self, level)
-        if known:
-            skew = 2 * self._level_variance**2 / np.where(self._level > 0, self._level, 1.0)
-            variance, third = principles.central_moments(self, self._level_variance, skew)
-        elif name.startswith("credibility"):
-            square, cube = principles.credibility_powers(self)
-            skew = cube - 3 * square * self._level + 2 * self._level**3
-            variance, third = principles.central_moments(self, square - self._level**2, skew)
-        else:  # (3.11): the variance before any experience
-            volume, ahead = self.model.exposure, 1.0 * self._future * self._size
-            variance = float(
-                volume**2 @ ((ahead @ self.parameters.between()) * ahead).sum(axis=1)
-                + volume @ self._future @ self._rates[1]
-            )
-        if name == "mean" or (variance <= 0 and not mean):
-            return mean
-        if name.endswith("loaded"):
-            variance = max(variance, 0.0)
-            return mean + float(
-                loading(variance)
-                if callable(loading)
-                else check_number("loading", loading, 0, closed=True) * np.sqrt(variance)
-            )
-        if not (variance > 0 and abs(third) < 3 * variance**1.5):
-            raise GlmactError(
-                "The moments give no normal-power fractile: the variance is not positive, or "
-                "the skewness is over 3."
-            )
-        normal = stats.norm.ppf(level)
-        return float(mean + normal * np.sqrt(variance) + (normal**2 - 1) / 6 * third / variance)
+        found = principles.reserve(self, name, *_checked(level, loading))
+        if name == "credibility_loaded" and self._unloaded():
+            warn(_NO_LOADING)
+        return found
 
-    def principles(
-        self, level: float = 0.995, loading: float | Callable[[float], float] = 1.0
-    ) -> pd.Series:
+    def principles(self, level: float = 0.995, loading: Loading = 1.0) -> pd.Series:
         """Return the total reserve under every principle that this fit supports."""
-        found = {
-            "mean": self.principle("mean", level=level),
-            "loaded": self.principle("loaded", loading=loading),
-        }
-        for name in PRINCIPLES[2:]:
+        found = self._principles(*_checked(level, loading))[0]
+        if self._unloaded():
+            warn(_NO_LOADING)
+        return found
+
+    def _principles(self, level: float, loading: Loading) -> tuple[pd.Series, list[str]]:
+        """Return the reserves, and why any that the paper defines is missing."""
+        found, reasons = {}, []
+        for name in principles.defined(self.model.case):
+            try:
+                found[name] = principles.reserve(self, name, level, loading)
+            except GlmactError as error:
+                reasons.append(f"No {name}: {error}")
+        return pd.Series(found, name="reserve").rename_axis("principle"), reasons
+
+    def _unloaded(self) -> bool:
+        if "credibility_loaded" in principles.defined(self.model.case):
             with suppress(GlmactError):
-                found[name] = self.principle(name, level=level, loading=loading)
-        return pd.Series(found, name="reserve").rename_axis("principle")
+                return principles.credibility_moments(self)[0] < 0
+        return False
 
     def _sampler(self, method: str | None) -> Sampler:
         check_choice("method", method, (None, "parametric"))
@@ -267,11 +229,13 @@ class IBNRResults(ReserveResult):
             mean = self._means * relative + shift
             if model.sizes is None:
                 return Draws(
-                    signed_gamma(rng, mean, model.exposure[row] * self._rates[1, col] * relative)
+                    signed_gamma(
+                        rng, mean, model.exposure[row] * self._rates[1, row, col] * relative
+                    )
                 )
-            counts = rng.poisson(np.maximum(mean / self._size[col], 0)).astype(float)
-            for dev in np.unique(col).tolist():
-                counts[:, col == dev] = model.sizes.total(rng, counts[:, col == dev], dev)
+            counts = rng.poisson(np.maximum(mean / self._size[row, col], 0)).astype(float)
+            for at, place in enumerate(model.sizes.place[row, col].tolist()):
+                counts[:, at] = model.sizes.total(rng, counts[:, at], place)
             return Draws(counts)
 
         law = (
@@ -285,13 +249,15 @@ class IBNRResults(ReserveResult):
         """Each cell against its prediction from the origin's earlier ones."""
         model, found, width = self.model, self.parameters, self.model.triangle.shape[1]
         residuals, fitted = np.full((2, len(model.data), width), np.nan)
+        if model.unknown_totals is not None:  # the cells are not data
+            return residuals, fitted
         for at, (row, volume) in enumerate(zip(model.data, model.exposure, strict=True)):
             volume = volume * (self._level[at] if model.case == "counts_fixed" else 1.0)
             mean, covariance = volume * found.mean, prediction.origin_covariance(volume, found)
             floor = 1e-10 * covariance.diagonal()
             for dev in range(model.triangle.ages[at]):
                 fitted[at, dev], miss, variance = (
-                    mean[dev] * self._size[dev],
+                    mean[dev] * self._size[at, dev],
                     row[dev] - mean[dev],
                     covariance[dev, dev],
                 )
@@ -304,16 +270,16 @@ class IBNRResults(ReserveResult):
         return residuals, fitted
 
     def _refit(self, triangle: Triangle) -> ReserveResult:
+        later = triangle.latest_diagonal > self.triangle.latest_diagonal
+        if self.model.unknown_totals is not None and not later:
+            raise UndefinedError("Only totals are known, so there are no cells to test against.")
         if self.model.sizes is not None:
-            moments, later = (
-                self.model.sizes.moments,
-                triangle.latest_diagonal > self.triangle.latest_diagonal,
-            )
-            if later and not np.allclose(moments[1], moments[0] ** 2):
+            if later and not self.model.sizes.constant:
                 raise UndefinedError(
                     "Simulated amounts do not give counts to refit. Leave sizes out."
                 )
-            counts = np.round(triangle.incremental_values / self._size[: triangle.shape[1]])
+            size = self._size[self.triangle.origins.get_indexer(triangle.origins)]
+            counts = np.round(triangle.incremental_values / size[:, : triangle.shape[1]])
             triangle = Triangle(counts, triangle.timeline, cumulative=False).with_exposure(
                 triangle.exposure
             )
@@ -325,32 +291,66 @@ class IBNRResults(ReserveResult):
 
     def _conventions(self) -> dict[str, str]:
         model, count = self.model, len(self._deviations)
-        return {
+        found = {
             "Parameters": model.estimator or "given",
             "Exposure": "equal for all origins"
             if model.triangle.exposure is None
             else "the triangle's",
-            "Process error": "posterior"
-            if model.case in _KNOWN_LAW
+            "Process error": "that of the model's law, given the data"
+            if model.case in KNOWN_LAW
             else "the linear predictor's, unconditional",
             "Parameter error": f"{count} simulated triangles from seed 0; the paper has no formula"
             if count > 1
             else "none",
-            "Tail": f"none: development ends at period {len(self._size)}",
+            "Tail": f"none: development ends at period {self._size.shape[1]}",
         }
+        if model._sizes is not None:
+            found["Claim sizes"] = "taken as known; past claims are valued at their mean"
+        if model.unknown_totals is not None:
+            found["Origins"] = f"business starts with origin {self.triangle.origins[0]}"
+        given, offered = self.parameters, principles.defined(model.case)
+        assumed = {
+            "the levels": "credibility_loaded" in offered
+            and given.risk_variance > 0
+            and given.risk_moments is None,
+            "the amounts": not model.of_counts
+            and len(offered) > 2
+            and given.covariance is None
+            and given.third is None,
+        }
+        if names := [name for name, gamma in assumed.items() if gamma]:
+            found["Higher moments"] = f"a gamma's, for {' and '.join(names)}"
+        return found
 
     def _method_findings(self) -> list[Finding]:
-        return [Finding(note) for note in self._notes]
+        notes = self._notes + [_NO_LOADING] * self._unloaded()
+        if self.model.parameters is None and self.parameters.products is not None:
+            complete = int(np.sum(~np.isnan(self.model.data[:, -1])))
+            notes.append(
+                "The credibility principles rest on third and fourth moments, some estimated from "
+                f"only {complete:,} complete origins. Such estimates need thousands."
+            )
+        return [Finding(note) for note in notes]
 
     def _method_tables(self) -> list[Table]:
+        reserves, reasons = self._principles(0.995, 1.0)
         note = "Loaded by one standard deviation, or at 99.5%; without parameter error."
         tables = [
-            Table("Reserve principles", self.principles().to_frame(), note=note),
+            Table("Reserve principles", reserves.to_frame(), note=" ".join([note, *reasons])),
             Table("For a unit of exposure", self._by_dev),
         ]
-        variance = f"Their variance between origins is {self.parameters.risk_variance:.4g}."
-        return (
-            tables
-            if self._joint
-            else [*tables, Table("Risk levels", self.levels.to_frame(), ".4f", variance)]
+        variance = (
+            f"The variance of the levels between origins is {self.params['risk_variance']:.4g}."
+            if "risk_variance" in self.params
+            else ""
         )
+        if self._joint:
+            devs = self._by_dev.index
+            between = pd.DataFrame(self.parameters.between(), devs, devs)
+            return [*tables, Table("Covariance between origins", between, ".4g", variance)]
+        return [*tables, Table("Risk levels", self.levels.to_frame(), ".4f", variance)]
+
+
+def _checked(level: float, loading: Loading) -> tuple[float, Loading]:
+    loading = loading if callable(loading) else check_number("loading", loading, 0, closed=True)
+    return check_number("level", level, 0, 1), loading

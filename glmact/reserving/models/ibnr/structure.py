@@ -1,5 +1,6 @@
 """Norberg's structure parameters, and their estimators."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,10 @@ class IBNRParameters:
         For amounts: each period's third central moment given the risk; by default a gamma's.
     risk_moments : list, optional
         The level's third to sixth moments about zero; by default a gamma's.
+    products : dict, optional
+        With ``covariance``, for the credibility principles. If B_h[d] is the h-th cumulant of
+        period d given the risk, ``"112"`` holds the means of B_1[d] B_1[e] B_2[f], and so on for
+        ``"111"``, ``"12"``, ``"3"``, ``"1111"`` and ``"13"``.
     """
 
     mean: FloatArray
@@ -37,6 +42,7 @@ class IBNRParameters:
     covariance: FloatArray | None = None
     third: FloatArray | None = None
     risk_moments: FloatArray | None = None
+    products: Mapping[str, FloatArray] | None = None
 
     def between(self) -> FloatArray:
         """Return the covariance between origins of the periods' means."""
@@ -64,25 +70,73 @@ def additive(data: FloatArray, exposure: FloatArray) -> FloatArray:
     return np.asarray(np.nansum(data, axis=0) / volume)
 
 
-def _levels(
+def _own_levels(
     data: FloatArray, exposure: FloatArray, mean: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Return each origin's experience over what was expected, and that volume; signs are the
-    means'.
-    """
-    volume = exposure * (~np.isnan(data) @ np.abs(mean))
-    return np.nan_to_num(data) @ np.sign(mean) / np.where(volume > 0, volume, 1.0), volume
-
-
-def _risk_variance(levels: FloatArray, volume: FloatArray, noise: float) -> float:
-    used = volume > 0
-    if used.sum() < 2:
+    """Return each origin's experience over what was expected, and that volume."""
+    volume = exposure * (~np.isnan(data) @ mean)
+    if np.count_nonzero(volume) < 2:
         raise GlmactError(
             "One origin cannot show how risk varies. Use a permanent case, or give parameters."
         )
-    return between_variance(
-        levels[used], volume[used], np.zeros(used.sum(), np.intp), noise, "ohlsson"
+    return np.nansum(data, axis=1) / np.where(volume > 0, volume, 1.0), volume
+
+
+def _chain_ladder_mean(data: FloatArray, exposure: FloatArray) -> FloatArray | None:
+    """Return the chain ladder's pattern, scaled to the data; None unless it is one of shares."""
+    some, mean = np.nansum(data, axis=0) > 0, np.zeros(data.shape[1])
+    reach, cumulative = ~np.isnan(data[:, some]), np.nan_to_num(data[:, some]).cumsum(axis=1)
+    before, after = (
+        (part * reach[:, 1:]).sum(axis=0) for part in (cumulative[:, :-1], cumulative[:, 1:])
     )
+    if not (some.any() and np.all((before > 0) & (after > before))):
+        return None
+    mean[some] = np.diff(np.r_[0, np.cumprod((before / after)[::-1])[::-1], 1])
+    return np.asarray(mean * np.nansum(data[:, some]) / (exposure @ ~np.isnan(data) @ mean))
+
+
+def _pearson(data: FloatArray, exposure: FloatArray, mean: FloatArray) -> float:
+    """Return the Pearson statistic of each origin's own level times the periods' means."""
+    size = np.outer(exposure, mean) * ~np.isnan(data)
+    misses = data - _own_levels(data, exposure, mean)[0][:, None] * size
+    return float(np.sum(misses[size > 0] ** 2 / size[size > 0]))
+
+
+def buhlmann_straub(data: FloatArray, exposure: FloatArray, *, counts: bool) -> IBNRParameters:
+    """Sections 7 and 9, with each period's variance in proportion to its mean.
+
+    The additive means of a large book are no pattern to measure origins against: each carries the
+    average level of the origins that reach it. So the variances come from the chain ladder's
+    pattern where that fits better, and the means from the exposures times the credibility levels.
+    Without credibility those are the additive means, and with full credibility the chain ladder's.
+    """
+    plain, seen = additive(data, exposure), ~np.isnan(data)
+    signs = np.sign(plain)
+    data, plain = data * signs, np.abs(plain)
+    pattern = _chain_ladder_mean(data, exposure)
+    if pattern is None or _pearson(data, exposure, plain) < _pearson(data, exposure, pattern):
+        pattern = plain
+    (own, volume), noise = _own_levels(data, exposure, pattern), 1.0
+    if not counts:
+        cells = np.count_nonzero(np.outer(exposure, pattern) * seen)
+        df = cells - np.count_nonzero(volume) - np.count_nonzero(pattern) + 1
+        if df < 1:
+            raise GlmactError(
+                "There are too few cells with claims to estimate a variance. Give parameters."
+            )
+        noise = _pearson(data, exposure, pattern) / df
+    used, mean = volume > 0, plain
+    between = between_variance(
+        own[used], volume[used], np.zeros(used.sum(), np.intp), noise, "ohlsson"
+    )
+    if between > 0 and own.min() >= 0:  # levels of both signs could cancel in a denominator
+        credibility = np.where(used, between * volume / (between * volume + noise), 0.0)
+        collective = credibility @ own / credibility.sum()
+        reach = (exposure * (collective + credibility * (own - collective))) @ seen
+        if np.all(reach[plain > 0] > 0):
+            mean = collective * np.nansum(data, axis=0) / np.where(plain > 0, reach, 1.0)
+            between, noise = between / collective**2, noise / collective
+    return IBNRParameters(signs * mean, None if counts else noise * mean, between)
 
 
 def fixed_pattern(counts: FloatArray, exposure: FloatArray, *, simple: bool) -> IBNRParameters:
@@ -99,24 +153,35 @@ def fixed_pattern(counts: FloatArray, exposure: FloatArray, *, simple: bool) -> 
     return IBNRParameters(shares * np.nansum(counts) / (exposure @ ~np.isnan(counts) @ shares))
 
 
-def count_moments(counts: FloatArray, exposure: FloatArray, *, factorial: bool) -> IBNRParameters:
-    """Section 7: the level's moments from factorial moments (7.18), or by Bühlmann-Straub."""
+def factorial_moments(counts: FloatArray, exposure: FloatArray, *, simple: bool) -> IBNRParameters:
+    """Section 7.3.A: (7.16) and (7.17) on all origins, or (7.18) and (7.19) on the complete."""
     mean = additive(counts, exposure)
-    levels, volume = _levels(counts, exposure, mean)
-    if not factorial:
-        return IBNRParameters(mean, risk_variance=_risk_variance(levels, volume, 1.0))
-    falling = np.cumprod(np.nansum(counts, axis=1)[:, None] - np.arange(6), axis=1)
+    used = ~np.isnan(counts[:, -1]) if simple else np.ones(len(counts), dtype=bool)
+    if simple and used.sum() < 2:
+        raise GlmactError("This estimator needs two complete origins. Use estimator='factorial'.")
+    volume = _own_levels(counts[used], exposure[used], mean)[1]
+    falling = np.cumprod(np.nansum(counts[used], axis=1)[:, None] - np.arange(6), axis=1)
     moments = falling.sum(axis=0) / (volume[:, None] ** np.arange(1, 7)).sum(axis=0)
+    moments /= moments[0] ** np.arange(1, 7)
     return IBNRParameters(mean, risk_variance=float(moments[1] - 1), risk_moments=moments[2:])
+
+
+def asymptotic_moments(counts: FloatArray, exposure: FloatArray) -> IBNRParameters:
+    """Section 7.3.B: (7.22) and (7.23), from the levels of section 4."""
+    pattern = fixed_pattern(counts, exposure, simple=False).mean
+    own, volume = _own_levels(counts, exposure, pattern)
+    own, volume = own[volume > 0], volume[volume > 0]
+    second = np.mean(own**2) - own.mean() * np.mean(1 / volume)
+    return IBNRParameters(pattern * own.mean(), risk_variance=float(second / own.mean() ** 2 - 1))
 
 
 def gamma_likelihood(counts: FloatArray, exposure: FloatArray) -> IBNRParameters:
     """Section 6: maximise (6.19). Periods without claims keep a mean of zero."""
-    start = count_moments(counts, exposure, factorial=False)
+    start, plain = buhlmann_straub(counts, exposure, counts=True), additive(counts, exposure)
     some, by_dev, totals = start.mean > 0, np.nansum(counts, axis=0), np.nansum(counts, axis=1)
     reach = (exposure[:, None] * ~np.isnan(counts))[:, some]
-    if np.sum((totals - reach @ start.mean[some]) ** 2 - totals) <= 0:  # falling from the start
-        return IBNRParameters(start.mean)
+    if np.sum((totals - reach @ plain[some]) ** 2 - totals) <= 0:  # falling from the start
+        return IBNRParameters(plain)
     unit = np.r_[np.sqrt(by_dev[some]), 1.0]
 
     def minus_loglike(point: FloatArray) -> tuple[float, FloatArray]:
@@ -162,22 +227,6 @@ def permanent_amounts(amounts: FloatArray, exposure: FloatArray) -> IBNRParamete
     return IBNRParameters(
         mean, within, third=unbias * (residual**3).sum(axis=0) / (exposure @ ~np.isnan(amounts))
     )
-
-
-def pooled_amounts(amounts: FloatArray, exposure: FloatArray) -> IBNRParameters:
-    """Section 9 with each period's variance in proportion to its mean: two variances in all."""
-    mean = additive(amounts, exposure)
-    levels, volume = _levels(amounts, exposure, mean)
-    size = np.outer(exposure, np.abs(mean)) * ~np.isnan(amounts)
-    df = np.count_nonzero(size) - np.count_nonzero(volume) - np.count_nonzero(mean) + 1
-    if df < 1:
-        raise GlmactError(
-            "There are too few cells with claims to estimate a variance. Give parameters."
-        )
-    noise = float(
-        np.sum((amounts - np.outer(exposure * levels, mean))[size > 0] ** 2 / size[size > 0]) / df
-    )
-    return IBNRParameters(mean, noise * np.abs(mean), _risk_variance(levels, volume, noise))
 
 
 def least_squares(amounts: FloatArray, exposure: FloatArray, *, common: bool) -> IBNRParameters:
