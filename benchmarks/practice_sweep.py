@@ -28,7 +28,7 @@ METHODS: dict[str, Callable[[ga.Triangle, ga.Triangle], Any]] = {
     "Benktander": lambda paid, _: ga.Benktander(paid, 0.7, tail="exponential"),
     "Cape Cod": lambda paid, _: ga.CapeCod(paid, trend=0.03, decay=0.8),
     "Additive Cape Cod": lambda paid, _: ga.CapeCod(paid, pattern="additive"),
-    "Munich": lambda paid, incurred: ga.MunichChainLadder(paid, incurred, draws=200),
+    "Munich": lambda paid, incurred: ga.MunichChainLadder(paid, incurred),
     "Reserving GLM": lambda paid, _: ga.ReserveGLM(CROSS, paid, negative_periods="signed"),
 }
 #: Refitting these is slow, so only their fits are swept: ``practice_sweep models``.
@@ -70,6 +70,14 @@ def triangles(
         yield keys[at], paid, incurred
 
 
+def outstanding(path: Path) -> pd.Series:
+    """Return what each company went on to pay, up to the tenth year of development."""
+    data = pd.read_csv(path).set_index(["line", "company_code"])
+    last = data.query("development_lag == 10")["paid"]
+    latest = data.query("accident_year + development_lag == 1998")["paid"]
+    return last.groupby(level=[0, 1]).sum() - latest.groupby(level=[0, 1]).sum()
+
+
 def _finite(result: Any) -> Any:
     tables = [getattr(result, name, 0.0) for name in ("total", "reserves", "by_calendar")]
     if not all(np.isfinite(np.asarray(table)).all() for table in tables):
@@ -79,9 +87,16 @@ def _finite(result: Any) -> Any:
 
 
 def outcomes(
-    name: str, paid: ga.Triangle, incurred: ga.Triangle, views: bool = True
+    name: str,
+    paid: ga.Triangle,
+    incurred: ga.Triangle,
+    views: bool = True,
+    actual: float | None = None,
 ) -> dict[str, str]:
-    """Return, for the fit and each view of it, "finite" or the reason it was refused."""
+    """Return, for the fit and each view of it, "finite" or the reason it was refused.
+
+    With the ``actual`` outcome, also say whether it lies within two standard errors.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", ga.GlmactWarning)
@@ -92,6 +107,9 @@ def outcomes(
             )
         except ga.GlmactError as error:
             return {"fit": str(error)}
+        if actual is not None:
+            reserve, se = result.total[["reserve", "se"]]
+            found["within 2 se"] = "yes" if abs(actual - reserve) <= 2 * se else "no"
         if name == "Chain ladder":
             _finite(result.one_year())
         for view, call in VIEWS.items() if views else ():
@@ -110,19 +128,21 @@ def main() -> int:
     warnings.simplefilter("ignore", ga.GlmactWarning)
     sample = next((int(word) for word in sys.argv[1:] if word.isdigit()), None)
     views = "models" not in sys.argv
-    methods = METHODS if views else MODELS
-    for key, paid, incurred in triangles(external("clrd_full.csv.gz"), sample):
+    methods = list(METHODS) if views else [*MODELS, "Chain ladder"]
+    path = external("clrd_full.csv.gz")
+    later = {} if views else outstanding(path).to_dict()
+    for key, paid, incurred in triangles(path, sample):
         count += 1
         for name in methods:
             try:
-                found = outcomes(name, paid, incurred, views)
+                found = outcomes(name, paid, incurred, views, later.get(key))
             except Exception as error:
                 faults += 1
                 print(f"FAULT {key} {name}: {error!r}", flush=True)
                 continue
-            finite.update((name, step) for step, text in found.items() if text == "finite")
+            finite.update((name, step) for step, text in found.items() if text in ("finite", "yes"))
             causes[re.split(r"[.:]|\d| for (?:origin|step)", found["fit"])[0]] += 1
-    steps = ["fit", *VIEWS] if views else ["fit"]
+    steps = ["fit", *VIEWS] if views else ["fit", "within 2 se"]
     print(f"Finite results, of {count} triangles; {faults} faults\n")
     print(f"| Method | {' | '.join(steps)} |\n|---{'|---' * len(steps)}|")
     for name in methods:

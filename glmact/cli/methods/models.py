@@ -27,6 +27,13 @@ def _loglinear(triangle: Triangle, formula: str = CROSS_CLASSIFIED, **options: A
     return models.LogLinearReserve(formula, triangle, **options)
 
 
+_CLUSTER = {
+    "variance-ratio": "the claim numbers' variance over their mean",
+    "payments-per-claim": "given with --delays",
+    "payment-mean": "of one payment",
+    "payment-variance": "of one payment",
+    "payment-covariance": "between two payments of one claim",
+}
 METHODS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "nonlinear": (_nonlinear, ("links", "equation", "weights")),
     "threshold": (_threshold, ("threshold_on", "intercept", "alpha", "weights")),
@@ -34,25 +41,43 @@ METHODS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "loglinear": (_loglinear, ("formula", "predictor", "horizon")),
     "poisson-cluster": (
         models.PoissonCluster,
-        ("claims", "variance_ratio", "payment_mean", "payment_variance"),
+        ("claims", *(name.replace("-", "_") for name in _CLUSTER), "delays"),
     ),
 }
 
 
 def add_arguments(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
-    add("--links", nargs="+", choices=list(LINKS), metavar="LINK", help="for nonlinear")
+    add(
+        "--links",
+        nargs="+",
+        choices=list(LINKS),
+        metavar="LINK",
+        help=f"for nonlinear: {', '.join(LINKS)}",
+    )
     add("--equation", choices=["least_squares", "totals"], help="for nonlinear")
     add("--weights", choices=["exposure"], help="for nonlinear and threshold: volumes")
     add("--threshold-on", choices=["first", "previous"], help="for threshold")
     add("--intercept", action="store_const", const=True, help="for threshold: fit lines")
     add("--alpha", type=float, help="for threshold: the level of its test (default: 0.1)")
-    add("--predictor", choices=list(PREDICTORS), metavar="NAME", help="for loglinear")
+    add(
+        "--predictor",
+        choices=list(PREDICTORS),
+        metavar="NAME",
+        help=f"for loglinear: {', '.join(PREDICTORS)}",
+    )
     cases = [name for name, estimators in CASES.items() if estimators]
     add("--case", choices=cases, metavar="NAME", help=f"for credibility-ibnr: {', '.join(cases)}")
-    add("--estimator", metavar="NAME", help="for credibility-ibnr")
+    known = ", ".join(dict.fromkeys(name for case in CASES.values() for name in case))
+    add("--estimator", metavar="NAME", help=f"for credibility-ibnr, by case: {known}")
     add("--sizes", type=float, nargs="+", metavar="X", help="for credibility-ibnr: claim sizes")
-    add("--repair", action="store_const", const=True, help="for credibility-ibnr: see its guide")
+    add(
+        "--repair",
+        action="store_const",
+        const=True,
+        help="for credibility-ibnr: make an indefinite covariance valid",
+    )
     add("--claims", choices=LAWS, help="for poisson-cluster: the law of claim numbers")
-    for name in ("variance-ratio", "payment-mean", "payment-variance"):
-        add(f"--{name}", type=float, metavar="X", help="for poisson-cluster")
+    for name, text in _CLUSTER.items():
+        add(f"--{name}", type=float, metavar="X", help=f"for poisson-cluster: {text}")
+    add("--delays", type=float, nargs="+", metavar="X", help="for poisson-cluster: shares by dev")

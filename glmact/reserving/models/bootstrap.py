@@ -7,12 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from glmact.core.errors import GlmactError, check_choice
+from glmact.core.matrix import indicators
 from glmact.core.types import FloatArray
 from glmact.reserving.results import ReserveResult
-from glmact.reserving.simulation import Draws, Sampler, run
+from glmact.reserving.simulation import Draws, Sampler
 from glmact.reserving.triangle import Triangle
 
 ERROR_DRAWS = 4_000
+_CHUNK_CELLS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +42,16 @@ class Noise:
 
 
 class BootstrapResult(ReserveResult):
-    """A result whose process and parameter errors are each simulated alone, from seed 0."""
+    """A result whose errors are simulated from seed 0.
+
+    The whole error is the draws' root mean squared distance from the forecast. It is split in the
+    proportion of two mean squares: that with the parameters at their estimates, and that of how
+    far the same draws move once the parameters are drawn too.
+    """
 
     @abstractmethod
-    def _draw(self, size: int, parameter: Noise, process: Noise | None) -> FloatArray:
-        """Return future cells; without ``process``, their means under the drawn parameters."""
+    def _draw(self, size: int, parameter: Noise, process: Noise) -> FloatArray:
+        """Return future cells."""
 
     @cached_property
     def _pool(self) -> FloatArray | None:
@@ -53,15 +60,14 @@ class BootstrapResult(ReserveResult):
         pool = pool[np.isfinite(pool)]
         return (pool - pool.mean()) / pool.std() if len(pool) > 5 and np.ptp(pool) > 1e-9 else None
 
-    def _sampler(self, method: str | None, part: str = "both") -> Sampler:
+    def _sampler(self, method: str | None) -> Sampler:
         check_choice("method", method, (None, "bootstrap", "parametric"))
         pool = None if method == "parametric" else self._pool
         if pool is None and method == "bootstrap":
             raise GlmactError("There are too few residuals to resample. Use method='parametric'.")
 
         def draw(rng: np.random.Generator, size: int) -> Draws:
-            process = None if part == "parameter" else Noise(rng, pool)
-            return Draws(self._draw(size, Noise(rng, pool, part != "process"), process))
+            return Draws(self._draw(size, Noise(rng, pool), Noise(rng, pool)))
 
         source = "normal errors" if pool is None else "hat-adjusted residuals resampled"
         return Sampler(
@@ -72,23 +78,35 @@ class BootstrapResult(ReserveResult):
         """Store the forecast with its errors."""
         zeros = np.zeros(len(increments) + 1)
         self._set_forecast(triangle, increments, zeros, zeros)
-        self._draws = draws
-        parts = [
-            run(self, self._sampler(None, part), draws, 0, False)
-            for part in ("process", "parameter")
-        ]
+        self._draws, (periods, place) = draws, self._calendar_periods
+        row, count = np.nonzero(self._future)[0], len(increments)
+        groups = indicators(row, count), indicators(row * 0, 1), indicators(place, len(periods))
+        squares, forecast = np.zeros((3, count + 1 + len(periods))), increments[self._future]
+        size, drift = max(1, _CHUNK_CELLS // increments.size), 0.0
         with np.errstate(all="ignore"):
-            process, parameter = (
-                np.r_[np.nan_to_num(part.by_origin.to_numpy()).var(axis=0), part.total.var()]
-                for part in parts
-            )
-            self._by_period = [part.by_calendar.to_numpy().var(axis=0) for part in parts]
-        self._process, self._parameter = process, parameter
-        vars(self).pop("_columns", None)
-        if not np.all(np.r_[process, parameter, *self._by_period] < 1e200):
+            for start in range(0, draws, size):
+                alone, both = (
+                    self._draw(
+                        min(size, draws - start),
+                        Noise(np.random.default_rng([0, start]), self._pool, active),
+                        Noise(np.random.default_rng([1, start]), self._pool),
+                    )
+                    for active in (False, True)
+                )
+                misses = both - forecast, alone - forecast, both - alone
+                drift += misses[0].sum() / draws
+                for sums, miss in zip(squares, misses, strict=True):
+                    sums += np.square(np.hstack([miss @ group for group in groups])).sum(axis=0)
+        if not np.all(squares < 1e200):
             raise GlmactError(
                 "The bootstrap overflows: the fitted model explodes. Use a simpler one."
             )
+        whole, parts = squares[0] / draws, squares[1:]
+        parts = whole * (parts / np.where(parts.any(axis=0), parts.sum(axis=0), 1.0))
+        (self._process, self._parameter), self._by_period = np.split(parts, [count + 1], axis=1)
+        #: How far the draws' mean total lies above the reserve.
+        self._drift = float(drift)
+        vars(self).pop("_columns", None)
 
     def _refit(self, triangle: Triangle) -> ReserveResult:
         refitted: ReserveResult = self.model.with_triangle(triangle).fit(draws=200)

@@ -60,12 +60,13 @@ def mean_variance(law: Any, rate: float) -> float:
     """Return the variance of the number of claims given the payments, averaged over those."""
     claims = np.arange(law.ppf(1e-13), law.ppf(1 - 1e-13) + 1.0)
     first, last = stats.poisson.ppf([1e-13, 1 - 1e-13], rate * claims[[0, -1]] + 1e-300)
-    if len(claims) * (last - first) > 2e8:
+    # Many payments are smooth in their number over its square root, so a coarser sum is as exact.
+    stride = max(1, int(min(len(claims) * (last - first) / 2e6, np.sqrt(first) / 8)))
+    grid = np.arange(first, last + 1, stride)
+    if len(claims) * len(grid) > 2e8:
         raise GlmactError("There are too many claims to sum for the unconditional errors.")
-    total, deviation, prior = 0.0, claims - law.mean(), law.pmf(claims)
-    for payments in np.array_split(
-        np.arange(first, last + 1), 1 + int(len(claims) * (last - first) / 1e6)
-    ):
+    total, deviation, prior = 0.0, claims - law.mean(), stride * law.pmf(claims)
+    for payments in np.array_split(grid, 1 + len(claims) * len(grid) // 1_000_000):
         joint = stats.poisson.pmf(payments[:, None], rate * claims) * prior
         mass = joint.sum(axis=1)
         total += float(

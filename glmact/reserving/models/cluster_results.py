@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.errors import UndefinedError, check_choice
-from glmact.core.matrix import indicators
 from glmact.core.simulation import signed_gamma
 from glmact.core.types import FloatArray, IntArray
 from glmact.report import Finding, Table
@@ -152,7 +151,6 @@ class ClusterResults(ReserveResult):
         )
         spread = np.square(loadings).sum(axis=1)
         loadings *= np.sqrt(np.log1p(spread) / np.where(spread > 0, spread, 1.0))[:, None]
-        to_origin = indicators(row, len(self._mean))
 
         def draw(rng: np.random.Generator, size: int) -> Draws:
             claims = np.column_stack(
@@ -162,17 +160,12 @@ class ClusterResults(ReserveResult):
                 rng.standard_normal((size, loadings.shape[1])) @ loadings.T - np.log1p(spread) / 2
             )
             counts = rng.poisson(claims[:, row] * self._rates[col] * error).astype(float)
-            level: FloatArray = np.ones(claims.shape)
-            if (
-                model.payment_covariance
-            ):  # one level an origin, with the variance of its claims' levels
-                total = np.maximum(counts @ to_origin, 1)
-                shared = (1 + (total - 1) / np.maximum(claims, 1)) / total
-                level = signed_gamma(
-                    rng, level, shared * model.payment_covariance / model.payment_mean**2
-                )
-            own = counts * (model.payment_variance - model.payment_covariance)
-            return Draws(signed_gamma(rng, counts * level[:, row] * model.payment_mean, own))
+            # Two of an origin's payments belong to one claim with chance 1 / claims. A level that
+            # they all share, of that much covariance, gives every sum of cells its exact variance.
+            shared = model.payment_covariance / np.maximum(claims, 1)
+            level = signed_gamma(rng, np.ones(claims.shape), shared / model.payment_mean**2)
+            paid, own = counts * level[:, row], model.payment_variance - shared[:, row]
+            return Draws(signed_gamma(rng, paid * model.payment_mean, paid * own))
 
         return Sampler("claim numbers from their posterior; Poisson payments; gamma amounts", draw)
 
@@ -190,12 +183,13 @@ class ClusterResults(ReserveResult):
 
     def _conventions(self) -> dict[str, str]:
         model = self.model
+        law = "poisson" if self._note else model.claims
         moments = (
             f"mean {model.payment_mean:g}, variance {model.payment_variance:g}, covariance "
             f"{model.payment_covariance:g}"
         )
         return {
-            "Claim numbers": f"{model.claims}, with the exposure as mean"
+            "Claim numbers": f"{law}, with the exposure as mean"
             if isinstance(model.claims, str)
             else "as given",
             "Payment rates": "given"

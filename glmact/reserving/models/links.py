@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
+from glmact.core.errors import GlmactError, check_number
 from glmact.core.types import FloatArray
 from glmact.reserving.models.stepwise import Pairs
 
@@ -33,6 +34,20 @@ class LinkFunction:
     log_scale: bool = False
     adequate: Callable[..., bool] | None = None
 
+    def __post_init__(self) -> None:
+        start = [check_number("start", value) for value in np.ravel(self.start)]
+        object.__setattr__(self, "start", tuple(start))
+        try:
+            with np.errstate(all="ignore"):
+                self.function(np.array([1.0, 2.0]), *start)
+        except TypeError as error:
+            raise GlmactError(
+                f"The function of link {self.name!r} must take an array of amounts, then one "
+                f"argument for each starting value: {error}"
+            ) from None
+        if not start:
+            raise GlmactError(f"The link {self.name!r} needs a starting value for each parameter.")
+
 
 @dataclass(frozen=True, eq=False)
 class FittedLink:
@@ -51,6 +66,7 @@ class FittedLink:
 
     def value(self, before: FloatArray, first: FloatArray | None = None) -> FloatArray:
         amount = np.asarray(self.link.function(before, *self.estimates), dtype=float)
+        amount = np.broadcast_to(amount, before.shape)
         return np.log(amount) if self.log_scale else amount
 
     def gradient(self, before: FloatArray, first: FloatArray | None = None) -> FloatArray:
@@ -98,13 +114,15 @@ LINKS = {
 _FAR = 100.0
 
 
-def regress(columns: list[FloatArray], target: FloatArray, volume: FloatArray) -> FloatArray | None:
+def regress(
+    columns: list[FloatArray], target: FloatArray, volume: FloatArray, rcond: float = 1e-10
+) -> FloatArray | None:
     """Return weighted least-squares coefficients, or None if the data do not determine them."""
     design = np.column_stack(columns) * np.sqrt(volume)[:, None]
     norms = np.linalg.norm(design, axis=0)
     if not (np.isfinite(design).all() and np.isfinite(target).all() and norms.all()):
         return None
-    found, _, rank, _ = np.linalg.lstsq(design / norms, target * np.sqrt(volume), rcond=1e-10)
+    found, _, rank, _ = np.linalg.lstsq(design / norms, target * np.sqrt(volume), rcond=rcond)
     return np.asarray(found / norms) if rank == len(columns) else None
 
 

@@ -141,14 +141,14 @@ class LogLinearResults(BootstrapResult, GLMResults):
         self._spread = spread
         self._bootstrap(triangle, grids[list(factors).index(model.predictor)], draws)
 
-    def _draw(self, size: int, parameter: Noise, process: Noise | None) -> FloatArray:
+    def _draw(self, size: int, parameter: Noise, process: Noise) -> FloatArray:
         """Multiply each forecast by errors of mean 1."""
         fit, sigma = self._fit, np.sqrt(self.scale)
-        scores = np.column_stack([fit.matrix.tdot(row) for row in parameter((size, self.nobs))])
-        shift = self._matrix.dot(fit.transform @ fit.solution.factor.solve(scores)).T * sigma
-        logs = shift - self._spread / 2 * parameter.active
-        if process is not None:
-            logs = logs + sigma * process(logs.shape) - process.cumulant(sigma)
+        logs = sigma * process((size, len(self._spread))) - process.cumulant(sigma)
+        if parameter.active:
+            scores = np.column_stack([fit.matrix.tdot(row) for row in parameter((size, self.nobs))])
+            shift = self._matrix.dot(fit.transform @ fit.solution.factor.solve(scores)).T
+            logs += sigma * shift - self._spread / 2
         return np.asarray(self._increments[self._future] * np.exp(logs))
 
     @cached_property

@@ -6,9 +6,15 @@ from typing import Any
 import numpy as np
 
 from glmact.core.errors import GlmactError, check_choice, named, warn
-from glmact.report import Finding
 from glmact.reserving.models.bootstrap import ERROR_DRAWS
-from glmact.reserving.models.links import LINKS, FittedLink, LinkFunction, estimate, objection
+from glmact.reserving.models.links import (
+    LINKS,
+    FittedLink,
+    LinkFunction,
+    estimate,
+    objection,
+    regress,
+)
 from glmact.reserving.models.stepwise import Pairs, StepwiseModel, StepwiseResults, to_amount
 from glmact.reserving.triangle import Triangle
 
@@ -57,6 +63,8 @@ class NonlinearChainLadder(StepwiseModel):
         self.by_totals, self.select = equation == "totals", isinstance(links, list | tuple)
         given: Any = links if self.select else [links]
         for link in given:
+            if callable(link):
+                raise GlmactError("Wrap a function in LinkFunction(name, function, start).")
             if not isinstance(link, LinkFunction):
                 check_choice("links", link, LINKS)
         self.links: list[LinkFunction] = [LINKS.get(link, link) for link in given]
@@ -65,7 +73,9 @@ class NonlinearChainLadder(StepwiseModel):
         """Fit every link to a step, and keep the adequate one of least QS."""
         rows, best, chosen = [], np.inf, None
         floor = 1e-12 * np.mean(pairs.after**2)
-        for link in dict.fromkeys([*self.links, LINKS["proportional"]]):
+        fallback = LINKS["proportional"]
+        listed = any(link.function is fallback.function for link in self.links)
+        for link in dict.fromkeys([*self.links, *[fallback] * (not listed)]):
             row: dict[str, Any] = {"link": link.name, "QS": np.nan, "chosen": False}
             rows.append(row)
             with np.errstate(all="ignore"):
@@ -73,14 +83,14 @@ class NonlinearChainLadder(StepwiseModel):
                 if found is not None:
                     fitted = FittedLink(link, found)
                     miss = pairs.after - to_amount(fitted, fitted.value(pairs.before))
-                    slopes = np.abs(fitted.gradient(pairs.before)).sum(axis=0)
-            if found is None or not (
-                np.isfinite(miss).all() and np.all((slopes > 0) & (slopes < np.inf))
-            ):
+                    slopes = list(fitted.gradient(pairs.before).T)
+                    determined = regress(slopes, miss, pairs.volume, rcond=1e-8) is not None
+            if found is None or not determined:
                 row["inadequate"] = "cannot be fitted"
                 continue
+            exact = np.abs(miss).max() <= 1e-11 * np.abs(pairs.after).max()
             row |= {
-                "QS": np.average(miss**2, weights=pairs.volume),
+                "QS": 0.0 if exact else np.average(miss**2, weights=pairs.volume),
                 "inadequate": objection(fitted, pairs),
                 **fitted.params,
             }
@@ -111,24 +121,23 @@ class NonlinearResults(StepwiseResults):
         chosen, notes = self.candidates[self.candidates["chosen"]], []
         if len(forced := chosen[chosen["inadequate"] != ""]):
             notes.append(f"The link is used although inadequate for {named('dev', forced['dev'])}.")
-        latest = np.abs(np.nan_to_num(self.triangle.cumulative_values)).max()
-        if max(np.abs(self._increments).max(), self.total["se"]) > 10 * latest:
+        model = self.model
+        if not model.select and model.links[0].name not in set(chosen["link"]):
             notes.append(
-                "A curve is extrapolated far beyond its data: a forecast increment, or the error, "
-                "is over ten times any amount seen. Use links=['affine']."
+                f"The link {model.links[0].name!r} cannot be fitted to any step, so all are "
+                "proportional. Check that the data can tell its parameters apart."
             )
-        return notes
+        return notes + super()._cautions()
 
     def _title(self) -> str:
         return "Nonlinear chain ladder"
 
     def _conventions(self) -> dict[str, str]:
         chosen = self.candidates[self.candidates["chosen"]].groupby("link", sort=False)["dev"]
-        return {
+        found = {
             "Links": "; ".join(f"{link} to {named('dev', devs)}" for link, devs in chosen),
             "Equation": "totals, for one parameter" if self.model.by_totals else "least squares",
-            **super()._conventions(),
         }
-
-    def _method_findings(self) -> list[Finding]:
-        return [*map(Finding, self._cautions()), *super()._method_findings()]
+        if any(curve.log_scale for curve in self._curves.values()):
+            found["Log scale"] = "exponentiated without a correction for bias, as in the paper"
+        return found | super()._conventions()

@@ -10,7 +10,7 @@ import pandas as pd
 
 from glmact.core.errors import GlmactError, check_count, named
 from glmact.core.types import BoolArray, FloatArray
-from glmact.report import Finding, Table
+from glmact.report import Finding, Table, format_number
 from glmact.reserving import mack
 from glmact.reserving.models.bootstrap import ERROR_DRAWS, BootstrapResult, Noise
 from glmact.reserving.results import check_triangle
@@ -76,6 +76,8 @@ def _volumes(triangle: Triangle, weights: Any) -> FloatArray:
         weights = triangle.exposure
     if isinstance(weights, pd.Series | pd.DataFrame):
         weights = weights.reindex(triangle.origins)
+    if isinstance(weights, pd.DataFrame) and set(weights) == set(triangle.cumulative):
+        weights = weights[triangle.cumulative.columns]
     try:
         given = np.asarray(1.0 if weights is None else weights, dtype=float)
         volumes = np.broadcast_to(given[:, None] if given.ndim == 1 else given, triangle.shape)
@@ -117,9 +119,9 @@ class StepwiseResults(BootstrapResult):
         relative, sizes = np.full((2, triangle.shape[1]), np.nan)
         current, increments, rows = np.nan_to_num(latest), np.zeros(triangle.shape), []
         for col in range(1, triangle.shape[1]):
-            used = ~np.isnan(amounts[:, col - 1] + amounts[:, col]) & (amounts[:, col - 1] != 0)
-            ahead = self._live[:, col]
-            if not used.any():
+            step, ahead = amounts[:, col - 1 : col + 1], self._live[:, col]
+            used = np.asarray(~np.isnan(step).any(axis=1) & step.any(axis=1))
+            if not step[used, 0].any():
                 if ahead.any():
                     raise GlmactError(
                         f"No origin with claims shows the step from dev {col} to {col + 1}. "
@@ -175,7 +177,7 @@ class StepwiseResults(BootstrapResult):
         self._grids[:, used, col] = residual / spread, to_amount(curve, fitted)
         return sigma / size, size
 
-    def _draw(self, size: int, parameter: Noise, process: Noise | None) -> FloatArray:
+    def _draw(self, size: int, parameter: Noise, process: Noise) -> FloatArray:
         triangle, cells = self.triangle, np.zeros((size, *self._future.shape))
         current = np.tile(np.nan_to_num(triangle.latest_values), (size, 1))
         for col, curve in self._curves.items():
@@ -185,8 +187,7 @@ class StepwiseResults(BootstrapResult):
                 # Exact for a curve linear in its parameters, and else one Gauss-Newton step.
                 shift = parameter((size, loadings.shape[1])) @ loadings.T
                 error = (curve.gradient(before, first) * shift[:, None, :]).sum(axis=-1)
-                if process is not None:
-                    error = error + process(before.shape) / np.sqrt(self.model.volumes[rows, col])
+                error = error + process(before.shape) / np.sqrt(self.model.volumes[rows, col])
                 current[:, rows] = to_amount(
                     curve, curve.value(before, first) + self._sigma[col] * error
                 )
@@ -203,17 +204,39 @@ class StepwiseResults(BootstrapResult):
             **super()._conventions(),
         }
 
+    def _cautions(self) -> list[str]:
+        """Return what the fit warns of."""
+        seen, notes = np.nan_to_num(self.triangle.cumulative_values), []
+        if max(np.abs(self._increments).max(), self.total["se"]) > 10 * np.abs(seen).max():
+            notes.append(
+                "A curve is extrapolated far beyond its data: a forecast increment, or the error, "
+                "is over ten times any amount seen. Use a simpler form."
+            )
+        sunk = (self.completed.to_numpy() < 0).any(axis=1) & (seen >= 0).all(axis=1)
+        if sunk.any():
+            notes.append(
+                "A curve is extrapolated to a negative cumulative amount for "
+                f"{named('origin', self.triangle.origins[sunk])}. Use a simpler form."
+            )
+        return notes
+
     def _method_findings(self) -> list[Finding]:
         text = (
             "The errors take each step's chosen form as known, so they leave out the risk of "
             "choosing it."
         )
-        return [Finding(text, warning=False)]
+        notes, (reserve, se) = self._cautions(), self.total[["reserve", "se"]]
+        if abs(self._drift) > max(max(0.25, 4 / np.sqrt(self._draws)) * se, 1e-6 * abs(reserve)):
+            notes.append(
+                f"The simulated outcomes average {format_number(reserve + self._drift)}, not the "
+                "reserve: the curves bend or jump within their reach. The error includes that gap."
+            )
+        return [*map(Finding, notes), Finding(text, warning=False)]
 
     def _method_tables(self) -> list[Table]:
         note = "dev is the period that a step leads to."
         tried = self.candidates.set_index("dev") if len(self.candidates) else self.candidates
         return [
             Table("Parameters", self.params.to_frame(), ".6g", note),
-            Table("Candidates", tried),
+            Table("Candidates", tried, dict.fromkeys(tried.select_dtypes(float), ".6g")),
         ]

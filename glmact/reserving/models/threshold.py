@@ -8,7 +8,6 @@ from scipy import stats
 
 from glmact.core.errors import check_choice, check_number, named, warn
 from glmact.core.types import FloatArray
-from glmact.report import Finding
 from glmact.reserving.models.bootstrap import ERROR_DRAWS
 from glmact.reserving.models.links import regress
 from glmact.reserving.models.stepwise import Pairs, StepwiseModel, StepwiseResults
@@ -149,7 +148,7 @@ class ThresholdResults(StepwiseResults):
             f"The threshold fits exactly for {named('dev', exact)}, so its test statistic is "
             "infinite. It is kept, as in the paper, but is no evidence of two regimes."
         )
-        return [text] if len(exact) else []
+        return ([text] if len(exact) else []) + super()._cautions()
 
     def _title(self) -> str:
         return "Threshold chain ladder"
@@ -167,6 +166,3 @@ class ThresholdResults(StepwiseResults):
             "Test": "none" if model.alpha is None else test,
             **super()._conventions(),
         }
-
-    def _method_findings(self) -> list[Finding]:
-        return [*map(Finding, self._cautions()), *super()._method_findings()]

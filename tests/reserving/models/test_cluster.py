@@ -1,10 +1,12 @@
+import json
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import glmact as ga
-from glmact.reserving.models.cluster_kernels import claim_moments
+from glmact.reserving.models.cluster_kernels import claim_moments, mean_variance
 
 COUNTS = ga.datasets.load_triangle("payment_counts")
 DELAYS = np.array([2.41, 11.36, 10.37, 7.95, 6.49, 5.26, 4.30, 4.04, 3.00, 2.94, 2.60, 2.09]) / 100
@@ -25,6 +27,13 @@ def test_the_papers_months(month, expected):
     assert_allclose([*found, result.errors().loc[cell]], expected, atol=5e-6)
 
 
+def test_the_chain_ladder_errors_of_table_5_6():
+    actual = np.array([177, 161, 138, 139, 120, 101, 113, 63, 65, 86, 56])
+    printed = [67.5, 68.0, 73.3, 106.5, 117.1, 104.4, 139.1, 68.9, 102.1, 227.0, 129.2]
+    predicted = ga.ChainLadder(COUNTS).fit().forecast.loc[12, 2:]
+    assert_allclose(100 * (actual / predicted - 1), printed, atol=0.05)
+
+
 def test_ratios_far_out():
     assert claim_moments(stats.poisson(200), 1000, 2)[0] == pytest.approx(379.02718, abs=5e-6)
     # For geometric claim numbers, the sum over m of m^k x^m is k! / (-log x)^(k + 1), to rounding.
@@ -40,6 +49,10 @@ def test_ratios_far_out():
         claim_moments(stats.poisson(2), k, 1)[0] * np.log(k) / k for k in (10**3, 10**4, 10**5)
     ]
     assert ratios[0] > ratios[1] > ratios[2] > 1
+
+
+def test_the_unconditional_error_of_a_large_book_is_that_of_the_normal_limit():
+    assert mean_variance(stats.poisson(3e5), 2) == pytest.approx(3e5 / (1 + 2), rel=1e-5)
 
 
 @pytest.mark.parametrize("step", [2, 3, 5])
@@ -77,11 +90,22 @@ def test_against_simulating_claims_and_payments(law):
         [simulation.mean(), simulation.std()], [matching.mean(), matching.std()], rtol=0.025
     )
     assert_allclose(simulation.quantile([0.5, 0.9]), np.quantile(matching, [0.5, 0.9]), rtol=0.04)
+    second = np.bincount(owner, amounts[:, 1], size)[first == 3]
+    found = [result.errors().loc[2, 2], simulation.by_calendar.std().iloc[0]]
+    assert_allclose(found, second.std(), rtol=0.025)
     means = np.bincount(first.astype(int), later) / np.maximum(np.bincount(first.astype(int)), 1)
     unconditional = np.std(later - means[first.astype(int)])
     assert result.errors(conditional=False).loc[2, "total"] == pytest.approx(
         unconditional, rel=0.01
     )
+
+
+def test_the_command_takes_the_papers_parameters(cli):
+    options = "--value incremental --exposure claims --method poisson-cluster --format json"
+    given = "--payments-per-claim", 3.37, "--delays", *DELAYS
+    out = cli("reserve", ga.datasets.path("payment_counts"), *options.split(), *given)[1]
+    direct = ga.PoissonCluster(COUNTS, payments_per_claim=3.37, delays=DELAYS).fit()
+    assert json.loads(out)["total"] == pytest.approx(direct.total.to_dict())
 
 
 def test_estimated_rates_and_their_error_on_simulated_triangles():

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -82,12 +83,14 @@ def test_the_threshold_example():
     assert_allclose(result.reserves["ultimate"], [85.43, 166.75, 91.23, 205.37, 68.95], atol=0.005)
 
 
-@pytest.mark.filterwarnings("ignore:The threshold fits exactly")
 def test_weighted_lines_on_the_previous_amount():
     weights = np.arange(1.0, 11)
-    result = ga.ThresholdChainLadder(
+    model = ga.ThresholdChainLadder(
         ASHE, on="previous", intercept=True, alpha=None, weights=weights
-    ).fit()
+    )
+    with pytest.warns(ga.GlmactWarning, match="fits exactly|negative cumulative amount") as caught:
+        result = model.fit()
+    assert "negative cumulative amount for origin 9" in str(caught[-1].message)
     before, after = ASHE.cumulative_values[:8, 1:3].T
 
     def lines(threshold):
@@ -98,3 +101,38 @@ def test_weighted_lines_on_the_previous_amount():
 
     threshold = min(np.sort(before)[1:-2], key=lambda at: lines(at).ssr)
     assert_allclose(result.params[3], [threshold, *lines(threshold).params], rtol=1e-6)
+
+
+def test_the_error_is_the_simulations_distance_from_the_reserve():
+    result = ga.NonlinearChainLadder(ASHE).fit()
+    misses = result.simulate(seed=1).total - result.total["reserve"]
+    assert result.total["se"] == pytest.approx(np.sqrt(np.mean(misses**2)), rel=0.04)
+    assert "simulated outcomes average" in str(result.summary())
+
+
+def test_an_origin_that_starts_from_zero_takes_part():
+    rows = [[4, 9, 12], [0, 6, 7], [5, 8, 11], [3, 9], [6]]
+    triangle = ga.Triangle.from_wide(rows, cumulative=True)
+    totals = ga.NonlinearChainLadder(triangle, links="proportional", equation="totals").fit(draws=9)
+    assert_allclose(totals.params, [32 / 12, 30 / 23])
+    lines = ga.NonlinearChainLadder(triangle, links="affine").fit(draws=9)
+    assert_allclose(lines.params[2], np.polyfit([4, 0, 5, 3], [9, 6, 8, 9], 1))
+
+
+def test_weights_by_cell_are_matched_by_label():
+    weights = pd.DataFrame(np.arange(1.0, 37).reshape(6, 6) ** 2, range(1, 7), range(1, 7))
+    result = ga.NonlinearChainLadder(NONLINEAR, links="affine", weights=weights.iloc[::-1, ::-1])
+    with pytest.warns(ga.GlmactWarning, match="inadequate"):
+        found = result.fit(draws=9).params[2]
+    before, after = NONLINEAR.cumulative_values[:5, :2].T
+    assert_allclose(found, np.polyfit(before, after, 1, w=np.sqrt(weights[2][:5])))
+
+
+def test_mistakes_in_a_users_link():
+    with pytest.raises(ga.GlmactError, match="one argument for each starting value"):
+        ga.LinkFunction("line", lambda x, a, b: a * x + b, [1])
+    with pytest.raises(ga.GlmactError, match="LinkFunction"):
+        ga.NonlinearChainLadder(NONLINEAR, links=lambda x, a: a * x)
+    twice = ga.LinkFunction("twice", lambda x, a, b: a * b * x, [1, 1])
+    with pytest.warns(ga.GlmactWarning, match="cannot be fitted to any step"):
+        ga.NonlinearChainLadder(NONLINEAR, links=twice).fit(draws=9)
