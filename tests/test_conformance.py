@@ -180,6 +180,18 @@ def test_every_reserve_adds_up_and_repeats_its_draws(name):
     assert np.isfinite(first).all() and (first == second).all()
 
 
+@pytest.mark.parametrize(
+    "name",
+    ["MunichChainLadder", "ThresholdChainLadder", "LogLinearReserve", "CredibilityIBNR"],
+)
+def test_bootstrapped_errors_follow_their_seed(name):
+    model = RESERVES[name]().model
+    first, again, other = (model.fit(draws=100, seed=seed) for seed in (1, 1, 2))
+    assert first.total["se"] == again.total["se"] != other.total["se"]
+    assert first.total["reserve"] == other.total["reserve"]
+    assert "seed 2" in " ".join(other.conventions.values())
+
+
 @pytest.mark.parametrize("name", FROM_TABLES)
 def test_any_frame_in_any_order_gives_the_same_fit(name):
     table, column, fit = FROM_TABLES[name]

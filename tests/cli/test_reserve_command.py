@@ -60,3 +60,11 @@ def test_module_entry_point_loads_no_optional_library():
     assert done.stdout.strip() == f"glmact {ga.__version__}"
     for library in ("matplotlib", "jinja2", "openpyxl", "tqdm"):
         assert f" {library}\n" not in done.stderr
+
+
+def test_a_link_ratio_is_excluded(cli):
+    options = ["reserve", ga.datasets.path("raa"), "--cumulative", "--format=json", "--exclude"]
+    first, second = ga.datasets.load_triangle("raa").cumulative.drop([1982, 1990])[[1, 2]].sum()
+    factors = json.loads(cli(*options, "1982:1")[1])["params"]
+    assert next(iter(factors.values())) == pytest.approx(second / first)
+    assert "give ORIGIN:DEV" in cli(*options, "1982")[2]

@@ -23,23 +23,43 @@ def _glm(
 METHODS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "chainladder": (
         partial(with_tail, ChainLadder),
-        ("average", "latest", "last_sigma", *TAIL_OPTIONS),
+        ("average", "latest", "last_sigma", "exclude", *TAIL_OPTIONS),
     ),
-    "glm": (_glm, ("formula", "power", "horizon", "negative_periods")),
+    "glm": (_glm, ("formula", "power", "horizon", "negative_periods", "exclude")),
 }
+
+
+def _cell(text: str) -> tuple[str, int]:
+    origin, _, dev = text.rpartition(":")
+    if not origin or not dev.isdecimal():
+        raise argparse.ArgumentTypeError(f"give ORIGIN:DEV, such as 1982:7, not {text!r}")
+    return origin, int(dev)
 
 
 def add_arguments(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
-    add("--formula", help=f"for glm (default: {CROSS_CLASSIFIED!r}); it is run as Python")
+    add(
+        "--formula",
+        help=f"for glm and loglinear (default: {CROSS_CLASSIFIED!r}); it is run as Python",
+    )
     add("--power", type=float, help="for glm: the variance power (default: 1)")
     add(
-        "--horizon", type=int, metavar="DEV", help="for glm: forecast up to this development period"
+        "--horizon",
+        type=int,
+        metavar="DEV",
+        help="for glm and loglinear: forecast up to this period",
     )
     add(
         "--negative-periods",
         choices=["error", "signed"],
         help="for glm: fit periods of negative sum",
+    )
+    add(
+        "--exclude",
+        type=_cell,
+        action="append",
+        metavar="ORIGIN:DEV",
+        help="leave out this cell (glm, loglinear), or the link ratio from it (chainladder)",
     )
     add("--average", choices=["volume", "simple", "regression"], help="of link ratios")
     add("--latest", type=int, metavar="N", help="use the ratios of the latest N diagonals")

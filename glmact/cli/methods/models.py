@@ -38,7 +38,7 @@ METHODS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "nonlinear": (_nonlinear, ("links", "equation", "weights")),
     "threshold": (_threshold, ("threshold_on", "intercept", "alpha", "weights")),
     "credibility-ibnr": (models.CredibilityIBNR, ("case", "estimator", "sizes", "repair")),
-    "loglinear": (_loglinear, ("formula", "predictor", "horizon")),
+    "loglinear": (_loglinear, ("formula", "predictor", "horizon", "exclude")),
     "poisson-cluster": (
         models.PoissonCluster,
         ("claims", *(name.replace("-", "_") for name in _CLUSTER), "delays"),

@@ -8,6 +8,7 @@ import numpy as np
 
 from glmact.core.errors import GlmactError, check_choice
 from glmact.core.matrix import indicators
+from glmact.core.simulation import Seed, seed_sequence
 from glmact.core.types import FloatArray
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.simulation import Draws, Sampler
@@ -42,7 +43,7 @@ class Noise:
 
 
 class BootstrapResult(ReserveResult):
-    """A result whose errors are simulated from seed 0.
+    """A result whose errors are simulated.
 
     The whole error is the draws' root mean squared distance from the forecast. It is split in the
     proportion of two mean squares: that with the parameters at their estimates, and that of how
@@ -74,9 +75,12 @@ class BootstrapResult(ReserveResult):
             f"{source}, for the parameters and the process; the model's form is fixed", draw
         )
 
-    def _bootstrap(self, triangle: Triangle, increments: FloatArray, draws: int) -> None:
+    def _bootstrap(
+        self, triangle: Triangle, increments: FloatArray, draws: int, seed: Seed
+    ) -> None:
         """Store the forecast with its errors."""
-        zeros = np.zeros(len(increments) + 1)
+        zeros, sequence = np.zeros(len(increments) + 1), seed_sequence(seed)
+        self._seed = sequence.entropy
         self._set_forecast(triangle, increments, zeros, zeros)
         self._draws, (periods, place) = draws, self._calendar_periods
         row, count = np.nonzero(self._future)[0], len(increments)
@@ -85,11 +89,12 @@ class BootstrapResult(ReserveResult):
         size, drift = max(1, _CHUNK_CELLS // increments.size), 0.0
         with np.errstate(all="ignore"):
             for start in range(0, draws, size):
+                first, second = sequence.spawn(2)
                 alone, both = (
                     self._draw(
                         min(size, draws - start),
-                        Noise(np.random.default_rng([0, start]), self._pool, active),
-                        Noise(np.random.default_rng([1, start]), self._pool),
+                        Noise(np.random.default_rng(first), self._pool, active),
+                        Noise(np.random.default_rng(second), self._pool),
                     )
                     for active in (False, True)
                 )
@@ -118,7 +123,8 @@ class BootstrapResult(ReserveResult):
     def _conventions(self) -> dict[str, str]:
         return {
             "Errors": (
-                f"a bootstrap of {self._draws:,} draws from seed 0, as the paper has no formula"
+                f"a bootstrap of {self._draws:,} draws from seed {self._seed}, as the paper has no "
+                "formula"
             ),
             "Tail": f"none: development ends at period {self._future.shape[1]}",
         }

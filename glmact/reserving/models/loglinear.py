@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from glmact.core.errors import GlmactError, check_choice, check_count
+from glmact.core.simulation import Seed
 from glmact.core.types import FloatArray
 from glmact.families import Gaussian
 from glmact.regression import GLMResults
@@ -101,9 +102,11 @@ class LogLinearReserve(ReserveGLM):
             self.formula, triangle, predictor=self.predictor, exclude=exclude, horizon=plain.horizon
         )
 
-    def fit(self, *, draws: int = ERROR_DRAWS) -> "LogLinearResults":  # type: ignore[override]
-        """Fit and forecast; ``draws`` is the size of the bootstrap behind the errors."""
-        return LogLinearResults(self, check_count("draws", draws, 2))
+    def fit(  # type: ignore[override]
+        self, *, draws: int = ERROR_DRAWS, seed: Seed = 0
+    ) -> "LogLinearResults":
+        """Fit and forecast; ``draws`` and ``seed`` are for the bootstrap of the errors."""
+        return LogLinearResults(self, check_count("draws", draws, 2), seed)
 
 
 class LogLinearResults(BootstrapResult, GLMResults):
@@ -115,7 +118,7 @@ class LogLinearResults(BootstrapResult, GLMResults):
         The reserve under every predictor, by origin and in total.
     """
 
-    def __init__(self, model: LogLinearReserve, draws: int) -> None:
+    def __init__(self, model: LogLinearReserve, draws: int, seed: Seed) -> None:
         fit = fit_arrays(model.frame.matrix, model.endog, model.family, model.weights, model.offset)
         self.triangle = triangle = model.triangle
         future = triangle.future(model.horizon)
@@ -139,7 +142,7 @@ class LogLinearResults(BootstrapResult, GLMResults):
         table = pd.DataFrame(grids.sum(axis=2).T, list(triangle.origins), list(factors))
         self.predictors = pd.concat([table, table.sum().to_frame("Total").T]).rename_axis("origin")
         self._spread = spread
-        self._bootstrap(triangle, grids[list(factors).index(model.predictor)], draws)
+        self._bootstrap(triangle, grids[list(factors).index(model.predictor)], draws, seed)
 
     def _draw(self, size: int, parameter: Noise, process: Noise) -> FloatArray:
         """Multiply each forecast by errors of mean 1."""

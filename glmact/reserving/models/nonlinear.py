@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from glmact.core.errors import GlmactError, check_choice, named, warn
+from glmact.core.simulation import Seed
 from glmact.reserving.models.bootstrap import ERROR_DRAWS
 from glmact.reserving.models.links import (
     LINKS,
@@ -106,9 +107,9 @@ class NonlinearChainLadder(StepwiseModel):
         chosen[1]["chosen"] = True
         return chosen[0], rows
 
-    def fit(self, *, draws: int = ERROR_DRAWS) -> "NonlinearResults":
-        """Choose and fit each step; ``draws`` is the size of the bootstrap behind the errors."""
-        result = NonlinearResults(self, draws)
+    def fit(self, *, draws: int = ERROR_DRAWS, seed: Seed = 0) -> "NonlinearResults":
+        """Choose and fit each step; ``draws`` and ``seed`` are for the bootstrap of the errors."""
+        result = NonlinearResults(self, draws, seed)
         for note in result._cautions():
             warn(note)
         return result

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.errors import GlmactError, check_count, named
+from glmact.core.simulation import Seed
 from glmact.core.types import BoolArray, FloatArray
 from glmact.report import Finding, Table, format_number
 from glmact.reserving import mack
-from glmact.reserving.models.bootstrap import ERROR_DRAWS, BootstrapResult, Noise
+from glmact.reserving.models.bootstrap import BootstrapResult, Noise
 from glmact.reserving.results import check_triangle
 from glmact.reserving.triangle import Triangle
 
@@ -103,7 +104,7 @@ class StepwiseResults(BootstrapResult):
         Every candidate of every step; ``chosen`` marks those in use.
     """
 
-    def __init__(self, model: StepwiseModel, draws: int = ERROR_DRAWS) -> None:
+    def __init__(self, model: StepwiseModel, draws: int, seed: Seed) -> None:
         self.model = model
         self.triangle = triangle = model.triangle
         amounts, latest = triangle.cumulative_values, triangle.latest_values
@@ -157,7 +158,7 @@ class StepwiseResults(BootstrapResult):
         }
         self.params = pd.Series(labelled, name="estimate", dtype=float)
         self.params.index.names = ["dev", "parameter"][: self.params.index.nlevels]
-        self._bootstrap(triangle, increments, check_count("draws", draws, 2))
+        self._bootstrap(triangle, increments, check_count("draws", draws, 2), seed)
 
     def _assess(self, curve: Curve, pairs: Pairs, used: BoolArray) -> tuple[float, float]:
         """Store a step's residuals; return its relative sigma, and the size behind it."""

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from glmact.core.errors import check_choice, check_number, named, warn
+from glmact.core.simulation import Seed
 from glmact.core.types import FloatArray
 from glmact.reserving.models.bootstrap import ERROR_DRAWS
 from glmact.reserving.models.links import regress
@@ -130,9 +131,9 @@ class ThresholdChainLadder(StepwiseModel):
             *rows,
         ]
 
-    def fit(self, *, draws: int = ERROR_DRAWS) -> "ThresholdResults":
-        """Choose and fit each step; ``draws`` is the size of the bootstrap behind the errors."""
-        result = ThresholdResults(self, draws)
+    def fit(self, *, draws: int = ERROR_DRAWS, seed: Seed = 0) -> "ThresholdResults":
+        """Choose and fit each step; ``draws`` and ``seed`` are for the bootstrap of the errors."""
+        result = ThresholdResults(self, draws, seed)
         for note in result._cautions():
             warn(note)
         return result

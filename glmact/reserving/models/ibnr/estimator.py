@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.errors import GlmactError, check_choice, check_count, check_number, named, warn
+from glmact.core.simulation import Seed
 from glmact.core.types import FloatArray
 from glmact.reserving.diagnostics import cells
 from glmact.reserving.models.ibnr import prediction, products, structure
@@ -270,8 +271,8 @@ class CredibilityIBNR:
             notes.append(f"{text} Those are set to zero, so the errors are unreliable.")
         return found, notes
 
-    def fit(self, *, draws: int = 200) -> IBNRResults:
-        """Estimate and predict; ``draws`` is the size of the parameter error's bootstrap."""
+    def fit(self, *, draws: int = 200, seed: Seed = 0) -> IBNRResults:
+        """Estimate and predict; ``draws`` and ``seed`` are for the parameter error's bootstrap."""
         found, notes = self.estimate(self.data, repair=self.repair)
         wanted = self.parameters is None and found.covariance is not None
         # Higher moments are about zero, and so would not match a repaired covariance.
@@ -279,7 +280,7 @@ class CredibilityIBNR:
             found = replace(found, products=products.estimate(self.data, self.exposure))
         for note in notes:
             warn(note)
-        return IBNRResults(self, found, notes, check_count("draws", draws, 2, 100_000))
+        return IBNRResults(self, found, notes, check_count("draws", draws, 2, 100_000), seed)
 
 
 def _aligned(totals: Any, exposure: Any) -> tuple[FloatArray, pd.Index]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_number, warn
 from glmact.core.matrix import indicators
-from glmact.core.simulation import signed_gamma
+from glmact.core.simulation import Seed, seed_sequence, signed_gamma
 from glmact.core.types import FloatArray, IntArray
 from glmact.report import Finding, Table
 from glmact.reserving.models.ibnr import prediction, principles
@@ -38,7 +38,12 @@ class IBNRResults(ReserveResult):
     """
 
     def __init__(
-        self, model: "CredibilityIBNR", found: IBNRParameters, notes: list[str], draws: int
+        self,
+        model: "CredibilityIBNR",
+        found: IBNRParameters,
+        notes: list[str],
+        draws: int,
+        seed: Seed,
     ) -> None:
         self.model, self.parameters, self._notes = model, found, notes
         self._future = model.triangle.future(len(found.mean))
@@ -56,6 +61,7 @@ class IBNRResults(ReserveResult):
             self._rates = np.array([found.mean, within, third])[:, None] * self._size
         mean, self._level, self._level_variance, self._error = self._predict(found, model.data)
         self._means = (mean * self._size)[self._future]
+        self._seed = seed_sequence(seed)
         self._deviations = self._bootstrap(draws)
         by_dev = {"mean": found.mean} | ({} if found.within is None else {"within": found.within})
         self._by_dev = pd.DataFrame(by_dev, pd.RangeIndex(1, len(found.mean) + 1, name="dev"))
@@ -111,7 +117,7 @@ class IBNRResults(ReserveResult):
 
     def _bootstrap(self, draws: int) -> FloatArray:
         """Return centred forecasts under parameters estimated from simulated pasts."""
-        model, rng, found = self.model, np.random.default_rng(0), []
+        model, rng, found = self.model, np.random.default_rng(self._seed), []
         fixed = model.case == "counts_fixed"  # there the levels are parameters too
         if model.parameters is not None and not fixed:
             return np.zeros((1, len(self._means)))
@@ -299,7 +305,8 @@ class IBNRResults(ReserveResult):
             "Process error": "that of the model's law, given the data"
             if model.case in KNOWN_LAW
             else "the linear predictor's, unconditional",
-            "Parameter error": f"{count} simulated triangles from seed 0; the paper has no formula"
+            "Parameter error": f"{count} simulated triangles from seed {self._seed.entropy}; "
+            "the paper has no formula"
             if count > 1
             else "none",
             "Tail": f"none: development ends at period {self._size.shape[1]}",
