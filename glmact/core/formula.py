@@ -25,9 +25,14 @@ class RandomTerm:
     groups: tuple[str, ...]
 
     @property
+    def labels(self) -> list[str]:
+        """The groups' names, in which ``Q('risk class')`` is just the column's."""
+        return [_unquoted(code) for code in self.groups]
+
+    @property
     def name(self) -> str:
         """The grouping as the user would write it: ``a`` or ``a:b``."""
-        return ":".join(self.groups)
+        return ":".join(self.labels)
 
 
 @dataclass(frozen=True)
@@ -92,6 +97,13 @@ def parse_formula(text: str, *, response: bool = True) -> Formula:
         tuple(term[0] for term in offsets),
         tuple(random),
     )
+
+
+def _unquoted(code: str) -> str:
+    match ast.parse(code, mode="eval").body:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+            return name
+    return code
 
 
 def _is_offset(code: str) -> bool:

@@ -222,7 +222,7 @@ class ModelFrame:
         parts = [to_levels(g.code, _group_values(g, self.data), self.data.index) for g in groups]
         codes, example = combine([part.codes for part in parts], len(self.data))
         keys = [pd.Index(part.levels, tupleize_cols=False)[part.codes[example]] for part in parts]
-        levels = pd.MultiIndex.from_arrays(keys, names=term.groups)
+        levels = pd.MultiIndex.from_arrays(keys, names=term.labels)
         design, values = self.code_terms(term.terms)
         matrix = design.build(values, len(self.data)).toarray()
         return RandomDesign(

@@ -67,7 +67,7 @@ def test_random_terms_and_offsets():
     assert [(term.name, term.terms) for term in parsed.random] == [
         ("a", ((), ("x",))),
         ("a:b", ((), ("x",))),
-        ("Q('|')", (("z",),)),
+        ("|", (("z",),)),
     ]
 
 
