@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_choice, check_count, check_number, named
+from glmact.core.errors import GlmactError, check_choice, check_count, check_number, named, warn
 from glmact.core.types import BoolArray, FloatArray
 from glmact.reserving import mack
 from glmact.reserving.chain_ladder_results import ChainLadderResults
-from glmact.reserving.diagnostics import cells
+from glmact.reserving.diagnostics import cells, warn_of_stale
 from glmact.reserving.results import check_triangle
 from glmact.reserving.selection import mark_cells, surviving_cells
 from glmact.reserving.triangle import Triangle
@@ -32,7 +32,8 @@ class ChainLadder:
     average : {"volume", "simple", "regression"}
         How link ratios are averaged, and so how their variance depends on volume.
     latest : int, optional
-        Use only the ratios that end on the latest so many diagonals.
+        Use only the ratios that end on the latest so many diagonals. With quarterly development
+        of annual origins, it takes four diagonals to give each step one ratio.
     exclude : list of (origin, dev), optional
         Ratios to leave out.
     factors : dict or list, optional
@@ -79,6 +80,13 @@ class ChainLadder:
         self.excluded = mark_cells(triangle, exclude, usable, "link ratio")
         self.used: BoolArray = usable & ~self.excluded
         self.used = self._in_window(self.used, triangle.latest_diagonal)
+        finer = triangle.timeline.steps
+        if finer > 1 and self.latest is not None and self.latest < 2 * finer:
+            warn(
+                f"latest={self.latest} counts diagonals, of which an origin period has {finer}, so "
+                f"some steps have under two link ratios. For {self.latest} ratios a step, give "
+                f"latest={self.latest * finer}."
+            )
 
     def _in_window(self, links: BoolArray, diagonal: int) -> BoolArray:
         """Keep the links that ``latest`` admits when the data reach ``diagonal``."""
@@ -90,7 +98,9 @@ class ChainLadder:
         """Mark the links that will be used once the ``new`` cells are known as well."""
         triangle, inside = self.triangle, new[:, : self.triangle.shape[1]]
         last = triangle.timeline.diagonals(inside.shape[1])[inside].max(initial=0)
-        return self._in_window(self.used | inside[:, 1:], max(last, triangle.latest_diagonal))
+        links = self._in_window(self.used | inside[:, 1:], max(last, triangle.latest_diagonal))
+        # The window can pass all of an early step's links, since origins to come are not added.
+        return np.where(links.any(axis=0), links, self.used | inside[:, 1:])
 
     def _estimate(self, cumulative: FloatArray, used: BoolArray) -> FloatArray:
         """Return the factors, selected or estimated, of a stack of triangles."""
@@ -123,6 +133,7 @@ class ChainLadder:
         # Only the steps that some origin with claims has still to take need an estimate.
         needed = (triangle.future()[:, 1:] & (triangle.latest_values != 0)[:, None]).any(axis=0)
         self._require(needed & np.isnan(factors), needed & np.isnan(sigma2), links)
+        warn_of_stale(triangle)
         return ChainLadderResults(self, links, factors, sigma2)
 
     def _require(self, no_factor: BoolArray, no_sigma: BoolArray, links: mack.Links) -> None:

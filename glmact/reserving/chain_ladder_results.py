@@ -34,6 +34,8 @@ _SIGMA_RULES = {
 def ladder_conventions(model: "ChainLadder") -> dict[str, str]:
     """Name the ratios that a chain ladder's factors rest on, and the factors selected."""
     found = {"Diagonals": "all" if model.latest is None else f"the latest {model.latest}"}
+    if model.latest is not None and (finer := model.triangle.timeline.steps) > 1:
+        found["Diagonals"] += f"; every {finer} give each step one ratio"
     if model.excluded.any():
         found["Excluded ratios"] = "from " + cells(model.triangle, model.excluded, most=1000)
     if (chosen := np.flatnonzero(~np.isnan(model.selected_factors)) + 1).size:

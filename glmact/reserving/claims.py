@@ -7,7 +7,7 @@ import pandas as pd
 
 from glmact.core.data import refuse_rows
 from glmact.core.dates import to_dates
-from glmact.core.errors import GlmactError, check_count
+from glmact.core.errors import GlmactError, check_count, warn
 from glmact.core.types import FloatArray, IntArray
 from glmact.reserving.layout import check_span
 from glmact.reserving.periods import grain_months, month_end, month_of, period_labels
@@ -29,6 +29,17 @@ def _valuation_end(valuation: Any, dayfirst: bool | None) -> int:
     return int(month_of(day)[0]) + 1
 
 
+def _starts_late(began: IntArray, first: np.datetime64, start: int, length: int) -> bool:
+    """Whether claims, in days from the ``first``, are too dense for its lateness to be chance."""
+    opens, closes = (
+        (month_end(month) - pd.Timestamp(first)).days + 1 for month in (start, start + length)
+    )
+    covered = closes / (closes - opens)
+    if covered >= 0.9:
+        return False
+    return bool(covered ** np.count_nonzero(np.bincount(began[began < closes])) < 1e-4)
+
+
 def sum_claims(
     origin: pd.Series,
     date: pd.Series,
@@ -47,8 +58,10 @@ def sum_claims(
     check_count("year_end", year_end, 1, 12)
     if not len(origin):
         raise GlmactError("The triangle has no values: there are no claims.")
-    if origin.dtype.kind in "iu" and origin.between(1800, 2400).all() and length == 12:
-        first_months = (12 * (origin.to_numpy() - 1971) + year_end).astype("datetime64[M]")
+    if origin.dtype.kind in "iuf" and origin.between(1800, 2400).all() and not (origin % 1).any():
+        if length < 12:
+            raise GlmactError("The origins are years, so grain must be 'Y'. Or give their dates.")
+        first_months = (12 * (origin.to_numpy(int) - 1971) + year_end).astype("datetime64[M]")
         origin = pd.Series(first_months.astype("datetime64[s]"), origin.index)
     began, paid = _day_numbers(origin, "origin", dayfirst), _day_numbers(date, "date", dayfirst)
     refuse_rows(origin.index, np.isnan(amounts), "The amount is missing", "Fill it in.")
@@ -65,6 +78,7 @@ def sum_claims(
             f"The valuation is taken as {day}, and the last payment is dated {span[1]}. "
             "If the data stop earlier, give valuation=."
         )
+        warn(note)
     if first >= end:
         raise GlmactError(f"The valuation {valuation} is before every claim.")
     start = first - (first - year_end) % length
@@ -83,6 +97,8 @@ def sum_claims(
     cell += by_date.take(paid, mode="clip")
     grid = np.bincount(cell, amounts, size)[:size].astype(float).reshape(count, width)
     labels = period_labels(start + length * np.arange(1, count + 1), length).rename("origin")
-    timeline = Timeline(labels, steps, start, step, first_age, note=note)
+    if _starts_late(began, span[0], start, length):
+        note += f" Origin {labels[0]} holds only part of its period, from {span[0]}."
+    timeline = Timeline(labels, steps, start, step, first_age, note=note.strip())
     grid[timeline.diagonals(width) >= width] = np.nan
     return grid, timeline

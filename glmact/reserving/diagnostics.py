@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from glmact.core.errors import counted, listing, named
+from glmact.core.errors import counted, listing, named, warn
 from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.report import Finding
 from glmact.reserving.triangle import Triangle
@@ -38,35 +38,77 @@ def gaps(triangle: Triangle) -> list[str]:
     return notes
 
 
+def stale_origins(triangle: Triangle) -> list[str]:
+    """Say so if some origin's reserve is not as at the valuation."""
+    notes = []
+    if (stale := _stale(triangle)).any():
+        text = (
+            f"The data stop before the latest diagonal ({triangle.valuation}) for "
+            f"{named('origin', triangle.origins[stale])}. The reserve runs from the last known "
+            "amount, and so includes periods already past. If nothing was paid since, use "
+            "fill_missing()."
+        )
+        if stale[-1]:
+            text += (
+                " If that diagonal is wrong, check that the origins are oldest first, and give "
+                "dev_grain= for development that is finer than they are."
+            )
+        notes.append(text)
+    return notes
+
+
+def warn_of_stale(triangle: Triangle) -> None:
+    """Warn of `stale_origins`."""
+    for text in stale_origins(triangle):
+        warn(text)
+
+
+def _stale(triangle: Triangle) -> BoolArray:
+    """Mark the origins whose forecast starts in a period already past."""
+    ages = triangle.ages
+    ends = triangle.timeline.steps * np.arange(len(ages)) + ages
+    return np.asarray((ages > 0) & (ages < triangle.shape[1]) & (ends < ends[ages > 0].max()))
+
+
+def elapsed(triangle: Triangle) -> float:
+    """Return the part of the latest origin period that had passed at its last value."""
+    timeline, age = triangle.timeline, int(triangle.ages[-1])
+    step = timeline.dev_months or 1
+    months = (timeline.first_age or step) + (age - 1) * step
+    return min(months / (timeline.steps * step), 1.0) if age else 1.0
+
+
+def part_origin(triangle: Triangle) -> list[str]:
+    """Say so if the latest origin period is not over."""
+    part, timeline = elapsed(triangle), triangle.timeline
+    if part == 1:
+        return []
+    age = f"{part:.0%} of the way through its period"
+    if timeline.dev_months:
+        age = f"{counted(round(part * timeline.steps * timeline.dev_months), 'month')} old"
+    return [
+        f"Origin {triangle.origins[-1]} is {age}. Its reserve is for the whole origin period, "
+        "including claims that have not yet occurred."
+    ]
+
+
 def data_findings(triangle: Triangle, increments: FloatArray) -> list[Finding]:
     """Note what in the data, or in the reserves they lead to, a reviewer should see."""
     timeline, origins = triangle.timeline, triangle.origins
-    texts = [*gaps(triangle), *filter(None, [timeline.note])]
+    texts = [*gaps(triangle), *stale_origins(triangle), *filter(None, [timeline.note])]
     future = triangle.future()
     if not future.any() and not increments.any():
         texts.append(
             "The triangle has no future cells, so nothing is reserved. If its lower part is a "
             "projection or a later outcome, cut it off with at(valuation) (--valuation)."
         )
-    stale = (triangle.missing & future).any(axis=1)
-    if stale.any():
-        texts.append(
-            f"The data stop before the latest diagonal for {named('origin', origins[stale])}. The "
-            "reserve runs from the last known amount, and so includes periods already past."
-        )
     past = timeline.diagonals(increments.shape[1]) <= triangle.latest_diagonal
-    if (overdue := ((increments != 0) & past).any(axis=1) & ~stale).any():
+    if (overdue := ((increments != 0) & past).any(axis=1) & ~_stale(triangle)).any():
         texts.append(
             f"The tail of {named('origin', origins[overdue])} starts after the triangle's last "
             "column, and so includes periods already past."
         )
-    if timeline.dev_months and timeline.first_age:
-        age = timeline.first_age + (triangle.ages[-1] - 1) * timeline.dev_months
-        if 0 < age < timeline.steps * timeline.dev_months:
-            texts.append(
-                f"Origin {origins[-1]} is {age} months old. Its reserve is for the whole origin "
-                "period, including claims that have not yet occurred."
-            )
+    texts += part_origin(triangle)
     silent = (triangle.latest_values == 0) & future.any(axis=1) & ~increments.any(axis=1)
     if silent.any():
         texts.append(

@@ -17,7 +17,7 @@ from glmact.regression.fitting import fit_arrays
 from glmact.regression.glm import RegressionModel, scale_rule
 from glmact.regression.hierarchical.specification import fit_mixed
 from glmact.regression.hierarchical.terms import Variances
-from glmact.reserving.diagnostics import cells
+from glmact.reserving.diagnostics import cells, warn_of_stale
 from glmact.reserving.glm_random import ReserveHGLMResults, reserving_law
 from glmact.reserving.glm_results import ReserveGLMResults
 from glmact.reserving.periods import MAX_PERIODS
@@ -43,7 +43,7 @@ class ReserveGLM(RegressionModel):
     exclude : list of (origin, dev), optional
         Cells to leave out of the fit. They still count in the latest amounts.
     exclude_calendar : list, optional
-        Diagonals to leave out, by their calendar labels.
+        Diagonals to leave out, by their calendar labels. A year is all of its diagonals.
     horizon : int, optional
         The last development period to forecast, for a formula that is smooth in ``dev``.
     negative_periods : {"error", "signed"}
@@ -95,8 +95,8 @@ class ReserveGLM(RegressionModel):
         known = ~np.isnan(triangle.incremental_values)
         self.excluded = mark_cells(triangle, exclude, known, "increment")
         for label in [exclude_calendar] if np.ndim(exclude_calendar) == 0 else exclude_calendar:
-            diagonal = triangle.timeline.diagonal_at(label, triangle.latest_diagonal + 1)
-            self.excluded |= known & (triangle.timeline.diagonals(width) == diagonal)
+            diagonals = triangle.timeline.diagonals_in(label, triangle.latest_diagonal)
+            self.excluded |= known & np.isin(triangle.timeline.diagonals(width), diagonals)
         #: The cells that are fitted, in the order of the model's rows.
         self.used: BoolArray = known & ~self.excluded
         data = cell_table(triangle, known).assign(incremental=triangle.incremental_values[known])
@@ -188,6 +188,7 @@ class ReserveGLM(RegressionModel):
             )
         except ConvergenceError as error:
             raise ConvergenceError(self._diagnose(error)) from None
+        warn_of_stale(self.triangle)
         if self.law is None:
             return ReserveGLMResults(self, fit, rule)
         options: dict[str, Any] = {"method": method, "variances": variances}

@@ -59,12 +59,15 @@ def _staircase(row: IntArray, col: IntArray) -> int:
     """Return how many columns older each origin is than the next, where that is evident."""
     last = np.full(row.max() + 1, -1)
     np.maximum.at(last, row, col)
-    young = (last >= 0) & (last < last.max())
-    drops = -np.diff(last)[young[:-1] & young[1:]]
-    if len(drops) < 2 and np.all(last >= 0):
-        drops = -np.diff(last)
-    evident = len(drops) >= 2 and np.all(drops == drops[0]) and drops[0] in (2, 3, 4, 6, 12)
-    return int(drops[0]) if evident else 1
+    rows = np.flatnonzero(last >= 0)
+
+    def on_latest(steps: int) -> int:
+        ends = steps * rows + last[rows]
+        return int(np.count_nonzero(ends == ends.max()))
+
+    # A vote, so that a trapezoid or an origin with absent rows does not hide the staircase.
+    steps = max((1, 2, 3, 4, 6, 12), key=on_latest)
+    return steps if on_latest(steps) >= 3 else 1
 
 
 def _age_columns(
@@ -230,8 +233,39 @@ def exposure_by_origin(
         exposure = spread["min"].reindex(range(len(timeline.origins))).to_numpy()
     elif isinstance(exposure, pd.Series | Mapping):  # keyed by the user's labels, or by ours
         ours = dict(zip(origins, timeline.origins[row], strict=True))
-        exposure = {ours.get(label, label): amount for label, amount in exposure.items()}
+        labels = pd.Index([ours.get(label, label) for label, _ in exposure.items()], dtype=object)
+        exposure = pd.Series([amount for _, amount in exposure.items()], labels, dtype=object)
     return exposure
+
+
+def exposure_by_label(given: Any, timeline: Timeline, present: BoolArray, latest: int) -> list[Any]:
+    """Return a Series or mapping as a value for each origin; a ``present`` one must have one."""
+    origins, amounts = timeline.origins, dict[str, Any]()
+    for label, amount in given.items():
+        name = str(int(label) if isinstance(label, float) and label.is_integer() else label)
+        if name in amounts and not pd.Series([amount]).equals(pd.Series([amounts[name]])):
+            raise GlmactError(
+                f"The exposure differs within origin {name}. Give one value an origin."
+            )
+        amounts[name] = amount
+    if absent := [label for label in origins[present] if str(label) not in amounts]:
+        raise GlmactError(f"The exposure has no value for {named('origin', absent)}.")
+    begun = latest >= timeline.steps * len(origins)
+    if begun and (origins.dtype.kind == "i" or isinstance(origins, pd.PeriodIndex)):
+        following = origins[-1] + (1 if origins.dtype.kind == "i" else _ordinals(timeline))
+        if pd.to_numeric(amounts.get(str(following), 0), errors="coerce") > 0:
+            warn(
+                f"Origin {following} has begun by the valuation and has a value for its exposure, "
+                "but the triangle has no row for it, so it gets no reserve. If it has no claims "
+                "yet, give it a zero."
+            )
+    return [amounts.get(str(label), np.nan) for label in origins]
+
+
+def _ordinals(timeline: Timeline) -> int:
+    """Return the step between origins that are labelled by quarters or by months."""
+    months = timeline.steps * (timeline.dev_months or 1)
+    return months if timeline.origins.freqstr == "M" else 1
 
 
 def before_origin(

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline, PchipInterpolator
 
-from glmact.core.errors import GlmactError
+from glmact.core.errors import GlmactError, warn
 from glmact.core.types import FloatArray, IntArray
 from glmact.reserving.periods import period_labels
 from glmact.reserving.timeline import Timeline
@@ -55,6 +55,27 @@ def coarsen(
     np.add.at(grid, row, parts)
     reached = np.flatnonzero(((col >= last) | (valued >= end)).all(axis=0))
     return grid[:, : reached[0] + 1], new, row
+
+
+def sum_exposure(
+    exposure: FloatArray, old: Timeline, new: Timeline, row: IntArray, latest: int
+) -> FloatArray:
+    """Return the merged origins' exposure; NaN for the last if more of it is still to come."""
+    assert old.start is not None and new.start is not None
+    covered, whole = (
+        start + len(line.origins) * line.steps * (line.dev_months or 0)
+        for start, line in ((old.start, old), (new.start, new))
+    )
+    sums = np.bincount(row, exposure).astype(float)
+    if old.valued_at(latest) <= covered < whole:
+        warn(
+            f"Origin {new.origins[-1]} is left without an exposure: its reserve will be for the "
+            f"whole period, but the exposures given (sum {sums[-1]:,.10g}) stop "
+            f"{whole - covered} month(s) short of its end. Give the whole period's with "
+            "with_exposure()."
+        )
+        sums[-1] = np.nan
+    return sums
 
 
 def realign(cumulative: FloatArray, old: Timeline, latest: int) -> tuple[FloatArray, Timeline]:

@@ -12,6 +12,10 @@ from glmact.core.types import IntArray
 from glmact.reserving.periods import GRAIN_NAMES, month_end, period_labels, read_periods
 
 
+def _day(date: Any) -> pd.Timestamp:
+    return to_dates(pd.Series([date]), "The valuation").iloc[0]
+
+
 @dataclass(frozen=True, eq=False)
 class Timeline:
     """The origins of a triangle and the spacing of its valuations.
@@ -78,27 +82,66 @@ class Timeline:
             )
         return texts.index(str(label))
 
-    def diagonal_at(self, valuation: Any, count: int) -> int:
-        """Return the last of the first ``count`` diagonals that is known at a label or a date."""
-        every = np.arange(count)
+    def valued_at(self, latest: int) -> int:
+        """Return the month at which the latest diagonal is valued, even if it is a short one."""
+        short = round((self.dev_months or 0) * (1 - self.latest_fraction))
+        return int(self.ends(np.array(latest))) - short
+
+    def _months(self, label: Any) -> tuple[int, int] | None:
+        """Return the first month and the end of a year or another period."""
+        period = read_periods(pd.Series([label]), "valuation")
+        first = int(period.values[0])
+        if period.kind == "span":
+            return first, first + period.months
+        if not period.years or self.start is None:
+            return None
+        # Only annual origins show where a fiscal year ends.
+        annual = self.steps * (self.dev_months or 0) == 12
+        end = 12 * first + ((self.start - 1) % 12 + 1 if annual else 12)
+        return end - 12, end
+
+    def diagonal_at(self, valuation: Any, latest: int, beyond: int = 0) -> int:
+        """Return the last diagonal known at a label or a date, up to ``beyond`` past the latest."""
+        every = np.arange(latest + beyond + 1)
         labels = [str(label) for label in self.calendar_labels(every)]
         if str(valuation) in labels:
             return labels.index(str(valuation))
         if self.start is not None:
-            ends, given = self.ends(every), pd.Series([valuation])
-            end = None
+            ends, end = self.ends(every), None
+            ends[latest] = self.valued_at(latest)
             if is_date(valuation):
-                day = to_dates(given, "The valuation").iloc[0] + pd.Timedelta(days=1)
+                day = _day(valuation) + pd.Timedelta(days=1)
                 end = 12 * day.year + day.month - 1
-            elif (period := read_periods(given, "valuation")).kind == "span":
-                end = int(period.values[0]) + period.months
-            elif period.years:
-                end = 12 * int(period.values[0]) + (self.start - 1) % 12 + 1
+            elif months := self._months(valuation):
+                end = months[1]
             if end is not None and ends[0] <= end < ends[-1] + (self.dev_months or 0):
                 return int(np.searchsorted(ends, end, side="right")) - 1
         raise GlmactError(
             f"{valuation!r} is outside the calendar periods {labels[0]} to {labels[-1]}."
         )
+
+    def diagonals_in(self, period: Any, latest: int) -> IntArray:
+        """Return the diagonals that make up a calendar period, or the one that holds a date."""
+        every = np.arange(latest + 1)
+        labels = [str(label) for label in self.calendar_labels(every)]
+        found = np.array(labels) == str(period)
+        if not found.any() and self.start is not None and self.dev_months:
+            ends, step = self.ends(every), self.dev_months
+            if is_date(period):
+                month = 12 * _day(period).year + _day(period).month - 1
+                found = (ends - step <= month) & (month < ends)
+            elif months := self._months(period):
+                found = (ends > months[0]) & (ends - step < months[1])
+                if found.any() and np.any((months - ends[0]) % step):
+                    raise GlmactError(
+                        f"{period!r} is not made of whole diagonals. Name them by their labels: "
+                        f"{listing(np.array(labels)[found].tolist())}."
+                    )
+        if not found.any():
+            raise GlmactError(
+                f"{period!r} is outside the calendar periods {labels[0]} to {labels[-1]}."
+            )
+        return np.flatnonzero(found)
 
     def describe(self, width: int, latest: int) -> str:
         """Say in a line what the rows, the columns and the valuation are."""
@@ -113,6 +156,5 @@ class Timeline:
         if months is not None and self.first_age != months:
             text += f" (the first ends at {self.first_age} months)"
         if self.start is not None and months is not None:
-            short = round(months * (1 - self.latest_fraction))
-            text += f", valued at {month_end(int(self.ends(np.array(latest))) - short):%Y-%m-%d}"
+            text += f", valued at {month_end(self.valued_at(latest)):%Y-%m-%d}"
         return text

@@ -9,13 +9,18 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.data import as_frame, numbers, per_row
-from glmact.core.errors import GlmactError, check_count, check_number, named, warn
+from glmact.core.errors import GlmactError, check_count, check_number, named
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
 from glmact.report import Table
 from glmact.report.text import formatted, number_format
 from glmact.reserving import regrain
 from glmact.reserving.claims import sum_claims
-from glmact.reserving.layout import exposure_by_origin, lay_out, warn_of_filled_future
+from glmact.reserving.layout import (
+    exposure_by_label,
+    exposure_by_origin,
+    lay_out,
+    warn_of_filled_future,
+)
 from glmact.reserving.periods import grain_months
 from glmact.reserving.timeline import Timeline
 from glmact.reserving.wide import stack_wide
@@ -98,7 +103,8 @@ class Triangle:
         calendar : str, optional
             Valuation years, periods or dates, in place of ``dev``.
         exposure : str, Series, dict or array, optional
-            A column that is constant within each origin, or a value for each origin.
+            A column that is constant within each origin, or a value for each origin: by label,
+            or in a list that is oldest first whatever the order of the rows.
         grain, dev_grain : {"Y", "H", "Q", "M"}, optional
             The length of origin and development periods, where the labels do not show it.
         dev_unit : {"periods", "months"}, optional
@@ -206,8 +212,6 @@ class Triangle:
             year_end=year_end,
             dayfirst=dayfirst,
         )
-        if timeline.note:
-            warn(timeline.note)
         return cls(grid, timeline, cumulative=False).with_exposure(exposure)
 
     @property
@@ -322,11 +326,9 @@ class Triangle:
     def with_exposure(self, exposure: Any) -> "Triangle":
         """Return the triangle with an exposure: by origin label, oldest first, or one number."""
         if isinstance(exposure, pd.Series | Mapping):
-            given = {str(label): amount for label, amount in exposure.items()}
-            absent = [label for label in self.origins[self.ages > 0] if str(label) not in given]
-            if absent:
-                raise GlmactError(f"The exposure has no value for {named('origin', absent)}.")
-            exposure = [given.get(str(label), np.nan) for label in self.origins]
+            exposure = exposure_by_label(
+                exposure, self.timeline, self.ages > 0, self.latest_diagonal
+            )
         if exposure is not None:
             if isinstance(exposure, str) or np.shape(exposure) not in ((), self.ages.shape):
                 raise GlmactError(
@@ -355,7 +357,7 @@ class Triangle:
     def at(self, valuation: Any) -> "Triangle":
         """Return the triangle as it stood at an earlier calendar period or date."""
         last = self.latest_diagonal
-        return self.drop_diagonals(last - self.timeline.diagonal_at(valuation, last + 1))
+        return self.drop_diagonals(last - self.timeline.diagonal_at(valuation, last))
 
     def trim(self) -> "Triangle":
         """Drop the oldest origins while they have no claims, and the columns only they reach."""
@@ -368,7 +370,8 @@ class Triangle:
         """Merge origins into periods of ``grain``, and keep a valuation every ``dev_grain``.
 
         With ``grain`` alone, development takes the same grain; with ``dev_grain`` alone, the
-        origins stay. Valuations are counted back from the latest.
+        origins stay. Valuations are counted back from the latest. Exposures are summed, except
+        that a latest origin whose period is not over is left without one.
         """
         self.require_whole_periods()
         if not (grain or dev_grain):
@@ -379,15 +382,30 @@ class Triangle:
         grid, timeline, row = regrain.coarsen(
             self.cumulative_values, old, self.latest_diagonal, length, step, year_end
         )
-        exposure = (
-            None if self._exposure is None else np.bincount(row, self._exposure).astype(float)
-        )
+        self._require_latest("to_grain", merged=np.bincount(row)[row] > 1)
+        exposure = None
+        if self._exposure is not None:
+            exposure = regrain.sum_exposure(
+                self._exposure, old, timeline, row, self.latest_diagonal
+            )
         return Triangle(grid, timeline, cumulative=True, exposure=exposure)
+
+    def _require_latest(self, action: str, merged: BoolArray | bool = False) -> None:
+        """Refuse to restate the triangle if a missing cell would hide amounts that are known."""
+        stops = (self.missing & (np.arange(self.shape[1]) >= self.ages[:, None])).any(axis=1)
+        hidden = (np.isnan(self.latest_values) & (self.ages > 0)) | (stops & merged)
+        if hidden.any():
+            raise GlmactError(
+                f"{action} would lose known amounts, since missing cells hide the latest "
+                f"cumulative amount of {named('origin', self.origins[hidden])}. If nothing was "
+                "paid there, call fill_missing() first."
+            )
 
     def realign(self) -> "Triangle":
         """Interpolate the earlier diagonals to the anniversaries of a part-period latest one."""
         if self.timeline.latest_fraction == 1:
             return self
+        self._require_latest("realign")
         grid, timeline = regrain.realign(
             self.cumulative_values, self.timeline, self.latest_diagonal
         )

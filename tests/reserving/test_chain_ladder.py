@@ -46,7 +46,8 @@ def test_macks_tests_on_his_own_example():
 
 def test_equal_origins_get_equal_results():
     rows = [[10, 20, 25, 26], [12, 21, 27], [9, 19, 23], [11, 24], [8], [8]]
-    table = ga.ChainLadder(ga.Triangle.from_wide(rows, cumulative=True)).fit().reserves
+    with pytest.warns(ga.GlmactWarning, match="stop before"):
+        table = ga.ChainLadder(ga.Triangle.from_wide(rows, cumulative=True)).fit().reserves
     assert_allclose(table.loc[5], table.loc[6])
 
 

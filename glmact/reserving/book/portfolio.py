@@ -217,19 +217,20 @@ class Portfolio:
 
     def at(self, valuation: Any) -> "Portfolio":
         """Return the triangles as they stood at an earlier calendar period or date."""
-        places: dict[int, int] = {}  # reading a label is slow, and most triangles share a timeline
+        # Reading a label is slow, and most triangles share a timeline.
+        places: dict[tuple[int, int], int] = {}
         reached = False
 
         def cut(triangle: Triangle) -> Triangle:
             nonlocal reached
             timeline, latest = triangle.timeline, triangle.latest_diagonal
-            if id(timeline) not in places:
+            if (key := (id(timeline), latest)) not in places:
                 try:
-                    places[id(timeline)] = timeline.diagonal_at(valuation, latest + MAX_PERIODS)
+                    places[key] = timeline.diagonal_at(valuation, latest, MAX_PERIODS)
                 except GlmactError:
                     return triangle.at(valuation)  # which names the periods that it has
-            reached |= places[id(timeline)] <= latest
-            return triangle.drop_diagonals(max(latest - places[id(timeline)], 0))
+            reached |= places[key] <= latest
+            return triangle.drop_diagonals(max(latest - places[key], 0))
 
         book = self.map(cut)
         if not reached:

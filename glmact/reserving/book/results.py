@@ -21,6 +21,7 @@ from glmact.reserving.book.correlation import read_correlation
 from glmact.reserving.book.job import Job
 from glmact.reserving.book.portfolio import Portfolio, describe_key, key_names, position
 from glmact.reserving.book.stacked import FIELDS
+from glmact.reserving.periods import month_end
 from glmact.reserving.results import ReserveResult
 
 _LEVELS = (0.05, 0.75, 0.95, 0.995)
@@ -158,7 +159,28 @@ class PortfolioResults(Result):
         table = self._aggregate(correlation, by, levels)
         if len(self.failures):
             warn(self._failure_note())
+        for text in self._valuation_notes():
+            warn(text)
         return table
+
+    def _valuation_notes(self) -> list[str]:
+        """Say so if reserves that are added up stand at different dates."""
+        months = {}
+        for at, table in self._tables_at.items():
+            triangle = self._jobs[at].model.triangle
+            if triangle.timeline.start is not None and table[-1, 1]:
+                months[at] = triangle.timeline.valued_at(triangle.latest_diagonal)
+        last = max(months.values(), default=0)
+        early = [at for at, month in months.items() if month < last]
+        if not early:
+            return []
+        index = self.book.index
+        return [
+            f"The totals mix valuation dates: the latest is {month_end(last):%Y-%m-%d}, but the "
+            f"data stop earlier for {counted(len(early), 'triangle')}, such as "
+            f"({describe_key(index, index[early[0]])}) at {month_end(months[early[0]]):%Y-%m-%d}. "
+            "Add the rows that are absent, or cut all to one date with at()."
+        ]
 
     def _aggregate(self, correlation: Any, by: Any, levels: Any = None) -> pd.DataFrame:
         self._require_fits()
@@ -223,6 +245,7 @@ class PortfolioResults(Result):
 
     def _findings(self) -> list[Finding]:
         found = [Finding(self._failure_note())] if len(self.failures) else []
+        found += [Finding(text) for text in self._valuation_notes()]
         index, reserve = self.total.index, self.params
         marked = {
             "There are warnings": self.warnings.index.unique(),

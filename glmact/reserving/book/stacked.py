@@ -86,4 +86,7 @@ def fit_stack(models: Sequence[Any]) -> tuple[FloatArray, BoolArray, BoolArray]:
         errors = np.sqrt(np.stack([process + parameter, process, parameter], axis=-1))
     tables = np.concatenate([amounts, errors], axis=-1)
     whole = ~np.isnan(latest).any(axis=1)
-    return tables, ~refused & np.isfinite(tables).all(axis=(1, 2)), refused & whole
+    steps = np.array([model.triangle.timeline.steps for model in models])
+    ends = steps[:, None] * np.arange(ages.shape[1]) + ages
+    stale = ((ages < cumulative.shape[-1]) & (ends < ends.max(axis=1, keepdims=True))).any(axis=1)
+    return tables, ~refused & ~stale & np.isfinite(tables).all(axis=(1, 2)), refused & whole

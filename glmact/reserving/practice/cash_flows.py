@@ -11,7 +11,7 @@ from glmact.core.results import Result
 from glmact.core.simulation import MAX_DRAWS, Seed, seed_sequence
 from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import amount_axis, label_axis
-from glmact.reserving import review
+from glmact.reserving import diagnostics, review
 from glmact.reserving.practice import clock
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.simulation import ReserveSimulation
@@ -155,7 +155,7 @@ class CashFlows(Result):
         return {**self.result.conventions, **found}
 
     def _findings(self) -> list[Finding]:
-        table, texts = self.by_calendar, []
+        table, texts = self.by_calendar, diagnostics.part_origin(self.result.triangle)
         if overdue := table["reserve"][self._overdue].sum():
             texts.append(
                 f"{format_number(overdue)} belongs to periods already past, for which the data "

@@ -32,9 +32,6 @@ class MunichChainLadder:
         As in `ChainLadder`.
     sigma : dict or list, optional
         Selected values of sigma by step, for both triangles.
-    draws : int
-        Of the bootstrap behind the errors.
-    seed : int
 
     Examples
     --------
@@ -54,16 +51,13 @@ class MunichChainLadder:
         *,
         last_sigma: str = "mack",
         sigma: Any = None,
-        draws: int = 2_000,
-        seed: Seed = 0,
     ) -> None:
         self.triangle, self.incurred = check_triangle(paid), check_triangle(incurred)
         _check_pair(paid, incurred)
         self._ladders = [
             ChainLadder(side, last_sigma=last_sigma, sigma=sigma) for side in (paid, incurred)
         ]
-        self.last_sigma, self.seed = last_sigma, seed_sequence(seed)
-        self.draws = check_count("draws", draws, 100, MAX_BOOTSTRAP)
+        self.last_sigma = last_sigma
 
     def with_triangle(self, triangle: Triangle) -> "MunichChainLadder":
         """Return the method on an earlier state of the paid triangle; incurred is cut to match."""
@@ -78,12 +72,14 @@ class MunichChainLadder:
             self.incurred.drop_diagonals(back),
             last_sigma=self.last_sigma,
             sigma=dict(enumerate(self._ladders[0].selected_sigma[: triangle.shape[1] - 1], 1)),
-            draws=self.draws,
-            seed=self.seed,
         )
 
-    def fit(self) -> MunichResults:
-        """Estimate both chain ladders and their corrections, and project the two together."""
+    def fit(self, *, draws: int = 2_000, seed: Seed = 0) -> MunichResults:
+        """Estimate both chain ladders and their corrections, and project the two together.
+
+        ``draws`` and ``seed`` are those of the bootstrap behind the errors.
+        """
+        draws, sequence = check_count("draws", draws, 100, MAX_BOOTSTRAP), seed_sequence(seed)
         separate = []
         for side, ladder in zip(SIDES, self._ladders, strict=True):
             try:
@@ -91,12 +87,22 @@ class MunichChainLadder:
                     separate.append(ladder.fit())
             except GlmactError as error:
                 raise GlmactError(f"ChainLadder cannot fit the {side} triangle. {error}") from None
-        return MunichResults(self, separate)
+        return MunichResults(self, separate, draws, sequence)
 
 
 def _check_pair(paid: Triangle, incurred: Triangle) -> None:
     labels = [[str(origin) for origin in side.origins] for side in (paid, incurred)]
-    if labels[0] != labels[1] or paid.timeline.steps != incurred.timeline.steps:
+    one, other = paid.timeline, incurred.timeline
+    clash = any(
+        None not in pair and pair[0] != pair[1]
+        for pair in (
+            (one.steps, other.steps),
+            (one.start, other.start),
+            (one.first_age, other.first_age),
+            (one.dev_months, other.dev_months),
+        )
+    )
+    if labels[0] != labels[1] or clash:
         raise GlmactError(
             f"The two triangles must cover the same periods. Paid has {paid.describe()}; "
             f"incurred has {incurred.describe()}."

@@ -14,11 +14,12 @@ from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import label_axis, points
 from glmact.reserving import mack, review
 from glmact.reserving.chain_ladder_results import ChainLadderResults
-from glmact.reserving.diagnostics import cells
+from glmact.reserving.diagnostics import cells, warn_of_stale
 from glmact.reserving.practice import munich_kernel as kernel
 from glmact.reserving.practice.rereserving import advance
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.simulation import Draws, Sampler
+from glmact.reserving.triangle import Triangle
 
 if TYPE_CHECKING:
     from glmact.reserving.practice.munich import MunichChainLadder
@@ -40,7 +41,14 @@ class MunichResults(ReserveResult):
 
     model: "MunichChainLadder"
 
-    def __init__(self, model: "MunichChainLadder", separate: list[ChainLadderResults]) -> None:
+    def __init__(
+        self,
+        model: "MunichChainLadder",
+        separate: list[ChainLadderResults],
+        draws: int,
+        seed: np.random.SeedSequence,
+    ) -> None:
+        self._draws, self._seed = draws, seed
         self.model, self.separate = model, dict(zip(SIDES, separate, strict=True))
         triangle = self.triangle = model.triangle
         self._cumulative = np.stack([side.triangle.cumulative_values for side in separate])
@@ -56,6 +64,7 @@ class MunichResults(ReserveResult):
         count = triangle.shape[0] + 1
         self._by_calendar = process[count:], parameter[count:]
         self._set_forecast(triangle, self._both[0], process[:count], parameter[:count])
+        warn_of_stale(triangle)
         for text in self._instability():
             warn(text)
 
@@ -95,7 +104,7 @@ class MunichResults(ReserveResult):
 
     def _bootstrap_variances(self) -> tuple[FloatArray, FloatArray]:
         """Return the variances by origin, in total and by calendar period."""
-        (periods, place), future, draws = self._calendar_periods, self._future, self.model.draws
+        (periods, place), future, draws = self._calendar_periods, self._future, self._draws
         rows, ages = np.nonzero(future)[0], self.triangle.ages
         to_origin, to_period = indicators(rows, len(future)), indicators(place, len(periods))
 
@@ -103,7 +112,7 @@ class MunichResults(ReserveResult):
             paid = increments[:, 0, future]
             return np.column_stack([paid @ to_origin, paid.sum(axis=1), paid @ to_period])
 
-        rng = np.random.default_rng(seed_sequence(self.model.seed))
+        rng = np.random.default_rng(seed_sequence(self._seed))
         size, centre = max(1, _CHUNK_CELLS // future.size), sums(self._both[None])
         process, parameter, lambdas = np.zeros(centre.size), np.zeros(centre.size), []
         for start in range(0, draws, size):
@@ -146,6 +155,9 @@ class MunichResults(ReserveResult):
             columns |= {f"{side}_factor": ladder.factors, f"{side}_sigma": ladder.sigma}
             columns[f"{side}_rho"] = rho
         return pd.DataFrame(columns, self.separate["paid"].factors.index)
+
+    def _refit(self, triangle: Triangle) -> "MunichResults":
+        return self.model.with_triangle(triangle).fit(draws=self._draws, seed=self._seed)
 
     def _calendar_variances(self) -> tuple[FloatArray, FloatArray]:
         return self._by_calendar
@@ -207,11 +219,10 @@ class MunichResults(ReserveResult):
         }
 
     def _conventions(self) -> dict[str, str]:
-        ladder, model = self.separate["paid"].conventions, self.model
         return {
             "Reserve": "the paid ultimate less the latest paid amount",
-            **ladder,
-            "Errors": f"bootstrap of {model.draws:,} draws with seed {model.seed.entropy}, since "
+            **self.separate["paid"].conventions,
+            "Errors": f"bootstrap of {self._draws:,} draws with seed {self._seed.entropy}, since "
             "the method has no formula; sigma and rho are held at their estimates",
         }
 

@@ -11,10 +11,11 @@ from glmact.reserving.chain_ladder import ChainLadder
 from glmact.reserving.triangle import Triangle
 
 
-def shares(factors: FloatArray) -> FloatArray:
-    """Return the part of the ultimate that falls in each period, from the steps' factors."""
+def shares(factors: FloatArray, idle: int) -> FloatArray:
+    """Return the part of the ultimate that falls in each period; none in the first ``idle``."""
     ones = np.ones((*factors.shape[:-1], 1))
     developed = np.cumprod(np.concatenate([ones, factors], axis=-1), axis=-1)
+    developed[..., :idle] = 0.0
     return np.diff(developed / developed[..., -1:], prepend=0.0)
 
 
@@ -99,12 +100,19 @@ class AdditivePattern:
 Pattern = LadderPattern | AdditivePattern
 
 
-def estimate(pattern: Pattern, triangle: Triangle) -> FloatArray:
-    """Return the triangle's factors, refusing a pattern with a gap."""
+def estimate(pattern: Pattern, triangle: Triangle) -> tuple[FloatArray, int]:
+    """Return the factors, and the number of periods before any origin has claims.
+
+    No finite factor leads out of those periods. They hold a 1, which `shares` takes no notice of.
+    Any other gap in the pattern is refused.
+    """
     factors = pattern.factors(triangle.cumulative_values)
+    empty = ~np.nan_to_num(triangle.cumulative_values[:, :-1]).any(axis=0)
+    idle = int(np.cumprod(empty & np.isnan(factors)).sum())
+    factors[:idle] = 1.0
     if (lacking := np.flatnonzero(~(factors > 0)) + 1).size:
         raise GlmactError(
             f"The development pattern has no positive factor for {named('step', lacking)}. "
             + pattern.explain(int(lacking[0]))
         )
-    return factors
+    return factors, idle

@@ -35,7 +35,7 @@ class PriorFit:
     ) -> None:
         triangle = model.triangle
         self.model, self.ages, self.correlation = model, triangle.ages, correlation
-        self.factors = pattern.estimate(model._pattern, triangle)
+        self.factors, self.idle = pattern.estimate(model._pattern, triangle)
         self.latest = np.nan_to_num(triangle.latest_values)
         self.past: BoolArray = np.arange(triangle.shape[1]) < self.ages[:, None]
         self.tail: FittedTail | None = None
@@ -44,7 +44,7 @@ class PriorFit:
         weighted = by_factor * self.scale * np.abs(self.mean)
         among = weighted.reshape(len(weighted), -1) @ by_factor.reshape(len(weighted), -1).T
         if model.tail is not None:
-            self.tail = fit_tail(model.tail, self.factors, np.sqrt(np.diag(among)))
+            self.tail = fit_tail(model.tail, self.known_factors, np.sqrt(np.diag(among)))
         tail, tail_se = (1.0, 0.0) if self.tail is None else (self.tail.factor, self.tail.se)
         self.inputs = np.r_[self.factors, tail, self.latest, model.volume]
         self.levels, self.shares = self.forecast(self.inputs)
@@ -66,13 +66,18 @@ class PriorFit:
         self._steps[latest] = _STEP * np.abs(self.latest).max() or _STEP
         self._slopes = [self.slope(values) for values in self.forecast(self.nudged())]
 
+    @property
+    def known_factors(self) -> FloatArray:
+        """The factors, with NaN for the steps that start before any origin has claims."""
+        return np.where(np.arange(len(self.factors)) < self.idle, np.nan, self.factors)
+
     @staticmethod
     def _developed(shares: FloatArray, ages: IntArray) -> FloatArray:
         return np.where(ages > 0, shares.cumsum(axis=-1)[..., ages - 1], 0.0)
 
     def _fit_past(self, own_levels: bool) -> None:
         """Set the past cells' means, their residuals and the scale; a tail changes none of them."""
-        shares = pattern.shares(self.factors)
+        shares = pattern.shares(self.factors, self.idle)
         developed = self._developed(shares, self.ages)
         if own_levels:
             levels: FloatArray = self.latest / np.where(developed > 0, developed, np.inf)
@@ -118,7 +123,7 @@ class PriorFit:
     ) -> tuple[FloatArray, FloatArray]:
         """Return the origins' levels and the periods' shares, for a stack of inputs."""
         factors, latest, volume = self.split(inputs)
-        shares = pattern.shares(np.where(factors > 0, factors, np.nan))
+        shares = pattern.shares(np.where(factors > 0, factors, np.nan), self.idle)
         developed = self._developed(shares, self.ages if ages is None else ages)
         levels = self.model._levels(latest, developed, volume)
         return levels, shares[..., :-1] if self.tail is None else self.tail.spread(shares)
@@ -148,6 +153,7 @@ class PriorFit:
         """Return the expected increments once a stack of one year's amounts is known."""
         model, width = self.model, self.past.shape[1]
         factors = model._pattern.factors(advance(model.triangle, year, paid), year)
+        factors[..., : self.idle] = 1.0
         tail = np.ones(len(paid)) if model.tail is None else model.tail._factor(factors)
         latest = self.latest + paid[..., :width].sum(axis=-1)
         inputs = np.c_[factors, tail, latest, np.broadcast_to(model.volume, latest.shape)]

@@ -15,7 +15,7 @@ from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import amount_axis, label_axis
 from glmact.reserving import review
 from glmact.reserving.chain_ladder_results import ladder_conventions
-from glmact.reserving.diagnostics import cells
+from glmact.reserving.diagnostics import cells, elapsed, warn_of_stale
 from glmact.reserving.practice import clock, pattern
 from glmact.reserving.practice.prior_fit import PriorFit
 from glmact.reserving.results import ReserveResult
@@ -34,7 +34,7 @@ class PriorResults(ReserveResult, ModelResults):
     params : Series
         The development factors, and any tail factor.
     factors : Series
-        By step.
+        By step; NaN, and not in ``params``, for a step that starts before any origin has claims.
     scale : float
         The over-dispersion of the increments.
     prior_cv : float
@@ -55,9 +55,14 @@ class PriorResults(ReserveResult, ModelResults):
             parameter = fit.variance(self._gradient)
         self._set_forecast(triangle, increments, np.r_[process, process.sum()], parameter)
         steps = pd.RangeIndex(1, len(fit.factors) + 1, name="dev")
-        self.factors, self.prior_cv = pd.Series(fit.factors, steps, name="factor"), fit.prior_cv
+        self.factors, self.prior_cv = (
+            pd.Series(fit.known_factors, steps, name="factor"),
+            fit.prior_cv,
+        )
         if self._own_levels:
             self._check_units()
+        self._check_part_origin()
+        warn_of_stale(triangle)
         params, slopes = self._parameters()
         covariance = slopes @ fit.covariance @ slopes.T
         ModelResults.__init__(
@@ -73,13 +78,25 @@ class PriorResults(ReserveResult, ModelResults):
                 f"{format_number(actual)}. Check their units: a loss ratio of 70% is 0.7."
             )
 
+    def _check_part_origin(self) -> None:
+        """Warn of a latest origin whose volume seems to cover only the time that has passed."""
+        part, volume = elapsed(self.triangle), self.model.volume
+        if part < 1 and len(volume) > 1 and volume[-1] < (1 + part) / 2 * volume[-2]:
+            warn(
+                f"Origin {self.triangle.origins[-1]} is {part:.0%} of the way through its period, "
+                f"and its exposure or prior is {volume[-1] / volume[-2]:.0%} of the one before. "
+                "The pattern is that of a whole period: give the whole period's exposure or "
+                "prior, not the part earned so far."
+            )
+
     def _parameters(self) -> tuple[pd.Series, FloatArray]:
         """Return the parameters, and their derivatives in the fit's inputs."""
         fit = self._fit
         names = [f"factor[{step}]" for step in self.factors.index] + ["tail"] * (
             fit.tail is not None
         )
-        return pd.Series(fit.inputs[: len(names)], names), np.eye(len(names), len(fit.inputs))
+        params, slopes = pd.Series(fit.inputs[: len(names)], names), np.eye(len(fit.inputs))
+        return params.iloc[fit.idle :].copy(), slopes[fit.idle : len(names)]
 
     @property
     def tail(self) -> pd.Series:
@@ -91,10 +108,10 @@ class PriorResults(ReserveResult, ModelResults):
     @property
     def development(self) -> pd.DataFrame:
         """By step: the factor, its standard error, and the part ``developed`` at its start."""
-        steps = len(self.factors)
-        errors, developed = self.bse.to_numpy()[:steps], self._fit.shares.cumsum()[:steps]
-        table = self.factors.to_frame()
-        return table.assign(se=errors, to_ultimate=1 / developed, developed=developed)
+        steps, blank = len(self.factors), np.full(self._fit.idle, np.nan)
+        errors, developed = np.r_[blank, self.bse][:steps], self._fit.shares.cumsum()[:steps]
+        table, to_ultimate = self.factors.to_frame(), 1 / np.where(developed, developed, np.nan)
+        return table.assign(se=errors, to_ultimate=to_ultimate, developed=developed)
 
     @property
     def expected(self) -> pd.DataFrame:
@@ -110,7 +127,8 @@ class PriorResults(ReserveResult, ModelResults):
         if (exposure := triangle.exposure) is not None:
             table.insert(0, "exposure", exposure)
             table.insert(1, "loss_ratio", prior / exposure.where(exposure > 0))
-        return table.assign(projected=fit.latest / developed, ultimate=self.reserves["ultimate"])
+        projected = fit.latest / np.where(developed, developed, np.nan)
+        return table.assign(projected=projected, ultimate=self.reserves["ultimate"])
 
     @property
     def prior_se(self) -> pd.Series:
@@ -215,6 +233,10 @@ class PriorResults(ReserveResult, ModelResults):
         fit, triangle, texts = self._fit, self.triangle, self._level_notes()
         if (idle := (self.model.volume == 0) & (fit.latest != 0) & self._future.any(axis=1)).any():
             texts.append(f"The prior is zero for {named('origin', triangle.origins[idle])}.")
+        if fit.idle:
+            texts.append(
+                f"No origin has claims before dev {fit.idle + 1}, so the pattern starts there."
+            )
         if fit.unexplained.any():
             texts.append(
                 f"The fitted mean is zero at {cells(triangle, fit.unexplained)}, though the amount "
@@ -266,7 +288,7 @@ class CapeCodResults(PriorResults):
 
         def loss_ratio(inputs: FloatArray) -> FloatArray:
             factors, latest, volume = fit.split(inputs)
-            developed = fit._developed(pattern.shares(factors), fit.ages)
+            developed = fit._developed(pattern.shares(factors, fit.idle), fit.ages)
             return self.model._loss_ratios(latest, developed, volume)[..., -1:]
 
         params["loss_ratio"] = loss_ratio(fit.inputs)[0]

@@ -190,7 +190,7 @@ def test_a_full_square_has_nothing_outstanding():
     [
         (lambda wide: ga.DynamicReserve(wide([[0, 0, 0], [1, 2], [1]])).fit(), r"dev 3.*trim\(\)"),
         (lambda wide: ga.DynamicReserve(wide([[1, 2, 3]])).fit(), "at least two"),
-        (lambda wide: ga.DynamicReserve(wide(np.ones((130, 130)))), "to_grain"),
+        (lambda wide: ga.DynamicReserve(wide(np.ones((130, 130)).cumsum(1))), "to_grain"),
         (lambda wide: ga.DynamicReserve(wide([[1, 2], [1]]), prior="paid"), "DynamicPrior"),
         (lambda wide: ga.DynamicPrior(calendar=-1), "calendar"),
         (lambda wide: ga.DynamicReserve(wide([[1, 2], [1]])).fit().cdf("x"), "numbers"),

@@ -100,7 +100,7 @@ def test_compare_refuses_what_does_not_compare(load):
 def test_every_result_pickles_plots_and_reports(load, tmp_path):
     paid = load("comauto 353")
     cape = ga.CapeCod(paid, tail="exponential").fit()
-    munich = ga.MunichChainLadder(paid, load("comauto 353", "incurred"), draws=100).fit()
+    munich = ga.MunichChainLadder(paid, load("comauto 353", "incurred")).fit(draws=100)
     comparison = ga.compare(cape, munich, draws=50)
     views = [cape.one_year(50), cape.cash_flows(level=0.75, draws=50), cape.backtest(draws=50)]
     for result in (cape, munich, comparison, *views):

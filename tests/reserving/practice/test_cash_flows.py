@@ -56,9 +56,9 @@ def test_the_risk_adjustment_comes_from_the_discounted_draws(result):
 
 def test_amounts_of_past_periods_are_not_compounded():
     rows = [[10, 20, 30, 33], [10, 21, 30, 34], [11], [10, 19], [12]]
-    flows = (
-        ga.ChainLadder(ga.Triangle.from_wide(rows, cumulative=True)).fit().cash_flows(discount=0.1)
-    )
+    with pytest.warns(ga.GlmactWarning, match="stop before"):
+        result = ga.ChainLadder(ga.Triangle.from_wide(rows, cumulative=True)).fit()
+    flows = result.cash_flows(discount=0.1)
     assert flows.by_calendar["time"].tolist() == [0, 0, 0.5, 1.5, 2.5]
     assert "already past" in flows.findings[0].text
 

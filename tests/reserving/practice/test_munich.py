@@ -30,7 +30,7 @@ FIRE = [ga.Triangle.from_wide(rows, cumulative=True) for rows in (PAID, INCURRED
 @pytest.mark.parametrize("name", ["quarg_mack", "comauto 353", "ppauto 1767", "othliab 1767"])
 def test_both_ultimates_equal_the_chainladder_package(name, rule, peer, load):
     pair = FIRE if name == "quarg_mack" else (load(name), load(name, "incurred"))
-    result = ga.MunichChainLadder(*pair, last_sigma=rule, draws=100).fit()
+    result = ga.MunichChainLadder(*pair, last_sigma=rule).fit(draws=100)
     wanted = peer("munich")[name][rule]
     assert_allclose(result.params, wanted["lambdas"], rtol=1e-9)
     assert_allclose(result.reserves["ultimate"], wanted["paid"], rtol=1e-10)
@@ -59,7 +59,7 @@ def test_without_the_correction_the_bootstrap_gives_macks_errors(load, monkeypat
     monkeypatch.setattr(kernel.Parameters, "slopes", property(lambda self: 0 * self.sigma))
     paid, incurred = load("ppauto 1767"), load("ppauto 1767", "incurred")
     result, mack = (
-        ga.MunichChainLadder(paid, incurred, draws=10_000).fit(),
+        ga.MunichChainLadder(paid, incurred).fit(draws=10_000),
         ga.ChainLadder(paid).fit(),
     )
     assert_allclose(result.reserves, mack.reserves, rtol=0.03)
@@ -70,7 +70,7 @@ def test_without_the_correction_the_bootstrap_gives_macks_errors(load, monkeypat
 
 
 def test_errors_are_seeded_and_agree_with_the_simulation():
-    result, again, other = (ga.MunichChainLadder(*FIRE, seed=seed).fit() for seed in (1, 1, 2))
+    result, again, other = (ga.MunichChainLadder(*FIRE).fit(seed=seed) for seed in (1, 1, 2))
     assert result.total.equals(again.total) and result.total["se"] != other.total["se"]
     for method in ("bootstrap", "parametric"):
         spread = result.simulate(4_000, seed=1, method=method).std()
@@ -80,7 +80,8 @@ def test_errors_are_seeded_and_agree_with_the_simulation():
 
 def test_a_back_test_cuts_both_triangles():
     earlier = ga.MunichChainLadder(*(side.drop_diagonals(1) for side in FIRE)).fit()
-    test = ga.MunichChainLadder(*FIRE).fit().backtest(1, draws=100)
+    test = ga.MunichChainLadder(*FIRE).fit(draws=300, seed=5).backtest(1, draws=100)
+    assert "300 draws with seed 5" in test.refit.conventions["Errors"]
     assert_allclose(test.total["expected"], earlier.by_calendar["reserve"].iloc[0])
 
 
