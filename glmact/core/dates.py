@@ -88,6 +88,6 @@ def to_dates(values: pd.Series, what: str, dayfirst: bool | None = None) -> pd.S
     side = int(unread[:, 0].sum() > unread[:, 1].sum() if dayfirst is None else not dayfirst)
     if unread[:, side].any():
         example = found[int(np.argmax(unread[:, side]))]
-        advice = f"Write dates such as {example!r} as 2020-12-31."
+        advice = f"Write dates such as {str(example)!r} as 2020-12-31."
         refuse_rows(values.index, unread[codes, side], f"{what} is not a valid date", advice)
     return pd.Series(both[:, side].astype("datetime64[s]")[codes], values.index, name=values.name)

@@ -10,7 +10,7 @@ from glmact.core.errors import GlmactError, check_choice, check_count, check_num
 from glmact.core.types import BoolArray, FloatArray
 from glmact.reserving import mack
 from glmact.reserving.chain_ladder_results import ChainLadderResults
-from glmact.reserving.diagnostics import cells, warn_of_stale
+from glmact.reserving.diagnostics import cells
 from glmact.reserving.results import check_triangle
 from glmact.reserving.selection import mark_cells, surviving_cells
 from glmact.reserving.triangle import Triangle
@@ -133,7 +133,6 @@ class ChainLadder:
         # Only the steps that some origin with claims has still to take need an estimate.
         needed = (triangle.future()[:, 1:] & (triangle.latest_values != 0)[:, None]).any(axis=0)
         self._require(needed & np.isnan(factors), needed & np.isnan(sigma2), links)
-        warn_of_stale(triangle)
         return ChainLadderResults(self, links, factors, sigma2)
 
     def _require(self, no_factor: BoolArray, no_sigma: BoolArray, links: mack.Links) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from glmact.core.errors import counted, listing, named, warn
+from glmact.core.errors import counted, listing, named
 from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.report import Finding
 from glmact.reserving.triangle import Triangle
@@ -55,12 +55,6 @@ def stale_origins(triangle: Triangle) -> list[str]:
             )
         notes.append(text)
     return notes
-
-
-def warn_of_stale(triangle: Triangle) -> None:
-    """Warn of `stale_origins`."""
-    for text in stale_origins(triangle):
-        warn(text)
 
 
 def _stale(triangle: Triangle) -> BoolArray:

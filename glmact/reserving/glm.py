@@ -17,7 +17,7 @@ from glmact.regression.fitting import fit_arrays
 from glmact.regression.glm import RegressionModel, scale_rule
 from glmact.regression.hierarchical.specification import fit_mixed
 from glmact.regression.hierarchical.terms import Variances
-from glmact.reserving.diagnostics import cells, warn_of_stale
+from glmact.reserving.diagnostics import cells
 from glmact.reserving.glm_random import ReserveHGLMResults, reserving_law
 from glmact.reserving.glm_results import ReserveGLMResults
 from glmact.reserving.periods import MAX_PERIODS
@@ -188,7 +188,6 @@ class ReserveGLM(RegressionModel):
             )
         except ConvergenceError as error:
             raise ConvergenceError(self._diagnose(error)) from None
-        warn_of_stale(self.triangle)
         if self.law is None:
             return ReserveGLMResults(self, fit, rule)
         options: dict[str, Any] = {"method": method, "variances": variances}

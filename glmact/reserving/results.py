@@ -75,7 +75,7 @@ class ReserveResult(Result):
             raise GlmactError(
                 f"The reserve or its error overflows for {where}. Use a simpler model."
             )
-        for note in diagnostics.gaps(triangle):
+        for note in [*diagnostics.gaps(triangle), *diagnostics.stale_origins(triangle)]:
             warn(note)
 
     @abstractmethod

@@ -117,12 +117,15 @@ def charts(result: "ReserveResult") -> dict[str, Chart]:
         for key, (name, x, labels) in axes.items()
     }
     labelled = triangle.label(grid).rename_axis(index="Origin", columns="Development period")
-    return {
-        "reserves": _reserve_chart(result),
-        "development": _development_chart(result),
+    checks = {
         **by_axis,
         "heatmap": heat_map("Residual heat map", labelled),
         "qq": qq_chart(residuals),
+    }
+    return {
+        "reserves": _reserve_chart(result),
+        "development": _development_chart(result),
+        **(checks if residuals.size else {}),
         "distribution": Chart(
             "Distribution of the total reserve", lambda ax: result.simulate(seed=0)._paint(ax)
         ),
@@ -153,7 +156,11 @@ def sections(result: "ReserveResult", distribution: Sequence[Table | Chart | str
         Section("Estimates", estimates),
         Section("Distribution", distribution),
         Section("Model", [*result._method_tables(), *own]),
-        Section("Diagnostics", [drawn[name] for name in _DIAGNOSTICS]),
+        Section(
+            "Diagnostics",
+            [drawn[name] for name in _DIAGNOSTICS if name in drawn]
+            or ["The fit has no residuals."],
+        ),
         Section("Data", data),
     ]
 

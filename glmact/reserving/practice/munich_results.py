@@ -14,7 +14,7 @@ from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import label_axis, points
 from glmact.reserving import mack, review
 from glmact.reserving.chain_ladder_results import ChainLadderResults
-from glmact.reserving.diagnostics import cells, warn_of_stale
+from glmact.reserving.diagnostics import cells
 from glmact.reserving.practice import munich_kernel as kernel
 from glmact.reserving.practice.rereserving import advance
 from glmact.reserving.results import ReserveResult
@@ -64,7 +64,6 @@ class MunichResults(ReserveResult):
         count = triangle.shape[0] + 1
         self._by_calendar = process[count:], parameter[count:]
         self._set_forecast(triangle, self._both[0], process[:count], parameter[:count])
-        warn_of_stale(triangle)
         for text in self._instability():
             warn(text)
 

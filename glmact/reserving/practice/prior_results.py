@@ -15,7 +15,7 @@ from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import amount_axis, label_axis
 from glmact.reserving import review
 from glmact.reserving.chain_ladder_results import ladder_conventions
-from glmact.reserving.diagnostics import cells, elapsed, warn_of_stale
+from glmact.reserving.diagnostics import cells, elapsed
 from glmact.reserving.practice import clock, pattern
 from glmact.reserving.practice.prior_fit import PriorFit
 from glmact.reserving.results import ReserveResult
@@ -62,7 +62,6 @@ class PriorResults(ReserveResult, ModelResults):
         if self._own_levels:
             self._check_units()
         self._check_part_origin()
-        warn_of_stale(triangle)
         params, slopes = self._parameters()
         covariance = slopes @ fit.covariance @ slopes.T
         ModelResults.__init__(

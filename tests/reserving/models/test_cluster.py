@@ -8,6 +8,8 @@ from scipy import stats
 import glmact as ga
 from glmact.reserving.models.cluster_kernels import claim_moments, mean_variance
 
+# The small cases pair an old origin with a young one, and skip those between.
+pytestmark = pytest.mark.filterwarnings("ignore:The data stop before the latest diagonal")
 COUNTS = ga.datasets.load_triangle("payment_counts")
 DELAYS = np.array([2.41, 11.36, 10.37, 7.95, 6.49, 5.26, 4.30, 4.04, 3.00, 2.94, 2.60, 2.09]) / 100
 

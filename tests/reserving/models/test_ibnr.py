@@ -11,6 +11,8 @@ from scipy import stats
 
 import glmact as ga
 
+# The small cases pair an old origin with a young one, and skip those between.
+pytestmark = pytest.mark.filterwarnings("ignore:The data stop before the latest diagonal")
 COUNTS = ga.datasets.load_triangle("payment_counts")
 RATES = np.array([3.0, 2.0, 1.0])
 SIZES = {1: stats.gamma(2, scale=3), 2: stats.gamma(3, scale=4), 3: stats.gamma(1, scale=20)}
@@ -354,3 +356,9 @@ def test_the_papers_moment_estimators_by_hand():
     first = levels.mean()
     second = np.mean(levels**2) - first * np.mean(1 / volume)
     assert_allclose(asymptotic, [first * 47 / 70, first * 23 / 70, second / first**2 - 1])
+
+
+def test_totals_have_no_residual_plots():
+    known = ga.IBNRParameters(mean=[0.4, 0.2, 0.1], within=[9, 6, 4], risk_variance=0.05)
+    result = ga.CredibilityIBNR.from_totals([380, 640, 750, 720], 1000, known).fit()
+    assert result.plot_kinds == ["reserves", "development", "distribution"]

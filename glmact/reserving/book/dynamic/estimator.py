@@ -10,7 +10,6 @@ from glmact.reserving.book.dynamic.design import Cells
 from glmact.reserving.book.dynamic.posterior import approximate
 from glmact.reserving.book.dynamic.prior import DynamicPrior
 from glmact.reserving.book.dynamic.results import DynamicReserveResults
-from glmact.reserving.diagnostics import warn_of_stale
 from glmact.reserving.results import check_triangle
 from glmact.reserving.triangle import Triangle
 
@@ -67,7 +66,6 @@ class DynamicReserve:
             prior = replace(prior, level=min(_LEVEL_WITHOUT_EXPOSURE * prior.level, 10))
         if note:
             warn(note)
-        warn_of_stale(self.triangle)
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
                 model, mode = approximate(cells, prior)
