@@ -86,7 +86,7 @@ def run() -> Iterator[Row]:
     yield scales(f"{task}, then ten times that", ours, seconds(lambda: fit(large), 2), 15)
     for groups in ("policy", "branch/policy"):
         code = f"from benchmarks.bench_hglm import *; fit(portfolio(200_000), {groups!r}).summary()"
-        yield fits_in(f"HGLM, a million rows, (1 | {groups})", peak_megabytes(code), 2000)
+        yield fits_in(f"HGLM, a million rows, by {groups}", peak_megabytes(code), 2000)
     yield faster(task, ours, "glmer(nAGQ=0)", _in_r(data, "lme4", ", nAGQ = 0")[0], 3)
     time, *theirs = _in_r(data, "glmmTMB", "")
     yield faster(task, ours, "glmmTMB", time, 10)

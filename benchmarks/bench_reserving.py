@@ -1,5 +1,6 @@
 """Mack, the bootstrap and the over-dispersed Poisson model, errors included; and start-up."""
 
+import compileall
 from collections.abc import Iterator
 from functools import partial
 
@@ -9,7 +10,7 @@ import pandas as pd
 import statsmodels.formula.api as smf
 
 import glmact as ga
-from benchmarks.harness import Row, faster, python, seconds
+from benchmarks.harness import ROOT, Row, faster, python, seconds
 
 CROSS = "incremental ~ C(origin) + C(dev)"
 
@@ -51,6 +52,8 @@ def run() -> Iterator[Row]:
         size, ours = triangle.shape[0], seconds(partial(odp, triangle), repeats)
         peer = seconds(partial(statsmodels_odp, triangle.to_long()), repeats)
         yield faster(f"Over-dispersed Poisson, {size} x {size}", ours, "smf.glm", peer, target)
+    # pip compiled statsmodels to bytecode when it installed it, but not this editable checkout.
+    compileall.compile_dir(ROOT / "glmact", quiet=1)
     ours, peer = (
         seconds(partial(python, f"import {name}")) for name in ("glmact", "statsmodels.api")
     )

@@ -82,7 +82,11 @@ class DesignMatrix:
         bottom = dense(self.body.T @ weighted)
         if not self.table.shape[1]:
             return bottom
-        cross = dense(self.table.T @ (self._members @ weighted))
+        if sparse.issparse(weighted) or not weighted.flags.f_contiguous or len(weights) < 1000:
+            by_cell = self._members @ weighted
+        else:  # the sparse product would first copy it into rows
+            by_cell = np.column_stack([self._by_cell(column) for column in weighted.T])
+        cross = dense(self.table.T @ by_cell)
         return np.vstack([np.hstack([top, cross]), np.hstack([cross.T, bottom])])
 
     def squared_norms(self, root: FloatArray) -> FloatArray:

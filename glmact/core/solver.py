@@ -15,6 +15,8 @@ from glmact.core.types import FloatArray, Matrix
 
 _HALVINGS = 40
 _FISHER_STEPS = 8
+#: Rows worked on at a time, so that the temporary arrays of a family's formulas stay in the cache.
+_BLOCK = 32_768
 
 
 class LinearMap(Protocol):
@@ -100,10 +102,20 @@ def mean_bounds(family: families.Family) -> tuple[float, float]:
     return float(family.valid[0]), float(family.valid[1])
 
 
+def _blocks(size: int) -> list[slice]:
+    return [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
+
+
 def row_scores(
     family: families.Family, response: FloatArray, weights: FloatArray, linear: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return each row's score and expected information for its linear predictor."""
+    if len(linear) > _BLOCK:
+        score, information = np.empty((2, len(linear)))
+        for part in _blocks(len(linear)):
+            given = response[part], weights[part], linear[part]
+            score[part], information[part] = row_scores(family, *given)
+        return score, information
     mean, slope = family.link.inverse(linear), family.link.inverse_deriv(linear)
     variance = family.variance(mean)
     ratio = np.divide(weights * slope, variance, out=np.zeros(len(mean)), where=variance > 0)
@@ -210,7 +222,10 @@ class _Problem:
         low, high = mean_bounds(self.family)
         if not (mean.min() >= low and mean.max() <= high):
             return None
-        deviance = float(self.family.deviance(self.response, mean, self.weights))
+        deviance = sum(
+            float(self.family.deviance(self.response[part], mean[part], self.weights[part]))
+            for part in _blocks(len(mean))
+        )
         objective = deviance + (0.0 if self.penalty is None else self.penalty.value(params))
         return _Point(params, linear, mean, deviance, objective) if np.isfinite(objective) else None
 
@@ -239,6 +254,16 @@ class _Problem:
                 return trial
         raise self.failure("the best fit lies on the edge of the range of the mean")
 
+    def noise_and_size(self, mean: FloatArray) -> tuple[float, float]:
+        """Return the mean squared Pearson residual, and the sum of squared means on that scale."""
+        noise = size = 0.0
+        for part in _blocks(len(mean)):
+            variance = np.maximum(self.family.variance(mean[part]), np.finfo(float).tiny)
+            precision = self.weights[part] / variance
+            noise += float((precision * (self.response[part] - mean[part]) ** 2).sum())
+            size += float((precision * mean[part] ** 2).sum())
+        return noise / len(mean), size
+
     def solve(self, start: FloatArray | None, max_iter: int, tolerance: float) -> Solution:
         point = (None if start is None else self.at(start)) or self.first_point()
         on_edge = np.isin(self.response, mean_bounds(self.family))
@@ -255,10 +280,7 @@ class _Problem:
 
             # The score is judged against the data's own noise, so units do not matter; `size`
             # sets the floor that rounding leaves when the fit is exact.
-            variance = np.maximum(self.family.variance(point.mean), np.finfo(float).tiny)
-            precision = self.weights / variance
-            noise = float(precision @ (self.response - point.mean) ** 2) / len(rows)
-            size = float(precision @ point.mean**2)
+            noise, size = self.noise_and_size(point.mean)
             small = decrement <= 1e-10 * noise + 1e-20 * size
             if small:
                 if np.any(below & (point.mean < -1e-9 * self.response)):

@@ -58,7 +58,7 @@ def test_module_entry_point_loads_no_optional_library():
     command = [sys.executable, "-X", "importtime", "-m", "glmact", "--version"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert done.stdout.strip() == f"glmact {ga.__version__}"
-    for library in ("matplotlib", "jinja2", "openpyxl", "tqdm"):
+    for library in ("matplotlib", "jinja2", "openpyxl", "tqdm", "scipy.signal"):
         assert f" {library}\n" not in done.stderr
 
 

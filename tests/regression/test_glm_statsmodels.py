@@ -150,3 +150,16 @@ def test_negative_binomial_dispersion_equals_maximum_likelihood():
     assert_allclose(
         ours.family_estimate[["lower", "upper"]], theirs.conf_int().loc["alpha"], rtol=0.05
     )
+
+
+@pytest.mark.parametrize("family", [F.Poisson(), F.Binomial()])
+def test_more_rows_than_the_solver_takes_at_a_time(family):
+    rng, size = np.random.default_rng(0), 70_000
+    data = pd.DataFrame(rng.normal(size=(size, 2)), columns=["x", "z"])
+    data = data.assign(zone=rng.integers(0, 4, size), weight=rng.integers(1, 4, size))
+    data["y"] = 1.0 * (rng.random(size) < 0.1 + 0.05 * data["zone"] + 0.05 * (data["x"] > 0))
+    formula = "y ~ C(zone) + x + z"
+    ours = ga.GLM(formula, data, family, weights="weight").fit()
+    theirs = smf.glm(formula, data, family=family, var_weights=data["weight"]).fit(tol=1e-13)
+    for name in ("params", "bse", "deviance"):
+        assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-8)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
-from statsmodels.tsa.stattools import levinson_durbin
 
 from glmact.core.errors import (
     ConvergenceError,
@@ -37,6 +36,8 @@ def _correlations(values: FloatArray, lags: int, centre: bool = True) -> FloatAr
 
 
 def _partial_correlations(values: FloatArray, lags: int) -> FloatArray:
+    from statsmodels.tsa.stattools import levinson_durbin  # slow to import
+
     return np.asarray(levinson_durbin(np.r_[1, _correlations(values, lags)], lags, True)[2][1:])
 
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import signal, stats
+from scipy import stats
 
 from glmact import aggregate
 from glmact.core.errors import GlmactError, UndefinedError
@@ -163,6 +163,8 @@ def _fractile(results: "IBNRResults", level: float) -> float:
         pmf = aggregate.discretise(sizes.laws[place], step, limit=step * points)
         return np.pad(pmf, (0, points + 2))[: points + 2]
 
+    from scipy.signal import fftconvolve  # slow to import
+
     total, spreads = np.ones(1), results._level_variance
     for rates, places, own, variance in zip(due, sizes.place, results._level, spreads, strict=True):
         if count := rates.sum():
@@ -172,7 +174,7 @@ def _fractile(results: "IBNRResults", level: float) -> float:
             for place in np.unique(places[rates > 0]).tolist():
                 mixed += rates[places == place].sum() / count * claim(place)
             part = aggregate.compound(law, np.trim_zeros(mixed, "b"), step=step).pmf
-            total = signal.fftconvolve(total, np.asarray(part)[:points])[:points]
+            total = fftconvolve(total, np.asarray(part)[:points])[:points]
     if not (reached := total.cumsum() >= level - 1e-12).any():
         raise GlmactError(f"The level {level} is too near 1 for an exact fractile.")
     return float(step * np.argmax(reached))
