@@ -1,7 +1,6 @@
 """Run every benchmark, or those named: ``python -m benchmarks reserving glm``."""
 
 import importlib
-import logging
 import os
 import pkgutil
 import platform
@@ -18,7 +17,6 @@ def main() -> int:
     if unknown := set(sys.argv[1:]) - set(names):
         sys.exit(f"Unknown benchmark {', '.join(unknown)}. Choose from {', '.join(names)}.")
     warnings.simplefilter("ignore")  # the peers warn freely
-    logging.disable(logging.INFO)
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| Task | Measured | Result | Target | Met |\n|---|---|---|---|---|")
     missed = False

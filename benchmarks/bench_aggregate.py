@@ -49,8 +49,10 @@ def against_gemact() -> Iterator[Row]:
     """Both start from the lognormal law; gemact is given a short grid that serves."""
     try:
         import gemact
+        import twiggy
     except ImportError:
         raise Unavailable("needs gemact") from None
+    twiggy.emitters.clear()  # gemact logs each call, which would count against its time
     logging.disable(logging.WARNING)
     count = stats.poisson(500)
     terms = {

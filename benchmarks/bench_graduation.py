@@ -1,5 +1,6 @@
 """Whittaker smoothing of England and Wales against mgcv, and memory."""
 
+import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -47,7 +48,7 @@ def against_mgcv(ages: int, years: int) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "cells.csv"
         data.to_csv(path, index=False)
-        output = rscript(MGCV.format(path=path.as_posix()), "mgcv")
+        output = rscript(MGCV.format(path=path.as_posix()), "mgcv", timeout=300)
     theirs, *logs = map(float, output.split())
     task = f"Whittaker with REML, {ages} ages x {years} years"
     yield faster(task, seconds(lambda: smooth(data), 3), "mgcv", theirs, 20)
@@ -60,5 +61,7 @@ def run() -> Iterator[Row]:
     whole = f"pd.read_csv({str(external('ew_male_mortality.csv'))!r})"
     code = f"from benchmarks.bench_graduation import *; smooth({whole})"
     yield fits_in("Whittaker with REML, 101 ages x 51 years", peak_megabytes(code), 1000)
-    # mgcv is dense, with a coefficient a cell: even this grid takes it minutes.
-    yield from against_mgcv(40, 20)
+    try:
+        yield from against_mgcv(60, 30)
+    except subprocess.TimeoutExpired:  # mgcv is dense, and needs a fast BLAS for that grid
+        yield from against_mgcv(40, 20)

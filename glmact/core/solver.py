@@ -17,6 +17,9 @@ _HALVINGS = 40
 _FISHER_STEPS = 8
 #: Rows worked on at a time, so that the temporary arrays of a family's formulas stay in the cache.
 _BLOCK = 32_768
+#: numpy and scipy each bring a BLAS, whose threads spin against the other's when calls alternate.
+#: Smaller matrices use no threads, and larger ones repay scipy's triangular routines.
+_NUMPY_SIZES = range(64, 1000)
 
 
 class LinearMap(Protocol):
@@ -64,7 +67,10 @@ class Cholesky:
 
     def __init__(self, matrix: FloatArray) -> None:
         self.upper: FloatArray
-        self.upper, failed = lapack.dpotrf(matrix) if len(matrix) else (matrix, 0)
+        if len(matrix) in _NUMPY_SIZES:
+            self.upper, failed = np.linalg.cholesky(matrix.T).T, 0
+        else:
+            self.upper, failed = lapack.dpotrf(matrix) if len(matrix) else (matrix, 0)
         if failed or not np.isfinite(self.upper.diagonal()).all():
             raise np.linalg.LinAlgError("not positive definite")
 
@@ -73,6 +79,8 @@ class Cholesky:
 
     def inverse_root(self) -> FloatArray:
         """Return R such that ``R @ R.T`` is the matrix's inverse."""
+        if len(self.upper) in _NUMPY_SIZES:
+            return np.linalg.inv(self.upper)
         return np.asarray(lapack.dtrtri(self.upper)[0] if len(self.upper) else self.upper)
 
     def log_determinant(self) -> float:
