@@ -1,18 +1,25 @@
 """The file argument and reading options that every command shares."""
 
 import argparse
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from typing import Any
 
 import pandas as pd
+import patsy.builtins
 
 from glmact.io.options import Dialect
+from glmact.io.roles import respell
 from glmact.io.table import read_sheet
 from glmact.io.triangle import read_long
 from glmact.reserving import Triangle
 from glmact.reserving.periods import GRAINS
 
+#: A name in Q(), or one that is no function, module or keyword argument.
+_COLUMN_NAME = re.compile(
+    r"""Q\('([^']*)'\)|Q\("([^"]*)"\)|\b([^\W\d]\w*)\b(?!\s*(?:[(.]|=[^=]))"""
+)
 _COLUMNS = {
     "origin": "origin periods",
     "dev": "lags or ages in months",
@@ -49,9 +56,19 @@ def _dialect(arguments: argparse.Namespace) -> Dialect:
     return Dialect(**{field.name: getattr(arguments, field.name) for field in fields(Dialect)})
 
 
-def load_table(arguments: argparse.Namespace) -> pd.DataFrame:
-    """Read FILE as a table, indexed by the file's row numbers so that errors name those."""
-    return read_sheet(arguments.file, _dialect(arguments)).checked()
+def load_table(
+    arguments: argparse.Namespace,
+    columns: Iterable[str | None],
+    formulas: Iterable[str | None] = (),
+) -> pd.DataFrame:
+    """Read FILE as a table, indexed by the file's row numbers so that errors name those.
+
+    Its columns take the case and spacing that they have in ``columns`` and ``formulas``.
+    """
+    table = read_sheet(arguments.file, _dialect(arguments)).checked()
+    text = " ".join(filter(None, formulas))
+    words = {"".join(found) for found in _COLUMN_NAME.findall(text)} - {*patsy.builtins.__all__}
+    return table.rename(columns=respell(list(table), words | {*filter(None, columns)}))
 
 
 def add_triangle_arguments(parser: argparse.ArgumentParser) -> None:

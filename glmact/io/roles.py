@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 import pandas as pd
@@ -62,6 +62,16 @@ def match_column(columns: Sequence[str], name: str, role: str) -> str:
             f"The file has no column {name!r} (given as {role}). {suggestion(name, columns)}"
         )
     return alike[0]
+
+
+def respell(columns: Sequence[str], names: Collection[str]) -> dict[str, str]:
+    """Map columns to the names that differ from them, and from no other, in case and spacing."""
+    found = {}
+    for name in sorted(set(names) - set(columns)):
+        alike = [column for column in columns if plain_name(column) == plain_name(name) != ""]
+        if len(alike) == 1 and alike[0] not in names:
+            found[alike[0]] = name
+    return found
 
 
 def find_role(columns: Sequence[str], role: str) -> str | None:

@@ -64,3 +64,12 @@ def test_mistakes(cli, options, message):
     status, out, error = cli(*MOTOR, *options)
     assert (status, out) == (2, "")
     assert message in error
+
+
+def test_columns_are_found_in_any_case_and_spacing(tmp_path, cli):
+    names = ["DISTRICT", "Engine Size", "Age", "Holders", "CLAIMS"]
+    table = pd.read_csv(MOTOR[1]).set_axis(names, axis=1).assign(c=1, sum=2)
+    table.to_csv(path := tmp_path / "motor.csv", index=False)
+    formula = "claims ~ C(district, Sum) + engine_size + Q('AGE')"
+    out = cli("fit", path, *MOTOR[2:], formula, "--family", "poisson", "--format", "json")[1]
+    assert json.loads(out)["statistics"]["deviance"] == pytest.approx(51.42, abs=0.005)

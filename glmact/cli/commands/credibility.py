@@ -32,7 +32,7 @@ def run(arguments: argparse.Namespace) -> str:
         raise GlmactError("--exact goes with --barycentric.")
     model = Credibility(
         arguments.formula,
-        inputs.load_table(arguments),
+        inputs.load_table(arguments, [arguments.weights], [arguments.formula]),
         weights=arguments.weights,
         barycentric="exact" if arguments.exact else arguments.barycentric,
     )

@@ -120,7 +120,9 @@ def _fit(arguments: argparse.Namespace) -> GLMResults:
         raise GlmactError(f"{options} needs a random term such as (1 | group) in the formula.")
     family, estimate = _family(arguments, random)
     columns = {role: getattr(arguments, role) for role in ("weights", "exposure", "offset")}
-    table = inputs.load_table(arguments)
+    table = inputs.load_table(
+        arguments, columns.values(), [arguments.formula, arguments.dispersion_formula]
+    )
     if not random:
         plain = GLM(arguments.formula, table, family, **columns)
         return plain.fit(scale=arguments.scale, estimate=estimate)

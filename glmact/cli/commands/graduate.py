@@ -160,7 +160,10 @@ def _from_records(table: pd.DataFrame, arguments: argparse.Namespace) -> pd.Data
 
 
 def _experience(arguments: argparse.Namespace) -> pd.DataFrame:
-    table = inputs.load_table(arguments)
+    roles = (*_COLUMNS, "year", "variance_ratio", "entry", "exit", "died", "birth")
+    named = [getattr(arguments, role) for role in roles]
+    named += [condition.partition("=")[0].strip() for condition in arguments.where]
+    table = inputs.load_table(arguments, named, [arguments.formula])
     for condition in arguments.where:
         table = _select(table, condition)
     records = any(getattr(arguments, name) is not None for name in _RECORDS)

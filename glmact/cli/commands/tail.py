@@ -60,7 +60,7 @@ def _loss_column(table: pd.DataFrame) -> Any:
 
 def _losses(arguments: argparse.Namespace) -> tuple[pd.DataFrame, list[Finding]]:
     """Return the losses and limits under fixed names, and notes on what was chosen."""
-    table = inputs.load_table(arguments)
+    table = inputs.load_table(arguments, [arguments.loss, arguments.policy_limit])
     name = _loss_column(table) if arguments.loss is None else arguments.loss
     notes = []
     if arguments.loss is None:
