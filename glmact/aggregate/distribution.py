@@ -120,7 +120,7 @@ class AggregateLoss(Result):
         at = snap(np.clip(values / self.step, -1, len(self.pmf)), "down").astype(int)
         beyond = (at >= len(self.pmf)) & np.isfinite(values)
         if self.lost_mass > _HARMLESS and beyond.any():
-            self._refuse_beyond(money(values[beyond].max()))
+            self._refuse_beyond(money(float(values[beyond].max())))
         return values, np.minimum(at, len(self.pmf) - 1)
 
     def cdf(self, x: Any) -> Any:

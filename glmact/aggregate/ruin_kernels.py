@@ -67,7 +67,7 @@ def _expectations(
         ends = [(j + odd) * growth + (periods.stop - j) * slopes for j in (periods[0], periods[-1])]
         return np.maximum(*ends)
 
-    ends = chernoff(cgf, part.width + 1 + rate * periods.stop * kept.survival.sum() / 16)
+    ends = chernoff(cgf, part.width + 1 + rate * periods.stop * float(kept.survival.sum()) / 16)
     if not ends[1] - ends[0] < MAX_POINTS:
         raise GlmactError("The claims span too many steps. Use a larger step, or a retention.")
     low = int(ends[0]) - periods.stop

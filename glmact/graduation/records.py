@@ -225,8 +225,8 @@ class _DatedLives:
         ends = max(self.entry.min(), self.opens), min(self.exit.max(), self.closes - 1)
         first, last = (
             np.array(ends).astype(np.int64).astype("datetime64[D]").astype("datetime64[Y]")
-        )
-        years = np.arange(first, max(first, last) + 2)
+        ).astype(np.int64)
+        years = np.arange(first, max(first, last) + 2).astype("datetime64[Y]")
         if len(years) > MAX_YEARS + 1:
             raise GlmactError(f"The records span over {MAX_YEARS} years. Give start= and end=.")
         days = np.clip(years.astype("datetime64[D]").astype(np.int64), self.opens, self.closes)

@@ -58,8 +58,8 @@ def _header_row(rows: list[list[Any]], filled: BoolArray) -> int:
     data = filled[np.array(figures) > 0] if any(figures) else filled
     # A column belongs to the table if a figure stands in it, or most rows fill it.
     holds = np.array([[cell != "" and is_number(cell) for cell in row] for row in rows])
-    used = (data.mean(axis=0) > 0.5) | (holds.any(axis=0) & (filled.sum(axis=0) > 1))
-    used = np.flatnonzero(used if used.any() else filled.any(axis=0))
+    belongs = (data.mean(axis=0) > 0.5) | (holds.any(axis=0) & (filled.sum(axis=0) > 1))
+    used = np.flatnonzero(belongs if belongs.any() else filled.any(axis=0))
     needed = used[1:] if len(used) > 1 else used  # the corner may be empty
     comment = [
         str(row[int(np.argmax(fill))]).startswith("# ")

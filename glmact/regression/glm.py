@@ -37,7 +37,8 @@ class RegressionModel:
         self.frame, self.formula = frame, frame.formula.text
         self.family = own_family(family)
         self.endog_names = " + ".join(frame.formula.responses)
-        self.endog, self.trials = frame.response, np.ones(len(frame.response))
+        self.endog = frame.response
+        self.trials: FloatArray = np.ones(len(frame.response))
         index = frame.data.index
         if frame.response.ndim > 1:
             if frame.response.shape[1] != 2 or mean_bounds(self.family)[1] != 1:

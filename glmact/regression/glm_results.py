@@ -120,7 +120,8 @@ class GLMResults(ModelResults):
     @cached_property
     def _statistics(self) -> generalized_linear_model.GLMResults:
         fit, family = self._fit, copy(self.family)
-        weights, trials = fit.weights, np.ones(self.nobs)
+        weights = fit.weights
+        trials: FloatArray = np.ones(self.nobs)
         if isinstance(family, families.Binomial):
             family.n = trials = self.model.trials[fit.regular]
             weights = weights / trials

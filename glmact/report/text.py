@@ -22,7 +22,7 @@ def number_format(values: Any) -> str:
     return f",.{max(0, 5 - digits)}f" if -4 < digits < 16 else ".4g"
 
 
-def format_number(value: float) -> str:
+def format_number(value: float | np.floating[Any]) -> str:
     """Format one figure for a sentence or a headline."""
     return format(value, number_format(value))
 

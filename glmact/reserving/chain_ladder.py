@@ -97,7 +97,7 @@ class ChainLadder:
     def _links_after(self, new: BoolArray) -> BoolArray:
         """Mark the links that will be used once the ``new`` cells are known as well."""
         triangle, inside = self.triangle, new[:, : self.triangle.shape[1]]
-        last = triangle.timeline.diagonals(inside.shape[1])[inside].max(initial=0)
+        last = int(triangle.timeline.diagonals(inside.shape[1])[inside].max(initial=0))
         links = self._in_window(self.used | inside[:, 1:], max(last, triangle.latest_diagonal))
         # The window can pass all of an early step's links, since origins to come are not added.
         return np.where(links.any(axis=0), links, self.used | inside[:, 1:])

@@ -87,7 +87,8 @@ def sum_claims(
     first_age = end - start - (width - 1) * step
 
     # Each day's place is looked up. Whatever follows the valuation lands past the grid's end.
-    days = np.arange(span[0], np.datetime64(month_end(end), "D") + 2)
+    last_day = np.datetime64(month_end(end), "D").astype(int)
+    days = np.arange(span[0].astype(int), last_day + 2).astype("datetime64[D]")
     month, size = month_of(days) - start, count * width
     by_origin, by_date = month // length * (width - steps), (month - first_age) // step + 1
     by_date[-1] = size

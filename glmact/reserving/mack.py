@@ -90,7 +90,7 @@ def extrapolate_mack(sigma2: FloatArray) -> FloatArray:
 def extrapolate_loglinear(sigma2: FloatArray) -> FloatArray:
     """Fill each unknown sigma^2 from a straight line through the logs of the positive ones."""
     known, step = sigma2 > 0, np.arange(sigma2.shape[-1], dtype=float)
-    count = known.sum(axis=-1, keepdims=True)
+    count = known.sum(axis=-1, keepdims=True, dtype=float)
 
     def average(values: FloatArray) -> FloatArray:
         return _divide(np.where(known, values, 0.0).sum(axis=-1, keepdims=True), count, count > 1)

@@ -43,7 +43,7 @@ def month_of(dates: Any) -> IntArray:
 
 def month_end(end: int) -> pd.Timestamp:
     """Return the last day before month number ``end``."""
-    return pd.Timestamp(np.datetime64(end - 12 * 1970, "M").astype("datetime64[D]") - 1)
+    return pd.Timestamp(np.datetime64(end - 12 * 1970, "M") - np.timedelta64(1, "D"))
 
 
 def period_labels(ends: IntArray, months: int) -> pd.Index:

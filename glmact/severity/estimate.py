@@ -104,9 +104,9 @@ def estimate_tail(sample: LossSample, names: list[str], method: str, maxiter: in
                 "the threshold."
             )
         conditioned, first = precondition(sample.matrix.take(above))
-        design, upper = np.linalg.qr(conditioned.toarray())
+        basis, upper = np.linalg.qr(conditioned.toarray())
         size = np.sqrt(sample.count)
-        design, transform = design * size, linalg.block_diag(first @ linalg.inv(upper) * size, 1.0)
+        design, transform = basis * size, linalg.block_diag(first @ linalg.inv(upper) * size, 1.0)
     excess = sample.losses[above] - sample.threshold
     likelihood = ExcessLikelihood(excess, sample.observed[above], design, sample.offset[above])
     point, covariance, llf = (

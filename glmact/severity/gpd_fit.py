@@ -102,7 +102,7 @@ def _search(excess: FloatArray, observed: BoolArray) -> tuple[float, float]:
     found = float(np.log1p(finer * excess).sum() / count)
     if found <= -1 or not found:
         return float(scale[best]), float(shape[best])
-    return found / finer, found
+    return float(found / finer), found
 
 
 def maximise(likelihood: ExcessLikelihood, maxiter: int) -> tuple[FloatArray, FloatArray, float]:

@@ -138,7 +138,7 @@ class LossSample:
             return []
         return [
             f"No loss lies between the threshold, {amount(self.threshold)}, and "
-            f"{amount(self.losses[self.above].min())}, where the fit expects "
+            f"{amount(float(self.losses[self.above].min()))}, where the fit expects "
             f"{-len(hazards) * np.expm1(-least):,.0f}, so the fit is biased. Check the threshold's "
             "unit, and raise it to the amount from which losses are recorded, or if they are "
             "rounded, to half way between two values."
@@ -150,7 +150,7 @@ class LossSample:
         if (times := np.count_nonzero(seen == seen.max())) < 3:
             return []
         return [
-            f"The largest loss, {amount(seen.max())}, occurs {times} times. If that is a "
+            f"The largest loss, {amount(float(seen.max()))}, occurs {times} times. If that is a "
             "policy limit, give policy_limit=; otherwise the tail will be too light."
         ]
 

@@ -113,7 +113,7 @@ def correlated(periods: Part, costs: Part) -> Likelihood:
         nodes, weights, logs = posterior(
             History(periods.total(mean), claims, count, total), spread, link, own, noise
         )
-        value += _poisson_terms(periods, linear[0] - spread**2 / 2) + logs.sum()
+        value += _poisson_terms(periods, linear[0] - spread**2 / 2) + float(logs.sum())
         tilted = weights * np.exp(spread * nodes - spread**2 / 2)
         level, first, second = (
             tilted.sum(axis=1),

@@ -58,7 +58,7 @@ def cost_score(costs: Part, family: str) -> Score:
             np.sqrt(2 * pairs * shape**2 + len(residual) * single) / shape**2,
         )
     statistic, largest = (observed - expected) / spread, count.max() * (count.max() - 1) / pairs
-    return Score(observed, expected, statistic, (observed - own) / pairs, largest, noise)
+    return Score(observed, expected, statistic, (observed - own) / pairs, float(largest), noise)
 
 
 def correlated_moments(
@@ -69,10 +69,10 @@ def correlated_moments(
     residual = costs.total(costs.fit.response - costs.fit.solution.mean)
     # His denominator is the expected number of pairs of claims, all of which he has costs for.
     share = len(costs.policy) / claims.sum()
-    pairs = share * (due @ due) * (1 + frequency.variance)
+    pairs = float(share * (due @ due) * (1 + frequency.variance))
     covariance = float((claims - due) @ residual / pairs)
     return (
         float(np.log1p(frequency.variance)),
         covariance,
-        (cost.observed - cost.expected) / (pairs * share) - covariance**2,
+        float((cost.observed - cost.expected) / (pairs * share) - covariance**2),
     )

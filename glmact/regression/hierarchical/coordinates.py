@@ -38,7 +38,7 @@ class Coordinates:
             first = np.eye(term.width)[np.tril_indices(term.width)]
             self.places[at] = slice(len(start), len(start) + len(first))
             # Start at a credibility of one half; less where that would need wild effects.
-            reach = scale * term.count / data.solution.working_weights.sum()
+            reach = scale * term.count / float(data.solution.working_weights.sum())
             tame = 1.0 if hasattr(data.family.link, "power") else min(1.0, 0.3 / reach)
             start += list(first * np.arcsinh(np.sqrt(tame)))
             information += [4.0 * term.count * tame / (1 + tame)] * len(first)

@@ -45,7 +45,7 @@ def _score(actual: float, expected: float, sample: FloatArray | None) -> dict[st
     lower, upper = np.quantile(sample, [0.025, 0.975])
     tied = np.isclose(sample, actual, rtol=1e-10, atol=0)
     percentile = np.where(tied, 0.5, sample < actual).mean()
-    scores |= {"se": sample.std(ddof=1), "lower": lower, "upper": upper}
+    scores |= {"se": float(sample.std(ddof=1)), "lower": lower, "upper": upper}
     return scores | {"percentile": float(percentile), "crps": crps(sample, actual)}
 
 
