@@ -137,6 +137,10 @@ def test_variance_ratios_are_the_same_as_dividing_the_data(men, response):
     assert not hasattr(ours, "aic")
 
 
+def test_moments_of_duplicates(men):
+    assert_allclose(fit(men, duplicates=(1.2, 1.8)).bse, fit(men).bse * np.sqrt(1.5))
+
+
 @pytest.mark.parametrize("response", ["deaths", "exposure"])
 def test_moments_of_duplicates_give_the_spread_of_simulated_lives(response):
     """With the first term of (5.5) the variance would be 18 times as large."""

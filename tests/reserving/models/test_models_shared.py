@@ -46,6 +46,6 @@ def test_the_whole_result(name, cli, tmp_path):
 def test_real_triangles_are_reserved_or_refused(name, external):
     found = [
         practice_sweep.outcomes(name, paid, incurred, views=False)["fit"]
-        for _, paid, incurred in practice_sweep.triangles(external("clrd_full.csv.gz"), 10)
+        for _, paid, incurred in practice_sweep.triangles(external("clrd_full.csv.gz"), 25)
     ]
     assert "finite" in found
