@@ -1,6 +1,5 @@
 """Compound Poisson totals of lognormal(3, 1) claims on a unit grid to 2,000, and a large book."""
 
-import logging
 from collections.abc import Iterator
 
 import numpy as np
@@ -53,7 +52,6 @@ def against_gemact() -> Iterator[Row]:
     except ImportError:
         raise Unavailable("needs gemact") from None
     twiggy.emitters.clear()  # gemact logs each call, which would count against its time
-    logging.disable(logging.WARNING)
     count = stats.poisson(500)
     terms = {
         "frequency": gemact.Frequency("poisson", {"mu": 500}),

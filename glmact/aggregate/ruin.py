@@ -8,9 +8,16 @@ import numpy as np
 
 from glmact.aggregate.claims import Atoms, as_claim, check_claim_number
 from glmact.aggregate.retained import Retained, rising_root
-from glmact.aggregate.ruin_results import RetentionResults, held_warnings
+from glmact.aggregate.ruin_results import RetentionResults
 from glmact.aggregate.vectors import amounts, like_input
-from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_number, warn
+from glmact.core.errors import (
+    GlmactError,
+    UndefinedError,
+    check_choice,
+    check_number,
+    held_warnings,
+    warn,
+)
 
 CRITERIA = ("lundberg", "gerber", "probability")
 #: Ruin probabilities below this are rounding error, and cannot rank retentions.

@@ -1,8 +1,5 @@
 """The best retentions, and the risk of ruin about them."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +8,7 @@ import pandas as pd
 
 from glmact.aggregate.distribution import money
 from glmact.aggregate.vectors import amounts
-from glmact.core.errors import GlmactWarning, UndefinedError, warn
+from glmact.core.errors import UndefinedError, held_warnings, warn
 from glmact.core.results import Result
 from glmact.report import Chart, Finding, Section, Table
 from glmact.report.charts import amount_axis
@@ -25,14 +22,6 @@ _MEASURES = {
     "probability": ("ruin_probability", "Probability of ruin", "C0"),
 }
 _FORMATS = dict.fromkeys(["adjustment", *_MEASURES], ".4g")
-
-
-@contextmanager
-def held_warnings() -> Iterator[list[warnings.WarningMessage]]:
-    """Collect warnings in place of showing them."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", GlmactWarning)
-        yield caught
 
 
 class RetentionResults(Result):

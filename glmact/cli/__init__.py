@@ -5,12 +5,11 @@ import importlib
 import os
 import pkgutil
 import sys
-import warnings
 from collections.abc import Sequence
 
 from glmact._version import __version__
 from glmact.cli import commands
-from glmact.core.errors import GlmactError, GlmactWarning
+from glmact.core.errors import GlmactError, held_warnings
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -30,8 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Nothing is printed until it has succeeded; bad input gives status 2."""
     arguments = build_parser().parse_args(argv)
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", GlmactWarning)
+        with held_warnings() as caught:
             output: str = arguments.run(arguments)
     except GlmactError as error:
         print(f"glmact: error: {error}", file=sys.stderr)

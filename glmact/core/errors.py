@@ -2,7 +2,8 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from itertools import islice
 from types import FrameType
@@ -42,6 +43,14 @@ def user_frame() -> tuple[FrameType, int]:
     while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] in inside:
         frame, level = frame.f_back, level + 1
     return frame, level
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """Collect warnings in place of showing them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", GlmactWarning)
+        yield caught
 
 
 def warn(message: str) -> None:

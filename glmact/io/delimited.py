@@ -46,8 +46,10 @@ def warn_of_odd_rows(text: str, delimiter: str, cells: pd.DataFrame) -> None:
 
     An unquoted 1,234 shifts a row's later cells, and goes unseen if the last of them was empty.
     """
-    counts, body = _field_counts(_one_newline(text), delimiter), cells.index.to_numpy()
-    if len(body) < 4 or body.max() > len(counts) or delimiter == " ":
+    if len(cells) < 4 or delimiter == " ":
+        return
+    counts, body = _field_counts(text, delimiter), cells.index.to_numpy()
+    if body.max() > len(counts):
         return
     own = counts[body - 1]
     usual = np.bincount(own).argmax()
@@ -62,13 +64,13 @@ def warn_of_odd_rows(text: str, delimiter: str, cells: pd.DataFrame) -> None:
         warn(f"The file ends in the middle of row {body[-1]}: it may have been cut short.")
 
 
-def _one_newline(text: str) -> str:
+def one_newline(text: str) -> str:
+    """Return text with Unix line ends, as the other functions here take it."""
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_grid(text: str, delimiter: str | None) -> tuple[pd.DataFrame, str]:
     """Return every cell as text, indexed by row number from 1, and the delimiter."""
-    text = _one_newline(text)
     if hint := re.match(r'"?sep=(.)"?\n', text):  # Excel's way to declare it
         delimiter, text = delimiter or hint[1], text[hint.end() - 1 :]
     lines = [line for line in _QUOTED.sub("x", text[:_SAMPLE]).split("\n") if line.strip()]

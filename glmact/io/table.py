@@ -47,7 +47,7 @@ def read_sheet(source: Source, dialect: Dialect) -> Sheet:
     if excel:
         found, delimiter = locate(workbook.read_grid(data, dialect.sheet, dialect.range)), None
     else:
-        text = decode(data, dialect.encoding)
+        text = delimited.one_newline(decode(data, dialect.encoding))
         grid, delimiter = delimited.read_grid(text, dialect.delimiter)
         found = locate(workbook.crop(grid, dialect.range))
         delimited.warn_of_odd_rows(text, delimiter, found.cells)

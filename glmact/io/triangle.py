@@ -53,9 +53,9 @@ def _period_columns(names: Sequence[str]) -> list[str]:
     return max(shapes.values(), key=len, default=[])
 
 
-def _check_header(periods: list[str], across: pd.Series) -> None:
+def _check_header(periods: list[str], across: pd.Series, *, dated: bool) -> None:
     """Refuse a row of amounts that has been taken for the header, and note an open last period."""
-    if len(across) > 3 and all(map(_whole, across)) and not roles.is_dated(_from_serials(across)):
+    if len(across) > 3 and all(map(_whole, across)) and not dated:
         steps = np.diff(np.sort(across.astype(float)))
         if np.unique(steps, return_counts=True)[1].max() <= len(steps) / 3:
             raise GlmactError(
@@ -114,7 +114,9 @@ def _melt(
         named.get("origin") or roles.find_role(rest, "origin") or next(iter(labels or rest), None)
     )
     across = pd.Series(map(_period_label, periods))
-    _check_header(periods, across)
+    heads = _from_serials(across)
+    dated = roles.is_dated(heads)
+    _check_header(periods, across, dated=dated)
     unused = [name for name in rest if name not in (origin, "index") and table[name].nunique()]
     # The last development period has one value only, where a segment's label fills its column.
     for name in (name for name in unused if name in labels or table[name].hasnans):
@@ -137,8 +139,8 @@ def _melt(
         )
     amounts = np.column_stack([numbers(table, name, "amounts") for name in periods])
     row = np.repeat(np.arange(len(table)), len(periods))
-    sides = [down.iloc[row].array, np.tile(_from_serials(across), len(table))]
-    turned = roles.is_dated(_from_serials(across)) and (
+    sides = [down.iloc[row].array, np.tile(heads, len(table))]
+    turned = dated and (
         not roles.is_dated(_from_serials(down)) or roles.find_role([origin or ""], "calendar")
     )
     if "origin" not in named and origin and (turned or roles.find_role([origin], "dev")):

@@ -57,11 +57,14 @@ def stale_origins(triangle: Triangle) -> list[str]:
     return notes
 
 
+def stop_early(ages: IntArray, steps: IntArray | int, width: int) -> BoolArray:
+    """Mark the origins whose forecast starts in a period already past; for a stack too."""
+    ends = np.where(ages > 0, steps * np.arange(ages.shape[-1]) + ages, 0)
+    return np.asarray((ages > 0) & (ages < width) & (ends < ends.max(axis=-1, keepdims=True)))
+
+
 def _stale(triangle: Triangle) -> BoolArray:
-    """Mark the origins whose forecast starts in a period already past."""
-    ages = triangle.ages
-    ends = triangle.timeline.steps * np.arange(len(ages)) + ages
-    return np.asarray((ages > 0) & (ages < triangle.shape[1]) & (ends < ends[ages > 0].max()))
+    return stop_early(triangle.ages, triangle.timeline.steps, triangle.shape[1])
 
 
 def elapsed(triangle: Triangle) -> float:

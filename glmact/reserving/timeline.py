@@ -9,7 +9,7 @@ import pandas as pd
 from glmact.core.dates import is_date, to_dates
 from glmact.core.errors import GlmactError, listing
 from glmact.core.types import IntArray
-from glmact.reserving.periods import GRAIN_NAMES, month_end, period_labels, read_periods
+from glmact.reserving.periods import GRAIN_NAMES, month_end, month_of, period_labels, read_periods
 
 
 def _day(date: Any) -> pd.Timestamp:
@@ -128,7 +128,7 @@ class Timeline:
         if not found.any() and self.start is not None and self.dev_months:
             ends, step = self.ends(every), self.dev_months
             if is_date(period):
-                month = 12 * _day(period).year + _day(period).month - 1
+                month = month_of(_day(period).to_datetime64())
                 found = (ends - step <= month) & (month < ends)
             elif months := self._months(period):
                 found = (ends > months[0]) & (ends - step < months[1])

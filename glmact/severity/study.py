@@ -1,6 +1,5 @@
 """Everything about one tail fit and one layer, in one report."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from glmact.core.errors import GlmactError, GlmactWarning, check_number
+from glmact.core.errors import GlmactError, check_number, held_warnings
 from glmact.core.results import Result
 from glmact.report import Chart, Finding, Section, Table
 from glmact.severity.checks import layer_name, optional_loading
@@ -82,8 +81,7 @@ class TailStudy(Result):
     @contextmanager
     def _part(self, name: str) -> Iterator[None]:
         """Turn a part's refusal or warnings into findings."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", GlmactWarning)
+        with held_warnings() as caught:
             try:
                 yield
             except GlmactError as error:

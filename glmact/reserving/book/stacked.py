@@ -10,6 +10,7 @@ import numpy as np
 from glmact.core.types import BoolArray, FloatArray
 from glmact.reserving import mack
 from glmact.reserving.chain_ladder import AVERAGES, ChainLadder
+from glmact.reserving.diagnostics import stop_early
 from glmact.reserving.triangle import Triangle
 
 FIELDS = ("latest", "reserve", "ultimate", "se", "process_se", "parameter_se")
@@ -87,6 +88,5 @@ def fit_stack(models: Sequence[Any]) -> tuple[FloatArray, BoolArray, BoolArray]:
     tables = np.concatenate([amounts, errors], axis=-1)
     whole = ~np.isnan(latest).any(axis=1)
     steps = np.array([model.triangle.timeline.steps for model in models])
-    ends = steps[:, None] * np.arange(ages.shape[1]) + ages
-    stale = ((ages < cumulative.shape[-1]) & (ends < ends.max(axis=1, keepdims=True))).any(axis=1)
+    stale = stop_early(ages, steps[:, None], cumulative.shape[-1]).any(axis=1)
     return tables, ~refused & ~stale & np.isfinite(tables).all(axis=(1, 2)), refused & whole

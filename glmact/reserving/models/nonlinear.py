@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from glmact.core.errors import GlmactError, check_choice, named, warn
+from glmact.core.errors import GlmactError, check_choice, named
 from glmact.core.simulation import Seed
 from glmact.reserving.models.bootstrap import ERROR_DRAWS
 from glmact.reserving.models.links import (
@@ -109,10 +109,7 @@ class NonlinearChainLadder(StepwiseModel):
 
     def fit(self, *, draws: int = ERROR_DRAWS, seed: Seed = 0) -> "NonlinearResults":
         """Choose and fit each step; ``draws`` and ``seed`` are for the bootstrap of the errors."""
-        result = NonlinearResults(self, draws, seed)
-        for note in result._cautions():
-            warn(note)
-        return result
+        return NonlinearResults(self, draws, seed)
 
 
 class NonlinearResults(StepwiseResults):

@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_count, named
+from glmact.core.errors import GlmactError, check_count, named, warn
 from glmact.core.simulation import Seed
 from glmact.core.types import BoolArray, FloatArray
 from glmact.report import Finding, Table, format_number
@@ -159,6 +159,8 @@ class StepwiseResults(BootstrapResult):
         self.params = pd.Series(labelled, name="estimate", dtype=float)
         self.params.index.names = ["dev", "parameter"][: self.params.index.nlevels]
         self._bootstrap(triangle, increments, check_count("draws", draws, 2), seed)
+        for note in self._cautions():
+            warn(note)
 
     def _assess(self, curve: Curve, pairs: Pairs, used: BoolArray) -> tuple[float, float]:
         """Store a step's residuals; return its relative sigma, and the size behind it."""

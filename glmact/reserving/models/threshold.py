@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from glmact.core.errors import check_choice, check_number, named, warn
+from glmact.core.errors import check_choice, check_number, named
 from glmact.core.simulation import Seed
 from glmact.core.types import FloatArray
 from glmact.reserving.models.bootstrap import ERROR_DRAWS
@@ -133,10 +133,7 @@ class ThresholdChainLadder(StepwiseModel):
 
     def fit(self, *, draws: int = ERROR_DRAWS, seed: Seed = 0) -> "ThresholdResults":
         """Choose and fit each step; ``draws`` and ``seed`` are for the bootstrap of the errors."""
-        result = ThresholdResults(self, draws, seed)
-        for note in result._cautions():
-            warn(note)
-        return result
+        return ThresholdResults(self, draws, seed)
 
 
 class ThresholdResults(StepwiseResults):
