@@ -56,3 +56,11 @@ def cli(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture(scope="session")
+def cars(external):
+    """Australian motor policies, with their pure premiums."""
+    import pandas as pd
+
+    return pd.read_csv(external("australian_car.csv.gz")).eval("pure = claim_cost / exposure")

@@ -9,6 +9,7 @@ import pandas as pd
 from glmact import families
 from glmact.core.data import as_frame, column, numbers
 from glmact.core.errors import GlmactError
+from glmact.core.expression import unboxed
 from glmact.core.results import Result
 from glmact.core.types import Column, Data, FloatArray
 from glmact.credibility import BonusMalusResults
@@ -73,7 +74,7 @@ def _from_hglm(fit: Any, data: Data | None, exposure: Column | None, experience:
     design, rows = designs[0], _rows(fit, data)
     expected = fit.predict(data, exposure=exposure, random=False)
     labels = [group.evaluate(rows) for group in design.groups]
-    keys = [np.asarray(one.data if hasattr(one, "contrast") else one, object) for one in labels]
+    keys = [np.asarray(unboxed(one), object) for one in labels]
     groups = pd.MultiIndex.from_arrays(keys).factorize()[0]
     history = None
     if experience:
@@ -116,7 +117,7 @@ def read_frequency(
             "fit must be the result of fit() on a GLM, HGLM or BonusMalus, not "
             f"{type(fit).__name__}."
         )
-    if np.any(fit.model.weights != 1):
+    if np.any(fit.model.weights != 1) or fit.model.volumes is not None:
         raise GlmactError(
             "The fit has weights, so it predicts rates and not numbers of claims. Fit the claim "
             "count itself, with exposure= in place of weights=."

@@ -13,7 +13,7 @@ from patsy.builtins import C
 from scipy import sparse
 
 from glmact.core.errors import GlmactError, listing, named
-from glmact.core.expression import Expression
+from glmact.core.expression import Expression, unboxed
 from glmact.core.factors import Levels, combine, factor_values
 from glmact.core.formula import Term, term_name
 from glmact.core.matrix import DesignMatrix, dense
@@ -82,6 +82,8 @@ class Design:
         The columns of each term.
     levels : dict
         The levels of each categorical factor.
+    bases : dict
+        For each factor that is coded against a base level, that level's position.
     """
 
     def __init__(
@@ -108,6 +110,7 @@ class Design:
             self._check_size(prod(self._widths[code] for code in term), term_name(term))
         self.names: list[str] = []
         self.slices: dict[Term, slice] = {}
+        self.bases: dict[str, int] = {}
         self._blocks: list[_Block] = []
         if terms:
             self._learn_coding(terms, sample, size)
@@ -142,6 +145,9 @@ class Design:
                     for factor in coding.factors
                 }
                 self._blocks.append(_Block(contrasts))
+                for factor, contrast in coding.contrast_matrices.items():
+                    if all(suffix.startswith("[T.") for suffix in contrast.column_suffixes):
+                        self.bases[factor.name()] = int(contrast.matrix.any(axis=1).argmin())
 
     def values(self, frame: pd.DataFrame) -> Values:
         """Evaluate the factors on new rows; an unseen level has code -1."""
@@ -168,8 +174,7 @@ class Design:
         values = self.values(frame)
         for code, known in self.levels.items():
             if np.any(values[code] < 0):
-                raw = self.expressions[code].evaluate(frame)
-                raw = raw.data if hasattr(raw, "contrast") else raw
+                raw = unboxed(self.expressions[code].evaluate(frame))
                 new = pd.unique(np.asarray(raw, dtype=object)[values[code] < 0])
                 raise GlmactError(
                     f"{code} has no estimate for {named('level', map(repr, new))}: the fitted "

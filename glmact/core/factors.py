@@ -1,5 +1,8 @@
 """The values of a formula's factors: numbers, or levels held as integer codes."""
 
+import re
+import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +13,11 @@ from patsy.util import SortAnythingKey
 from glmact.core.data import plain, refuse_rows, rows
 from glmact.core.errors import GlmactError, listing
 from glmact.core.types import FloatArray, IntArray
+
+_NUMBER = re.compile(r"[(+\-\u2212]?[$€£]?\s*[.,]?\d[\d.,'\s]*(?:[eE][+-]?\d+)?\s*[%€)]?")
+_BLANKS = ("", "-", ".", "?", "#n/a", "missing", "n/a", "na", "nan", "none", "null", "unknown")
+#: Soft hyphens, zero-width spaces and byte-order marks.
+_INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200C, 0x200D, 0x2060, 0xFEFF])
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +102,35 @@ def to_levels(
     codes = seen.recode(levels)
     refuse_rows(index, codes < 0, f"{code} has a value outside its levels", "Add it to levels=.")
     return Levels(codes, levels, contrast)
+
+
+def lookalike_note(name: str, levels: Iterable[object]) -> list[str]:
+    """Name the levels that differ only by case, spacing or Unicode form, if there are any."""
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            letters = unicodedata.normalize("NFKC", level).casefold().translate(_INVISIBLE)
+            spellings.setdefault("".join(letters.split()), []).append(level)
+    alike = [" and ".join(map(ascii, group)) for group in spellings.values() if len(group) > 1]
+    if not alike:
+        return []
+    return [
+        f"{name} has levels that differ only by case, spacing or Unicode form, and they are kept "
+        f"apart: {listing(alike, 4)}. If they mean the same, spell them alike."
+    ]
+
+
+def numbers_as_text_note(code: str, levels: tuple[Any, ...]) -> list[str]:
+    """Say that a column of text, which became a factor, holds numbers."""
+    texts = [level.strip() for level in levels if isinstance(level, str)]
+    texts = [text for text in texts if text.casefold() not in _BLANKS]
+    numbers = [text for text in texts if _NUMBER.fullmatch(text)]
+    if len(numbers) < 2 or len(numbers) < 0.9 * len(texts):
+        return []
+    return [
+        f"{code} holds numbers as text, such as {numbers[0]!r}, so it is fitted as a factor of "
+        f"{len(levels):,} levels. Convert it to numbers, or write C({code}) if a factor is meant."
+    ]
 
 
 def combine(codes: list[IntArray], size: int) -> tuple[IntArray, IntArray]:

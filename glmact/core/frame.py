@@ -2,17 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy import Treatment
 
 from glmact.core.data import as_frame, column, numbers, per_row, plain, refuse_rows, rows, to_floats
 from glmact.core.design import Design, Values
 from glmact.core.errors import GlmactError, counted, listing, warn
-from glmact.core.expression import Expression, caller_namespace
-from glmact.core.factors import Levels, combine, factor_values, to_levels
+from glmact.core.expression import Expression, caller_namespace, unboxed
+from glmact.core.factors import (
+    Levels,
+    combine,
+    factor_values,
+    lookalike_note,
+    numbers_as_text_note,
+    to_levels,
+)
 from glmact.core.formula import Formula, RandomTerm, Term, parse_formula
 from glmact.core.matrix import DesignMatrix
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
@@ -46,8 +54,7 @@ def _on_index(value: Any, index: pd.Index) -> pd.Series:
 
 
 def _group_values(group: Expression, frame: pd.DataFrame) -> pd.Series:
-    value = group.evaluate(frame)
-    value = value.data if hasattr(value, "contrast") else value
+    value = unboxed(group.evaluate(frame))
     if np.shape(value) != (len(frame),):
         raise GlmactError(f"The grouping {group.code} must give one label for each row.")
     return plain(pd.Series(value))
@@ -121,8 +128,7 @@ class ModelFrame:
 
         self.notes: list[str] = []
         used = list(dict.fromkeys(c for item in self.expressions.values() for c in item.columns))
-        columns = {name: column(table, name) for name in used}
-        complete = self._complete_rows(table.index, {**arrays, **others, **columns})
+        complete = self._complete_rows(table, {**arrays, **others})
         self._all = table if complete.all() else table.loc[complete, used]
         self._given = {role: values[complete] for role, values in arrays.items()}
         self.index = self._all.index
@@ -139,9 +145,29 @@ class ModelFrame:
         self.offset: FloatArray = self.formula_offset(self.data) + fitted.get("offset", 0.0)
         self._note_double_exposure()
         self.response = self.evaluate_response(self.data)
+        self._bases: dict[str, object] = {}
         self.design, self.values = self.code_terms(self.formula.terms)
         self.matrix: DesignMatrix = self.design.build(self.values, len(self.data))
         self.random = [self._random_design(term) for term in self.formula.random]
+        self._note_levels()
+
+    def move_empty_bases(self, edges: FloatArray) -> None:
+        """Give each factor a base level whose effect is finite, so that contrasts with it are.
+
+        ``edges`` is -1 or 1 for a response that a mean reaches only at that infinity, else 0.
+        """
+        for code, base in self.design.bases.items() if edges.any() else ():
+            levels, codes = self.design.levels[code], self.values[code]
+            finite = np.abs(np.bincount(codes, edges)) < np.bincount(codes)
+            if (code,) in self.design.slices and not finite[base] and finite.any():
+                self._bases[code] = levels[int(finite.argmax())]
+                self.notes.append(
+                    f"The base level of {code} is {self._bases[code]!r}, since {levels[base]!r} "
+                    "has no finite effect."
+                )
+        if self._bases:
+            self.design, self.values = self.code_terms(self.formula.terms)
+            self.matrix = self.design.build(self.values, len(self.data))
 
     def _note_double_exposure(self) -> None:
         if self.exposure is None or not self.offset.any():
@@ -150,22 +176,56 @@ class ModelFrame:
             self.notes.append("The offset is the log of the exposure, which so counts twice.")
             warn(f"{self.notes[-1]} Give one of them.")
 
-    def _complete_rows(self, index: pd.Index, columns: Mapping[str, Any]) -> BoolArray:
+    def _note(self, text: str) -> None:
+        self.notes.append(text)
+        warn(text)
+
+    def _note_levels(self) -> None:
+        """Warn of factors whose levels look like a fault in the data."""
+        designs = [self.design, *(item.design for item in self.random)]
+        levels = {code: found for design in designs for code, found in design.levels.items()}
+        notes = []
+        for code, found in levels.items():
+            notes += lookalike_note(code, found)
+            columns = self.expressions[code].columns
+            is_bare = len(columns) == 1 and code in (
+                columns[0],
+                f"Q({columns[0]!r})",
+                f'Q("{columns[0]}")',
+            )
+            if is_bare and not isinstance(self.data[columns[0]].dtype, pd.CategoricalDtype):
+                notes += numbers_as_text_note(code, found)
+        for item in self.random:
+            for at, name in enumerate(item.term.labels):
+                found = item.levels.unique(at)
+                notes += [] if found.dtype.kind in "iuf" else lookalike_note(name, found)
+        for note in dict.fromkeys(notes):
+            self._note(note)
+
+    def _complete_rows(self, table: pd.DataFrame, arguments: Mapping[str, Any]) -> BoolArray:
+        index = table.index
         gaps = {
             name: np.asarray(pd.isna(getattr(values, "array", values)))
-            for name, values in columns.items()
+            for name, values in arguments.items()
         }
+        for expression in self.expressions.values():
+            for name in expression.required:
+                gaps[name] = gaps.get(name, False) | column(table, name).isna().to_numpy()
         missing = np.any([np.zeros(len(index), bool), *gaps.values()], axis=0)
+        for code, expression in self.expressions.items():
+            if expression.required != expression.columns and not missing.all():
+                gaps[code] = np.zeros(len(index), bool)
+                gaps[code][~missing] = expression.undefined(table[~missing])
+                missing = missing | gaps[code]
         where = listing(name for name, gap in gaps.items() if gap.any())
         if missing.all():
             cause = f"every row lacks a value in {where}" if len(index) else "the data are empty"
             raise GlmactError(f"There is nothing to fit: {cause}.")
         if missing.any():
-            self.notes.append(
+            self._note(
                 f"{counted(int(missing.sum()), 'row')} dropped for missing values in {where} "
                 f"({rows(index, missing)})."
             )
-            warn(self.notes[-1])
         return np.asarray(~missing)
 
     def _active_rows(self) -> BoolArray:
@@ -214,6 +274,9 @@ class ModelFrame:
             code: factor_values(code, self.expressions[code].evaluate(self.data), self.data.index)
             for code in dict.fromkeys(code for term in terms for code in term)
         }
+        for code, value in found.items():
+            if code in self._bases and isinstance(value, Levels):
+                found[code] = replace(value, contrast=Treatment(self._bases[code]))
         values = {c: v.codes if isinstance(v, Levels) else v for c, v in found.items()}
         return Design(terms, self.expressions, found, len(self.data)), values
 
@@ -281,9 +344,10 @@ class ModelFrame:
         """
         table = as_frame(data)
         for code, expression in self.expressions.items():
-            for name in () if code in self.formula.responses else expression.columns:
+            for name in () if code in self.formula.responses else expression.required:
                 gaps = column(table, name, "part of the formula").isna().to_numpy()
                 refuse_rows(table.index, gaps, f"{name} is missing", "Fill or drop those rows.")
+        self._check_new_arguments({"exposure": exposure, "offset": offset})
         found: dict[str, FloatArray] = {}
         for role, spec in (("exposure", exposure), ("offset", offset)):
             spec = self.sources.get(role) if spec is None else spec
@@ -296,3 +360,15 @@ class ModelFrame:
                 bad = np.isnan(found[role]) | ((found[role] < 0) & (role == "exposure"))
                 refuse_rows(table.index, bad, f"The {role} is missing or invalid", "Correct it.")
         return table, self.formula_offset(table) + found.get("offset", 0.0), found.get("exposure")
+
+    def _check_new_arguments(self, given: Mapping[str, Column | None]) -> None:
+        """Warn of an exposure or offset that comes on top of the fit's, and not in its place."""
+        own = [*self.formula.offsets]
+        own += [f"the {role} of the fit" for role in given if role in self.sources]
+        for role, spec in given.items():
+            if spec is not None and role not in self.sources and own:
+                warn(
+                    f"{role}= is applied on top of {listing(own)}, and does not replace it. For "
+                    "rates, set the column behind that offset to 1 in the new rows, or fit with "
+                    "exposure= and predict with exposure=1."
+                )

@@ -135,6 +135,8 @@ class ModelResults(Result, LikelihoodModelResults):  # type: ignore[misc]
         LikelihoodModelResults.__init__(self, model, params, None, scale, use_t=use_t)
         self.cov_params_default = np.asarray(covariance, dtype=float)
         self.df_resid = df_resid
+        #: The degrees of freedom of t and F tests, which with clusters count the clusters.
+        self.df_resid_inference = df_resid
 
     @property
     def _unlabelled(self) -> LikelihoodModelResults:
@@ -144,7 +146,7 @@ class ModelResults(Result, LikelihoodModelResults):  # type: ignore[misc]
         results = LikelihoodModelResults(
             model, self.params.to_numpy(), self.cov_params_default, use_t=self.use_t
         )
-        results.df_resid = self.df_resid
+        results.df_resid = self.df_resid_inference
         return results
 
     @cached_property

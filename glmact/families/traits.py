@@ -36,8 +36,17 @@ def has_unit_scale(family: families.Family) -> bool:
 def has_likelihood(family: families.Family) -> bool:
     """Whether a log-likelihood can be computed."""
     if isinstance(family, families.Tweedie):
-        return bool(1 <= family.var_power <= 2)
+        # At power 1 the density lives on multiples of the scale; eql asks for no density at all.
+        return not family.eql and (1 < family.var_power <= 2 or family.var_power in (0, 3))
     return not isinstance(family, QuasiFamily)
+
+
+def variance_power(family: families.Family) -> float | None:
+    """Return p where the variance is proportional to ``mean ** p``."""
+    if hasattr(family, "var_power"):
+        return float(family.var_power)
+    laws = (families.Gaussian, families.Poisson, families.Gamma, families.InverseGaussian)
+    return next((float(power) for power, law in enumerate(laws) if isinstance(family, law)), None)
 
 
 def has_log_link(family: families.Family) -> bool:
@@ -48,7 +57,8 @@ def describe_family(family: families.Family) -> str:
     """Name a family, its parameter and its link."""
     name = type(family).__name__
     if type(family) in (families.Tweedie, QuasiLikelihood):
-        name += f" (variance power {family.var_power:.6g})"
+        quasi = ", extended quasi-likelihood" if getattr(family, "eql", False) else ""
+        name += f" (variance power {family.var_power:.6g}{quasi})"
     elif isinstance(family, families.NegativeBinomial):
         name += f" (alpha {family.alpha:.6g})"
     link = family.link

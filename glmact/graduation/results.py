@@ -78,7 +78,9 @@ class MortalityResults(FitStatistics):
         rate, curve = self.predict(data), self._curve
         cells = self._data.table if data is None else self._new_cells(data)
         family = SimpleNamespace(link=curve.link)
-        basis = SimpleNamespace(family=family, scale=self.scale, df_resid=np.inf, use_t=False)
+        basis = SimpleNamespace(
+            family=family, scale=self.scale, df_resid_inference=np.inf, use_t=False
+        )
         return prediction_results(
             basis, cells.index, curve.linear(cells), rate.to_numpy(), curve.variance(cells)
         )

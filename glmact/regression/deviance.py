@@ -19,11 +19,6 @@ if TYPE_CHECKING:
     from glmact.regression.glm_results import GLMResults
 
 
-def _rank(fit: Fit) -> int:
-    """An infinite coefficient is still a free parameter of the test."""
-    return int(np.count_nonzero(~fit.identification.aliased))
-
-
 def _table(
     full: "GLMResults",
     rows: dict[str, tuple[Fit, Fit | None]],
@@ -44,7 +39,7 @@ def _table(
     for fit, other in rows.values():
         df = change = np.nan
         if other is not None:
-            df = abs(_rank(fit) - _rank(other))
+            df = abs(fit.rank - other.rank)
             change = abs(fit.solution.deviance - other.solution.deviance) if df else 0.0
         lines.append((fit.df_resid, fit.solution.deviance, df, change))
     columns = ["df_resid", "deviance", "df", "deviance_change"]
@@ -105,7 +100,7 @@ def anova(*fits: "GLMResults", test: str | None = None) -> pd.DataFrame:
         )
     if len(fits) == 1:
         return fits[0].anova(test=test)
-    ordered = sorted(fits, key=lambda item: _rank(item._fit))
+    ordered = sorted(fits, key=lambda item: item._fit.rank)
     rows: dict[str, tuple[Fit, Fit | None]] = {ordered[0].model.formula: (ordered[0]._fit, None)}
     for small, large in pairwise(ordered):
         _check_nested(small, large)
@@ -130,5 +125,5 @@ def _check_nested(small: "GLMResults", large: "GLMResults") -> None:
     body = np.column_stack([dense(matrix.body), probe, a.offset - b.offset])
     if not identify(DesignMatrix(matrix.cell, matrix.table, body)).aliased[-2:].all():
         raise GlmactError(f"{a.formula!r} is not nested in {b.formula!r}. Compare them by aic.")
-    if _rank(small._fit) == _rank(large._fit):
+    if small._fit.rank == large._fit.rank:
         raise GlmactError(f"{a.formula!r} and {b.formula!r} are the same model.")

@@ -1,6 +1,6 @@
 """A GLM on arrays: identify the coefficients, solve for them, and predict from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from statsmodels.genmod.families import Family
@@ -41,10 +41,27 @@ class Fit:
         return self.matrix.shape[0] - self.matrix.shape[1]
 
     @property
+    def rank(self) -> int:
+        """The number of free coefficients, of which an infinite one is still one."""
+        return int(np.count_nonzero(~self.identification.aliased))
+
+    @property
     def pearson_chi2(self) -> float:
         mean = self.solution.mean
         variance = np.maximum(self.family.variance(mean), np.finfo(float).tiny)
         return float(np.sum(self.weights * (self.response - mean) ** 2 / variance))
+
+    def in_family(self, family: Family) -> "Fit":
+        """Refit the same rows and columns in another family with the same link."""
+        solution = irls(
+            self.matrix,
+            self.response,
+            family,
+            weights=self.weights,
+            offset=self.offset,
+            start=self.solution.params,
+        )
+        return replace(self, family=family, solution=solution)
 
     def inner_root(self) -> FloatArray:
         """Return R, with ``R @ R.T`` the unit-scale covariance in the solver's coordinates."""
@@ -60,7 +77,18 @@ class Fit:
 
     def linear(self, matrix: DesignMatrix, offset: FloatArray | float) -> FloatArray:
         """Return new rows' linear predictor: infinite at a limit, NaN where not identified."""
-        side = self.identification.classify(matrix)
+        return self._linear(matrix, offset, self.identification.classify(matrix))
+
+    def contrasts(self, matrix: DesignMatrix) -> FloatArray:
+        """Return combinations of the coefficients; NaN for one that holds an aliased column."""
+        found = self.identification
+        side = found.limits_without_aliased(matrix)
+        side[matrix.select(found.aliased).toarray().any(axis=1)] = np.nan
+        return self._linear(matrix, 0.0, side)
+
+    def _linear(
+        self, matrix: DesignMatrix, offset: FloatArray | float, side: FloatArray
+    ) -> FloatArray:
         finite = matrix.select(self.identification.keep).dot(self.params) + offset
         return np.where(side == 0, finite, np.where(side == 0, 1.0, side) * np.inf)
 

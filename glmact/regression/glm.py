@@ -13,16 +13,25 @@ from glmact.core.errors import (
     check_choice,
     check_count,
     check_number,
+    warn,
 )
 from glmact.core.frame import ModelFrame
 from glmact.core.solver import mean_bounds
 from glmact.core.types import Column, Data, FloatArray, IntArray
+from glmact.families.density import are_rates
 from glmact.families.dual import DualGamma
-from glmact.families.traits import check_response, has_log_link, has_unit_scale, own_family
+from glmact.families.traits import (
+    check_response,
+    has_log_link,
+    has_unit_scale,
+    own_family,
+    response_edges,
+)
 from glmact.regression.covariance import COV_TYPES
 from glmact.regression.fitting import Fit, fit_arrays
+from glmact.regression.glm_report import GROSS_IMBALANCE, balance_notes
 from glmact.regression.glm_results import GLMResults
-from glmact.regression.profile import estimate_family
+from glmact.regression.profile import estimate_family, glm_loglike
 
 
 class RegressionModel:
@@ -30,7 +39,8 @@ class RegressionModel:
 
     ``endog``, ``weights`` and ``offset`` cover the fitted rows. A binomial response given as
     successes and failures becomes a proportion, with its ``trials`` included in the weights;
-    ``offset`` includes the log of the exposure.
+    ``offset`` includes the log of the exposure. Negative binomial rates are fitted as their
+    counts: ``volumes`` then holds the weights, which become an exposure, and is otherwise None.
     """
 
     def __init__(self, frame: ModelFrame, family: families.Family | None) -> None:
@@ -53,6 +63,19 @@ class RegressionModel:
         check_response(self.family, self.endog, index, self.endog_names)
         self.weights = frame.weights * self.trials
         self.offset = self.total_offset(frame.offset, frame.exposure)
+        self.volumes: FloatArray | None = None
+        # Only for this family do rates with variance weights differ from counts with an exposure.
+        is_mixed = isinstance(self.family, families.NegativeBinomial)
+        if is_mixed and has_log_link(self.family) and are_rates(self.endog, self.weights):
+            self.volumes = self.weights
+            self.endog = self.endog * self.volumes
+            self.offset = self.offset + np.log(self.volumes)
+            self.weights = np.ones(len(self.endog))
+        frame.move_empty_bases(response_edges(self.family, self.endog))
+
+    def as_given(self, values: FloatArray) -> FloatArray:
+        """Return values of the fitted rows in the units in which the response was given."""
+        return values if self.volumes is None else values / self.volumes
 
     def total_offset(self, offset: FloatArray, exposure: FloatArray | None) -> FloatArray:
         """Add the log of the exposure to an offset."""
@@ -78,7 +101,8 @@ class GLM(RegressionModel):
     family : Family, optional
         Any statsmodels family, or one from ``glmact.families``; Gaussian by default.
     weights : str or array, optional
-        Variance weights: a row's variance is ``scale * V(mean) / weight``.
+        Variance weights: a row's variance is ``scale * V(mean) / weight``. Negative binomial
+        rates, weighted by their exposure, are fitted as the counts that they stand for.
     exposure : str or array, optional
         Multiplies the mean; needs the log link.
     offset : str or array, optional
@@ -148,9 +172,9 @@ class GLM(RegressionModel):
         clusters = None if groups is None else self._clusters(groups)
         fit, profiled = self._solve(self.family, maxiter), None
         if estimate is not None:
-            family, profiled = estimate_family(fit, estimate)
+            family, profiled = estimate_family(fit, estimate, lambda other: glm_loglike(fit, other))
             fit = self._solve(family, maxiter)
-        return GLMResults(
+        results = GLMResults(
             self,
             fit,
             scale=scale,
@@ -159,6 +183,10 @@ class GLM(RegressionModel):
             use_t=use_t,
             profiled=profiled,
         )
+        if len(results.params):  # a tariff that is given whole was not meant to balance
+            for note in balance_notes(results, GROSS_IMBALANCE):
+                warn(note)
+        return results
 
     def _clusters(self, groups: Column) -> IntArray:
         labels = self.frame.argument(groups, "groups")

@@ -8,13 +8,19 @@ import pandas as pd
 
 from glmact.core.data import rows
 from glmact.core.errors import GlmactError
-from glmact.families.traits import describe_family, has_unit_scale
+from glmact.families.traits import describe_family, has_likelihood, has_unit_scale, variance_power
 from glmact.regression.relativities import is_multiplicative
 from glmact.report import Chart, Finding, Section, Table, format_number
 from glmact.report.charts import amount_axis, interval_chart, points, qq_chart, residual_chart
 
 if TYPE_CHECKING:
     from glmact.regression.glm_results import GLMResults
+
+
+#: A fit that misses the total response by the first share has a finding, and by the second a
+#: warning too.
+MATERIAL_IMBALANCE, GROSS_IMBALANCE = 0.03, 0.1
+_FEW_CLUSTERS = 30
 
 
 def facts(results: "GLMResults") -> dict[str, str]:
@@ -27,11 +33,16 @@ def facts(results: "GLMResults") -> dict[str, str]:
     for name, label in {**labels, "llf": "Log-likelihood", "aic": "AIC"}.items():
         if hasattr(results, name):
             found[label] = format_number(getattr(results, name))
-    if (estimate := results.family_estimate) is not None:
-        found[f"Estimated {estimate.name}"] = "{:.5g} (95% interval {:.4g} to {:.4g})".format(
-            *estimate
-        )
-    return found
+    return found | family_facts(results)
+
+
+def family_facts(results: "GLMResults") -> dict[str, str]:
+    """State the family's estimated parameter, if it has one."""
+    estimate = results.family_estimate
+    if estimate is None:
+        return {}
+    text = "{:.5g} (95% interval {:.4g} to {:.4g})".format(*estimate)
+    return {f"Estimated {estimate.name}": text}
 
 
 def scale_convention(rule: str | float) -> str:
@@ -53,13 +64,54 @@ def conventions(results: "GLMResults") -> dict[str, str]:
     roles = {"weights": "variance weights", "exposure": "multiplies the mean", "offset": "as given"}
     for role, source in results.model.frame.sources.items():
         found[role.capitalize()] = f"{source or 'an array'}; {roles[role]}"
+    if results.model.volumes is not None:
+        found["Weights"] = found["Weights"].replace("variance weights", "the exposure of each rate")
+    if results.cov_type == "cluster" and results.use_t:
+        found["Intervals"] += (
+            f" on {results.df_resid_inference:,} degrees of freedom (clusters less 1)"
+        )
+    if has_likelihood(results.family) and isinstance(results.scale_rule, str):
+        found["Likelihood"] = "at the scale that maximises it, which AIC and BIC count"
+        if has_unit_scale(results.family):
+            found["Likelihood"] = "at a scale of 1, the only one at which this family has any"
     if results.family_estimate is not None:
         found["Family parameter"] = "profile maximum likelihood; other errors take it as known"
     return found
 
 
+def balance_notes(results: "GLMResults", tolerance: float = MATERIAL_IMBALANCE) -> list[str]:
+    """Say by how much the fitted means miss the total response, if they do, and what cures it."""
+    fit, frame, family = results._fit, results.model.frame, results.family
+    fitted = float(fit.weights @ fit.solution.mean)
+    actual = float(fit.weights @ fit.response)
+    gross = float(fit.weights @ np.abs(fit.response))
+    if abs(fitted - actual) <= tolerance * gross or not min(fitted, actual) > 0:
+        return []
+    cure = (
+        "This family and link do not force a balance. Check the largest responses, then multiply "
+        f"the predictions by {actual / fitted:.4g}, or use a Poisson variance with the log link, "
+        "which balances exactly."
+    )
+    if () not in frame.formula.terms and not frame.design.levels:
+        cure = "The formula has no intercept. Add one to restore the balance."
+    elif np.ptp(fit.offset) > 0 and (variance_power(family) or 0) > 1:
+        cure = (
+            "With this variance, an exposure or offset gives short exposures too much weight. "
+            "Model the response per unit of exposure, as in I(cost / years), with the exposure as "
+            "weights."
+        )
+    return [
+        f"The fit is out of balance: its means sum to {fitted / actual:.1%} of the responses. "
+        + cure
+    ]
+
+
 def diagnostics(results: "GLMResults") -> list[Finding]:
     found = []
+    clusters = results.df_resid_inference + 1
+    if results.cov_type == "cluster" and clusters < _FEW_CLUSTERS and not results.use_t:
+        text = f"With only {clusters} clusters, normal intervals are too narrow. Use use_t=True."
+        found.append(Finding(text))
     if has_unit_scale(results.family) and results.scale == 1 and results.cov_type == "nonrobust":
         with suppress(GlmactError):  # binary data, or too few rows, have no such test
             test = results.dispersion_test()
@@ -82,6 +134,8 @@ def _actual_against_fitted(results: "GLMResults") -> Chart:
         model, frame = results.model, results.model.frame
         exposure = 1.0 if frame.exposure is None else frame.exposure
         fitted = results.fittedvalues.to_numpy()[frame.active]
+        if model.volumes is not None:
+            fitted, exposure = fitted * model.volumes, exposure * model.volumes
         sums = pd.DataFrame({"actual": model.endog, "fitted": fitted, "volume": exposure})
         # Rows of one rate stay in one band, or their order would decide the picture.
         rate = (fitted / exposure).astype(np.float32)

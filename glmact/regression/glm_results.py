@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from statsmodels.genmod import families, generalized_linear_model
 
 from glmact.core.data import refuse_rows, rows
@@ -15,7 +16,8 @@ from glmact.core.matrix import DesignMatrix
 from glmact.core.results import ModelResults
 from glmact.core.solver import mean_bounds
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
-from glmact.families.traits import describe_family, has_likelihood
+from glmact.families.density import are_rates, best_scale, log_densities
+from glmact.families.traits import describe_family, has_likelihood, has_unit_scale
 from glmact.regression import deviance, glm_report, relativities
 from glmact.regression.covariance import observed_weights, sandwich_root
 from glmact.regression.dispersion import dispersion_test
@@ -75,6 +77,8 @@ class GLMResults(ModelResults):
         params = pd.Series(fit.params, index=list(names[found.keep]))
         covariance = self._root @ self._root.T
         super().__init__(model, params, covariance, scale=value, df_resid=fit.df_resid, use_t=use_t)
+        if clusters is not None:
+            self.df_resid_inference = len(np.unique(clusters[fit.regular])) - 1
         for note in self._estimation_notes():
             warn(note)
 
@@ -101,8 +105,23 @@ class GLMResults(ModelResults):
                 f"{self._describe_limit()} fitted exactly, at an infinite predictor, and left out "
                 f"of the scale and degrees of freedom. There is no finite estimate for "
                 f"{listing(self.at_limit)}; the other coefficients describe the remaining rows."
+                f"{self._describe_dependents()}"
             )
         return notes
+
+    def _describe_dependents(self) -> str:
+        """Name the coefficients that have a value only because those at a limit are held at 0."""
+        keep = self._fit.identification.keep
+        alone = self._fit.contrasts(
+            DesignMatrix.wrap(sparse.eye_array(len(keep), format="csr")[keep])
+        )
+        dependent = self.params.index[~np.isfinite(alone)]
+        if not len(dependent):
+            return ""
+        return (
+            f" Read {listing(dependent)} only through predict() and relativities(): these "
+            "coefficients take the missing ones as zero."
+        )
 
     def _describe_limit(self) -> str:
         frame, limit = self._frame, ~self._fit.regular
@@ -179,6 +198,7 @@ class GLMResults(ModelResults):
     def _fitted(self) -> pd.Series:
         means = np.array(self.model.endog, dtype=float)
         means[self._fit.regular] = self._fit.solution.mean
+        means = self.model.as_given(means)
         return self._frame.spread(means, self._fit.inverse_link(self._idle_linear()), "fitted")
 
     @property
@@ -195,7 +215,9 @@ class GLMResults(ModelResults):
     def resid_response(self) -> pd.Series:
         """Response less fitted mean."""
         idle = self._frame.idle_response() - self.fittedvalues.to_numpy()[~self._frame.active]
-        return self._per_row(self._statistics.resid_response, "resid_response", idle)
+        residuals = np.zeros(len(self._fit.regular))
+        residuals[self._fit.regular] = self._fit.response - self._fit.solution.mean
+        return self._frame.spread(self.model.as_given(residuals), idle, "resid_response")
 
     @cached_property
     def resid_pearson(self) -> pd.Series:
@@ -265,28 +287,49 @@ class GLMResults(ModelResults):
         return self._fit.pearson_chi2
 
     @property
-    def llf(self) -> float:
-        """The log-likelihood; a quasi-likelihood model has none."""
-        if not has_likelihood(self.family):
-            raise UndefinedError(
-                f"{describe_family(self.family)}, has no likelihood, and so no llf, aic or bic. "
-                "Compare such models with anova()."
-            )
-        with np.errstate(all="ignore"):
-            return float(self._statistics.llf)
+    def _has_free_scale(self) -> bool:
+        return isinstance(self.scale_rule, str) and not has_unit_scale(self.family)
 
-    def _criterion(self, price: float) -> float:
-        return -2 * self.llf + price * (len(self.params) + (self.family_estimate is not None))
+    def _require_likelihood(self) -> None:
+        fit = self._fit
+        is_mixed = isinstance(self.family, families.NegativeBinomial)
+        if not has_likelihood(self.family) or (is_mixed and are_rates(fit.response, fit.weights)):
+            raise UndefinedError(
+                f"{describe_family(self.family)}, has no likelihood for these responses, and so "
+                "no llf, aic or bic. Compare such models by their deviances."
+            )
+
+    @cached_property
+    def _loglike(self) -> float:
+        fit = self._fit
+        rows = self.family, fit.response, fit.solution.mean, fit.weights
+        if self._has_free_scale:
+            return best_scale(*rows)[1]
+        return float(log_densities(*rows, 1.0 if has_unit_scale(self.family) else self.scale).sum())
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, at the scale that maximises it unless the scale is fixed.
+
+        A Poisson, binomial or negative binomial law has a scale of 1, and a quasi-likelihood
+        model has no likelihood.
+        """
+        self._require_likelihood()
+        return self._loglike
+
+    @property
+    def _parameter_count(self) -> float:
+        return self._fit.rank + self._has_free_scale + (self.family_estimate is not None)
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. It counts an estimated power or dispersion, but not the scale."""
-        return self._criterion(2.0)
+        """Akaike's criterion. It counts an estimated scale, power or dispersion."""
+        return -2 * self.llf + 2 * self._parameter_count
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, from the log-likelihood."""
-        return self._criterion(np.log(self.nobs))
+        """Schwarz's criterion, from the log-likelihood of all the fitted rows."""
+        return float(-2 * self.llf + np.log(len(self._fit.regular)) * self._parameter_count)
 
     # Prediction.
 
@@ -402,6 +445,7 @@ class GLMResults(ModelResults):
 
     def _findings(self) -> list[Finding]:
         notes = [*self._frame.notes, *self._estimation_notes()]
+        notes += glm_report.balance_notes(self)
         return [*map(Finding, notes), *glm_report.diagnostics(self)]
 
     def _tables(self) -> list[Table]:

@@ -30,7 +30,7 @@ def prediction_results(
     slope[finite] = link.inverse_deriv(linear[finite])
     shared = {
         "var_resid": results.scale,
-        "df": results.df_resid,
+        "df": results.df_resid_inference,
         "dist": "t" if results.use_t else "norm",
         "row_labels": index,
     }

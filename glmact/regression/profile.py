@@ -9,7 +9,8 @@ from scipy import optimize, stats
 from statsmodels.genmod import families
 
 from glmact.core.errors import ConvergenceError, GlmactError
-from glmact.core.solver import Solution, irls
+from glmact.families.density import are_rates, best_scale, log_densities
+from glmact.families.traits import has_unit_scale
 from glmact.regression.fitting import Fit
 
 _POWERS = (1.01, 1.99)
@@ -17,13 +18,20 @@ _LOG_ALPHAS = (np.log(1e-7), np.log(1e5))
 _DROP = stats.chi2.ppf(0.95, 1) / 2
 
 
-def estimate_family(fit: Fit, name: str) -> tuple[families.Family, pd.Series]:
-    """Return the family at its best ``"power"`` or ``"alpha"``, with a 95% profile interval."""
+def estimate_family(
+    fit: Fit, name: str, loglike: Callable[[families.Family], float], accuracy: float = 1e-7
+) -> tuple[families.Family, pd.Series]:
+    """Return the family at its best ``"power"`` or ``"alpha"``, with a 95% profile interval.
+
+    ``loglike`` maximises the likelihood over everything else, and ``fit`` is any fit of the rows.
+    """
     needed = families.Tweedie if name == "power" else families.NegativeBinomial
     if not isinstance(fit.family, needed):
         raise GlmactError(f"estimate={name!r} needs family=ga.families.{needed.__name__}(...).")
     if fit.df_resid <= 0:
         raise GlmactError(f"Estimating {name} needs more rows than coefficients.")
+    if name == "alpha" and are_rates(fit.response, fit.weights):
+        raise GlmactError("alpha is estimated from counts. Fit the counts, or use the log link.")
     link = fit.family.link
 
     def family_at(point: float) -> families.Family:
@@ -33,57 +41,51 @@ def estimate_family(fit: Fit, name: str) -> tuple[families.Family, pd.Series]:
 
     @cache
     def profile(point: float) -> float:
-        family = family_at(point)
-        solution = irls(
-            fit.matrix,
-            fit.response,
-            family,
-            weights=fit.weights,
-            offset=fit.offset,
-            start=fit.solution.params,
-        )
-        if name == "power":
-            return _tweedie_loglike(fit, family, solution)
-        return float(family.loglike(fit.response, solution.mean, fit.weights))
+        return loglike(family_at(point))
 
     bounds = _POWERS if name == "power" else _LOG_ALPHAS
-    best = _maximise(profile, bounds)
-    end = max(bounds, key=profile)
-    if profile(end) >= profile(best) - 1e-6:
-        raise GlmactError(_no_maximum(name, low=end == bounds[0]))
+    best = _maximise(profile, bounds, accuracy)
+
+    def shortfall(point: float) -> float:
+        """Return the root of the likelihood's fall, which is nearly linear, less its limit."""
+        return float(np.sqrt(max(profile(best) - profile(point), 0)) - np.sqrt(_DROP))
 
     def limit(end: float) -> float:
-        floor = profile(best) - _DROP
-        if profile(end) > floor:  # the interval runs to the end of the parameter's range
-            return float(np.round(end)) if name == "power" else np.sign(end) * np.inf
-        return float(optimize.brentq(lambda at: profile(at) - floor, best, end, xtol=1e-4))
+        inside, step = best, (bounds[1] - bounds[0]) / 200
+        while inside != end:
+            outside = float(np.clip(end, best - step, best + step))
+            if shortfall(outside) > 0:
+                return float(optimize.brentq(shortfall, inside, outside, xtol=1e-4))
+            inside, step = outside, 3 * step
+        if profile(end) >= profile(best) - 1e-6:
+            raise GlmactError(_no_maximum(name, low=end == bounds[0]))
+        # The interval runs to the end of the parameter's range.
+        return float(np.round(end)) if name == "power" else float(np.sign(end) * np.inf)
 
     values = np.array([best, limit(bounds[0]), limit(bounds[1])])
     values = values if name == "power" else np.exp(values)
     return family_at(best), pd.Series(values, ["estimate", "lower", "upper"], name=name)
 
 
-def _maximise(function: Callable[[float], float], bounds: tuple[float, float]) -> float:
+def _maximise(
+    function: Callable[[float], float], bounds: tuple[float, float], accuracy: float
+) -> float:
     found = optimize.minimize_scalar(
-        lambda at: -function(at), bounds=bounds, method="bounded", options={"xatol": 1e-7}
+        lambda at: -function(at), bounds=bounds, method="bounded", options={"xatol": accuracy}
     )
     if not (found.success and np.isfinite(found.fun)):
         raise ConvergenceError("The profile likelihood has no maximum that could be found.")
     return float(found.x)
 
 
-def _tweedie_loglike(fit: Fit, family: families.Tweedie, solution: Solution) -> float:
-    """Return the likelihood at the best scale, which lies near the mean deviance."""
-
-    def loglike(log_scale: float) -> float:
-        with np.errstate(all="ignore"):
-            value = family.loglike(fit.response, solution.mean, fit.weights, 1.0, np.exp(log_scale))
-        return float(value) if np.isfinite(value) else -1e100
-
+def glm_loglike(fit: Fit, family: families.Family) -> float:
+    """Refit a GLM in another family, and return its log-likelihood at the best scale."""
+    solution = fit.in_family(family).solution
+    if has_unit_scale(family):
+        return float(log_densities(family, fit.response, solution.mean, fit.weights).sum())
     if solution.deviance <= 0:
         raise GlmactError("The power cannot be estimated: the model fits the data exactly.")
-    centre = np.log(solution.deviance / np.count_nonzero(fit.response))
-    return loglike(_maximise(loglike, (centre - 5, centre + 5)))
+    return best_scale(family, fit.response, solution.mean, fit.weights)[1]
 
 
 def _no_maximum(name: str, *, low: bool) -> str:

@@ -22,14 +22,15 @@ def is_multiplicative(results: "GLMResults") -> bool:
 def table(results: "GLMResults", alpha: float) -> pd.DataFrame:
     """Tabulate every level of each factor, and every other column, as a multiplier.
 
-    A multiplier that the data do not identify, such as an aliased term's, is NaN.
+    An aliased column's multiplier is NaN, and the others are those of the model without it.
     """
     check_probability("alpha", alpha)
     if not is_multiplicative(results):
         raise GlmactError("Relativities need the log or the logit link. See params instead.")
     frame, fit = results.model.frame, results._fit
     design, width = frame.design, len(frame.design.names)
-    volume = results.model.weights * (1.0 if frame.exposure is None else frame.exposure)
+    weights = results.model.weights if results.model.volumes is None else results.model.volumes
+    volume = weights * (1.0 if frame.exposure is None else frame.exposure)
     labels: list[tuple[str, object]] = []
     volumes: list[float] = []
     blocks = [np.empty((0, width))]
@@ -53,9 +54,9 @@ def table(results: "GLMResults", alpha: float) -> pd.DataFrame:
         blocks.append(np.zeros((len(coding), width)))
         blocks[-1][:, columns] = coding
     contrasts = DesignMatrix.wrap(np.vstack(blocks))
-    effect = fit.linear(contrasts, 0.0)
+    effect = fit.contrasts(contrasts)
     error = np.sqrt(contrasts.select(fit.identification.keep).squared_norms(results._root))
-    law = stats.t(results.df_resid) if results.use_t else stats.norm
+    law = stats.t(results.df_resid_inference) if results.use_t else stats.norm
     reach = np.where(np.isfinite(effect), law.isf(alpha / 2) * error, np.nan)
     with np.errstate(over="ignore"):
         values = np.exp([effect, effect - reach, effect + reach]).T

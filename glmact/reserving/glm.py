@@ -15,7 +15,7 @@ from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.families import OverdispersedPoisson
 from glmact.regression.fitting import fit_arrays
 from glmact.regression.glm import RegressionModel, scale_rule
-from glmact.regression.hierarchical.specification import fit_mixed
+from glmact.regression.hierarchical.specification import fit_mixed, pose_problem
 from glmact.regression.hierarchical.terms import Variances
 from glmact.reserving.diagnostics import cells
 from glmact.reserving.glm_random import ReserveHGLMResults, reserving_law
@@ -129,7 +129,7 @@ class ReserveGLM(RegressionModel):
             namespace={
                 name: value
                 for expression in self.frame.expressions.values()
-                for name, value in expression._outside.items()
+                for name, value in expression.outside.items()
             },
         )
 
@@ -192,8 +192,8 @@ class ReserveGLM(RegressionModel):
             return ReserveGLMResults(self, fit, rule)
         options: dict[str, Any] = {"method": method, "variances": variances}
         options |= {"scale": scale, "maxiter": maxiter}
-        mixed = fit_mixed(self, fit, self.law, basis=None, **options)
-        return ReserveHGLMResults(self, mixed, options)
+        problem = pose_problem(self.frame, fit, self.law, basis=None, **options)
+        return ReserveHGLMResults(self, fit_mixed(problem, method is None), options)
 
     def _diagnose(self, error: ConvergenceError) -> str:
         for name, positions in self.period_factors.items():

@@ -12,6 +12,7 @@ from scipy import linalg, sparse
 from statsmodels.genmod.families import Family
 
 from glmact.core.errors import GlmactError, UndefinedError, check_choice
+from glmact.core.expression import unboxed
 from glmact.core.frame import ModelFrame, RandomDesign
 from glmact.core.matrix import DesignMatrix, dense, indicators, scale_rows
 from glmact.core.types import FloatArray, Matrix
@@ -180,7 +181,7 @@ def _coming_effects(
     if not unseen.any():
         return []
     values = (group.evaluate(table) for group in design.groups)
-    keys = [np.asarray(value.data if hasattr(value, "contrast") else value) for value in values]
+    keys = [np.asarray(unboxed(value)) for value in values]
     codes = np.zeros(len(table), dtype=np.intp)
     codes[unseen] = pd.MultiIndex.from_arrays([key[unseen] for key in keys]).factorize()[0]
     members, law = indicators(codes, int(codes.max()) + 1), fit.modes.prior.laws[at]

@@ -12,8 +12,7 @@ from glmact.core.simulation import signed_gamma
 from glmact.core.solver import irls, mean_bounds
 from glmact.core.types import FloatArray
 from glmact.families import QuasiLikelihood
-from glmact.families.traits import has_log_link
-from glmact.regression.hierarchical.laws import variance_power as _variance_power
+from glmact.families.traits import has_log_link, variance_power
 from glmact.reserving import mack
 from glmact.reserving.simulation import Draws, Sampler
 
@@ -27,7 +26,7 @@ Means = Callable[[np.random.Generator, int], FloatArray]
 def sampler(results: "ReserveGLMResults", method: str | None) -> Sampler:
     """Return the bootstrap, or parametric draws, each with process error."""
     check_choice("method", method, (None, "bootstrap", "parametric"))
-    power = _variance_power(results.family)
+    power = variance_power(results.family)
     chunk, source = 10_000, "hat-adjusted Pearson residuals resampled, and the model refitted"
     if method == "parametric" or (method is None and power is None):
         means, source = _parametric_means(results), "normal coefficients"

@@ -116,7 +116,8 @@ def test_a_fitted_count(panel):
 
 def test_refusals(panel, tail):
     counts, some = ga.GLM("claims ~ 1", panel, POISSON).fit(), panel[panel["claims"] > 0]
-    totals = ga.GLM("cost ~ 1", some, GAMMA, exposure="claims").fit()
+    with pytest.warns(ga.GlmactWarning, match="out of balance"):
+        totals = ga.GLM("cost ~ 1", some, GAMMA, exposure="claims").fit()
     chance, amount = pd.Series([0.1, 0.2]), pd.Series([10, 20], [1, 0])
     refused = {
         "predicts a total": lambda: PoissonGamma.from_fit(counts, cost=totals),

@@ -51,7 +51,7 @@ def test_fixed_variance_fitted_values_and_report(cli, tmp_path):
     ("options", "message"),
     [
         ((RATING, "--effects", "normal"), "--effects needs a random term"),
-        ((MIXED, "--family", "tweedie"), "needs --power"),
+        ((MIXED, "--family", "quasi"), "needs --power"),
         ((RATING, "--family", "tweedie", "--power", "7"), "at most 2"),
         ((RATING, "--family", "poisson", "--power", "1"), "--power is for"),
         ((RATING, "--family", "poisson", "--link", "logit"), "binomial families"),

@@ -173,11 +173,8 @@ def test_dispersion_test_has_its_size_and_power():
     assert all(rejects(rng.exponential(size=2000)) for _ in range(5))
 
 
-@pytest.mark.parametrize(
-    "term", ["I(holders - holders.mean())", "pd.qcut(holders, 3)", "I(holders / np.max(holders))"]
-)
-def test_a_term_that_pools_rows_is_not_recomputed_on_new_ones(motor, term):
-    result = poisson(motor, f"claims ~ {term}")
+def test_bands_by_quantile_are_not_recomputed_on_new_rows(motor):
+    result = poisson(motor, "claims ~ pd.qcut(holders, 3)")
     assert_allclose(result.predict(motor), result.fittedvalues)
     with pytest.raises(ga.GlmactError, match="depends on which rows"):
         result.predict(motor[:5])

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import glmact as ga
 from glmact.families import links
@@ -64,12 +65,22 @@ def test_every_figure(case, weighted):
     data = simulated(response)
     ours = ga.GLM(FORMULA, data, family, weights="weight" if weighted else None).fit()
     theirs = peer(FORMULA, data, family, var_weights=data["weight"] if weighted else None)
-    names = "params bse tvalues pvalues fittedvalues deviance null_deviance pearson_chi2 scale llf "
-    names += "aic df_resid df_model nobs resid_response resid_pearson resid_deviance resid_working "
+    names = "params bse tvalues pvalues fittedvalues deviance null_deviance pearson_chi2 scale "
+    names += "df_resid df_model nobs resid_response resid_pearson resid_deviance resid_working "
     for name in (names + "resid_anscombe").split():
         close(getattr(ours, name), getattr(theirs, name), name)
     assert list(ours.params.index) == list(theirs.params.index)
-    close(ours.bic, theirs.bic_llf)
+    llf, count = theirs.llf, 4
+    if response in ("amount", "cost"):  # statsmodels' density, at the scale that maximises it
+        rows = data["y"].to_numpy(), theirs.mu, theirs.model.var_weights
+        bounds = theirs.scale / 2, theirs.scale * 2
+        best = optimize.minimize_scalar(
+            lambda scale: -family.loglike_obs(*rows, scale).sum(),
+            bounds=bounds,
+            options={"xatol": 1e-9 * theirs.scale},
+        )
+        llf, count = -best.fun, 5
+    close([ours.llf, ours.aic, ours.bic], [llf, 2 * (count - llf), np.log(300) * count - 2 * llf])
     close(ours.conf_int(0.1), theirs.conf_int(0.1))
     close(ours.cov_params(), theirs.cov_params())
     close(ours.t_test("x = 0.1").pvalue, theirs.t_test("x = 0.1").pvalue)

@@ -71,7 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scale", type=_scale, help="pearson, deviance or a number")
     add = parser.add_argument_group("random terms").add_argument
     add("--effects", choices=EFFECTS, help="their law (default: normal)")
-    add("--method", choices=METHODS, help="(default: maximum likelihood for counts, else eql)")
+    add("--method", choices=METHODS, help="(default: by the family and the data)")
     add("--variance", type=_variance, action="append", metavar="GROUP=V", help="fix a variance")
     add("--dispersion-formula", metavar="FORMULA", help="for the log of the residual dispersion")
     outputs.add_output_arguments(parser)
@@ -82,7 +82,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _family(arguments: argparse.Namespace, random: bool) -> tuple[families.Family, str | None]:
+def _family(arguments: argparse.Namespace) -> tuple[families.Family, str | None]:
     """Return the family, and the name of its parameter if that is to be estimated."""
     name, power, alpha = arguments.family, arguments.power, arguments.nb_alpha
     if power is not None and name not in ("tweedie", "quasi"):
@@ -105,9 +105,8 @@ def _family(arguments: argparse.Namespace, random: bool) -> tuple[families.Famil
         options["alpha"] = 1.0 if alpha is None else check_number("--nb-alpha", alpha, 0)
     if name == "tweedie":
         check_number("--power for tweedie", options["var_power"], 1, 2, closed=True)
-    if estimate is not None and (random or name == "quasi"):
-        option = "--power" if estimate == "power" else "--nb-alpha"
-        raise GlmactError(f"--family {name} needs {option}{' with random terms' * random}.")
+    if estimate is not None and name == "quasi":
+        raise GlmactError("--family quasi needs --power.")
     return _FAMILIES[name](link=_LINKS[link](), **options), estimate
 
 
@@ -118,7 +117,7 @@ def _fit(arguments: argparse.Namespace) -> GLMResults:
     if given and not random:
         options = listing("--" + name.replace("_", "-") for name in given)
         raise GlmactError(f"{options} needs a random term such as (1 | group) in the formula.")
-    family, estimate = _family(arguments, random)
+    family, estimate = _family(arguments)
     columns = {role: getattr(arguments, role) for role in ("weights", "exposure", "offset")}
     table = inputs.load_table(
         arguments, columns.values(), [arguments.formula, arguments.dispersion_formula]
@@ -136,7 +135,9 @@ def _fit(arguments: argparse.Namespace) -> GLMResults:
     )
     variances = dict(arguments.variance or ())
     fixed = variances[""] if list(variances) == [""] else variances
-    return model.fit(method=arguments.method, variances=fixed, scale=arguments.scale)
+    return model.fit(
+        method=arguments.method, variances=fixed, scale=arguments.scale, estimate=estimate
+    )
 
 
 def _effects(result: HGLMResults) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import pandas as pd
 from glmact import families
 from glmact.core.data import as_frame
 from glmact.core.errors import GlmactError, check_choice, warn
+from glmact.core.factors import lookalike_note
 from glmact.core.formula import parse_formula
 from glmact.core.types import Column, Data
 from glmact.credibility.bonus_malus import moments, panel
@@ -78,6 +79,7 @@ class BonusMalus:
         labels = panel.policy_labels(table.iloc[frame.positions], policy)
         self.codes, found = pd.factorize(labels, sort=True)
         self.labels, self.notes = pd.Index(found, name=policy), list(frame.notes)
+        self._note(lookalike_note(policy, found) if found.dtype.kind == "O" else [])
         self.cost: GLM | None = None
         if cost_formula is not None:
             self._read_claims(cost_formula, as_frame(claims), table)

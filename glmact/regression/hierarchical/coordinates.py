@@ -1,6 +1,6 @@
 """Unconstrained coordinates for the dispersions, in which a variance of zero is a regular point."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -103,11 +103,17 @@ class Coordinates:
         ]
         return np.concatenate(parts)
 
-    def variance_errors(self, point: FloatArray, covariance: FloatArray) -> FloatArray:
-        """Return the standard errors of the effects' variances, by the delta method."""
+    def variance_errors(
+        self,
+        point: FloatArray,
+        covariance: FloatArray,
+        convert: Callable[[Dispersions], Dispersions] | None = None,
+    ) -> FloatArray:
+        """Return the delta method's errors of the effects' variances, after any conversion."""
 
         def variances(where: FloatArray) -> FloatArray:
-            return np.concatenate([np.square(root).sum(axis=1) for root in self.roots(where)])
+            roots = self.roots(where) if convert is None else convert(self.dispersions(where)).roots
+            return np.concatenate([np.square(root).sum(axis=1) for root in roots])
 
         steps = 1e-5 * np.eye(len(point))
         slopes = np.reshape(

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import special, stats
 
+from glmact.families.density import log_densities, stirling_error
 from glmact.families.traits import has_likelihood, has_unit_scale
-from glmact.regression.hierarchical.estimation import MixedFit, Problem, estimate
-from glmact.regression.hierarchical.laws import BetaLaw, Law, PowerLaw, stirling_error
-from glmact.regression.hierarchical.likelihood import log_densities
+from glmact.regression.hierarchical.estimation import MixedFit, estimate
+from glmact.regression.hierarchical.laws import BetaLaw, Law, PowerLaw
 from glmact.regression.hierarchical.quadrature import NODES
 
 
@@ -26,7 +26,10 @@ def conditional_loglike(fit: MixedFit) -> float:
     """
     data, scales = fit.problem.data, fit.dispersions.scales
     if has_density(fit):
-        return float(log_densities(data, fit.problem.trials, fit.solution.mean, scales).sum())
+        densities = log_densities(
+            data.family, data.response, fit.solution.mean, data.weights, scales
+        )
+        return float(densities.sum())
     dispersions, response = scales / data.weights, data.response
     nudge = (
         np.minimum(dispersions / 6, 0.5) if np.isfinite(data.family.valid[1]) else dispersions / 6
@@ -65,17 +68,18 @@ def variance_test(fit: MixedFit, at: int, effect: int) -> tuple[float, float]:
     The null value is on the boundary, so the statistic follows an equal mixture of chi-square
     laws with ``width - 1`` and ``width`` degrees of freedom (Stram and Lee, 1994).
     """
-    problem, full, terms = fit.problem, fit.criterion, list(fit.problem.terms)
+    problem = fit.linearised or fit.problem
+    terms = list(problem.terms)
     term = terms[at]
     if term.width == 1:
         terms[at] = replace(term, given=np.zeros((1, 1)))
     else:
         terms[at] = replace(term, matrix=np.delete(term.matrix, effect, axis=1))
-    null: Problem = replace(problem, terms=terms, rule=NODES)
+    null = replace(problem, terms=terms, rule=NODES)
     if problem.pearson:  # such a scale maximises nothing, so both fits must share it
         data = replace(problem.data, weights=fit.weights)
         null = replace(null, data=data, scale=fit.scale, basis=problem.basis[:, :0], pearson=False)
-    statistic = estimate(null).criterion - full
+    statistic = estimate(null).criterion - fit.criterion
     if statistic < 1e-6:
         return 0.0, 1.0
     fewer = stats.chi2.sf(statistic, term.width - 1) if term.width > 1 else 0.0

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from glmact.core.errors import warn
+from glmact.core.expression import unboxed
 from glmact.core.frame import RandomDesign
 from glmact.core.types import FloatArray
 from glmact.regression.hierarchical.estimation import MixedFit
@@ -146,7 +147,7 @@ def check_label_types(design: RandomDesign, table: pd.DataFrame) -> None:
     known = design.levels.to_frame(index=False)
     for at, group in enumerate(design.groups):
         value = group.evaluate(table)
-        new = np.asarray(value.data if hasattr(value, "contrast") else value, dtype=object)
+        new = np.asarray(unboxed(value), dtype=object)
         if len(new) and isinstance(new[0], str) != isinstance(known.iat[0, at], str):
             warn(
                 f"No {group.code} is recognised, so all get the collective: the fitted labels are "

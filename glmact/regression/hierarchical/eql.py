@@ -30,6 +30,8 @@ class ExtendedQuasiLikelihood:
     def __init__(self, data: Fit, layout: Layout, coordinates: Coordinates, pearson: bool) -> None:
         self.data, self.layout, self.coordinates, self.pearson = data, layout, coordinates, pearson
         self.modes: Modes | None = None
+        #: The last point's derivatives in each row's log dispersion, if that is estimated.
+        self.row_scores: FloatArray | None = None
         self._near: Modes | None = None
 
     def _value(self, modes: Modes, scales: FloatArray, factor: MixedFactor) -> float:
@@ -51,6 +53,7 @@ class ExtendedQuasiLikelihood:
                 self._excess = squares - deviances
             leverage = solution.working_weights * factor.variances(modes.design.rows)
             by_row = 1 - leverage - squares / scales
+        self.row_scores = by_row
         slacks = {at: modes.slack(at, factor.blocks(at)) for at in self.coordinates.places}
         return self._value(modes, scales, factor), self.coordinates.gradient(point, slacks, by_row)
 

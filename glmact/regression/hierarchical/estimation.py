@@ -5,11 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from statsmodels.genmod.families import links
 
 from glmact.core.errors import ConvergenceError, GlmactError
 from glmact.core.matrix import DesignMatrix
-from glmact.core.solver import row_scores
 from glmact.core.types import FloatArray
 from glmact.regression.fitting import Fit
 from glmact.regression.hierarchical.coordinates import Coordinates
@@ -21,10 +19,11 @@ from glmact.regression.hierarchical.modes import (
     Modes,
     Prior,
     collective,
-    find_modes,
     joint_modes,
+    modes_at,
 )
-from glmact.regression.hierarchical.quadrature import NODES
+from glmact.regression.hierarchical.moments import MarginalEquations, by_moments
+from glmact.regression.hierarchical.problem import Estimate, Problem
 from glmact.regression.hierarchical.search import search
 from glmact.regression.hierarchical.system import Layout, MixedDesign, MixedFactor, Rows, Term
 
@@ -34,48 +33,11 @@ _ACCURACY, _FINER_RULES, _MOST_ENTRIES = 0.02, (41, 81, 161, 241), 45_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """What is to be estimated, and how.
-
-    ``data`` is the fit without random terms. The residual dispersion is ``scale`` times the
-    exponential of a combination of the columns of ``basis``, which has none if it is fixed.
-    ``rule`` counts quadrature's nodes; it is ``unchecked`` if no finer rule could confirm it.
-    """
-
-    data: Fit
-    trials: FloatArray
-    terms: Sequence[Term]
-    scale: float
-    basis: FloatArray
-    method: str
-    pearson: bool
-    maxiter: int
-    rule: int = NODES
-    unchecked: bool = False
-
-    @property
-    def nodes(self) -> int | None:
-        """The nodes of the quadrature rule; None if the effects are not integrated one by one."""
-        if not is_separable(self.data, self.terms):
-            return None
-        return (
-            1 if self.method == "laplace" or isinstance(self.terms[0].law, PowerLaw) else self.rule
-        )
-
-
-def is_separable(data: Fit, terms: Sequence[Term]) -> bool:
-    """Whether the likelihood is a product of one-dimensional integrals over the whole line."""
-    unbounded = isinstance(data.family.link, links.Log | links.Logit)
-    return len(terms) == 1 and terms[0].width == 1 and unbounded
-
-
-@dataclass(frozen=True, eq=False)
 class MixedFit(Fit):
     """A solved hierarchical GLM, which reads as a GLM whose means include the random effects.
 
     ``scale`` is the geometric mean of the rows' dispersions, and ``weights`` take up their
-    differences. ``criterion`` is minus twice the log-likelihood, or the adjusted profile.
-    ``residual`` and ``residual_covariance`` describe the coefficients of the problem's basis.
+    differences. The other fields are those of `Estimate`.
     """
 
     problem: Problem
@@ -87,6 +49,7 @@ class MixedFit(Fit):
     sampling_variances: FloatArray
     residual: FloatArray
     residual_covariance: FloatArray
+    linearised: Problem | None
 
     @property
     def df_resid(self) -> float:  # type: ignore[override]
@@ -100,9 +63,9 @@ class MixedFit(Fit):
     @cached_property
     def _hat(self) -> FloatArray:
         modes = self.modes
-        working, factor = modes.solution.working_weights, modes.factor
-        if self.problem.method != "eql":  # whose factor carries another covariance
-            factor = MixedFactor(modes.design, working, modes.prior.diagonal(modes.solution.params))
+        working = modes.solution.working_weights
+        # The modes' own factor may carry another covariance of the fixed effects.
+        factor = MixedFactor(modes.design, working, modes.prior.diagonal(modes.solution.params))
         return working * factor.variances(modes.design.rows)
 
     @property
@@ -134,12 +97,14 @@ def estimate(problem: Problem) -> MixedFit:
             root = _check_information(data, layout, coordinates)
             if problem.method == "eql":
                 found = _by_adjusted_profile(problem, layout, coordinates)
+            elif problem.method == "moments":
+                found = by_moments(problem)
             else:
                 found = _by_marginal_likelihood(problem, layout, coordinates, root)
     except np.linalg.LinAlgError:
         raise ConvergenceError("The fit did not converge: its equations are singular.") from None
-    problem, modes, point, covariance, criterion, steps = found
-    dispersions = coordinates.dispersions(point, snap=True)
+    modes = found.modes
+    dispersions = found.dispersions
     scale = float(np.exp(np.log(dispersions.scales).mean()))
     scale = scale if problem.basis.shape[1] else problem.scale
     weights = data.weights * (scale / dispersions.scales)
@@ -148,7 +113,7 @@ def estimate(problem: Problem) -> MixedFit:
         params=modes.fixed,
         working_weights=modes.solution.working_weights * scale,
         deviance=modes.solution.deviance * scale,
-        iterations=steps,
+        iterations=found.steps,
     )
     return MixedFit(
         data.family,
@@ -160,15 +125,16 @@ def estimate(problem: Problem) -> MixedFit:
         data.offset,
         data.transform,
         solution,
-        problem,
+        found.problem,
         modes,
         dispersions,
         scale,
-        criterion,
-        coordinates.variance_errors(point, covariance),
-        coordinates.sampling_variances(point),
-        point[coordinates.residual],
-        covariance[coordinates.residual, coordinates.residual],
+        found.criterion,
+        found.variance_errors,
+        found.sampling_variances,
+        found.residual,
+        found.residual_covariance,
+        found.linearised,
     )
 
 
@@ -192,10 +158,29 @@ def _check_information(data: Fit, layout: Layout, coordinates: Coordinates) -> F
     return factor.fixed_root
 
 
-_Found = tuple[Problem, Modes, FloatArray, FloatArray, float, int]
+def _collect(
+    problem: Problem,
+    coordinates: Coordinates,
+    modes: Modes,
+    point: FloatArray,
+    covariance: FloatArray,
+    criterion: float,
+    steps: int,
+) -> Estimate:
+    return Estimate(
+        problem,
+        modes,
+        coordinates.dispersions(point, snap=True),
+        criterion,
+        steps,
+        coordinates.variance_errors(point, covariance),
+        coordinates.sampling_variances(point),
+        point[coordinates.residual],
+        covariance[coordinates.residual, coordinates.residual],
+    )
 
 
-def _by_adjusted_profile(problem: Problem, layout: Layout, coordinates: Coordinates) -> _Found:
+def _by_adjusted_profile(problem: Problem, layout: Layout, coordinates: Coordinates) -> Estimate:
     criterion = ExtendedQuasiLikelihood(problem.data, layout, coordinates, problem.pearson)
     reach = np.ones(len(coordinates.start))
     point, covariance, steps = search(
@@ -203,17 +188,23 @@ def _by_adjusted_profile(problem: Problem, layout: Layout, coordinates: Coordina
     )
     dispersions = coordinates.dispersions(point, snap=True)
     modes = joint_modes(problem.data, layout, dispersions, criterion.modes)
-    return problem, modes, point, covariance, adjusted_profile(modes, dispersions.scales), steps
+    value = adjusted_profile(modes, dispersions.scales)
+    law = problem.terms[0].law
+    if isinstance(law, PowerLaw) and law.power > 1:
+        # Off the canonical link, the joint maximum is at the multipliers' harmonic mean or near it.
+        linear = MarginalEquations(problem.data, problem.terms).solve(dispersions)
+        modes = modes_at(problem.data, layout, dispersions, linear.fixed, linear.factor.fixed_root)
+    return _collect(problem, coordinates, modes, point, covariance, value, steps)
 
 
 def _by_marginal_likelihood(
     problem: Problem, layout: Layout, coordinates: Coordinates, root: FloatArray
-) -> _Found:
+) -> Estimate:
     data, count = problem.data, len(root)
     point = np.r_[np.zeros(count), coordinates.start]
     information = np.r_[np.full(count, 2.0), coordinates.information]
     reach = np.r_[np.full(count, np.inf), np.ones(len(coordinates.start))]
-    criterion = MarginalLikelihood(data, problem.trials, layout, coordinates, root, problem.nodes)
+    criterion = MarginalLikelihood(data, layout, coordinates, root, problem.nodes)
     for nodes in (*_FINER_RULES, None):
         point, covariance, steps = search(criterion, point, information, reach, problem.maxiter)
         if not _may_need_nodes(problem, coordinates.roots(point[count:])[0]):
@@ -221,7 +212,7 @@ def _by_marginal_likelihood(
         if nodes is None or nodes * len(data.response) > _MOST_ENTRIES:
             problem = replace(problem, unchecked=True)
             break
-        finer = MarginalLikelihood(data, problem.trials, layout, coordinates, root, nodes)
+        finer = MarginalLikelihood(data, layout, coordinates, root, nodes)
         gradient = finer.evaluate(point)[1] / 2
         # The squared distance, in standard errors, by which the finer rule would move the fit.
         if gradient @ covariance @ gradient < _ACCURACY**2:
@@ -232,17 +223,12 @@ def _by_marginal_likelihood(
     value = criterion.integral(linear, dispersions, centre).value
     value += criterion.constant(dispersions.scales)
 
-    # The effects' modes at these fixed effects, placed in the equations that hold both.
     start = None if criterion.quadrature is None else criterion.quadrature.mode
-    alone = find_modes(data, criterion.layout, dispersions, linear, centre, criterion.modes, start)
-    design, prior = MixedDesign(layout, dispersions.roots), Prior(layout, dispersions.roots, centre)
-    params = np.r_[alone.solution.params, fixed]
-    working = row_scores(data.family, data.response, alone.weights, alone.solution.linear)[1]
-    factor = MixedFactor(design, working, prior.diagonal(params))
-    factor.fixed_root = root @ np.linalg.cholesky(covariance[:count, :count])
-    solution = replace(alone.solution, params=params, factor=factor)
-    modes = Modes(design, prior, alone.weights, solution)
-    return problem, modes, point[count:], covariance[count:, count:], value, steps
+    fixed_root = root @ np.linalg.cholesky(covariance[:count, :count])
+    modes = modes_at(data, layout, dispersions, fixed, fixed_root, criterion.modes, start)
+    return _collect(
+        problem, coordinates, modes, point[count:], covariance[count:, count:], value, steps
+    )
 
 
 def _may_need_nodes(problem: Problem, root: FloatArray) -> bool:

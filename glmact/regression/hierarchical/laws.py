@@ -8,23 +8,16 @@ equal to the prior mean. That is why its fitted means are credibility formulas.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from glmact.core.errors import GlmactError
 from glmact.core.solver import mean_bounds
 from glmact.core.types import FloatArray
-from glmact.families.traits import describe_family, has_log_link
-
-
-def stirling_error(x: FloatArray | float) -> FloatArray:
-    """Return what Stirling's formula lacks of ``log(gamma(x))``, accurately for large x."""
-    small, large = np.minimum(x, 20.0), np.maximum(x, 20.0)
-    direct = special.gammaln(small) - (small - 0.5) * np.log(small) + small - np.log(2 * np.pi) / 2
-    square = 1 / large**2
-    series = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / large
-    return np.where(np.less(x, 20), direct, series)
+from glmact.families.density import stirling_error
+from glmact.families.traits import describe_family, has_log_link, variance_power
+from glmact.regression.hierarchical.likelihood import exponential_ratio
 
 
 @dataclass(frozen=True)
@@ -108,9 +101,7 @@ class PowerLaw(Law):
         return np.exp(v)
 
     def loss(self, v: FloatArray) -> FloatArray:
-        upper, lower = ((order - self.power) for order in (2, 1))
-        first, second = (np.expm1(rate * v) / rate if rate else v for rate in (upper, lower))
-        return np.asarray(first - second)
+        return exponential_ratio(2 - self.power, v) - exponential_ratio(1 - self.power, v)
 
     def gradient(self, v: FloatArray) -> FloatArray:
         return np.asarray(np.expm1(v) * np.exp((1 - self.power) * v))
@@ -122,6 +113,8 @@ class PowerLaw(Law):
         return np.asarray((2 - self.power) * self.curvature(v))
 
     def normaliser(self, dispersion: float, totals: FloatArray) -> float:
+        if self.power != 1:  # inverse gamma effects are integrated whole
+            return 0.0
         # Laplace's method on a gamma integral is Stirling's formula, so this makes it exact.
         shape = 1 / dispersion
         return 2 * float(np.sum(stirling_error(shape) - stirling_error(shape + totals[totals > 0])))
@@ -200,15 +193,33 @@ class ReciprocalLaw(Law):
         return 1 / (self.centre + v) ** 2
 
 
-def variance_power(family: families.Family) -> float | None:
-    """Return p where the variance is proportional to ``mean ** p``."""
-    powers = {
-        families.Gaussian: 0.0,
-        families.Poisson: 1.0,
-        families.Gamma: 2.0,
-        families.InverseGaussian: 3.0,
-    }
-    return getattr(family, "var_power", powers.get(type(family)))
+def multiplier_variance(power: float, dispersion: float) -> float:
+    """Return the variance of multipliers of mean 1 that are conjugate to ``mean ** power``."""
+    if power == 1 or dispersion < 1e-9:
+        return dispersion
+    if power == 2:
+        return dispersion / (1 - dispersion) if dispersion < 1 else np.inf
+    # The conjugate density is flat in the canonical parameter, whose slope is u ** (1 - power).
+    nodes = np.linspace(-6, 6, 1201)
+    logs = np.clip(np.sqrt(min(dispersion, 1.0)) * np.sinh(nodes), -300, 300)
+    heights = (1 - power) * logs - PowerLaw(power=power).loss(logs) / dispersion
+    masses = np.exp(heights - heights.max()) * np.cosh(nodes)
+    return float(masses @ np.expm1(logs) ** 2 / masses.sum())
+
+
+def multiplier_dispersion(power: float, variance: float) -> float:
+    """Return the dispersion at which `multiplier_variance` is ``variance``."""
+    if power == 1 or variance < 1e-9:
+        return variance
+    if power == 2:
+        return variance / (1 + variance)
+
+    def excess(dispersion: float) -> float:
+        return multiplier_variance(power, dispersion) - variance
+
+    return float(
+        optimize.brentq(excess, 0.9 * variance / (1 + variance), 1.1 * variance, xtol=1e-300)
+    )
 
 
 def is_linear(family: families.Family) -> bool:

@@ -1,6 +1,5 @@
 """The responses' log-likelihood given the effects, and its derivatives in the linear predictor."""
 
-from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,8 @@ from statsmodels.genmod.families import links
 
 from glmact.core.solver import observed_information, row_scores
 from glmact.core.types import FloatArray
-from glmact.families.traits import has_log_link, has_unit_scale
+from glmact.families.density import log_densities
+from glmact.families.traits import has_log_link, has_unit_scale, variance_power
 from glmact.regression.fitting import Fit
 
 
@@ -72,6 +72,36 @@ class Proportions(Responses):
         return np.asarray(-self.information(linear) * np.tanh(linear / 2))
 
 
+def exponential_ratio(rate: float, x: FloatArray) -> FloatArray:
+    """Return ``(exp(rate * x) - 1) / rate``, which is x at a rate of zero."""
+    return np.expm1(rate * x) / rate if rate else x
+
+
+class PowerSums(Responses):
+    """Responses whose variance is a power of the mean, under the log link; the loss is 0 at 0."""
+
+    def _parts(self, linear: FloatArray, order: int) -> FloatArray:
+        """Return the loss's derivative of an order above zero."""
+        power = variance_power(self.family)
+        assert power is not None
+        expected = (2 - power) ** (order - 1) * np.exp((2 - power) * linear)
+        observed = (1 - power) ** (order - 1) * np.exp((1 - power) * linear)
+        return np.asarray(self.weights * (expected - self.response * observed))
+
+    def loss(self, linear: FloatArray) -> tuple[FloatArray, FloatArray]:
+        power = variance_power(self.family)
+        assert power is not None
+        expected = exponential_ratio(2 - power, linear)
+        observed = self.response * exponential_ratio(1 - power, linear)
+        return self.weights * (expected - observed), -self._parts(linear, 1)
+
+    def information(self, linear: FloatArray) -> FloatArray:
+        return self._parts(linear, 2)
+
+    def skew(self, linear: FloatArray) -> FloatArray:
+        return self._parts(linear, 3)
+
+
 def responses(data: Fit, scales: FloatArray) -> Responses:
     """Return the fitted rows' responses, in closed form where the link is canonical."""
     family, kind = data.family, Responses
@@ -82,21 +112,11 @@ def responses(data: Fit, scales: FloatArray) -> Responses:
     return kind(family, data.response, data.weights / scales)
 
 
-def log_densities(
-    data: Fit, trials: FloatArray, mean: FloatArray, scales: FloatArray
-) -> FloatArray:
-    """Return each row's log density at the given means, with the constants that `GLM` uses."""
-    family, weights = copy(data.family), data.weights / scales
-    if isinstance(family, families.Binomial):
-        family.n, weights = trials, weights / trials
-    with np.errstate(all="ignore"):
-        return np.asarray(family.loglike_obs(data.response, mean, weights, 1.0))
-
-
-def constants(data: Fit, trials: FloatArray, scales: FloatArray) -> FloatArray:
+def constants(data: Fit, scales: FloatArray) -> FloatArray:
     """Return what each row adds to twice its loss to make minus twice its log density."""
     mean = data.solution.mean
     if not has_unit_scale(data.family):  # beside the response, a small scale loses no digits
         mean = np.where(data.response > 0, data.response, mean)
     loss = responses(data, scales).loss(data.family.link(mean))[0]
-    return np.asarray(-2 * (log_densities(data, trials, mean, scales) + loss))
+    density = log_densities(data.family, data.response, mean, data.weights, scales)
+    return np.asarray(-2 * (density + loss))

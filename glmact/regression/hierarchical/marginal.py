@@ -62,19 +62,20 @@ class MarginalLikelihood:
     def __init__(
         self,
         data: Fit,
-        trials: FloatArray,
         joint: Layout,
         coordinates: Coordinates,
         root: FloatArray,
         nodes: int | None,
     ) -> None:
-        self.data, self.trials, self.coordinates, self.root = data, trials, coordinates, root
+        self.data = data
+        self.coordinates = coordinates
+        self.root = root
         self.terms = terms = coordinates.terms
         self._joint, self.layout = joint, Layout(terms)
         self.quadrature = None if nodes is None else Quadrature(terms[0], nodes)
         self.modes: Modes | None = None
         self._totals = [t.total(data.weights * data.response / coordinates.scale) for t in terms]
-        self._constant = constants(data, trials, np.full(len(trials), coordinates.scale)).sum()
+        self._constant = constants(data, np.full(len(data.response), coordinates.scale)).sum()
         self._last: tuple[FloatArray, float, FloatArray] | None = None
         self._by_linear: FloatArray = np.zeros(0)
 
@@ -103,7 +104,7 @@ class MarginalLikelihood:
     def constant(self, scales: FloatArray) -> float:
         if not self.coordinates.basis.shape[1]:
             return float(self._constant)
-        return float(constants(self.data, self.trials, scales).sum())
+        return float(constants(self.data, scales).sum())
 
     def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
         if self._last is not None and np.array_equal(point, self._last[0]):
@@ -120,8 +121,7 @@ class MarginalLikelihood:
             by_linear = by_linear + slope * data.weights / data.weights.sum()
         if self.coordinates.basis.shape[1]:
             lower, upper = (
-                constants(data, self.trials, dispersions.scales * np.exp(step))
-                for step in (-_STEP, _STEP)
+                constants(data, dispersions.scales * np.exp(step)) for step in (-_STEP, _STEP)
             )
             by_scale = found.by_scale + (upper - lower) / (2 * _STEP)
         gradient = np.r_[

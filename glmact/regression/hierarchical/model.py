@@ -1,20 +1,26 @@
 """The hierarchical generalised linear model."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 from statsmodels.genmod import families
 
-from glmact.core.errors import GlmactError, check_count, listing
+from glmact.core.errors import GlmactError, check_choice, check_count, listing
 from glmact.core.formula import Formula, Term, parse_formula
 from glmact.core.frame import ModelFrame
 from glmact.core.identify import independent_columns
 from glmact.core.types import BoolArray, Column, Data, FloatArray
 from glmact.regression.glm import GLM, RegressionModel
 from glmact.regression.hierarchical.results import HGLMResults
-from glmact.regression.hierarchical.specification import choose_law, fit_mixed
+from glmact.regression.hierarchical.specification import (
+    choose_law,
+    fit_mixed,
+    pose_problem,
+    profile_family,
+)
 from glmact.regression.hierarchical.terms import Variances, term_labels
 
 #: The design of a dispersion formula is dense, so its columns are limited.
@@ -101,41 +107,55 @@ class HGLM(GLM):
         method: str | None = None,
         variances: Variances = None,
         scale: str | float | None = None,
+        estimate: str | None = None,
         maxiter: int = 200,
     ) -> HGLMResults:
         """Fit the model.
 
         Parameters
         ----------
-        method : {"eql", "marginal", "laplace"}, optional
-            ``"eql"`` maximises the h-likelihood, with dispersions from the adjusted profile
-            extended quasi-h-likelihood; in a linear model that is REML. It is biased where many
-            responses are zero, so Poisson, binomial, negative binomial and Tweedie responses
-            default to maximum likelihood: ``"marginal"`` (exact, or by quadrature) for one effect
-            a group, and otherwise ``"laplace"``.
+        method : {"moments", "marginal", "laplace", "eql"}, optional
+            ``"moments"`` rests on means and variances alone, as Bühlmann-Straub does; it is the
+            default for claim costs (gamma, inverse Gaussian, Tweedie) and for sparse over-dispersed
+            counts. Poisson, binomial and negative binomial responses default to maximum likelihood:
+            ``"marginal"`` (exact, or by quadrature) for one effect a group, and otherwise
+            ``"laplace"``. The rest default to ``"eql"``, the h-likelihood with dispersions from the
+            adjusted profile extended quasi-h-likelihood, which in a linear model is REML.
         variances : dict or float, optional
             Variance components to hold fixed, by name. A term with slopes takes a matrix.
         scale : {"deviance", "pearson"} or float, optional
             The residual dispersion: fixed, or estimated from those residuals. By default it is 1
             where the family says so, and is otherwise estimated by the method; ``"eql"`` uses the
             deviance, unless a response has none or, by default, over 30% of them are zero.
+        estimate : {"power", "alpha"}, optional
+            Estimate the Tweedie power or the negative binomial dispersion, by profile marginal
+            likelihood.
         maxiter : int
+
+        Returns
+        -------
+        HGLMResults
         """
+        check_choice("estimate", estimate, (None, "power", "alpha"))
         data = self._solve(self.family, max(check_count("maxiter", maxiter), 200))
-        basis = to_coefficients = None
+        basis = to_coefficients = profiled = None
         if self.dispersion_formula is not None:
             basis, to_coefficients = self._dispersion_basis(data.regular)
-        fit = fit_mixed(
-            self,
-            data,
-            self.law,
+        pose = partial(
+            pose_problem,
+            self.frame,
             method=method,
             variances=variances,
             scale=scale,
             basis=basis,
             maxiter=maxiter,
         )
-        return HGLMResults(self, fit, to_coefficients)
+        problem = pose(data, self.law)
+        if estimate is not None:
+            family, profiled = profile_family(problem, estimate)
+            law = choose_law(self.frame, family, self.effects)
+            problem = pose(data.in_family(family), law)
+        return HGLMResults(self, fit_mixed(problem, method is None), to_coefficients, profiled)
 
     def _dispersion_basis(self, regular: BoolArray) -> tuple[FloatArray, pd.DataFrame]:
         """Return orthogonal columns, and the matrix that takes their coefficients to the user's."""

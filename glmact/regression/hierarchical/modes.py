@@ -1,13 +1,13 @@
 """The effects that maximise the h-likelihood at given dispersions, by the shared solver."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from glmact.core.errors import ConvergenceError
-from glmact.core.solver import Solution, irls
+from glmact.core.solver import Solution, irls, row_scores
 from glmact.core.types import FloatArray, Matrix
 from glmact.regression.fitting import Fit
 from glmact.regression.hierarchical.laws import Law
@@ -151,6 +151,33 @@ def find_modes(
         factorize=lambda working, params: MixedFactor(design, working, prior.diagonal(params)),
     )
     return Modes(design, prior, weights, solution)
+
+
+def modes_at(
+    data: Fit,
+    layout: Layout,
+    dispersions: Dispersions,
+    fixed: FloatArray,
+    fixed_root: FloatArray,
+    near: Modes | None = None,
+    effects: FloatArray | None = None,
+) -> Modes:
+    """Find the effects' modes at given fixed effects, and place them in equations that hold both.
+
+    ``fixed_root`` is a root of the fixed effects' covariance; the rest is as in `find_modes`.
+    """
+    linear = data.matrix.dot(fixed) + data.offset
+    centre = collective(data, fixed)
+    alone = find_modes(data, Layout(layout.terms), dispersions, linear, centre, near, effects)
+    design = MixedDesign(layout, dispersions.roots)
+    prior = Prior(layout, dispersions.roots, centre)
+    params = np.r_[alone.solution.params, fixed]
+    working = row_scores(data.family, data.response, alone.weights, alone.solution.linear)[1]
+    factor = MixedFactor(design, working, prior.diagonal(params))
+    factor.fixed_root = fixed_root
+    return Modes(
+        design, prior, alone.weights, replace(alone.solution, params=params, factor=factor)
+    )
 
 
 def collective(data: Fit, fixed: FloatArray) -> float:

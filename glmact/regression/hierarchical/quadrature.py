@@ -11,8 +11,10 @@ from scipy import special
 
 from glmact.core.errors import ConvergenceError
 from glmact.core.types import FloatArray
-from glmact.regression.hierarchical.laws import Law
-from glmact.regression.hierarchical.likelihood import Counts, Responses
+from glmact.families.density import stirling_error
+from glmact.families.traits import has_log_link, variance_power
+from glmact.regression.hierarchical.laws import Law, PowerLaw
+from glmact.regression.hierarchical.likelihood import Counts, PowerSums, Responses
 from glmact.regression.hierarchical.system import Term
 
 NODES = 21
@@ -80,6 +82,9 @@ class Quadrature:
 
     def __call__(self, rows: Responses, linear: FloatArray, law: Law, variance: float) -> Integral:
         term = self.term
+        power = variance_power(rows.family) or 0
+        if self._plain and power > 1 and has_log_link(rows.family):
+            return self._by_power_sums(rows, linear, law, variance, power)
         if not self.pools(rows):
             return self._integrate(_Groups(rows, linear, term), slice(None), law, variance)
         observed, expected = rows.weights * rows.response, rows.information(linear)
@@ -93,6 +98,38 @@ class Quadrature:
             share[part] = (found.by_linear + 2 * claims[part]) / volume[part]
             value, slack = value + found.value, slack + found.slacks[0]
         return Integral(value, share[term.codes] * expected - 2 * observed, np.zeros(0), {0: slack})
+
+    def _by_power_sums(
+        self, rows: Responses, linear: FloatArray, law: Law, variance: float, power: float
+    ) -> Integral:
+        """Integrate where a group enters only by two sums, of its actual and expected amounts."""
+        term = self.term
+        expected = rows.weights * np.exp((2 - power) * linear)
+        actual = rows.weights * rows.response * np.exp((1 - power) * linear)
+        group_expected = np.maximum(term.total(expected), 1e-300)
+        group_actual = term.total(actual)
+        if isinstance(law, PowerLaw):
+            value, slack, by_expected, by_actual = inverse_gamma_integral(
+                group_expected, group_actual, variance
+            )
+        else:
+            pooled = PowerSums(rows.family, group_actual / group_expected, group_expected)
+            found = self._integrate(_Groups(pooled, 0 * group_actual), slice(None), law, variance)
+            value, slack = found.value, found.slacks[0]
+            # A shift of the predictor, less its effect on the rows' own loss, scales the two sums.
+            by_shift = found.by_linear + 2 * (group_actual - group_expected)
+            by_expected = (by_shift + (1 - power) * found.by_scale) / group_expected
+            by_actual = -(by_shift + (2 - power) * found.by_scale)
+            by_actual /= np.where(group_actual > 0, group_actual, np.inf)
+        expected *= by_expected[term.codes]
+        actual *= by_actual[term.codes]
+        loss, score = rows.loss(linear)
+        return Integral(
+            value + 2 * float(loss.sum()),
+            -2 * score + (2 - power) * expected + (1 - power) * actual,
+            -2 * loss - expected - actual,
+            {0: slack},
+        )
 
     def _find_modes(
         self, groups: _Groups, mode: FloatArray, law: Law, variance: float
@@ -151,3 +188,29 @@ class Quadrature:
             - by_mode * score,
             {0: np.full((1, 1), np.sum(slack + shift * law.gradient(mode) / variance))},
         )
+
+
+def inverse_gamma_integral(
+    expected: FloatArray, actual: FloatArray, dispersion: float
+) -> tuple[float, FloatArray, FloatArray, FloatArray]:
+    """Integrate gamma responses over inverse gamma multipliers of mean 1, in closed form.
+
+    ``expected`` sums each group's gamma shapes, and ``actual`` those times response over mean.
+    Returns what the effects add to minus twice the log-likelihood, and its derivatives in the log
+    of their dispersion and in the two sums.
+    """
+
+    def value(rate: float) -> float:
+        shape = rate + 1
+        # The log of a ratio of gamma functions, in a form that keeps its digits at any shape.
+        ratio = (shape - 0.5) * np.log1p(expected / shape) - expected
+        ratio += expected * np.log1p((1 + expected) / rate)
+        ratio += stirling_error(shape + expected) - stirling_error(shape)
+        return 2 * float(np.sum((shape + expected) * np.log1p(actual / rate) - ratio - actual))
+
+    rate, step = 1 / dispersion, 1e-3
+    slack = (value(rate * np.exp(-step)) - value(rate * np.exp(step))) / (2 * step)
+    shape = rate + 1 + expected
+    by_expected = 2 * (np.log(rate + actual) - special.digamma(shape))
+    by_actual = 2 * (1 + expected - actual) / (rate + actual)
+    return value(rate), np.full((1, 1), slack), by_expected, by_actual

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.errors import GlmactError
-from glmact.families.traits import describe_family
+from glmact.families.traits import describe_family, has_likelihood, has_unit_scale
 from glmact.regression import glm_report
 from glmact.regression.hierarchical import criteria, effects
 from glmact.regression.hierarchical.estimation import MixedFit
@@ -45,14 +45,18 @@ def facts(results: "HGLMResults") -> dict[str, str]:
         "hlik": f"h-likelihood{quasi}",
         "caic": f"Conditional AIC{quasi}",
     }
+    if results.method == "moments":  # these would take another fit, and describe that one
+        del labels["llf"], labels["aic"]
     for name, label in labels.items():
         if hasattr(results, name):
             found[label] = format_number(getattr(results, name))
-    return found
+    return found | glm_report.family_facts(results)
 
 
 def _method(fit: MixedFit) -> str:
     problem = fit.problem
+    if problem.method == "moments":
+        return "moments: estimating equations for the means, and REML on their linearisation"
     if problem.method == "eql":
         if is_linear(fit.family):
             return "restricted maximum likelihood (REML)"
@@ -68,7 +72,8 @@ def estimation_conventions(results: "HGLMResults") -> dict[str, str]:
     """Name the conventions that any model with random terms follows."""
     fit, rule = results._fit, results.scale_rule
     law = fit.modes.prior.laws[0]
-    scale = "maximum likelihood" if rule == "likelihood" else glm_report.scale_convention(rule)
+    own = {"likelihood": "maximum likelihood", "moments": "Pearson residuals within the groups"}
+    scale = own.get(str(rule)) or glm_report.scale_convention(rule)
     found = {"Method": _method(fit), "Effects": f"{law.name}: {law.meaning}", "Scale": scale}
     if formula := getattr(results.model, "dispersion_formula", None):
         found["Scale"] += f"; its log follows {formula}, and the figure shown is a geometric mean"
@@ -81,13 +86,41 @@ def conventions(results: "HGLMResults") -> dict[str, str]:
     covariance = "inverse observed information of the marginal likelihood"
     if results.method == "eql":
         covariance = "inverse expected h-information, taking the dispersions as known"
+    elif results.method == "moments":
+        covariance = "generalised least squares, taking the dispersions as known"
     found = glm_report.conventions(results) | {"Covariance": covariance}
+    found.pop("Likelihood", None)
+    if results.method == "moments" and has_likelihood(results.family):
+        found["Likelihood"] = "llf, aic and bic refit the model by maximum likelihood"
+    if results.family_estimate is not None and results.effects != "normal":
+        found["Family parameter"] += "; estimated with normal effects"
     return estimation_conventions(results) | {k: v for k, v in found.items() if k != "Scale"}
+
+
+def _excess_noise_notes(fit: MixedFit) -> list[str]:
+    """Say when rows vary more than a likelihood allows, which it then puts down to the groups."""
+    by_likelihood = fit.problem.method in ("marginal", "laplace")
+    if not by_likelihood or is_linear(fit.family) or fit.df_resid <= 0:
+        return []
+    mean = fit.solution.mean
+    squares = fit.weights * (fit.response - mean) ** 2 / fit.family.variance(mean) / fit.scale
+    ratio = squares.sum() / fit.df_resid
+    error = squares.std() * np.sqrt(len(squares)) / fit.df_resid
+    if ratio < max(1.15, 1 + 2 * error):
+        return []
+    cure = "Use the default method, which does not rest on the family's shape."
+    if has_unit_scale(fit.family):
+        cure = "Use fit(scale='pearson'), or add a random term with a group for each row."
+    return [
+        f"Within groups, the responses vary {ratio:.3g} times as much as the fitted family "
+        f"allows. The likelihood takes some of that for differences between groups, and so "
+        f"overstates their variance and credibility. {cure}"
+    ]
 
 
 def variance_findings(results: "HGLMResults") -> list[Finding]:
     fit = results._fit
-    found = [Finding(note) for note in bias_notes(fit.problem)]
+    found = [Finding(note) for note in [*bias_notes(fit.problem), *_excess_noise_notes(fit)]]
     for term, root in zip(fit.problem.terms, fit.dispersions.roots, strict=True):
         if term.given is not None:
             continue

@@ -22,6 +22,7 @@ from glmact.regression.glm_results import GLMResults
 from glmact.regression.hierarchical import criteria, effects, report
 from glmact.regression.hierarchical.estimation import MixedFit
 from glmact.regression.hierarchical.laws import is_linear
+from glmact.regression.hierarchical.specification import maximum_likelihood
 from glmact.regression.hierarchical.system import Term
 from glmact.regression.hierarchical.terms import component_name
 from glmact.regression.prediction import prediction_results
@@ -39,7 +40,7 @@ class HGLMResults(GLMResults):
 
     Attributes
     ----------
-    method : {"eql", "marginal", "laplace"}
+    method : {"moments", "marginal", "laplace", "eql"}
     effects : str
         The law of the random effects, such as "normal" or "gamma".
     df_effective : float
@@ -49,15 +50,19 @@ class HGLMResults(GLMResults):
     _fit: MixedFit
 
     def __init__(
-        self, model: "RegressionModel", fit: MixedFit, to_coefficients: pd.DataFrame | None = None
+        self,
+        model: "RegressionModel",
+        fit: MixedFit,
+        to_coefficients: pd.DataFrame | None = None,
+        profiled: pd.Series | None = None,
     ) -> None:
-        GLMResults.__init__(self, model, fit, scale=fit.scale)
+        GLMResults.__init__(self, model, fit, scale=fit.scale, profiled=profiled)
         problem = fit.problem
         self.method, self.effects = problem.method, problem.terms[0].law.name
         self.df_effective, self._to_coefficients = fit.df_effective, to_coefficients
         if problem.basis.shape[1]:
             by_eql = "pearson" if problem.pearson else "deviance"
-            self.scale_rule = by_eql if self.method == "eql" else "likelihood"
+            self.scale_rule = {"eql": by_eql, "moments": "moments"}.get(self.method, "likelihood")
 
     # Variance components.
 
@@ -189,7 +194,8 @@ class HGLMResults(GLMResults):
     def prior_means(self) -> pd.Series:
         """Each fitted row's a priori mean: from the fixed effects, offset and exposure alone."""
         linear = self._fit.linear(self._frame.matrix, self.model.offset)
-        return pd.Series(self._fit.inverse_link(linear), self._frame.data.index, name="prior_mean")
+        means = self.model.as_given(self._fit.inverse_link(linear))
+        return pd.Series(means, self._frame.data.index, name="prior_mean")
 
     @cached_property
     def cooks_distance(self) -> pd.Series:
@@ -215,11 +221,22 @@ class HGLMResults(GLMResults):
         """The conditional AIC (Vaida and Blanchard, 2005), which charges for `df_effective`."""
         return -2 * self.conditional_llf + 2 * self.df_effective
 
+    @cached_property
+    def _loglike(self) -> float:
+        return -maximum_likelihood(self._fit.problem).criterion / 2
+
     @property
     def llf(self) -> float:
-        """The marginal log-likelihood; the restricted one for a linear model fitted by "eql"."""
+        """The maximum of the marginal log-likelihood.
+
+        After the method of moments this takes another fit. A linear model fitted by "eql" gives
+        its restricted log-likelihood.
+        """
         fit = self._fit
+        if self.method == "moments":
+            return self._loglike
         if self.method != "eql":
+            self._require_likelihood()
             return -fit.criterion / 2
         if not is_linear(self.family):
             raise UndefinedError(
@@ -230,15 +247,17 @@ class HGLMResults(GLMResults):
         constant -= np.log(fit.problem.data.weights).sum() + 2 * np.linalg.slogdet(fit.transform)[1]
         return -float(fit.criterion + constant) / 2
 
-    def _criterion(self, price: float) -> float:
+    @property
+    def _parameter_count(self) -> float:
         if self.method == "eql":
             raise UndefinedError(
                 "aic and bic need a fit by maximum likelihood, such as method='laplace'. See caic."
             )
         problem = self._fit.problem
         free = [term.width for term in problem.terms if term.given is None]
-        count = len(self.params) + problem.basis.shape[1] + sum(q * (q + 1) // 2 for q in free)
-        return float(-2 * self.llf + price * count)
+        variances = sum(width * (width + 1) // 2 for width in free)
+        is_profiled = self.family_estimate is not None
+        return float(self._fit.rank + problem.basis.shape[1] + variances + is_profiled)
 
     # Prediction.
 

@@ -14,8 +14,7 @@ from glmact.core.errors import GlmactError, GlmactWarning
 from glmact.core.solver import irls
 from glmact.core.types import BoolArray, FloatArray
 from glmact.families import QuasiLikelihood
-from glmact.families.traits import has_log_link
-from glmact.regression.hierarchical.laws import variance_power
+from glmact.families.traits import has_log_link, variance_power
 from glmact.reserving import glm_sampling, mack
 from glmact.reserving.chain_ladder import ChainLadder
 from glmact.reserving.glm_results import ReserveGLMResults

@@ -147,8 +147,10 @@ def test_prediction_and_pickling(fleets):
 
 def test_quasi_likelihood_warns_on_sparse_counts_and_takes_negative_ones(fleets):
     sparse = fleets.assign(claims=fleets["claims"].where(fleets["fleet"] > 5, 0))
-    with pytest.warns(ga.GlmactWarning, match="biased for such data"):
-        ga.HGLM("claims ~ (1 | fleet)", sparse, OverdispersedPoisson()).fit()
+    model = ga.HGLM("claims ~ (1 | fleet)", sparse, OverdispersedPoisson())
+    assert model.fit().method == "moments"
+    with pytest.warns(ga.GlmactWarning, match="biased"):
+        model.fit(scale="deviance")
     data = fleets.assign(claims=fleets["claims"].mask(fleets.index == 57, -1))
     result = ga.HGLM("claims ~ (1 | fleet)", data, OverdispersedPoisson()).fit()
     assert result.scale == pytest.approx(result.pearson_chi2 / result.df_resid)
@@ -207,10 +209,10 @@ def test_summary_and_report(fleets, tmp_path):
     assert "Tests of zero variance" in page
 
 
-def test_inverse_gamma_effects_say_when_the_premiums_do_not_balance():
+def test_inverse_gamma_premiums_balance_beside_one_costly_group():
     data = {"group": np.repeat(np.arange(10), 3), "cost": [*[1.0, 2.0, 3.0] * 9, 50, 100, 150]}
     family = ga.families.Gamma(ga.families.links.Log())
     model = ga.HGLM("cost ~ (1 | group)", data, family, effects="conjugate")
-    result = model.fit(variances=0.3, scale=1.0)
-    share = result.fittedvalues.sum() / 354
-    assert any(f"sum to {share:.1%}" in finding.text for finding in result.findings)
+    for method in (None, "eql"):
+        result = model.fit(method=method, variances=0.3, scale=1.0)
+        assert result.fittedvalues.sum() == pytest.approx(354)

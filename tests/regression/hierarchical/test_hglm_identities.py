@@ -45,8 +45,11 @@ def test_intercept_only_is_the_credibility_formula(fleets, pair, given):
     assert_allclose(fitted, weight * own + (1 - weight) * collective, rtol=1e-8)
     assert_allclose(result.random_effects["fleet"]["credibility"], weight, rtol=1e-8)
     assert_allclose(result.predict({"fleet": 99}), collective)
-    if result.method == "eql" and pair not in ("inverse gamma, log link", "Tweedie conjugate"):
-        assert collective == pytest.approx(np.average(own, weights=weight), rel=1e-7)
+    # The collective solves a linear equation, except in the beta-binomial likelihood.
+    linear = model.fit(method="eql", **given) if result.effects == "beta" else result
+    weight = linear.random_effects["fleet"]["credibility"]
+    collective = family.link.inverse(linear.params["Intercept"])
+    assert collective == pytest.approx(np.average(own, weights=weight), rel=1e-7)
 
 
 def test_balanced_normal_model_is_the_analysis_of_variance(fleets):
@@ -113,7 +116,7 @@ def test_binomial_beta_is_the_beta_binomial(fleets):
 
 def test_tweedie_likelihood_and_expected_means_by_direct_integration(fleets):
     data, family = fleets[fleets["fleet"] < 5], families.Tweedie(var_power=1.4)
-    result = ga.HGLM("frequency ~ (1 | fleet)", data, family, weights="cars").fit()
+    result = ga.HGLM("frequency ~ (1 | fleet)", data, family, weights="cars").fit(method="marginal")
     grid = np.linspace(-4, 4, 321)
 
     def posterior(part, level, variance, scale):
