@@ -79,8 +79,11 @@ def outstanding(path: Path) -> pd.Series:
 
 
 def _finite(result: Any) -> Any:
-    tables = [getattr(result, name, 0.0) for name in ("total", "reserves", "by_calendar")]
-    if not all(np.isfinite(np.asarray(table)).all() for table in tables):
+    """Check that every figure is finite, but for errors that a finding says are missing."""
+    tables = [getattr(result, name, pd.Series()) for name in ("total", "reserves", "by_calendar")]
+    if any("its error is NaN" in finding.text for finding in result.findings):
+        tables = [table.filter(regex="^(?!(.*_)?se$)") for table in tables]
+    if not all(np.isfinite(table.to_numpy(float)).all() for table in tables):
         raise ArithmeticError("a figure is not finite")
     result.summary()
     return result

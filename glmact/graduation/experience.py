@@ -1,6 +1,7 @@
 """Deaths and exposures, checked, weighted and sorted into cells."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ AGE_BASES = {"last": 0.0, "nearest": 0.5, "next": 1.0}
 OLDEST = 150
 #: A force of mortality outside these limits is warned of.
 PLAUSIBLE = (1e-5, 1.5)
+_FEW_DEATHS = 10
 
 
 class Experience:
@@ -49,22 +51,24 @@ class Experience:
         variance_ratio: Column | None = None,
         duplicates: Sequence[Column] | None = None,
         age: str | None = None,
-        age_basis: str = "last",
+        age_basis: str | None = None,
         also: Sequence[str] = (),
     ) -> None:
         check_choice("response", response, ("deaths", "exposure"))
         check_choice("exposure_type", exposure_type, ("central", "initial"))
-        check_choice("age_basis", age_basis, AGE_BASES)
+        source = as_frame(data)
+        age_basis = _age_basis(age_basis, getattr(data, "attrs", {}).get("age_basis"))
+        source, open_ages = _read_ages(source, age)
         self.dual, self.initial = response == "exposure", exposure_type == "initial"
         if self.dual and self.initial:
             raise GlmactError("response='exposure' models central exposure, not initial exposure.")
         if exposure is None:
             raise GlmactError("A graduation needs exposure=, the column of years at risk.")
         self.age_basis, self.weighted = age_basis, weights is not None
-        self.frame = frame = ModelFrame(formula, data, weights=weights, exposure=exposure)
+        self.frame = frame = ModelFrame(formula, source, weights=weights, exposure=exposure)
         if frame.response.ndim != 1:
             raise GlmactError(f"The left of {formula!r} must be one column, the deaths.")
-        source, index = as_frame(data), frame.data.index
+        index = frame.data.index
         assert frame.exposure is not None
         self.deaths, self.exposure, self.notes = frame.response, frame.exposure, list(frame.notes)
         self._check_counts(index, exposure)
@@ -78,6 +82,11 @@ class Experience:
         self.ages = numbers(self.table, self.age, "age")
         outside = ~((self.ages >= 0) & (self.ages <= OLDEST))
         refuse_rows(index, outside, f"{self.age} is not an age from 0 to {OLDEST}", "Correct it.")
+        if open_ages[frame.positions].any():
+            self.notes.append(
+                f"The open age group is fitted as age {self.ages[open_ages[frame.positions]][0]:g} "
+                "alone, though it holds older lives too. Leave it out if that matters."
+            )
         empty = (numbers(source, exposure, "exposure") == 0) & whole.notna().all(axis=1).to_numpy()
         empty &= numbers(source, 1.0 if weights is None else weights, "weights") > 0
         self._sort_into_cells(whole[empty])
@@ -119,8 +128,7 @@ class Experience:
         if not self.deaths.any():
             raise GlmactError(f"There is nothing to graduate: {name} is zero in every row.")
         if self.initial:
-            problem = f"{name} exceeds the initial exposure"
-            refuse_rows(index, self.deaths > self.exposure, problem, "Is the exposure central?")
+            self._cover_deaths(index, name)
         elif self.deaths.sum() > self.exposure.sum():
             self.note("There are more deaths than years of exposure. Check the columns and units.")
         if self.deaths.sum() < PLAUSIBLE[0] * self.exposure.sum():
@@ -128,6 +136,32 @@ class Experience:
                 f"There is under one death in {1 / PLAUSIBLE[0]:,.0f} years of exposure. Check "
                 f"that {name} holds counts and not rates, and that exposure is in years."
             )
+
+    def _cover_deaths(self, index: pd.Index, name: str) -> None:
+        """Allow for lives that join a cell late in their year of age, and die in it."""
+        short = self.deaths > self.exposure
+        raised = np.maximum(self.exposure, self.deaths)
+        is_slight = raised.sum() <= 1.02 * self.exposure.sum()
+        problem = f"{name} exceeds the initial exposure"
+        refused = short & ~(is_slight & (self.deaths <= _FEW_DEATHS))
+        refuse_rows(index, refused, problem, "Is the exposure central?")
+        if short.any():
+            self.notes.append(
+                f"{problem} in {rows(index, short)}, as it can where a few lives are at risk for "
+                "part of a year of age. The exposure there is raised to the deaths, which adds "
+                f"{raised.sum() / self.exposure.sum() - 1:.2%} to its total."
+            )
+            self.exposure = raised
+
+    @cached_property
+    def band_widths(self) -> pd.Series | None:
+        """The width of each age, if ages such as 0, 1, 5, 10 are the starts of bands."""
+        starts = np.unique(self.cells[self.age].to_numpy(dtype=float))
+        is_round = (starts % 5 == 0) | (starts == 1)
+        if self.age_basis != "last" or np.count_nonzero(starts >= 5) < 3 or not is_round.all():
+            return None
+        gaps = np.diff(starts)
+        return pd.Series(np.r_[gaps, gaps[-1]], starts)
 
     def _sort_into_cells(self, empty: pd.DataFrame) -> None:
         def count(names: list[str]) -> int:
@@ -262,3 +296,31 @@ def _find_age(source: pd.DataFrame, names: list[str]) -> str:
     if len(names) == 1:
         return names[0]
     raise GlmactError("No column is named age. Say which holds the ages, as in age='attained'.")
+
+
+def _age_basis(given: str | None, recorded: str | None) -> str:
+    """Return the basis asked for, or that on which `exposure_by_age` made the table."""
+    check_choice("age_basis", given, (None, *AGE_BASES))
+    if given and recorded and given != recorded:
+        raise GlmactError(
+            f"The exposure was counted by age {recorded} birthday, but age_basis is {given!r}. "
+            "Leave it out; or if you have relabelled the ages, clear the table's attrs."
+        )
+    return given or recorded or "last"
+
+
+def _read_ages(source: pd.DataFrame, age: str | None) -> tuple[pd.DataFrame, BoolArray]:
+    """Return the data with ages such as "65" and "110+" as numbers, and the rows that are open."""
+    is_open = np.zeros(len(source), dtype=bool)
+    names = [name for name in source if name == age or (age is None and str(name).lower() == "age")]
+    if len(names) != 1 or source[names[0]].dtype.kind != "O":
+        return source, is_open
+    given = source[names[0]]
+    text = given.astype(str).str.strip()
+    ages = pd.to_numeric(text.str.removesuffix("+"), errors="coerce")
+    problem = f"{names[0]} is not a single age"
+    advice = "Give numbers; label a band by its first age, and an open one as in '110+'."
+    refuse_rows(source.index, (ages.isna() & given.notna()).to_numpy(), problem, advice)
+    source = source.copy()
+    source[names[0]] = ages
+    return source, text.str.endswith("+").fillna(False).to_numpy(dtype=bool)

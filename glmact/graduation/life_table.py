@@ -102,6 +102,18 @@ def table_ages(data: Experience, ages: Ages) -> IntArray:
     return found
 
 
+def running(where: Where) -> dict[str, list[Any]]:
+    """Return the lists that run along the ages; one of distinct names asks for several tables."""
+    lists = where.items() if isinstance(where, Mapping) else ()
+    found = {name: list(value) for name, value in lists if np.ndim(value) == 1}
+    return {name: values for name, values in found.items() if not _are_names(values)}
+
+
+def _are_names(values: list[Any]) -> bool:
+    is_name = [isinstance(value, str) and not value[:1].isdigit() for value in values]
+    return all(is_name) and len(set(values)) == len(values)
+
+
 def _sub_tables(data: Experience, where: Where) -> list[dict[str, Any]]:
     """Return the values of the keys that ``where`` leaves open, for each table wanted."""
     if where is not None and not isinstance(where, Mapping):
@@ -117,12 +129,46 @@ def _sub_tables(data: Experience, where: Where) -> list[dict[str, Any]]:
             cells = cells[cells[name] == value]
     free = [name for name in data.groups if name not in (where or {})]
     labels = cells[free].drop_duplicates().to_dict("records") if free else [{}]
+    for name, values in (where or {}).items():
+        if np.ndim(values) and name not in running(where):
+            labels = [{**label, name: value} for label in labels for value in values]
     if len(labels) > MAX_TABLES:
         raise GlmactError(
             f"That makes {len(labels):,} life tables; the limit is {MAX_TABLES:,}. Choose with "
-            f"where={{{free[0]!r}: ...}}."
+            f"where={{{next(iter(labels[0]))!r}: ...}}."
         )
     return list(labels)
+
+
+def _labels_of(data: Experience, ages: Any) -> Any:
+    """Return where on the graduation to read single ages; a band's rate is that of its middle."""
+    if data.band_widths is None:
+        return ages
+    starts, widths = data.band_widths.index.to_numpy(), data.band_widths.to_numpy()
+    labels = np.maximum(ages - np.interp(ages + 0.5, starts + widths / 2, (widths - 1) / 2), 0)
+    return np.round(labels) if np.all(widths[1:] <= 5) else labels
+
+
+def _reading_notes(data: Experience, where: Where) -> list[str]:
+    """Say where the ages or ``where`` could have been meant another way."""
+    notes = []
+    if data.band_widths is not None:
+        notes.append(
+            "The data's ages are read as the starts of bands, such as 60 for 60 to 64, and each "
+            "band's rate as that of its middle."
+        )
+    elif (gap := np.median(np.diff(np.unique(data.ages)))) > 1:
+        notes.append(
+            f"The data's ages are {gap:g} or more apart, and each is read as a single year of age. "
+            "If they stand for bands, label each by its middle age, such as 62 for 60 to 64."
+        )
+    for name, values in running(where).items():
+        if len(values) == len(set(values)) == data.cells[name].nunique() == 2:
+            notes.append(
+                f"Each life has {name} {values[0]} for a year, and {values[1]} after. For a table "
+                f"of each, leave {name} out of where."
+            )
+    return notes
 
 
 def paths(curve: Curve, ages: IntArray, where: Where) -> Iterator[Path]:
@@ -138,15 +184,11 @@ def paths(curve: Curve, ages: IntArray, where: Where) -> Iterator[Path]:
     # Half of the year from x to x + 1 is spent at age x nearest birthday, and half at x + 1.
     steps = [0, 1] if whole and shift == 0.5 else [int(shift) if whole else shift]
     share = np.tile(np.eye(size), len(steps)) / len(steps)
-    notes = []
-    if (gap := np.diff(np.unique(data.ages)).min()) > 1:
-        notes.append(
-            f"The data's ages are {gap:g} or more apart, and each is read as a single year of age. "
-            "If they stand for bands, label each by its middle age, such as 62 for 60 to 64."
-        )
+    notes = _reading_notes(data, where)
+    read_at = _labels_of(data, np.concatenate([ages + step for step in steps]))
     for label in labels:
-        columns: dict[str, Any] = {data.age: np.concatenate([ages + step for step in steps])}
-        for name, value in {**label, **(where or {})}.items():
+        columns: dict[str, Any] = {data.age: read_at}
+        for name, value in {**(where or {}), **label}.items():
             values = list(value) if np.ndim(value) else [value]
             columns[name] = (values + values[-1:] * size)[:size] * len(steps)
         cells = pd.DataFrame(columns, pd.Index(columns[data.age]))

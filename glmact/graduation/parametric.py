@@ -63,7 +63,7 @@ class MortalityLaw:
         variance_ratio: Column | None = None,
         duplicates: Sequence[Column] | None = None,
         age: str | None = None,
-        age_basis: str = "last",
+        age_basis: str | None = None,
     ) -> None:
         self.formula, self.law = formula, find_law(law, r, s)
         self.experience = Experience(

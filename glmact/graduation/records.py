@@ -61,7 +61,8 @@ def exposure_by_age(
     -------
     DataFrame
         Any groups, ``age``, ``deaths``, the central ``exposure``, and ``initial_exposure``, in
-        which a death is exposed to the end of its year of age.
+        which a death is exposed to the end of its year of age. Its ``attrs`` carry the age basis
+        into a fit.
 
     Examples
     --------
@@ -107,6 +108,7 @@ def exposure_by_age(
             f"There are deaths but no exposure at age {listing(found['age'][unexposed].unique())}: "
             "they fell on a day of entry, a birthday or 1 January. Merge or remove those cells."
         )
+    found.attrs["age_basis"] = age_basis
     return found
 
 

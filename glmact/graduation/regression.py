@@ -45,7 +45,7 @@ class Graduation:
         For mu: ``"log"`` (the default), ``"identity"``, ``"sqrt"`` or a power. For q: ``"logit"``
         (the default) or ``"cloglog"``.
     standard : Series, dict or str, optional
-        A standard table of the same rate, whose link is added to the formula's: a Series whose
+        A standard table of q or mu, whose link is added to the formula's: a Series whose
         index is named for the data's columns, a dict by age, or a column.
     weights : str or array, optional
         Variance weights.
@@ -59,8 +59,12 @@ class Graduation:
         The law of any random terms.
     age : str, optional
         The column of ages, if it is not named age.
-    age_basis : {"last", "nearest", "next"}
-        The birthday by which ages are counted.
+    age_basis : {"last", "nearest", "next"}, optional
+        The birthday by which ages are counted: that of a table from `exposure_by_age`, or else
+        the last.
+    standard_rate : {"q", "mu"}, optional
+        What the standard table holds. By default its name tells, such as ``qx``, or its ending at
+        1; failing that, it is taken to be the rate that is graduated.
 
     Examples
     --------
@@ -87,10 +91,14 @@ class Graduation:
         duplicates: Sequence[Column] | None = None,
         effects: str = "normal",
         age: str | None = None,
-        age_basis: str = "last",
+        age_basis: str | None = None,
+        standard_rate: str | None = None,
     ) -> None:
         check_choice("effects", effects, ("normal", "conjugate"))
-        self.formula, self.standard = formula, None if standard is None else Standard(standard)
+        if standard is None and standard_rate is not None:
+            raise GlmactError("standard_rate says what standard= holds. Give both or neither.")
+        self.formula = formula
+        self.standard = None if standard is None else Standard(standard, standard_rate)
         data = as_frame(data) if self.standard is None else self.standard.attach(as_frame(data))
         self.experience = cells = Experience(
             formula,
@@ -282,6 +290,7 @@ class GraduationResults(MortalityResults):
         found = {"Coefficients": f"describe {'-' * (model._sign < 0)}{form}"}
         if model.standard is not None:
             found["Coefficients"] += ", less the same of the standard table"
+            found["Standard table"] = model.standard.describe(self._data)
         if isinstance(self.regression, HGLMResults):
             found["Random terms"] = (
                 f"{self.regression.effects} effects, method {self.regression.method!r}; rates "
@@ -292,7 +301,17 @@ class GraduationResults(MortalityResults):
     def _findings(self) -> list[Finding]:
         mixed = isinstance(self.regression, HGLMResults)
         own = self.regression.findings if mixed else []
+        if self.model.standard is not None and self._data.age_basis != "last":
+            text = (
+                f"The data are by age {self._data.age_basis} birthday, and the standard table is "
+                "read at those labels. If it is by exact age, shift it to the same basis."
+            )
+            own.append(Finding(text))
         return list(dict.fromkeys([*super()._findings(), *own]))
+
+    def _standard_rates(self) -> FloatArray | None:
+        standard = self.model.standard
+        return None if standard is None else standard.rates(self._data.table, self._data)
 
     def _estimates(self) -> list[Table]:
         return [report.in_full(table) for table in self.regression._tables()]

@@ -173,7 +173,7 @@ def sections(results: "MortalityResults", table: pd.DataFrame | None) -> list[Se
         f"Actual against expected {'exposure' if data.dual else 'deaths'}",
         results.actual_expected(min_expected=5),
         formats,
-        "Ages are grouped to expect 5 deaths.",
+        "Expected is under the graduated rates. Ages are grouped to expect 5 deaths.",
     )
     return [
         Section("Graduation", [*results._estimates(), replace(plots.pop("rates"), wide=True)]),

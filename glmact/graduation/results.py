@@ -193,7 +193,10 @@ class MortalityResults(FitStatistics):
     def actual_expected(
         self, response: str | None = None, *, min_expected: float = 0
     ) -> pd.DataFrame:
-        """Return actual against expected: (3.9) or (3.10) of Renshaw et al. (1997).
+        """Return actual against what the graduation expects (Renshaw et al., 1997, 3.9 and 3.10).
+
+        That tests the fit, and is near 100% in total whatever the level of mortality. A fit with a
+        standard table also compares the deaths with that.
 
         Parameters
         ----------
@@ -207,7 +210,9 @@ class MortalityResults(FitStatistics):
         -------
         DataFrame
             By first age of the group: ``last_age``, ``exposure``, ``deaths``, ``expected``,
-            ``deviation``, ``sd``, ``z`` and ``percent``, which is 100 actual / expected.
+            ``deviation``, ``sd``, ``z`` and ``percent``, which is 100 actual / expected. With a
+            standard, ``standard`` holds the deaths that it expects, and ``percent_of_standard``
+            the actual deaths against those.
         """
         check_choice("response", response, (None, "deaths", "exposure"))
         data, cells, kept = self._data, self._comparison, self._compared
@@ -227,7 +232,16 @@ class MortalityResults(FitStatistics):
         table = adherence.deviation_table((names[0], given), (names[1], actual), *rest)
         labels = data.cells[kept][shown]
         table.insert(0, "last_age", labels[data.age].groupby(groups).max())
+        table.attrs["expected"] = "under the graduated rates"
+        if (standard := self._standard_rates()) is not None:
+            due = data.by_cell(standard * data.exposure)[kept]
+            table["standard"] = np.bincount(groups, due[shown])
+            table["percent_of_standard"] = 100 * table["deaths"] / table["standard"]
         return table.set_axis(data.labels(labels.iloc[first]))
+
+    def _standard_rates(self) -> FloatArray | None:
+        """Return each row's rate in the standard table, if the fit has one."""
+        return None
 
     # Life tables.
 
@@ -250,7 +264,8 @@ class MortalityResults(FitStatistics):
         where : dict, optional
             Values of the formula's other columns, such as ``{"sex": "male"}``; there is a table
             for each value of any left open. A list runs along the ages and its last value holds
-            from then on, so ``{"duration": [0, 1, 2]}`` follows a select life.
+            from then on, so ``{"duration": [0, 1, 2]}`` follows a select life. A list of
+            distinct names, such as both sexes, gives a table for each.
         radix : float
         close : {"constant", "certain"}
             Either way q is 1 at the last age. ``"constant"`` makes that age open-ended, at its own
@@ -295,7 +310,7 @@ class MortalityResults(FitStatistics):
         last_age : int, optional
             Where the table closes; by default at the data's last age.
         where, close, alpha
-            As in `life_table`; a list in ``where`` starts at the youngest ``age``.
+            As in `life_table`; a list in ``where`` starts at each ``age``.
 
         Returns
         -------
@@ -312,10 +327,17 @@ class MortalityResults(FitStatistics):
         if not len(wanted) or wanted.max() > check_count("last_age", last, 0, OLDEST):
             raise GlmactError(f"Give an age of at most {last}, or a greater last_age.")
         closes = term is None or bool(wanted.max() + deferred + term > last)
-        parts, at = [], wanted - wanted.min()
-        for path in life_table.paths(self._curve, np.arange(wanted.min(), int(last) + 1), where):
-            values, slopes = annuity_values(path.mu, interest, timing, close, deferred, term)
-            parts.append((path, pd.DataFrame(path.estimates(values[at], slopes[at], alpha), at)))
+        # Values that run along the ages start afresh for each life; otherwise one table serves.
+        batches = np.split(wanted, len(wanted)) if life_table.running(where) else [wanted]
+        found = []
+        for batch in batches:
+            ages, at, parts = np.arange(batch.min(), int(last) + 1), batch - batch.min(), []
+            for path in life_table.paths(self._curve, ages, where):
+                values, slopes = annuity_values(path.mu, interest, timing, close, deferred, term)
+                estimates = path.estimates(values[at], slopes[at], alpha)
+                parts.append((path, pd.DataFrame(estimates, at)))
+            found.append(parts)
+        parts = [part for same_label in zip(*found, strict=True) for part in same_label]
         return _warned(life_table.stack(parts, close, closes=closes))
 
     def life_expectancy(

@@ -1,5 +1,6 @@
 """A standard table, to graduate by reference to."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.data import numbers, per_row, refuse_rows, to_floats
-from glmact.core.errors import GlmactError, listing
+from glmact.core.errors import GlmactError, check_choice, listing
 from glmact.core.types import Column, FloatArray
 from glmact.graduation.experience import Experience
 
@@ -17,7 +18,13 @@ _COLUMN = "standard_rate_"
 class Standard:
     """Rates looked up by age and any other keys, or read from a column of the data."""
 
-    def __init__(self, spec: Column | Mapping[Any, float]) -> None:
+    def __init__(self, spec: Column | Mapping[Any, float], rate: str | None = None) -> None:
+        check_choice("standard_rate", rate, (None, "q", "mu"))
+        #: Whether the table holds ``"q"`` or ``"mu"``; None if nothing tells.
+        self.rate = rate or _named_rate(
+            spec if isinstance(spec, str) else getattr(spec, "name", "")
+        )
+        self._highest = 0.0
         self._spec: Any = pd.Series(spec).rename_axis("age") if isinstance(spec, Mapping) else spec
         self._lookup: pd.Series | None = None
         #: The columns of the data that the rates are found from.
@@ -25,6 +32,23 @@ class Standard:
 
     def attach(self, data: pd.DataFrame) -> pd.DataFrame:
         """Decide how the rates are found, and return the data with any column that that needs."""
+        data = self._locate(data)
+        rates = numbers(data, self.columns[0], "standard") if self._lookup is None else self._lookup
+        rates = np.asarray(rates)
+        if self.rate is None and np.nanmax(rates, initial=0) == 1:
+            self.rate = "q"
+        self._highest = float(rates[rates < 1].max(initial=0))
+        return data
+
+    def describe(self, data: Experience) -> str:
+        """Say what the table is taken to hold."""
+        graduated = "q" if data.initial else "mu"
+        if self.rate is None:
+            return f"taken to hold {graduated}; standard_rate= says otherwise"
+        converted = f", converted to {graduated} at a constant force"
+        return f"holds {self.rate}" + ("" if self.rate == graduated else converted)
+
+    def _locate(self, data: pd.DataFrame) -> pd.DataFrame:
         spec = self._spec
         if isinstance(spec, str):
             self.columns = [spec]
@@ -46,7 +70,7 @@ class Standard:
         return data.assign(**{_COLUMN: per_row(data, spec, "standard").to_numpy()})
 
     def rates(self, table: pd.DataFrame, data: Experience) -> FloatArray:
-        """Return the standard rate of each row."""
+        """Return each row's standard rate: q if the exposure is initial, and otherwise mu."""
         if self._lookup is None:
             rates = numbers(table, self.columns[0], "standard")
         else:
@@ -61,7 +85,20 @@ class Standard:
                     f"{listing(keys[at < 0].unique())}. Extend it, or leave those ages out."
                 )
             rates = self._lookup.to_numpy()[at]
-        bad = ~((rates > 0) & (rates < (1 if data.initial else np.inf)))
-        bounds = "between 0 and 1" if data.initial else "positive"
+        holds_q = self.rate == "q" or (self.rate is None and data.initial)
+        bad = ~((rates > 0) & (rates <= 1 if holds_q else rates < np.inf))
+        bounds = "above 0 and at most 1" if holds_q else "positive"
         refuse_rows(table.index, bad, f"The standard rate is not {bounds}", "Correct it.")
-        return rates
+        force = rates
+        if holds_q:
+            # Where the table closes, all die evenly over the year, which is a central rate of 2.
+            closing = max(2.0, -np.log1p(-self._highest))
+            force = np.where(rates < 1, -np.log1p(-np.where(rates < 1, rates, 0.0)), closing)
+        return np.asarray(-np.expm1(-force) if data.initial else force)
+
+
+def _named_rate(name: object) -> str | None:
+    """Return the rate that a name such as ``qx`` or ``standard_mu`` stands for."""
+    words = set(re.split(r"[^a-z]+", str(name).lower()))
+    is_q, is_mu = bool(words & {"q", "qx"}), bool(words & {"mu", "mux", "mx", "force"})
+    return None if is_q == is_mu else "q" if is_q else "mu"

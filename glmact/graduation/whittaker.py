@@ -77,7 +77,7 @@ class Whittaker:
         variance_ratio: Column | None = None,
         duplicates: Sequence[Column] | None = None,
         age: str | None = None,
-        age_basis: str = "last",
+        age_basis: str | None = None,
     ) -> None:
         self.formula = formula
         self.experience = cells = Experience(

@@ -11,7 +11,7 @@ from scipy import sparse
 from statsmodels.genmod import families, generalized_linear_model
 
 from glmact.core.data import refuse_rows, rows
-from glmact.core.errors import GlmactError, UndefinedError, check_choice, counted, listing, warn
+from glmact.core.errors import UndefinedError, check_choice, counted, listing, warn
 from glmact.core.matrix import DesignMatrix
 from glmact.core.results import ModelResults
 from glmact.core.solver import mean_bounds
@@ -86,15 +86,21 @@ class GLMResults(ModelResults):
         if not isinstance(rule, str):
             return rule
         if self._fit.df_resid <= 0:
-            raise GlmactError(
-                f"The scale cannot be estimated: {counted(self.nobs, 'observation')} with "
-                "information, and as many coefficients. Simplify the formula, or fix the scale."
-            )
+            return np.nan
         return (self._fit.pearson_chi2 if rule == "pearson" else self.deviance) / self._fit.df_resid
+
+    def _scale_notes(self) -> list[str]:
+        if not np.isnan(self.scale):
+            return []
+        return [
+            "The scale cannot be estimated, so every error is NaN: "
+            f"{counted(self.nobs, 'observation')} with information, and as many coefficients. "
+            "Simplify the formula, or fix the scale."
+        ]
 
     def _estimation_notes(self) -> list[str]:
         """Say what the data did not determine."""
-        notes = []
+        notes = self._scale_notes()
         if self.aliased:
             notes.append(
                 f"Aliased and left out: {listing(self.aliased)}. Earlier terms already span "

@@ -1,18 +1,18 @@
 """The chain ladder with Mack's errors."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from glmact.core.errors import GlmactError, check_choice, check_count, check_number, named, warn
+from glmact.core.errors import GlmactError, check_choice, check_count, named, warn
 from glmact.core.types import BoolArray, FloatArray
 from glmact.reserving import mack
 from glmact.reserving.chain_ladder_results import ChainLadderResults
 from glmact.reserving.diagnostics import cells
 from glmact.reserving.results import check_triangle
 from glmact.reserving.selection import mark_cells, surviving_cells
+from glmact.reserving.steps import by_step, key_of, move_steps
 from glmact.reserving.triangle import Triangle
 
 if TYPE_CHECKING:
@@ -37,8 +37,8 @@ class ChainLadder:
     exclude : list of (origin, dev), optional
         Ratios to leave out.
     factors : dict or list, optional
-        Selected factors by step; None or NaN in a list keeps the estimate. Errors still use the
-        data's sigma and the standard error of the estimate.
+        Selected factors, by step or by starting age (``"12m"``); None or NaN in a list keeps the
+        estimate. Errors still use the data's sigma and the standard error of the estimate.
     last_sigma : {"mack", "loglinear"}
         How to extrapolate sigma to a step with a single ratio.
     sigma : dict or list, optional
@@ -68,18 +68,22 @@ class ChainLadder:
     ) -> None:
         from glmact.reserving.practice.tails import as_tail  # that package builds on this module
 
-        self.triangle, self.tail = check_triangle(triangle), as_tail(tail)
+        self.triangle = check_triangle(triangle, needs_claims=factors is None)
+        self.tail = as_tail(tail, triangle)
         check_choice("average", average, AVERAGES)
         check_choice("last_sigma", last_sigma, ("mack", "loglinear"))
         self.average, self.alpha, self.last_sigma = average, AVERAGES[average], last_sigma
         self.latest = None if latest is None else check_count("latest", latest)
         steps = triangle.shape[1] - 1
-        self.selected_factors = _by_step(factors, "factors", steps)
-        self.selected_sigma = _by_step(sigma, "sigma", steps)
+        self.selected_factors = by_step(factors, "factors", triangle.timeline, steps)
+        self.selected_sigma = by_step(sigma, "sigma", triangle.timeline, steps)
         usable = mack.usable_links(triangle.cumulative_values)
         self.excluded = mark_cells(triangle, exclude, usable, "link ratio")
         self.used: BoolArray = usable & ~self.excluded
         self.used = self._in_window(self.used, triangle.latest_diagonal)
+        #: The last steps, which no origin with claims has taken and no selection covers.
+        self.unreached = mack.unreached_steps(triangle.cumulative_values)
+        self.unreached &= np.isnan(self.selected_factors)
         finer = triangle.timeline.steps
         if finer > 1 and self.latest is not None and self.latest < 2 * finer:
             warn(
@@ -105,19 +109,27 @@ class ChainLadder:
     def _estimate(self, cumulative: FloatArray, used: BoolArray) -> FloatArray:
         """Return the factors, selected or estimated, of a stack of triangles."""
         factors = mack.estimate_links(cumulative, used, self.alpha).factors
+        factors = np.where(self.unreached & np.isnan(factors), 1.0, factors)
         return np.where(np.isnan(self.selected_factors), factors, self.selected_factors)
+
+    @property
+    def last_step(self) -> int:
+        """The number of steps up to the last that the data or a selection gives; a tail follows."""
+        return int(np.flatnonzero(~self.unreached).max(initial=0)) + 1
 
     def with_triangle(self, triangle: Triangle) -> "ChainLadder":
         """Return the same method on another triangle, with the selections that still apply."""
         usable, steps = mack.usable_links(triangle.cumulative_values), triangle.shape[1] - 1
+        grids = self.triangle.timeline.age_grid, triangle.timeline.age_grid
+        factors = move_steps(self.selected_factors, *grids, steps, "factors")
         return ChainLadder(
             triangle,
             average=self.average,
             latest=self.latest,
             exclude=surviving_cells(self.triangle, self.excluded, triangle, usable),
-            factors=dict(enumerate(self.selected_factors[:steps], 1)),
+            factors=None if np.isnan(factors).all() else factors,
             last_sigma=self.last_sigma,
-            sigma=dict(enumerate(self.selected_sigma[:steps], 1)),
+            sigma=move_steps(self.selected_sigma, *grids, steps, "sigma"),
             tail=self.tail,
         )
 
@@ -132,10 +144,12 @@ class ChainLadder:
         sigma2 = rule(sigma2)
         # Only the steps that some origin with claims has still to take need an estimate.
         needed = (triangle.future()[:, 1:] & (triangle.latest_values != 0)[:, None]).any(axis=0)
-        self._require(needed & np.isnan(factors), needed & np.isnan(sigma2), links)
-        return ChainLadderResults(self, links, factors, sigma2)
+        factors[needed & self.unreached] = 1.0
+        sigma2[needed & self.unreached] = 0.0
+        self._require(needed & np.isnan(factors))
+        return ChainLadderResults(self, links, factors, sigma2, needed)
 
-    def _require(self, no_factor: BoolArray, no_sigma: BoolArray, links: mack.Links) -> None:
+    def _require(self, no_factor: BoolArray) -> None:
         if no_factor.any():
             step = int(np.argmax(no_factor))
             cause = "no link ratio is left there"
@@ -145,14 +159,8 @@ class ChainLadder:
             raise GlmactError(
                 f"There is no factor for {named('step', np.flatnonzero(no_factor) + 1)}. "
                 f"From dev {step + 1} to {step + 2}, {cause}. Select one, as in "
-                f"factors={{{step + 1}: 1.0}}, or drop old origins without claims with trim()."
-            )
-        if no_sigma.any():
-            step = int(np.argmax(no_sigma)) + 1
-            raise GlmactError(
-                f"Mack's sigma cannot be estimated from dev {step} to {step + 1}: it has "
-                f"{links.counts[step - 1]} link ratio(s), and too few other steps have two for "
-                f"the {self.last_sigma!r} rule. Use more data, or give sigma={{{step}: ...}}."
+                f"factors={{{key_of(self.triangle.timeline, step + 1)}: 1.0}}, or use a method "
+                "that rests on the exposure."
             )
 
 
@@ -166,21 +174,3 @@ def require_latest(triangle: Triangle) -> None:
             f"is missing at {cells(triangle, holes)}. "
             "If nothing was paid there, use fill_missing(); otherwise use ReserveGLM."
         )
-
-
-def _by_step(given: Any, name: str, steps: int) -> FloatArray:
-    """Return selections as one value a step, with NaN where there is none."""
-    values = np.full(steps, np.nan)
-    if given is None:
-        return values
-    if not isinstance(given, Mapping | pd.Series):
-        if np.shape(given) != (steps,):
-            raise GlmactError(
-                f"{name} needs one value for each of {steps} steps, or a dict by step."
-            )
-        given = dict(enumerate(given, 1))
-    for step, value in given.items():
-        at = check_count(f"A step in {name}", step, 1, steps) - 1
-        if not pd.isna(value):
-            values[at] = check_number(f"{name}[{step}]", value, 0, closed=name == "sigma")
-    return values

@@ -15,6 +15,7 @@ from glmact.reserving import mack, mack_tests
 from glmact.reserving.diagnostics import cells
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.simulation import Draws, Sampler
+from glmact.reserving.steps import key_of, with_ages
 
 if TYPE_CHECKING:
     from glmact.reserving.chain_ladder import ChainLadder
@@ -58,40 +59,62 @@ class ChainLadderResults(ReserveResult, ModelResults):
     """
 
     def __init__(
-        self, model: "ChainLadder", links: mack.Links, factors: FloatArray, sigma2: FloatArray
+        self,
+        model: "ChainLadder",
+        links: mack.Links,
+        factors: FloatArray,
+        sigma2: FloatArray,
+        needed: BoolArray,
     ) -> None:
         triangle = model.triangle
         steps = pd.RangeIndex(1, len(factors) + 1, name="dev")
-        self.factors = pd.Series(factors, steps, name="factor")
-        self.sigma = pd.Series(np.sqrt(sigma2), steps, name="sigma")
+        self.factors = with_ages(pd.Series(factors, steps, name="factor"), triangle.timeline)
+        self.sigma = with_ages(pd.Series(np.sqrt(sigma2), steps, name="sigma"), triangle.timeline)
         self._links = links
-        # What is still NaN belongs to steps that only amounts of zero pass through.
-        self._factors, self._sigma2 = np.nan_to_num(factors, nan=1.0), np.nan_to_num(sigma2)
+        # A factor that is still NaN belongs to a step that only amounts of zero pass through.
+        self._factors = np.nan_to_num(factors, nan=1.0)
+        self._sigma2 = np.nan_to_num(sigma2)
         self._factor_variance = self._sigma2 * links.variance_ratio
         self._latest = np.nan_to_num(triangle.latest_values)
-        known = ~np.isnan(factors + sigma2)
-        ModelResults.__init__(
-            self, model, self.factors[known], np.diag(self._factor_variance[known])
-        )
+        known = ~np.isnan(factors + sigma2) | needed
+        variances = sigma2 * links.variance_ratio
+        ModelResults.__init__(self, model, self.factors[known], np.diag(variances[known]))
+        no_error = needed & np.isnan(sigma2)
+        reasons = [self._lacking_sigma(int(np.argmax(no_error)))] if no_error.any() else []
         self._tail: FittedTail | None = None
         if model.tail is not None:
-            self._append_tail(factors, sigma2)
+            self._tail = self._append_tail(factors, sigma2)
+            no_error = np.r_[no_error, bool(self._tail.error_gaps)]
+            reasons += self._tail.error_gaps
         self._projected = mack.project(self._latest, triangle.ages, self._factors)
-        variances = mack.prediction_variances(
+        process, parameter = mack.prediction_variances(
             self._projected, self._factors, self._sigma2, self._factor_variance, model.alpha
         )
+        unknown = (self._projected[:, :-1][:, no_error] != 0).any(axis=1)
+        unknown = np.r_[unknown, unknown.any()]
+        process[unknown] = parameter[unknown] = np.nan
         increments = self._spread(np.diff(self._projected, prepend=0.0))
-        self._set_forecast(triangle, increments, *variances)
+        self._set_forecast(triangle, increments, process, parameter, reasons)
 
-    def _append_tail(self, factors: FloatArray, sigma2: FloatArray) -> None:
+    def _lacking_sigma(self, at: int) -> str:
+        key = key_of(self.model.triangle.timeline, at + 1)
+        return (
+            f"Mack's sigma cannot be estimated from dev {at + 1} to {at + 2}: it has "
+            f"{self._links.counts[at]} link ratio(s), and too few other steps have two for the "
+            f"{self.model.last_sigma!r} rule. Use more data, or give sigma={{{key}: ...}}."
+        )
+
+    def _append_tail(self, factors: FloatArray, sigma2: FloatArray) -> "FittedTail":
         """Make the tail one more step."""
         from glmact.reserving.practice.tails import fit_tail  # that package builds on this module
 
-        errors = np.sqrt(self._factor_variance)
-        self._tail = tail = fit_tail(self.model.tail, factors, errors, np.sqrt(sigma2))
+        errors = np.sqrt(sigma2 * self._links.variance_ratio)
+        steps = slice(self.model.last_step)
+        tail = fit_tail(self.model.tail, factors[steps], errors[steps], np.sqrt(sigma2[steps]))
         self._factors = np.r_[self._factors, tail.factor]
-        self._sigma2 = np.r_[self._sigma2, (tail.sigma or 0.0) ** 2]
-        self._factor_variance = np.r_[self._factor_variance, tail.se**2]
+        self._sigma2 = np.r_[self._sigma2, np.nan_to_num(tail.sigma or 0.0) ** 2]
+        self._factor_variance = np.r_[self._factor_variance, np.nan_to_num(tail.se) ** 2]
+        return tail
 
     def _spread(self, increments: FloatArray) -> FloatArray:
         """Turn a column for each step into a column for each period."""
@@ -111,7 +134,8 @@ class ChainLadderResults(ReserveResult, ModelResults):
         to_ultimate = np.cumprod(self.factors.to_numpy()[::-1])[::-1]
         to_ultimate *= 1.0 if self._tail is None else self._tail.factor
         table = pd.DataFrame(columns, self.factors.index)
-        return table.assign(ratios=self._links.counts, to_ultimate=to_ultimate)
+        table = table.assign(ratios=self._links.counts, to_ultimate=to_ultimate)
+        return with_ages(table, self.triangle.timeline)
 
     @property
     def fittedvalues(self) -> pd.DataFrame:

@@ -10,6 +10,8 @@ from glmact.reserving.triangle import Triangle
 
 #: Several tests are run on every fit, so each must be strict for a finding to mean something.
 _LEVEL = 0.01
+#: Claims that change by more than this in their last year have not run off.
+_STILL_DEVELOPING = 0.01
 
 
 def cells(triangle: Triangle, where: BoolArray, most: int = 6) -> str:
@@ -67,6 +69,36 @@ def _stale(triangle: Triangle) -> BoolArray:
     return stop_early(triangle.ages, triangle.timeline.steps, triangle.shape[1])
 
 
+def reached_width(triangle: Triangle) -> int:
+    """Return the last development period that an origin with claims has reached."""
+    amounts = np.nan_to_num([triangle.incremental_values, triangle.cumulative_values])
+    return int(triangle.ages[amounts.any(axis=(0, 2))].max(initial=0))
+
+
+def missing_tail(triangle: Triangle, increments: FloatArray) -> list[str]:
+    """Say so if the forecast stops where the claims are, or may be, still developing."""
+    width = reached_width(triangle)
+    if increments[:, width:].any() or not increments.size:
+        return []
+    notes = []
+    if width < triangle.shape[1]:
+        notes.append(
+            f"The business starts late: no origin with claims has passed dev {width}, so the "
+            f"forecast assumes no development from there to dev {triangle.shape[1]}. If claims go "
+            "on developing, select factors or a tail from a more mature book."
+        )
+    start = max(width - triangle.timeline.periods_a_year, 1)
+    ends = triangle.cumulative_values[:, [start - 1, width - 1]]
+    before, after = ends[~np.isnan(ends).any(axis=1)].sum(axis=0)
+    if abs(after - before) > _STILL_DEVELOPING * abs(before):
+        change = f"by {after / before - 1:+.1%}" if before > 0 else "from nothing"
+        notes.append(
+            f"The triangle ends while claims are still developing: they changed {change} from dev "
+            f"{start} to {width}. The reserve allows for nothing later, so it may need a tail."
+        )
+    return notes
+
+
 def elapsed(triangle: Triangle) -> float:
     """Return the part of the latest origin period that had passed at its last value."""
     timeline, age = triangle.timeline, int(triangle.ages[-1])
@@ -106,6 +138,8 @@ def data_findings(triangle: Triangle, increments: FloatArray) -> list[Finding]:
             "column, and so includes periods already past."
         )
     texts += part_origin(triangle)
+    if future.any():
+        texts += missing_tail(triangle, increments)
     silent = (triangle.latest_values == 0) & future.any(axis=1) & ~increments.any(axis=1)
     if silent.any():
         texts.append(

@@ -126,12 +126,17 @@ class ReserveGLM(RegressionModel):
             horizon=max(self.horizon, triangle.shape[1]) if extended else None,
             negative_periods=self.negative_periods,
             effects=self.effects,
-            namespace={
-                name: value
-                for expression in self.frame.expressions.values()
-                for name, value in expression.outside.items()
-            },
+            namespace=self.namespace,
         )
+
+    @property
+    def namespace(self) -> dict[str, object]:
+        """The functions and constants that the formula took from its caller."""
+        return {
+            name: value
+            for expression in self.frame.expressions.values()
+            for name, value in expression.outside.items()
+        }
 
     def _find_period_factors(self, frame: ModelFrame) -> dict[str, IntArray]:
         """Return each row's dev and origin positions, where the formula has a level for each."""

@@ -10,13 +10,13 @@ from glmact.core.errors import GlmactError, counted, listing, named
 from glmact.core.matrix import DesignMatrix, dense, indicators, scale_rows
 from glmact.core.solver import mean_bounds
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
-from glmact.families.traits import describe_family
+from glmact.families.traits import describe_family, has_log_link
 from glmact.regression.fitting import Fit
 from glmact.regression.glm_report import scale_convention
 from glmact.regression.glm_results import GLMResults
 from glmact.report import Finding, Table, format_number
 from glmact.reserving import glm_sampling
-from glmact.reserving.diagnostics import cells
+from glmact.reserving.diagnostics import cells, reached_width
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.selection import cell_table
 from glmact.reserving.simulation import Sampler
@@ -56,7 +56,7 @@ class ReserveGLMResults(ReserveResult, GLMResults):
             variances = self._split_variance(
                 np.r_[process, process.sum()], np.vstack([gradient, gradient.sum(axis=0)])
             )
-        self._set_forecast(triangle, increments, *variances)
+        self._set_forecast(triangle, increments, *variances, self._scale_notes())
 
     def _sum_cells(self, group: IntArray, count: int) -> tuple[FloatArray, FloatArray]:
         """Return groups' process variance, and the root of their parameter covariance."""
@@ -142,7 +142,7 @@ class ReserveGLMResults(ReserveResult, GLMResults):
         return found
 
     def _method_findings(self) -> list[Finding]:
-        texts = self._estimation_notes()
+        texts = [note for note in self._estimation_notes() if note not in self._error_gaps]
         used = self.model.used
         negative = used & (self.model.signs[:, : used.shape[1]] < 0)
         if negative.any():
@@ -187,15 +187,15 @@ def encode_future(model: "ReserveGLM", fit: Fit) -> tuple[DesignMatrix, FloatArr
             )
     matrix, offset = frame.design.build(values, len(table)), frame.formula_offset(table)
     linear = fit.linear(matrix, offset)
+    if has_log_link(fit.family) and (width := reached_width(model.triangle)) > 1:
+        # Past the oldest origin with claims, a period's own effect has nothing to go on.
+        linear = np.where(np.isnan(linear) & (table["dev"].to_numpy() > width), -np.inf, linear)
     unknown = np.zeros(future.shape, dtype=bool)
     unknown[future] = np.isnan(linear)
     if unknown.any():
         advice = "Remove an aliased term, or exclude fewer cells."
         if not fit.regular.all():
-            advice = (
-                "Only origins or periods without claims bear on them. Drop old origins without "
-                "claims with trim(), or use a smoother formula."
-            )
+            advice = "Only origins or periods without claims bear on them. Use a smoother formula."
         where = _whole_periods(model, unknown, future)
         raise GlmactError(f"The data do not identify the forecast for {where}. {advice}")
     unknown[future] = fit.inverse_link(linear) < mean_bounds(fit.family)[0]

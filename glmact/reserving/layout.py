@@ -91,7 +91,12 @@ def _age_columns(
 
 
 def _calendar_ages(
-    valued: Periods, origins: Periods, row: IntArray, start: int | None, length: int | None
+    valued: Periods,
+    origins: Periods,
+    row: IntArray,
+    start: int | None,
+    length: int | None,
+    known: BoolArray | slice = slice(None),
 ) -> tuple[IntArray, bool]:
     """Return each valuation's age, and whether that is in months rather than periods."""
     if start is None or length is None:
@@ -107,12 +112,15 @@ def _calendar_ages(
     if valued.kind not in ("span", "date"):
         raise GlmactError("The calendar must hold years, periods or dates. For lags give dev=.")
     age = valued.values - begins
-    if valued.kind == "span" or not valued.starts:
-        return age + (valued.months or 1), True
-    # The first of a month is the start of the period valued if an origin is valued on its own
-    # first day; otherwise it is the morning after a valuation.
     spacing = int(np.gcd.reduce(np.r_[valued.values - valued.values.min(), length]))
-    return age + (spacing if age.min() == 0 else 0), True
+    # If an origin is valued in its own first month, labels name the periods that they begin.
+    names_period = age[known].min() == 0
+    if valued.kind == "span":
+        return age + (spacing if valued.months == 1 and names_period else valued.months), True
+    if not valued.starts:
+        return age + 1, True
+    # The first of a month is otherwise the morning after a valuation.
+    return age + (spacing if names_period else 0), True
 
 
 def _dev_ages(dev: Periods, unit: str | None, index: pd.Index) -> tuple[IntArray, bool]:
@@ -161,7 +169,7 @@ def lay_out(
     step = grain_months("dev_grain", dev_grain) if dev_grain else None
     if calendar is not None:
         valued = read_periods(calendar, "calendar period", dayfirst)
-        age, in_months = _calendar_ages(valued, origins, row, start, length)
+        age, in_months = _calendar_ages(valued, origins, row, start, length, known)
         early = known & (age <= 0)
         refuse_rows(origin.index, early, "The valuation is before the origin begins", "Correct it.")
     else:
@@ -199,7 +207,8 @@ def lay_out(
     )
     grid = np.full((len(labels), width), np.nan)
     grid[row[known], col] = values[known]
-    return grid, Timeline(labels.rename("origin"), steps, start, step, first, fraction), row
+    timeline = Timeline(labels.rename("origin"), steps, start, step, first, fraction)
+    return grid, replace(timeline, in_months=in_months and calendar is None), row
 
 
 def _in_part_months(row: IntArray, age: IntArray, length: int) -> bool:

@@ -24,6 +24,15 @@ def usable_links(cumulative: FloatArray) -> BoolArray:
     return np.asarray(known[..., :-1] & known[..., 1:])
 
 
+def unreached_steps(cumulative: FloatArray) -> BoolArray:
+    """Mark the last steps, if they are seen only in origins without claims and earlier ones not."""
+    amounts = np.nan_to_num(cumulative) != 0
+    usable = usable_links(cumulative)
+    shown = (usable & (amounts[..., :-1] | amounts[..., 1:])).any(axis=-2)
+    later = np.cumsum(shown[..., ::-1], axis=-1)[..., ::-1] > 0
+    return np.asarray(~later & shown.any(axis=-1, keepdims=True) & usable.any(axis=-2))
+
+
 @dataclass(frozen=True, eq=False)
 class Links:
     """Estimates for each development step; NaN where the data give none.

@@ -44,7 +44,16 @@ def coarsen(
     note = old.note
     if start < old.start:
         note += f" Origin {labels[0]} holds only part of its period."
-    new = Timeline(labels, length // step, start, step, first_age, note=note.strip())
+    new = Timeline(
+        labels,
+        length // step,
+        start,
+        step,
+        first_age,
+        note=note.strip(),
+        in_months=old.in_months,
+        interpolated=old.interpolated,
+    )
 
     valued = new.ends(new.diagonals(width))[row]
     col = (valued - begins[:, None] - (old.first_age or 0)) // old.dev_months
@@ -103,7 +112,10 @@ def realign(cumulative: FloatArray, old: Timeline, latest: int) -> tuple[FloatAr
     grid[on_latest] = cumulative[on_latest]
     note = (
         f"{old.note} All diagonals but the latest are interpolated to its anniversaries. The first "
-        "column, and so the latest origin's reserve, depends most on that."
+        "column depends most on that: early in its period, the latest origin's reserve can be out "
+        "by half. Set that one from its exposure, or build the triangle from the claims."
     ).strip()
     first_age = None if old.first_age is None else round(wanted[0])
-    return grid, replace(old, first_age=first_age, latest_fraction=1.0, note=note)
+    return grid, replace(
+        old, first_age=first_age, latest_fraction=1.0, note=note, interpolated=True
+    )

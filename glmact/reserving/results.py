@@ -1,6 +1,7 @@
 """The result that every reserving method returns."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -22,8 +23,14 @@ if TYPE_CHECKING:  # that package builds on this module, so the methods import i
     from glmact.reserving.practice import Backtest, CashFlows, OneYear
 
 
-def check_triangle(triangle: object) -> Triangle:
-    """Return the argument of an estimator, refusing one that no method can reserve."""
+_INTERPOLATED = (
+    "Interpolated diagonals are smoother than real ones, and nothing measures how far off they "
+    "are. For an error, use Triangle.from_claims, or drop_diagonals(1) in place of realign()."
+)
+
+
+def check_triangle(triangle: object, *, needs_claims: bool = True) -> Triangle:
+    """Return the argument of an estimator, refusing one that it cannot reserve."""
     if not isinstance(triangle, Triangle):
         raise GlmactError(
             f"A Triangle is needed, not {type(triangle).__name__}. Build one with "
@@ -32,7 +39,10 @@ def check_triangle(triangle: object) -> Triangle:
     triangle.require_whole_periods()
     if triangle.shape[1] < 2:
         raise GlmactError("The triangle has one development period, so it shows no development.")
-    if not np.nan_to_num([triangle.incremental_values, triangle.cumulative_values]).any():
+    if (
+        needs_claims
+        and not np.nan_to_num([triangle.incremental_values, triangle.cumulative_values]).any()
+    ):
         raise GlmactError("The triangle has no claims: every amount is zero.")
     return triangle
 
@@ -58,25 +68,45 @@ class ReserveResult(Result):
     model: Any
 
     def _set_forecast(
-        self, triangle: Triangle, increments: FloatArray, process: FloatArray, parameter: FloatArray
+        self,
+        triangle: Triangle,
+        increments: FloatArray,
+        process: FloatArray,
+        parameter: FloatArray,
+        error_gaps: Sequence[str] = (),
     ) -> None:
         """Store a forecast, refusing one that is not finite.
 
         ``increments`` is origin by development, and may be wider than the triangle; only its
-        future cells are read. The variances are by origin, followed by that of the total.
+        future cells are read. The variances are by origin, followed by that of the total. They
+        may be NaN if ``error_gaps`` says why.
         """
         self.triangle = triangle
         self._future: BoolArray = triangle.future(increments.shape[1])
         self._increments = np.where(self._future, increments, 0.0)
-        self._process, self._parameter = process, parameter
-        broken = ~np.isfinite(self._increments.sum(axis=1) + process[:-1] + parameter[:-1])
-        if broken.any() or not np.isfinite(process[-1] + parameter[-1]):
+        variances = np.array([process, parameter])
+        if triangle.timeline.interpolated:
+            error_gaps = [*error_gaps, _INTERPOLATED]
+            variances[:] = np.nan
+        if error_gaps:  # an origin with nothing to forecast has no error to miss
+            is_open = self._future.any(axis=1)
+            variances[:, ~np.r_[is_open, is_open.any()]] = 0.0
+        self._process, self._parameter = variances
+        self._error_gaps = list(error_gaps) if np.isnan(variances).any() else []
+        checked = np.where(np.isnan(variances) & bool(error_gaps), 0.0, variances).sum(axis=0)
+        broken = ~np.isfinite(self._increments.sum(axis=1) + checked[:-1])
+        if broken.any() or not np.isfinite(checked[-1]):
             where = named("origin", triangle.origins[broken]) if broken.any() else "the total"
             raise GlmactError(
                 f"The reserve or its error overflows for {where}. Use a simpler model."
             )
         for note in [*diagnostics.gaps(triangle), *diagnostics.stale_origins(triangle)]:
             warn(note)
+
+    def _require_errors(self) -> None:
+        """Refuse what needs the reserve's distribution, if its error is not known."""
+        if self._error_gaps:
+            raise UndefinedError(f"The reserve has no distribution. {' '.join(self._error_gaps)}")
 
     @abstractmethod
     def _calendar_variances(self) -> tuple[FloatArray, FloatArray]:
@@ -161,7 +191,9 @@ class ReserveResult(Result):
         """The reserve and its errors, by the calendar period in which it falls due."""
         periods, place = self._calendar_periods
         reserve = np.bincount(place, self._increments[self._future], len(periods)).astype(float)
-        columns = {"reserve": reserve, **_error_columns(*self._calendar_variances())}
+        unknown = np.full(len(periods), np.nan)
+        variances = (unknown, unknown) if self._error_gaps else self._calendar_variances()
+        columns = {"reserve": reserve, **_error_columns(*variances)}
         return pd.DataFrame(columns, self.triangle.timeline.calendar_labels(periods))
 
     @property
@@ -203,6 +235,7 @@ class ReserveResult(Result):
         progress : bool, optional
             By default a bar appears on a terminal once the work has taken two seconds.
         """
+        self._require_errors()
         return run(self, self._sampler(method), draws, seed, progress)
 
     def one_year(
@@ -325,6 +358,10 @@ class ReserveResult(Result):
     def _findings(self) -> list[Finding]:
         return [
             *diagnostics.data_findings(self.triangle, self._increments),
+            *(
+                Finding(f"The reserve stands, but its error is NaN. {gap}")
+                for gap in self._error_gaps
+            ),
             *self._method_findings(),
             *diagnostics.residual_findings(self.triangle, *self._residual_grids()),
         ]

@@ -24,11 +24,11 @@ _TAIL_COLUMNS = 5
 
 def facts(result: "ReserveResult") -> dict[str, str]:
     reserve, error = result.total[["reserve", "se"]]
-    share = f" ({error / abs(reserve):.1%} of the reserve)" if reserve else ""
+    share = f" ({error / abs(reserve):.1%} of the reserve)" if reserve and error >= 0 else ""
     return {
         "Data": result.triangle.describe(),
         "Reserve": format_number(reserve),
-        "Prediction error": format_number(error) + share,
+        "Prediction error": format_number(error) + share if error >= 0 else "not available",
     }
 
 
@@ -122,14 +122,14 @@ def charts(result: "ReserveResult") -> dict[str, Chart]:
         "heatmap": heat_map("Residual heat map", labelled),
         "qq": qq_chart(residuals),
     }
-    return {
-        "reserves": _reserve_chart(result),
-        "development": _development_chart(result),
-        **(checks if residuals.size else {}),
-        "distribution": Chart(
+    found = {"reserves": _reserve_chart(result), "development": _development_chart(result)}
+    if residuals.size:
+        found |= checks
+    if not result._error_gaps:
+        found["distribution"] = Chart(
             "Distribution of the total reserve", lambda ax: result.simulate(seed=0)._paint(ax)
-        ),
-    }
+        )
+    return found
 
 
 def sections(result: "ReserveResult", distribution: Sequence[Table | Chart | str]) -> list[Section]:

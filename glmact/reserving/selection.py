@@ -6,34 +6,40 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_count
+from glmact.core.errors import GlmactError
 from glmact.core.types import BoolArray
+from glmact.reserving.steps import check_same_ages, read_keys
 from glmact.reserving.triangle import Triangle
 
 
 def mark_cells(
-    triangle: Triangle, pairs: Iterable[tuple[Any, int]], present: BoolArray, noun: str
+    triangle: Triangle, pairs: Iterable[tuple[Any, Any]], present: BoolArray, noun: str
 ) -> BoolArray:
     """Mark (origin, dev) pairs, refusing one that is not among the ``present`` cells."""
     marked = np.zeros(present.shape, dtype=bool)
-    for pair in pairs if isinstance(pairs, Iterable) else [pairs]:
+    pairs = list(pairs) if isinstance(pairs, Iterable) else [pairs]
+    for pair in pairs:
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise GlmactError(f"exclude takes a list of (origin, dev) pairs, not {pair!r}.")
-        row, dev = triangle.timeline.origin_position(pair[0]), check_count("dev", pair[1])
+    devs = read_keys(triangle.timeline, [dev for _, dev in pairs], triangle.shape[1], "exclude")
+    for (origin, _), dev in zip(pairs, devs, strict=True):
+        row = triangle.timeline.origin_position(origin)
         if dev > present.shape[1] or not present[row, dev - 1]:
-            raise GlmactError(f"There is no {noun} to exclude at origin {pair[0]} dev {dev}.")
+            raise GlmactError(f"There is no {noun} to exclude at origin {origin} dev {dev}.")
         marked[row, dev - 1] = True
     return marked
 
 
 def surviving_cells(
     old: Triangle, marked: BoolArray, new: Triangle, present: BoolArray
-) -> list[tuple[Any, int]]:
+) -> list[tuple[Any, Any]]:
     """Return the cells marked in one triangle that are ``present`` in another, as pairs."""
+    if marked.any():
+        check_same_ages(old.timeline, new.timeline, "excluded cells")
     rows = {str(label): row for row, label in enumerate(new.origins)}
     pairs = [(str(old.origins[row]), int(col) + 1) for row, col in np.argwhere(marked)]
     return [
-        (label, dev)
+        (label, f"dev {dev}")
         for label, dev in pairs
         if label in rows and dev <= present.shape[1] and present[rows[label], dev - 1]
     ]

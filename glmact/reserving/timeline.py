@@ -36,6 +36,10 @@ class Timeline:
         How much of a development period the latest diagonal covers.
     note : str
         Any restatement of the data, for reports.
+    in_months : bool
+        Whether development was labelled by ages in months.
+    interpolated : bool
+        Whether the earlier diagonals are interpolated, and not observed.
     """
 
     origins: pd.Index
@@ -45,6 +49,18 @@ class Timeline:
     first_age: int | None = None
     latest_fraction: float = 1.0
     note: str = ""
+    in_months: bool = False
+    interpolated: bool = False
+
+    @property
+    def periods_a_year(self) -> int:
+        """The development periods in a year; origins that are only numbered count as years."""
+        return 12 // self.dev_months if self.dev_months else self.steps
+
+    @property
+    def age_grid(self) -> tuple[int, int] | None:
+        """The first age and the spacing of the ages, in months, if they are known."""
+        return (self.first_age, self.dev_months) if self.first_age and self.dev_months else None
 
     def diagonals(self, width: int) -> IntArray:
         """Return the diagonal of every cell."""

@@ -9,6 +9,7 @@ from scipy import stats
 from glmact.core.errors import (
     ConvergenceError,
     GlmactError,
+    check_count,
     check_number,
     check_probability,
     warn,
@@ -52,6 +53,29 @@ def gev_loglik(point: FloatArray, maxima: FloatArray) -> tuple[float, FloatArray
     return float(value), np.array(score)
 
 
+def _count_blocks(labels: pd.Series) -> int | None:
+    """Count the blocks from the first label to the last, if the labels are evenly spaced."""
+    found = pd.Index(np.asarray(labels.unique()))
+    if found.dtype.kind in "iuf" and not np.any(found % 1):
+        numbers = found.to_numpy(dtype=np.int64)
+        if np.all((numbers // 100 >= 1800) & (numbers // 100 < 2400) & (numbers % 100 <= 12)):
+            numbers = 12 * (numbers // 100) + numbers % 100  # such as 198503
+        elif not (numbers.min() <= len(numbers) or 1800 <= numbers.min() <= numbers.max() < 2400):
+            return None
+    elif found.dtype.kind == "M":
+        dates = found.tz_localize(None)
+        in_months = dates.is_month_start.all() or dates.is_month_end.all()
+        numbers = dates.to_period("M" if in_months else "D").asi8
+    else:
+        try:
+            periods = [pd.Period(label) for label in found]
+            numbers = pd.PeriodIndex(periods).asi8
+        except (TypeError, ValueError):
+            return len(labels.cat.categories) if labels.dtype == "category" else None
+    offsets = numbers - numbers.min()
+    return int(offsets.max() // max(np.gcd.reduce(offsets), 1)) + 1
+
+
 class GEV:
     """Fit the generalised extreme value distribution to the largest loss of each block.
 
@@ -62,6 +86,9 @@ class GEV:
     data : DataFrame
     block : str or array, optional
         Each loss's block, such as its year. Without it, the rows are taken to be the maxima.
+    blocks : int, optional
+        How many blocks were observed, with or without a loss. By default years, periods and
+        numbered blocks are counted from the first label to the last.
 
     Examples
     --------
@@ -72,7 +99,9 @@ class GEV:
     (132, 0.62)
     """
 
-    def __init__(self, formula: str, data: Data, *, block: Column | None = None) -> None:
+    def __init__(
+        self, formula: str, data: Data, *, block: Column | None = None, blocks: int | None = None
+    ) -> None:
         self.formula = formula
         self.frame = ModelFrame(formula, data, extra={} if block is None else {"block": block})
         check_formula(self.frame, "GEV", terms=False)
@@ -80,6 +109,12 @@ class GEV:
         self.maxima = pd.Series(self.frame.response, self.frame.data.index, name="maximum")
         if block is not None:
             self.maxima = self.maxima.groupby(self.frame.extra["block"].to_numpy()).max()
+        #: The blocks observed, empty ones included; None if the labels cannot tell.
+        self.blocks = (
+            len(self.maxima) if block is None else _count_blocks(self.frame.extra["block"])
+        )
+        if blocks is not None:
+            self.blocks = check_count("blocks", blocks, len(self.maxima))
         if len(self.maxima) < _LEAST:
             raise GlmactError(
                 f"Too few blocks: {len(self.maxima)}, where {_LEAST} are needed. Shorten them."
@@ -115,6 +150,8 @@ class GEVResults(LikelihoodResults):
     ----------
     location, scale, shape : float
         A positive shape is a heavy tail; scipy's ``c`` is minus the shape.
+    occupancy : float
+        The share of the blocks that have a loss. Quantiles and return levels allow for the rest.
     """
 
     def __init__(
@@ -128,6 +165,7 @@ class GEVResults(LikelihoodResults):
         self._point, self._inner, self._centre, self._unit = point, covariance, centre, unit
         self._standard = (model.maxima.to_numpy() - centre) / unit
         self.nobs = len(self._standard)
+        self.occupancy = self.nobs / (model.blocks or self.nobs)
 
     @property
     def llf(self) -> float:
@@ -135,12 +173,16 @@ class GEVResults(LikelihoodResults):
         return float(gev_loglik(self._point, self._standard)[0] - self.nobs * np.log(self._unit))
 
     def distribution(self) -> Any:
-        """Return the law of a block's maximum, as a frozen scipy.stats distribution."""
+        """Return the law of the maximum of a block that has a loss, from scipy.stats."""
         return stats.genextreme(-self.shape, self.location, self.scale)
 
     def _quantile(self, point: FloatArray, level: Any) -> Any:
-        rise = np.exp(point[1]) * growth(point[2], -np.log(-np.log(level)))
-        return unwrap(self._centre + self._unit * (point[0] + rise))
+        level = 1 - (1 - np.asarray(level)) / self.occupancy
+        gumbel = -np.log(-np.log(np.where(level > 0, level, 0.5)))
+        amount = self._centre + self._unit * (
+            point[0] + np.exp(point[1]) * growth(point[2], gumbel)
+        )
+        return unwrap(np.where(level > 0, amount, 0.0))
 
     def quantile(self, level: Any) -> Any:
         """Return the quantile of a block's maximum."""
@@ -176,7 +218,7 @@ class GEVResults(LikelihoodResults):
         return {
             "Method": "maximum likelihood; errors from the observed information",
             "Shape": "positive for a heavy tail",
-            "Blocks": "taken to be alike; one without a loss is not counted",
+            "Blocks": "taken to be alike; one without a loss has a maximum of zero",
         }
 
     def _alarms(self) -> list[str]:
@@ -186,7 +228,18 @@ class GEVResults(LikelihoodResults):
 
     def _findings(self) -> list[Finding]:
         few = [f"Only {self.nobs} maxima are fitted, so intervals are rough."] * (self.nobs < 25)
-        return [Finding(text) for text in (*self.model.frame.notes, *self._alarms(), *few)]
+        notes = [*self.model.frame.notes, *self._alarms(), *few]
+        if self.model.blocks is None:
+            notes.append(
+                "The labels do not show whether any block is without a loss. If some are, return "
+                "levels are too high: give the number observed as blocks=."
+            )
+        elif empty := self.model.blocks - self.nobs:
+            notes.append(
+                f"{empty:,} of the {self.model.blocks:,} blocks have no loss. The parameters "
+                "describe the others; quantiles and return levels are for all of them."
+            )
+        return [Finding(text) for text in notes]
 
     def _tables(self) -> list[Table]:
         blocks = pd.Index([10, 20, 50, 100, 200], name="blocks")

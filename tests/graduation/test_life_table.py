@@ -62,7 +62,7 @@ def test_mid_point_ages_need_saying_so(men, gompertz):
     assert_allclose(fit(data, age_basis="nearest").life_table(), gompertz.life_table(), rtol=1e-7)
     with pytest.raises(ga.GlmactError, match="mid-points"):
         fit(data).life_table()
-    with pytest.warns(ga.GlmactWarning, match="middle age"):
+    with pytest.warns(ga.GlmactWarning, match="that of its middle"):
         fit(men[::5]).life_table()
 
 

@@ -54,8 +54,7 @@ def test_equal_origins_get_equal_results():
 @pytest.mark.parametrize(
     ("rows", "options", "message"),
     [
-        ([[0, 0, 0], [1, 2], [3]], {}, r"factors=\{2: 1.0\}"),
-        ([[1, 2], [3]], {}, "sigma"),
+        ([[0, 0, 5], [1, 2], [3]], {}, r"factors=\{2: 1.0\}"),
         ([[0, 0], [0]], {}, "no claims"),
         ([[1, 2], [3]], {"exclude": [(2, 1)]}, "no link ratio to exclude"),
         ([[1, 2], [3]], {"factors": [1, 2]}, "each of 1 steps"),

@@ -103,7 +103,6 @@ def test_a_negative_period_is_named_and_can_be_signed():
         (CROSS + " + C(calendar)", ASHE, {}, "calendar 11"),
         (CROSS, ASHE, {"horizon": 12}, "dev 11, 12"),
         (CROSS, ASHE, {"exclude_calendar": [10]}, "not identified"),
-        (CROSS, changed(1, slice(None), 0), {}, "development period 10.*trim"),
         ("incremental ~ bs(dev, df=4)", ASHE, {"horizon": 12}, r"cr\(\)"),
         ("incremental ~ exposure", ASHE, {}, "has none"),
         ("cumulative ~ dev", ASHE, {}, "incremental ~"),
@@ -165,14 +164,12 @@ def test_every_real_triangle_is_reserved_or_refused(external):
                 result = estimator(triangle).fit()
             except ga.GlmactError:
                 continue
-            for table in (
-                result.reserves,
-                result.total,
-                result.by_calendar,
-                result.params,
-                result.bse,
-            ):
-                assert np.isfinite(table.to_numpy()).all()
+            for table in (result.reserves, result.total, result.by_calendar):
+                assert np.isfinite(table["reserve"]).all()
+            assert np.isfinite(result.params).all()
+            errors = [*result.reserves["se"], *result.by_calendar["se"], result.total["se"]]
+            is_explained = any("error is NaN" in finding.text for finding in result.findings)
+            assert np.isfinite(errors).all() != is_explained
             totals[name] = result.total["reserve"]
             fitted[name] += 1
         if {"mack", "odp"} <= totals.keys():

@@ -2,6 +2,7 @@ import pickle
 from itertools import permutations
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pytest import approx
@@ -103,3 +104,20 @@ def test_review_does_not_test_a_sorted_list():
 def test_refusals(call, message):
     with pytest.raises(ga.GlmactError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        lambda dates: dates.dt.to_period("M"),
+        lambda dates: dates.dt.strftime("%Y-%m"),
+        lambda dates: 100 * dates.dt.year + dates.dt.month,
+        lambda dates: dates.dt.to_period("M").dt.start_time,
+    ],
+)
+def test_blocks_without_a_loss_count(label):
+    fires = ga.datasets.load("danish_fire").query("loss > 10")
+    result = ga.GEV("loss ~ 1", fires, block=label(pd.to_datetime(fires["date"]))).fit()
+    assert result.occupancy == 78 / 132
+    assert result.return_level(120) == pytest.approx(result.distribution().isf(132 / 78 / 120))
+    assert result.quantile(0.3) == 0

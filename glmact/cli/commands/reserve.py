@@ -49,6 +49,7 @@ def _run_many(arguments: argparse.Namespace) -> str:
     else:
         fitted = many._triangle_table()
         content = {"total": fitted, "failures": many.failures, "warnings": many.warnings}
+        content["triangle_findings"] = many.triangle_findings
         if correlation is not None:
             if arguments.format == "csv" and arguments.report is None:
                 raise GlmactError("CSV has a row a triangle and no total. Drop --correlation.")

@@ -77,6 +77,8 @@ def _score(square: Triangle, triangle: Triangle, job: Job, distribution: str) ->
             f"The forecast goes beyond dev {triangle.shape[1]}, where the outcome is measured. "
             "Back-test the method without its tail or horizon."
         )
+    if np.isnan(error):
+        raise GlmactError("The reserve has no error, and so no range to score.")
     outcome, exposure = _outcome(square, triangle), triangle._exposure
     if job.draws is not None:
         scores = sample_scores(job.draws, outcome)

@@ -51,9 +51,18 @@ class Job:
                 raise GlmactError(f"fit() gave a {type(result).__name__}, which has no reserves.")
             self.table = np.column_stack([result._columns[name] for name in FIELDS])
             self.width = result._increments.shape[1]
-            if draws:
+            if draws and np.isnan(result.total["se"]):
+                self.draws = np.full(draws, np.nan)
+            elif draws:
                 self.draws = result.simulate(draws, self.seed, progress=False).total
         return self
+
+    def findings(self) -> list[str]:
+        """Fit again for the result's cautions, which cost more than most fits and may go unread."""
+        found = []
+        with Job().recording():
+            found = [finding.text for finding in self.model.fit().findings if finding.warning]
+        return found
 
     @property
     def cause(self) -> str:

@@ -1,7 +1,9 @@
 """The reserves of a whole portfolio."""
 
+import re
 import textwrap
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property, partial
 from os import PathLike
@@ -12,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.errors import GlmactError, GlmactWarning, check_probability, counted, listing, warn
+from glmact.core.progress import track
 from glmact.core.results import Result
 from glmact.core.types import FloatArray
 from glmact.report import Chart, Finding, Section, Summary, Table, format_number, write
@@ -25,6 +28,7 @@ from glmact.reserving.periods import month_end
 from glmact.reserving.results import ReserveResult
 
 _LEVELS = (0.05, 0.75, 0.95, 0.995)
+_LISTED = 5
 
 
 def groups_of(index: pd.Index, by: str | Sequence[str] | None) -> dict[Any, Any]:
@@ -91,6 +95,28 @@ class PortfolioResults(Result):
         notes = {"warning": [text for job in self._jobs for text in job.warnings]}
         index = self.book.index.repeat([len(job.warnings) for job in self._jobs])
         return pd.DataFrame(notes, index, dtype=object)
+
+    @cached_property
+    def triangle_findings(self) -> pd.DataFrame:
+        """A row for each cautionary ``finding`` of each triangle in `total`."""
+        found = [self._jobs[at].findings() for at in track(list(self._tables_at), "Checking", None)]
+        index = self.total.index.repeat([len(texts) for texts in found])
+        texts = [text for texts in found for text in texts]
+        return pd.DataFrame({"finding": texts}, index, dtype=object)
+
+    def _passed_findings(self) -> list[Finding]:
+        """Pass on the triangles' findings; those of one kind are counted once they are many."""
+        index, kinds = self.total.index, defaultdict(list)
+        for key, text in self.triangle_findings["finding"].items():
+            kinds[re.sub(r"[^a-zA-Z ]", "", text)[:24]].append((describe_key(index, key), text))
+        texts = []
+        for members in kinds.values():
+            if len(members) <= _LISTED:
+                texts += [f"For {name}: {text}" for name, text in members]
+                continue
+            name, text = members[0]
+            texts.append(f"For {name}, and {len(members) - 1:,} more in triangle_findings: {text}")
+        return [Finding(text) for text in texts]
 
     def __getitem__(self, key: Any) -> ReserveResult:
         at = position(self.book.index, key)
@@ -212,7 +238,7 @@ class PortfolioResults(Result):
             warnings.simplefilter("ignore", GlmactWarning)  # they are listed already
             result = self[self.total.index[0]]
             conventions = result.conventions
-            if self._simulated:
+            if self._simulated and not result._error_gaps:
                 conventions["Simulation"] = result._sampler(None).description
         first = describe_key(self.total.index, self.total.index[0])
         return result._title(), {"Conventions shown": f"those of {first}", **conventions}
@@ -236,6 +262,8 @@ class PortfolioResults(Result):
             "Prediction error": f"{format_number(np.sqrt(errors @ errors))} if the triangles are "
             f"independent, and {format_number(errors.sum())} if fully dependent",
         }
+        if lacking := int(np.isnan(errors).sum()):
+            found["Prediction error"] = f"not available for {counted(lacking, 'triangle')}"
         if self._simulated:
             found["Draws"] = f"{self._draws().shape[1]:,} for each triangle, with seed {self.seed}"
         return found if len(errors) else {"Triangles": found["Triangles"]}
@@ -258,7 +286,7 @@ class PortfolioResults(Result):
             if len(keys):
                 some = listing((f"({describe_key(index, key)})" for key in keys), 3)
                 found.append(Finding(f"{text} for {counted(len(keys), 'triangle')}: {some}."))
-        return found
+        return found + self._passed_findings()
 
     def _triangle_table(self) -> pd.DataFrame:
         return self.total.join(self.quantiles()) if self._simulated else self.total
@@ -294,6 +322,8 @@ class PortfolioResults(Result):
             return [Section("Failures", problems)]
         totals, triangles = self._amount_tables(correlation)
         origins = Table("Reserves by origin", self.reserves, triangles.formats)
+        if len(self.triangle_findings):
+            problems.append(Table("Findings by triangle", self.triangle_findings))
         return [
             Section("Portfolio", [totals, *self._charts().values(), *problems]),
             Section("Detail", [triangles, origins]),

@@ -47,7 +47,8 @@ def stack_key(model: Any) -> Hashable | None:
     if not (kind is PlainLadder or (kind is ChainLadder and model.tail is None)):
         return None
     shape = model.triangle.cumulative_values.shape
-    if shape[1] < 2 or model.triangle.timeline.latest_fraction < 1:
+    timeline = model.triangle.timeline
+    if shape[1] < 2 or timeline.latest_fraction < 1 or timeline.interpolated:
         return None
     return kind, shape, model.average, model.last_sigma
 
@@ -75,8 +76,11 @@ def fit_stack(models: Sequence[Any]) -> tuple[FloatArray, BoolArray, BoolArray]:
         # A step needs estimates if the youngest origin with claims has still to take it.
         youngest = np.where(latest != 0, ages, cumulative.shape[-1]).min(axis=1, keepdims=True)
         needed = np.arange(1, cumulative.shape[-1]) >= youngest
-        refused = (needed & np.isnan(factors + sigma2)).any(axis=1)
-        refused |= ~(np.abs(cumulative) > 0).any(axis=(1, 2))
+        unreached = mack.unreached_steps(cumulative) & np.isnan(factors)
+        refused = (needed & ~unreached & np.isnan(factors)).any(axis=1)
+        refused |= ~(np.abs(cumulative) > 0).any(axis=(1, 2)) & np.isnan(factors).all(axis=1)
+        no_error = needed & ~unreached & np.isnan(sigma2)
+        sigma2 = np.where(unreached, 0.0, sigma2)
         factors, sigma2 = np.nan_to_num(factors, nan=1.0), np.nan_to_num(sigma2)
         projected = mack.project(latest, ages, factors)
         process, parameter = mack.prediction_variances(
@@ -89,4 +93,7 @@ def fit_stack(models: Sequence[Any]) -> tuple[FloatArray, BoolArray, BoolArray]:
     whole = ~np.isnan(latest).any(axis=1)
     steps = np.array([model.triangle.timeline.steps for model in models])
     stale = stop_early(ages, steps[:, None], cumulative.shape[-1]).any(axis=1)
-    return tables, ~refused & ~stale & np.isfinite(tables).all(axis=(1, 2)), refused & whole
+    sound = ~refused & ~stale & np.isfinite(tables).all(axis=(1, 2))
+    unknown = ((projected[..., :-1] != 0) & no_error[:, None]).any(axis=-1)
+    tables[np.c_[unknown, unknown.any(axis=1)], 3:] = np.nan
+    return tables, sound, refused & whole

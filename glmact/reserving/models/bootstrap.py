@@ -1,6 +1,7 @@
 """Errors by bootstrap, for methods whose papers give no formula."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -71,18 +72,27 @@ class BootstrapResult(ReserveResult):
             return Draws(self._draw(size, Noise(rng, pool), Noise(rng, pool)))
 
         source = "normal errors" if pool is None else "hat-adjusted residuals resampled"
-        return Sampler(
-            f"{source}, for the parameters and the process; the model's form is fixed", draw
-        )
+        return Sampler(f"{source}, for the parameters and the process", draw)
 
     def _bootstrap(
-        self, triangle: Triangle, increments: FloatArray, draws: int, seed: Seed
+        self,
+        triangle: Triangle,
+        increments: FloatArray,
+        draws: int,
+        seed: Seed,
+        error_gaps: Sequence[str] = (),
     ) -> None:
-        """Store the forecast with its errors."""
+        """Store the forecast with its errors, unless ``error_gaps`` says why it has none."""
         zeros, sequence = np.zeros(len(increments) + 1), seed_sequence(seed)
         self._seed = sequence.entropy
-        self._set_forecast(triangle, increments, zeros, zeros)
-        self._draws, (periods, place) = draws, self._calendar_periods
+        self._draws = draws
+        #: How far the draws' mean total lies above the reserve.
+        self._drift = 0.0
+        variances = zeros * np.nan if error_gaps else zeros
+        self._set_forecast(triangle, increments, variances, variances, error_gaps)
+        if self._error_gaps:
+            return
+        periods, place = self._calendar_periods
         row, count = np.nonzero(self._future)[0], len(increments)
         groups = indicators(row, count), indicators(row * 0, 1), indicators(place, len(periods))
         squares, forecast = np.zeros((3, count + 1 + len(periods))), increments[self._future]
@@ -109,7 +119,6 @@ class BootstrapResult(ReserveResult):
         whole, parts = squares[0] / draws, squares[1:]
         parts = whole * (parts / np.where(parts.any(axis=0), parts.sum(axis=0), 1.0))
         (self._process, self._parameter), self._by_period = np.split(parts, [count + 1], axis=1)
-        #: How far the draws' mean total lies above the reserve.
         self._drift = float(drift)
         vars(self).pop("_columns", None)
 

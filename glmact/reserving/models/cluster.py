@@ -10,7 +10,9 @@ from glmact.core.errors import GlmactError, check_choice, check_number, named, w
 from glmact.core.types import FloatArray
 from glmact.reserving.diagnostics import cells
 from glmact.reserving.models.cluster_results import ClusterResults
+from glmact.reserving.models.ibnr.structure import additive
 from glmact.reserving.results import check_triangle
+from glmact.reserving.steps import check_same_ages
 from glmact.reserving.triangle import Triangle
 
 LAWS = ("poisson", "binomial", "negative-binomial")
@@ -110,6 +112,8 @@ class PoissonCluster:
 
     def with_triangle(self, triangle: Triangle) -> "PoissonCluster":
         """Return the same model on another triangle."""
+        if self.rates is not None:
+            check_same_ages(self.triangle.timeline, triangle.timeline, "delays")
         other = copy(self)
         other._read(triangle)
         return other
@@ -117,14 +121,8 @@ class PoissonCluster:
     def fit(self) -> ClusterResults:
         """Estimate what was not given, and predict."""
         counts, rates = self.triangle.incremental_values, self.rates
-        volume = self.means @ ~np.isnan(counts)
         if rates is None:
-            if not volume.all():
-                where = named("dev", np.flatnonzero(volume == 0) + 1)
-                raise GlmactError(
-                    f"No origin with claims reaches {where}. Use trim(), or give delays."
-                )
-            rates = np.nansum(counts, axis=0) / volume
+            rates = additive(counts, self.means)
         ratio, note = self._ratio(rates)
         laws = [self._law(mean, ratio) for mean in self.means]
         if note:

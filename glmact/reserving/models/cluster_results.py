@@ -85,6 +85,7 @@ class ClusterResults(ReserveResult):
         if self.model.rates is not None:
             return np.zeros((len(self._rates), 1))
         volume = self.model.means @ self._seen
+        volume = np.where(volume > 0, volume, np.inf)  # periods that no business has reached
         shared = (self._seen * np.sqrt(self._prior)[:, None] * self._rates / volume).T
         return np.hstack([np.diag(np.sqrt(self._rates / volume)), shared])
 

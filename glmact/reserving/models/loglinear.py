@@ -1,6 +1,6 @@
 """Log-linear reserving, with the predictors that Doray (1997) compares."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,7 @@ from glmact.reserving.diagnostics import cells
 from glmact.reserving.glm import ReserveGLM
 from glmact.reserving.glm_results import encode_future
 from glmact.reserving.models.bootstrap import ERROR_DRAWS, BootstrapResult, Noise
+from glmact.reserving.selection import surviving_cells
 from glmact.reserving.triangle import Triangle
 
 PREDICTORS = {
@@ -54,7 +55,7 @@ class LogLinearReserve(ReserveGLM):
         How a log is turned back into an amount: ``"smearing"``, ``"smearing_printed"``,
         ``"smearing_taylor"``, ``"exponential"``, ``"lognormal"``, ``"hypergeometric"`` or
         ``"unbiased"``.
-    exclude, exclude_calendar, horizon
+    exclude, exclude_calendar, horizon, namespace
         As for `ReserveGLM`.
 
     Examples
@@ -75,6 +76,7 @@ class LogLinearReserve(ReserveGLM):
         exclude: Iterable[tuple[Any, int]] = (),
         exclude_calendar: Any = (),
         horizon: int | None = None,
+        namespace: Mapping[str, object] | None = None,
     ) -> None:
         check_choice("predictor", predictor, PREDICTORS)
         super().__init__(
@@ -84,6 +86,7 @@ class LogLinearReserve(ReserveGLM):
             exclude=exclude,
             exclude_calendar=exclude_calendar,
             horizon=horizon,
+            namespace=namespace,
         )
         if self.frame.random:
             raise GlmactError("LogLinearReserve takes no random terms. Use ReserveGLM.")
@@ -97,9 +100,14 @@ class LogLinearReserve(ReserveGLM):
     def with_triangle(self, triangle: Triangle) -> "LogLinearReserve":
         """Return the same model on another triangle, with the exclusions that still apply."""
         plain = super().with_triangle(triangle)
-        exclude = [(triangle.origins[row], col + 1) for row, col in np.argwhere(plain.excluded)]
+        exclude = surviving_cells(triangle, plain.excluded, triangle, plain.excluded)
         return LogLinearReserve(
-            self.formula, triangle, predictor=self.predictor, exclude=exclude, horizon=plain.horizon
+            self.formula,
+            triangle,
+            predictor=self.predictor,
+            exclude=exclude,
+            horizon=plain.horizon,
+            namespace=self.namespace,
         )
 
     def fit(  # type: ignore[override]
@@ -123,6 +131,11 @@ class LogLinearResults(BootstrapResult, GLMResults):
         self.triangle = triangle = model.triangle
         future = triangle.future(model.horizon)
         matrix, _, linear = encode_future(model, fit)
+        if fit.df_resid <= 0:
+            raise GlmactError(
+                "The variance of the logs, which the predictors need, cannot be estimated: there "
+                "are as many coefficients as cells. Simplify the formula."
+            )
         GLMResults.__init__(self, model, fit, scale="pearson", use_t=True)
         self._matrix = matrix.select(fit.identification.keep)
         residual, variance, df = fit.response - fit.solution.mean, self.scale, self.df_resid

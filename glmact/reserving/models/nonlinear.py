@@ -16,7 +16,14 @@ from glmact.reserving.models.links import (
     objection,
     regress,
 )
-from glmact.reserving.models.stepwise import Pairs, StepwiseModel, StepwiseResults, to_amount
+from glmact.reserving.models.stepwise import (
+    Choice,
+    Curve,
+    Pairs,
+    StepwiseModel,
+    StepwiseResults,
+    to_amount,
+)
 from glmact.reserving.triangle import Triangle
 
 #: A later, more complicated link must beat an earlier one's QS by this share.
@@ -70,9 +77,10 @@ class NonlinearChainLadder(StepwiseModel):
                 check_choice("links", link, LINKS)
         self.links: list[LinkFunction] = [LINKS.get(link, link) for link in given]
 
-    def choose(self, pairs: Pairs) -> tuple[FittedLink, list[dict[str, Any]]]:
+    def choose(self, pairs: Pairs) -> Choice:
         """Fit every link to a step, and keep the adequate one of least QS."""
         rows, best, chosen = [], np.inf, None
+        forms: list[tuple[Curve, float]] = []
         floor = 1e-12 * np.mean(pairs.after**2)
         fallback = LINKS["proportional"]
         listed = any(link.function is fallback.function for link in self.links)
@@ -98,6 +106,10 @@ class NonlinearChainLadder(StepwiseModel):
             allowed = (link in self.links or chosen is None) and not (
                 self.select and row["inadequate"]
             )
+            if link.function is fallback.function:
+                forms.insert(0, (fitted, 1.0))
+            elif allowed:
+                forms.append((fitted, 1 / len(self.links)))
             if allowed and row["QS"] < best * (1 - _TIE) - floor:
                 best, chosen = row["QS"], (fitted, row)
         if chosen is None:
@@ -105,7 +117,7 @@ class NonlinearChainLadder(StepwiseModel):
                 f"No link can be fitted to the step to dev {pairs.dev}: its amounts cancel."
             )
         chosen[1]["chosen"] = True
-        return chosen[0], rows
+        return Choice(chosen[0], rows, forms if self.select else [(chosen[0], 1.0)])
 
     def fit(self, *, draws: int = ERROR_DRAWS, seed: Seed = 0) -> "NonlinearResults":
         """Choose and fit each step; ``draws`` and ``seed`` are for the bootstrap of the errors."""

@@ -7,14 +7,17 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from glmact.core.errors import GlmactError, check_count, named, warn
 from glmact.core.simulation import Seed
 from glmact.core.types import BoolArray, FloatArray
 from glmact.report import Finding, Table, format_number
 from glmact.reserving import mack
+from glmact.reserving.diagnostics import reached_width
 from glmact.reserving.models.bootstrap import BootstrapResult, Noise
 from glmact.reserving.results import check_triangle
+from glmact.reserving.steps import check_same_ages
 from glmact.reserving.triangle import Triangle
 
 
@@ -41,6 +44,49 @@ class Pairs:
     ahead: FloatArray
 
 
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A step's chosen ``curve``, and a table row for each candidate.
+
+    ``forms`` holds every curve that might have been chosen, the simplest first, with its prior
+    weight.
+    """
+
+    curve: Curve
+    rows: list[dict[str, Any]]
+    forms: list[tuple[Curve, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Form:
+    """A fitted curve's errors: ``loadings`` takes unit residuals to those of its parameters.
+
+    A simulated amount past ``reach`` develops in proportion, or exponential steps would explode.
+    """
+
+    curve: Curve
+    loadings: FloatArray
+    relative_sigma: float
+    size: float
+    squared_error: float
+    residuals: FloatArray
+    reach: float
+
+
+def form_probabilities(
+    squared_errors: FloatArray, counts: FloatArray, priors: FloatArray, observations: int
+) -> FloatArray:
+    """Return the posterior probabilities of curves with so many parameters; the first is simplest.
+
+    The prior of the extra parameters is Zellner's (1986), under which an exact fit to a few points
+    is not proof.
+    """
+    spread = 1.0 + observations**2
+    ratios = squared_errors / squared_errors[0] if squared_errors[0] > 0 else counts * 0 + 1
+    logs = -(observations - counts[0]) / 2 * np.log(1 / spread + (1 - 1 / spread) * ratios)
+    return np.asarray(special.softmax(np.log(priors) + logs - counts / 2 * np.log(spread)))
+
+
 def to_amount(curve: Curve, value: FloatArray) -> FloatArray:
     """Undo the curve's scale."""
     with np.errstate(over="ignore"):
@@ -60,14 +106,16 @@ class StepwiseModel(ABC):
         """Return the same method on another triangle."""
         other, weights = copy(self), self.weights
         if weights is not None and not isinstance(weights, str):
+            if np.ndim(weights) == 2:
+                check_same_ages(self.triangle.timeline, triangle.timeline, "weights")
             table = self.triangle.label(self.volumes).reindex(triangle.origins)
             weights = table.iloc[:, : triangle.shape[1]].to_numpy()
         StepwiseModel.__init__(other, triangle, weights)
         return other
 
     @abstractmethod
-    def choose(self, pairs: Pairs) -> tuple[Curve, list[dict[str, Any]]]:
-        """Return a step's curve, and a row for each candidate."""
+    def choose(self, pairs: Pairs) -> Choice:
+        """Choose a step's curve."""
 
 
 def _volumes(triangle: Triangle, weights: Any) -> FloatArray:
@@ -115,9 +163,10 @@ class StepwiseResults(BootstrapResult):
             )
         self._live: BoolArray = triangle.future() & (latest != 0)[:, None]
         self._curves: dict[int, Curve] = {}
-        self._loadings: dict[int, FloatArray] = {}
+        self._forms: dict[int, tuple[_Form, list[_Form], FloatArray]] = {}
         self._grids = np.full((2, *triangle.shape), np.nan)
-        relative, sizes = np.full((2, triangle.shape[1]), np.nan)
+        self._live[:, max(reached_width(triangle), 2) :] = False
+        relative = np.full(triangle.shape[1], np.nan)
         current, increments, rows = np.nan_to_num(latest), np.zeros(triangle.shape), []
         for col in range(1, triangle.shape[1]):
             step, ahead = amounts[:, col - 1 : col + 1], self._live[:, col]
@@ -126,7 +175,7 @@ class StepwiseResults(BootstrapResult):
                 if ahead.any():
                     raise GlmactError(
                         f"No origin with claims shows the step from dev {col} to {col + 1}. "
-                        "Drop old origins without claims with trim()."
+                        "Use a method that rests on the exposure."
                     )
                 continue
             pairs = Pairs(
@@ -137,19 +186,14 @@ class StepwiseResults(BootstrapResult):
                 model.volumes[used, col],
                 current[ahead],
             )
-            curve, tried = model.choose(pairs)
-            self._curves[col] = curve
-            rows += [{"dev": col + 1, **row} for row in tried]
-            relative[col], sizes[col] = self._assess(curve, pairs, used)
+            choice = model.choose(pairs)
+            self._curves[col] = curve = choice.curve
+            rows += [{"dev": col + 1, **row} for row in choice.rows]
+            relative[col] = self._weigh_forms(choice, pairs, used).relative_sigma
             with np.errstate(all="ignore"):
                 following = to_amount(curve, curve.value(current[ahead], amounts[ahead, 0]))
                 increments[ahead, col], current[ahead] = following - current[ahead], following
-        self._sigma = np.sqrt(mack.extrapolate_mack(relative**2)) * sizes
-        if np.any(lacking := np.isnan(self._sigma) & self._live.any(axis=0)):
-            raise GlmactError(
-                f"No error can be estimated for the step to dev {int(np.argmax(lacking)) + 1}: it "
-                "is fitted exactly, and so is every earlier step. Use more data or a simpler model."
-            )
+        self._relative_sigma = np.sqrt(mack.extrapolate_mack(relative**2))
         self.candidates = pd.DataFrame(rows)
         labelled = {
             (col + 1, name): value
@@ -158,13 +202,33 @@ class StepwiseResults(BootstrapResult):
         }
         self.params = pd.Series(labelled, name="estimate", dtype=float)
         self.params.index.names = ["dev", "parameter"][: self.params.index.nlevels]
-        self._bootstrap(triangle, increments, check_count("draws", draws, 2), seed)
+        gaps = []
+        if np.any(lacking := np.isnan(self._relative_sigma) & self._live.any(axis=0)):
+            gaps.append(
+                f"No error can be estimated for the step to dev {int(np.argmax(lacking)) + 1}: it "
+                "is fitted exactly, and so is every earlier step. Use more data or a simpler model."
+            )
+        self._bootstrap(triangle, increments, check_count("draws", draws, 2), seed, gaps)
         for note in self._cautions():
             warn(note)
 
-    def _assess(self, curve: Curve, pairs: Pairs, used: BoolArray) -> tuple[float, float]:
-        """Store a step's residuals; return its relative sigma, and the size behind it."""
-        col, root = pairs.dev - 1, np.sqrt(pairs.volume)
+    def _weigh_forms(self, choice: Choice, pairs: Pairs, used: BoolArray) -> _Form:
+        """Store a step's residuals and its rival forms with their odds; return the chosen form."""
+        col, chosen = pairs.dev - 1, self._assess(choice.curve, pairs)
+        fitted = to_amount(choice.curve, choice.curve.value(pairs.before, pairs.first))
+        self._grids[:, used, col] = chosen.residuals, fitted
+        forms = [self._assess(curve, pairs) for curve, _ in choice.forms]
+        odds = form_probabilities(
+            np.array([form.squared_error for form in forms]),
+            np.array([len(form.loadings) for form in forms], dtype=float),
+            np.array([prior for _, prior in choice.forms]),
+            len(pairs.after),
+        )
+        self._forms[col] = chosen, forms, odds
+        return chosen
+
+    def _assess(self, curve: Curve, pairs: Pairs) -> _Form:
+        root = np.sqrt(pairs.volume)
         fitted = curve.value(pairs.before, pairs.first)
         residual = root * ((np.log(pairs.after) if curve.log_scale else pairs.after) - fitted)
         slopes = curve.gradient(pairs.before, pairs.first) * root[:, None]
@@ -172,29 +236,43 @@ class StepwiseResults(BootstrapResult):
         loadings = np.linalg.pinv(slopes / norms) / norms[:, None]
         if self.model.by_totals and slopes.shape[1] == 1:
             loadings = (1 / root)[None, :] / np.sum(slopes[:, 0] / root)
-        self._loadings[col], df = loadings, len(root) - slopes.shape[1]
+        df = len(root) - slopes.shape[1]
         size = 1.0 if curve.log_scale else float(np.abs(pairs.before).mean())
         sigma = float(np.sqrt(residual @ residual / df)) if df > 0 else np.nan
         room = np.square(np.eye(len(root)) - slopes @ loadings).sum(axis=1)
         spread = np.where((room > 1e-8) & (sigma > 1e-12 * size), sigma * np.sqrt(room), np.nan)
-        self._grids[:, used, col] = residual / spread, to_amount(curve, fitted)
-        return sigma / size, size
+        squared_error = float(pairs.volume @ (pairs.after - to_amount(curve, fitted)) ** 2)
+        reach = np.abs(np.r_[pairs.before, pairs.ahead]).max() if curve.log_scale else np.inf
+        return _Form(curve, loadings, sigma / size, size, squared_error, residual / spread, reach)
 
     def _draw(self, size: int, parameter: Noise, process: Noise) -> FloatArray:
         triangle, cells = self.triangle, np.zeros((size, *self._future.shape))
         current = np.tile(np.nan_to_num(triangle.latest_values), (size, 1))
-        for col, curve in self._curves.items():
-            if (rows := self._live[:, col]).any():
-                before, loadings = current[:, rows], self._loadings[col]
-                first = np.broadcast_to(triangle.cumulative_values[rows, 0], before.shape)
+        for col, (chosen, forms, odds) in self._forms.items():
+            rows = self._live[:, col]
+            if not rows.any():
+                continue
+            if not parameter.active:
+                forms, odds = [chosen], np.ones(1)
+            before = current[:, rows]
+            first = np.broadcast_to(triangle.cumulative_values[rows, 0], before.shape)
+            noise = process(before.shape) / np.sqrt(self.model.volumes[rows, col])
+            shocks = parameter((size, chosen.loadings.shape[1]))
+            picks = parameter.rng.choice(len(forms), size, p=odds)
+            after = np.empty(before.shape)
+            for at in np.unique(picks):
+                form, own = forms[at], picks == at
+                curve, reach = form.curve, form.reach
+                amounts = np.minimum(before[own], reach), first[own]
                 # Exact for a curve linear in its parameters, and else one Gauss-Newton step.
-                shift = parameter((size, loadings.shape[1])) @ loadings.T
-                error = (curve.gradient(before, first) * shift[:, None, :]).sum(axis=-1)
-                error = error + process(before.shape) / np.sqrt(self.model.volumes[rows, col])
-                current[:, rows] = to_amount(
-                    curve, curve.value(before, first) + self._sigma[col] * error
-                )
-                cells[:, rows, col] = current[:, rows] - before
+                shift = shocks[own] @ form.loadings.T
+                error = noise[own] + (curve.gradient(*amounts) * shift[:, None, :]).sum(axis=-1)
+                is_exact = np.isnan(form.relative_sigma)
+                sigma = form.size * (self._relative_sigma[col] if is_exact else form.relative_sigma)
+                after[own] = to_amount(curve, curve.value(*amounts) + sigma * error)
+                after[own] *= np.maximum(before[own] / reach, 1.0)
+            current[:, rows] = after
+            cells[:, rows, col] = after - before
         return np.asarray(cells[:, self._future])
 
     def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
@@ -204,6 +282,7 @@ class StepwiseResults(BootstrapResult):
         return {
             "Volumes": "equal" if self.model.weights is None else "as given",
             "Exact steps": "take their relative sigma from the two steps before, by Mack's rule",
+            "Choice of form": "in the errors: each draw takes a candidate by its posterior odds",
             **super()._conventions(),
         }
 
@@ -224,17 +303,14 @@ class StepwiseResults(BootstrapResult):
         return notes
 
     def _method_findings(self) -> list[Finding]:
-        text = (
-            "The errors take each step's chosen form as known, so they leave out the risk of "
-            "choosing it."
-        )
         notes, (reserve, se) = self._cautions(), self.total[["reserve", "se"]]
         if abs(self._drift) > max(max(0.25, 4 / np.sqrt(self._draws)) * se, 1e-6 * abs(reserve)):
             notes.append(
                 f"The simulated outcomes average {format_number(reserve + self._drift)}, not the "
-                "reserve: the curves bend or jump within their reach. The error includes that gap."
+                "reserve: other forms fit about as well, or the curves bend within their reach. "
+                "The error includes that gap."
             )
-        return [*map(Finding, notes), Finding(text, warning=False)]
+        return [Finding(note) for note in notes]
 
     def _method_tables(self) -> list[Table]:
         note = "dev is the period that a step leads to."

@@ -11,7 +11,7 @@ from glmact.core.simulation import Seed
 from glmact.core.types import FloatArray
 from glmact.reserving.models.bootstrap import ERROR_DRAWS
 from glmact.reserving.models.links import regress
-from glmact.reserving.models.stepwise import Pairs, StepwiseModel, StepwiseResults
+from glmact.reserving.models.stepwise import Choice, Curve, Pairs, StepwiseModel, StepwiseResults
 from glmact.reserving.triangle import Triangle
 
 
@@ -92,7 +92,7 @@ class ThresholdChainLadder(StepwiseModel):
         exact = np.abs(miss).max() <= 1e-11 * np.abs(pairs.after).max()
         return 0.0 if exact else float(np.average(miss**2, weights=pairs.volume)), fitted
 
-    def choose(self, pairs: Pairs) -> tuple[Regimes, list[dict[str, Any]]]:
+    def choose(self, pairs: Pairs) -> Choice:
         """Try each observed amount as the threshold, and test the best against a single line."""
         pooled = self._regimes(pairs, np.inf, intercept=self.intercept) or self._regimes(
             pairs, np.inf, intercept=False
@@ -120,16 +120,10 @@ class ThresholdChainLadder(StepwiseModel):
                     "chosen": fit is chosen,
                 }
             )
-        return chosen[1], [
-            {
-                "threshold": np.nan,
-                "S": pooled[0],
-                "statistic": np.nan,
-                "pvalue": np.nan,
-                "chosen": chosen is pooled,
-            },
-            *rows,
-        ]
+        unsplit = {"threshold": np.nan, "S": pooled[0], "statistic": np.nan, "pvalue": np.nan}
+        forms: list[tuple[Curve, float]] = [(pooled[1], 1.0)]
+        forms += [(fit[1], 1 / len(splits)) for fit in splits]
+        return Choice(chosen[1], [{**unsplit, "chosen": chosen is pooled}, *rows], forms)
 
     def fit(self, *, draws: int = ERROR_DRAWS, seed: Seed = 0) -> "ThresholdResults":
         """Choose and fit each step; ``draws`` and ``seed`` are for the bootstrap of the errors."""

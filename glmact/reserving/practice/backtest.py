@@ -120,6 +120,7 @@ class Backtest(Result):
     ) -> ReserveSimulation | None:
         """Simulate the scored cells alone; a method that cannot keeps its point scores."""
         try:
+            self.refit._require_errors()
             source, kept = self.refit._sampler(method), scored[self.refit._future]
 
             def draw(rng: np.random.Generator, size: int) -> Draws:

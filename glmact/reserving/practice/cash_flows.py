@@ -11,7 +11,7 @@ from glmact.core.results import Result
 from glmact.core.simulation import MAX_DRAWS, Seed, seed_sequence
 from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import amount_axis, label_axis
-from glmact.reserving import diagnostics, review
+from glmact.reserving import review
 from glmact.reserving.practice import clock
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.simulation import ReserveSimulation
@@ -60,7 +60,7 @@ class CashFlows(Result):
         periods, place = result._calendar_periods
         ahead = periods - triangle.latest_diagonal
         self._overdue = ahead < 1
-        time = np.where(self._overdue, 0.0, ahead - 1 + timing) / clock.periods_a_year(triangle)
+        time = np.where(self._overdue, 0.0, ahead - 1 + timing) / triangle.timeline.periods_a_year
         with np.errstate(all="ignore"):
             prices = clock.price_index(self.inflation, time)
             factors = clock.discount_factors(self.discount, time)
@@ -155,7 +155,8 @@ class CashFlows(Result):
         return {**self.result.conventions, **found}
 
     def _findings(self) -> list[Finding]:
-        table, texts = self.by_calendar, diagnostics.part_origin(self.result.triangle)
+        table = self.by_calendar
+        texts = [finding.text for finding in self.result.findings if finding.warning]
         if overdue := table["reserve"][self._overdue].sum():
             texts.append(
                 f"{format_number(overdue)} belongs to periods already past, for which the data "

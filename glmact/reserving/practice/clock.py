@@ -14,12 +14,6 @@ from glmact.reserving.triangle import Triangle
 _LONGEST_TERM = 200
 
 
-def periods_a_year(triangle: Triangle) -> int:
-    """Return the development periods in a year; origins that are only numbered count as years."""
-    months = triangle.timeline.dev_months
-    return 12 // months if months else triangle.timeline.steps
-
-
 def describe_periods(triangle: Triangle) -> str:
     """Say how long a development period is taken to be."""
     if months := triangle.timeline.dev_months:

@@ -71,7 +71,7 @@ class MunichChainLadder:
             triangle,
             self.incurred.drop_diagonals(back),
             last_sigma=self.last_sigma,
-            sigma=dict(enumerate(self._ladders[0].selected_sigma[: triangle.shape[1] - 1], 1)),
+            sigma=self._ladders[0].selected_sigma[: triangle.shape[1] - 1],
         )
 
     def fit(self, *, draws: int = 2_000, seed: Seed = 0) -> MunichResults:
@@ -87,6 +87,9 @@ class MunichChainLadder:
                     separate.append(ladder.fit())
             except GlmactError as error:
                 raise GlmactError(f"ChainLadder cannot fit the {side} triangle. {error}") from None
+            if separate[-1]._error_gaps:  # the corrections are in units of sigma
+                reason = separate[-1]._error_gaps[0]
+                raise GlmactError(f"The Munich method needs the {side} triangle's sigma. {reason}")
         return MunichResults(self, separate, draws, sequence)
 
 

@@ -12,7 +12,7 @@ from glmact.core.types import BoolArray, FloatArray
 from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import amount_axis, label_axis
 from glmact.reserving import review
-from glmact.reserving.practice.clock import describe_periods, periods_a_year
+from glmact.reserving.practice.clock import describe_periods
 from glmact.reserving.practice.rereserving import SLOW_CHUNK
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.simulation import ReserveSimulation, run
@@ -31,15 +31,20 @@ def one_year(
     if method == "formula" and draws is not None:
         raise GlmactError("The formula takes no draws. Leave out one or the other.")
     triangle = result.triangle
-    periods = periods_a_year(triangle) if periods is None else check_count("periods", periods)
+    periods = (
+        triangle.timeline.periods_a_year if periods is None else check_count("periods", periods)
+    )
     diagonals = triangle.timeline.diagonals(result._future.shape[1])
     year = result._future & (diagonals <= triangle.latest_diagonal + periods)
     if method == "formula" or (method is None and draws is None):
+        if result._error_gaps:
+            return OneYear(result, year, periods, np.full(len(year) + 1, np.nan))
         try:
             return OneYear(result, year, periods, result._one_year_variances(year))
         except UndefinedError:
             if method == "formula":
                 raise
+    result._require_errors()
     sampler = result._one_year_sampler(year, method)
     if draws is None:
         draws = 1_000 if sampler.chunk <= SLOW_CHUNK else 10_000
@@ -85,6 +90,7 @@ class OneYear(Result):
         self.total: pd.Series = table.iloc[-1].rename("total")
 
     def _draws(self) -> ReserveSimulation:
+        self.result._require_errors()
         if self._simulation is None:
             raise UndefinedError(
                 "The formula gives a standard error but no distribution. "
@@ -116,7 +122,7 @@ class OneYear(Result):
 
     def _facts(self) -> dict[str, str]:
         error, whole = self.total[["se", "ultimate_se"]]
-        share = f" ({error / whole:.0%} of the error to ultimate)" if whole else ""
+        share = f" ({error / whole:.0%} of the error to ultimate)" if whole > 0 else ""
         found = {**review.facts(self.result), "One-year error": format_number(error) + share}
         if self._simulation is not None:
             found["Draws"] = self._simulation._facts()["Draws"]
@@ -137,7 +143,7 @@ class OneYear(Result):
         return {**self.result.conventions, **found}
 
     def _findings(self) -> list[Finding]:
-        found = []
+        found = [finding for finding in self.result.findings if finding.warning]
         if self.result._increments[:, self.result.triangle.shape[1] :].any():
             text = (
                 "A year's data say little about the tail, so most of its uncertainty is not in "

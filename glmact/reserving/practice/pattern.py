@@ -8,6 +8,7 @@ from glmact.core.errors import GlmactError, named
 from glmact.core.types import BoolArray, FloatArray
 from glmact.reserving import mack
 from glmact.reserving.chain_ladder import ChainLadder
+from glmact.reserving.steps import key_of
 from glmact.reserving.triangle import Triangle
 
 
@@ -30,6 +31,10 @@ class LadderPattern:
         used = self.ladder.used if new is None else self.ladder._links_after(new)
         return self.ladder._estimate(cumulative, used)
 
+    @property
+    def last_step(self) -> int:
+        return self.ladder.last_step
+
     def estimates(self, cumulative: FloatArray) -> FloatArray:
         """Return the factors that the data give, whatever is selected."""
         return mack.estimate_links(cumulative, self.ladder.used, self.ladder.alpha).factors
@@ -48,10 +53,10 @@ class LadderPattern:
         )
 
     def explain(self, step: int) -> str:
+        key = key_of(self.ladder.triangle.timeline, step)
         return (
             "Its amounts do not sum to a positive number at both ends. Select a factor, as in "
-            f"pattern=ChainLadder(triangle, factors={{{step}: 1.0}}), or drop old origins without "
-            "claims with trim()."
+            f"pattern=ChainLadder(triangle, factors={{{key}: 1.0}}), or use pattern='additive'."
         )
 
 
@@ -62,11 +67,17 @@ class AdditivePattern:
     triangle: Triangle
     volume: FloatArray
 
+    @property
+    def last_step(self) -> int:
+        return max(int(self.triangle.ages[self.volume > 0].max()) - 1, 1)
+
     def _weights(self, new: BoolArray | None) -> FloatArray:
         known = ~np.isnan(self.triangle.incremental_values)
         known = known if new is None else known | new[:, : known.shape[1]]
         volume = self.volume @ known
-        return np.asarray(known / np.where(volume > 0, volume, np.nan))
+        # The last periods, if no business has reached them, have no claims.
+        is_reached = np.cumsum(volume[::-1])[::-1] > 0
+        return np.asarray(known / np.where(volume > 0, volume, np.where(is_reached, np.nan, 1.0)))
 
     def _ratios(self, cumulative: FloatArray, weights: FloatArray) -> FloatArray:
         """Return the cumulative loss ratio at each period; NaN where it is not positive."""
@@ -92,8 +103,8 @@ class AdditivePattern:
     def explain(self, step: int) -> str:
         return (
             "The additive pattern needs exposure at every development period, and a cumulative "
-            "loss ratio above zero there. Drop old origins without claims with trim(), or select "
-            f"a factor with pattern=ChainLadder(triangle, factors={{{step}: ...}})."
+            "loss ratio above zero there. Select a factor with pattern=ChainLadder(triangle, "
+            f"factors={{{key_of(self.triangle.timeline, step)}: ...}})."
         )
 
 

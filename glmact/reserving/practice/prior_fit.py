@@ -39,13 +39,19 @@ class PriorFit:
         self.latest = np.nan_to_num(triangle.latest_values)
         self.past: BoolArray = np.arange(triangle.shape[1]) < self.ages[:, None]
         self.tail: FittedTail | None = None
+        #: Why the errors are NaN, if they are.
+        self.error_gaps: list[str] = []
         self._fit_past(own_levels)
         by_factor = model._pattern.gradient(self.mean.cumsum(axis=1))
         weighted = by_factor * self.scale * np.abs(self.mean)
         among = weighted.reshape(len(weighted), -1) @ by_factor.reshape(len(weighted), -1).T
+        tail, tail_se = 1.0, 0.0
         if model.tail is not None:
-            self.tail = fit_tail(model.tail, self.known_factors, np.sqrt(np.diag(among)))
-        tail, tail_se = (1.0, 0.0) if self.tail is None else (self.tail.factor, self.tail.se)
+            known = slice(model._pattern.last_step)
+            errors = np.sqrt(np.diag(among))
+            self.tail = fit_tail(model.tail, self.known_factors[known], errors[known])
+            tail, tail_se = self.tail.factor, self.tail.se
+            self.error_gaps += self.tail.error_gaps
         self.inputs = np.r_[self.factors, tail, self.latest, model.volume]
         self.levels, self.shares = self.forecast(self.inputs)
         self.developed = self._developed(self.shares, self.ages)
@@ -94,10 +100,13 @@ class PriorFit:
         self.unexplained: BoolArray = (self.mean == 0) & (np.nan_to_num(observed) != 0)
         self.df_resid = live.sum() - spent - max(live.any(axis=0).sum() - 1, 0)
         if self.df_resid < 1 - 1e-9:
-            raise GlmactError(
+            self.error_gaps.append(
                 f"The scale of the errors cannot be estimated: only {live.sum()} cell(s) have "
                 "claims to fit, and the pattern and levels use them all. Use more data."
             )
+            self.scale = np.nan
+            self.residuals = np.full(live.shape, np.nan)
+            return
         pearson = (observed - self.mean) / np.sqrt(np.where(live, np.abs(self.mean), np.nan))
         self.scale = float(np.nansum(pearson**2) / self.df_resid)
         self.residuals = pearson * np.sqrt(live.sum() / self.df_resid)
@@ -154,7 +163,9 @@ class PriorFit:
         model, width = self.model, self.past.shape[1]
         factors = model._pattern.factors(advance(model.triangle, year, paid), year)
         factors[..., : self.idle] = 1.0
-        tail = np.ones(len(paid)) if model.tail is None else model.tail._factor(factors)
+        tail = np.ones(len(paid))
+        if model.tail is not None:
+            tail = np.asarray(model.tail._factor(factors[:, : model._pattern.last_step]), float)
         latest = self.latest + paid[..., :width].sum(axis=-1)
         inputs = np.c_[factors, tail, latest, np.broadcast_to(model.volume, latest.shape)]
         levels, shares = self.forecast(inputs, self.ages + year[:, :width].sum(axis=1))

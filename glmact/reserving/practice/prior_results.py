@@ -21,6 +21,7 @@ from glmact.reserving.practice.prior_fit import PriorFit
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.selection import cell_table
 from glmact.reserving.simulation import Sampler
+from glmact.reserving.steps import with_ages
 
 if TYPE_CHECKING:
     from glmact.reserving.practice.priors import CapeCod, PriorMethod
@@ -53,12 +54,13 @@ class PriorResults(ReserveResult, ModelResults):
             self._gradient = np.vstack([gradient, gradient.sum(axis=0)])
             process = fit.scale * np.abs(increments * future).sum(axis=1)
             parameter = fit.variance(self._gradient)
-        self._set_forecast(triangle, increments, np.r_[process, process.sum()], parameter)
-        steps = pd.RangeIndex(1, len(fit.factors) + 1, name="dev")
-        self.factors, self.prior_cv = (
-            pd.Series(fit.known_factors, steps, name="factor"),
-            fit.prior_cv,
+        self._set_forecast(
+            triangle, increments, np.r_[process, process.sum()], parameter, fit.error_gaps
         )
+        steps = pd.RangeIndex(1, len(fit.factors) + 1, name="dev")
+        factors = pd.Series(fit.known_factors, steps, name="factor")
+        self.factors = with_ages(factors, triangle.timeline)
+        self.prior_cv = fit.prior_cv
         if self._own_levels:
             self._check_units()
         self._check_part_origin()
@@ -71,7 +73,7 @@ class PriorResults(ReserveResult, ModelResults):
     def _check_units(self) -> None:
         """Warn of priors so far out that they are likely to be in the wrong unit."""
         actual, due = self._fit.latest.sum(), self._fit.developed @ self.model.volume
-        if not due / 10 < actual < 10 * due:
+        if actual and not due / 10 < actual < 10 * due:
             warn(
                 f"The priors expect {format_number(due)} so far, but the latest amounts total "
                 f"{format_number(actual)}. Check their units: a loss ratio of 70% is 0.7."
@@ -110,7 +112,8 @@ class PriorResults(ReserveResult, ModelResults):
         steps, blank = len(self.factors), np.full(self._fit.idle, np.nan)
         errors, developed = np.r_[blank, self.bse][:steps], self._fit.shares.cumsum()[:steps]
         table, to_ultimate = self.factors.to_frame(), 1 / np.where(developed, developed, np.nan)
-        return table.assign(se=errors, to_ultimate=to_ultimate, developed=developed)
+        table = table.assign(se=errors, to_ultimate=to_ultimate, developed=developed)
+        return with_ages(table, self.triangle.timeline)
 
     @property
     def expected(self) -> pd.DataFrame:
@@ -214,7 +217,7 @@ class PriorResults(ReserveResult, ModelResults):
     def _level_notes(self) -> list[str]:
         fit, texts = self._fit, []
         actual, due = fit.latest.sum(), fit.developed @ self.model.volume
-        if abs(actual - due) > max(0.1 * due, 2 * np.sqrt(fit.scale * due)):
+        if abs(actual - due) > max(0.1 * due, 2 * np.sqrt(np.nan_to_num(fit.scale) * due)):
             texts.append(
                 f"The latest amounts total {format_number(actual)}, where the priors expect "
                 f"{format_number(due)}. If the priors share a bias, revise them; "

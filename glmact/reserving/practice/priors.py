@@ -53,10 +53,10 @@ class PriorMethod(ABC):
     iterations = 1
 
     def __init__(self, triangle: Triangle, pattern: ChainLadder | str, tail: Any) -> None:
-        self.tail = as_tail(tail)
+        self.tail = as_tail(tail, check_triangle(triangle, needs_claims=False))
         if not isinstance(pattern, ChainLadder):
             check_choice("pattern", pattern, ("chainladder", "additive"))
-        elif not same_data(pattern.triangle, check_triangle(triangle)):
+        elif not same_data(pattern.triangle, check_triangle(triangle, needs_claims=False)):
             raise GlmactError(
                 "The pattern's chain ladder is on another triangle. To borrow its factors, use "
                 "pattern=ChainLadder(triangle, factors=other.fit().factors)."
@@ -69,7 +69,7 @@ class PriorMethod(ABC):
         self._attach(triangle)
 
     def _attach(self, triangle: Triangle) -> None:
-        self.triangle = check_triangle(triangle)
+        self.triangle = check_triangle(triangle, needs_claims=False)
         self.volume = self._volume()
         self._pattern: Pattern
         if isinstance(self.pattern, ChainLadder):
@@ -163,7 +163,7 @@ class BornhuetterFerguson(PriorMethod):
         if not isinstance(given, Mapping | pd.Series) and (
             isinstance(given, list) or np.ndim(given)
         ):
-            values = _by_origin(check_triangle(triangle), given, self._name)
+            values = _by_origin(check_triangle(triangle, needs_claims=False), given, self._name)
             given = pd.Series(values, triangle.origins)
         self._given = copy(given)
         super().__init__(triangle, pattern, tail)
@@ -280,7 +280,7 @@ class CapeCod(PriorMethod):
             )
         place = np.arange(1 - len(exposure), 1)
         self._kernel = self.decay ** np.abs(np.subtract.outer(place, place)).astype(float)
-        years = place * triangle.timeline.steps / clock.periods_a_year(triangle)
+        years = place * triangle.timeline.steps / triangle.timeline.periods_a_year
         self._costs = (1 + self.trend) ** years
         return np.asarray(exposure * self._costs)
 

@@ -72,7 +72,9 @@ def chain_ladder(model: ChainLadder, year: BoolArray, paid: FloatArray) -> Float
     width = triangle.shape[1]
     latest = np.nan_to_num(triangle.latest_values) + paid[..., :width].sum(axis=-1)
     ages = triangle.ages + year[:, :width].sum(axis=1)
-    tail = [] if model.tail is None else [model.tail._factor(factors)[:, None]]
+    tail = (
+        [] if model.tail is None else [model.tail._factor(factors[:, : model.last_step])[:, None]]
+    )
     # As in the fit, a step needs no factor unless an origin with claims has still to take it.
     needed = (latest != 0) @ (np.arange(1, width) >= ages[:, None])
     factors = np.hstack([np.where(needed, factors, 1.0), *tail])

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_choice, check_count, check_number, named
+from glmact.core.errors import GlmactError, check_choice, check_count, check_number, named, warn
 from glmact.core.types import BoolArray, FloatArray
 from glmact.report import Table
+from glmact.reserving.steps import period_at
+from glmact.reserving.triangle import Triangle
 
 CURVES = ("exponential", "inverse_power")
 MAX_TAIL_PERIODS = 1200
@@ -114,9 +116,18 @@ class Tail:
         return np.asarray(np.prod(1 + self._excesses(factors), axis=-1))
 
 
-def as_tail(tail: Any) -> Tail | None:
-    """Return a ``tail`` argument as a `Tail`."""
-    return tail if tail is None or isinstance(tail, Tail) else Tail(tail)
+def as_tail(tail: Any, triangle: Triangle) -> Tail | None:
+    """Return a ``tail`` argument as a `Tail`, with a warning if its steps look like ages."""
+    if not isinstance(tail, Tail):
+        return None if tail is None else Tail(tail)
+    timeline = triangle.timeline
+    for step in filter(None, (tail.first, tail.last)):
+        if timeline.in_months and (period := period_at(timeline, step)) not in (None, step):
+            warn(
+                f"The tail's first and last count steps, so {step} is step {step}. An age of "
+                f"{step} months is step {period}."
+            )
+    return tail
 
 
 def _log_line(x: FloatArray, y: FloatArray, used: BoolArray) -> tuple[FloatArray, FloatArray]:
@@ -139,6 +150,8 @@ class FittedTail:
     shares: FloatArray
     curve: dict[str, float]
     notes: list[str]
+    #: Why ``se`` or ``sigma`` is NaN.
+    error_gaps: list[str]
 
     def series(self) -> pd.Series:
         sigma = {} if self.sigma is None else {"sigma": self.sigma}
@@ -181,6 +194,7 @@ def fit_tail(
     """Estimate a tail from the steps' factors, standard errors and, for Mack's model, sigmas."""
     curve: dict[str, float] = {}
     notes: list[str] = []
+    gaps: list[str] = []
     if sigma is None and choice.sigma is not None:
         raise GlmactError("A tail's sigma belongs to Mack's model, which this method does not use.")
     if choice.is_curve:
@@ -190,16 +204,16 @@ def fit_tail(
     if choice.se == "curve" and "curve_se" not in curve:
         raise GlmactError("se='curve' needs at least three factors above 1. Give se as a number.")
     se = curve["curve_se"] if choice.se == "curve" else choice.se
-    se = _read_trend("se", factor, factors, errors, notes) if se is None else float(se)
+    se = _read_trend("se", factor, factors, errors, notes, gaps) if se is None else float(se)
     spread = choice.sigma
     if spread is None and sigma is not None:
-        spread = _read_trend("sigma", factor, factors, sigma, notes)
+        spread = _read_trend("sigma", factor, factors, sigma, notes, gaps)
     if choice.se is None and curve.get("curve_se", 0.0) > 2 * se:
         notes.append(
             f"The scatter about the tail's curve implies a standard error of "
             f"{curve['curve_se']:.3g}, against the {se:.3g} in use. Consider Tail(..., se='curve')."
         )
-    return FittedTail(choice, factor, se, spread, _shares(payments), curve, notes)
+    return FittedTail(choice, factor, se, spread, _shares(payments), curve, notes, gaps)
 
 
 def _shares(payments: FloatArray) -> FloatArray:
@@ -210,27 +224,35 @@ def _shares(payments: FloatArray) -> FloatArray:
 
 
 def _read_trend(
-    name: str, tail: float, factors: FloatArray, values: FloatArray, notes: list[str]
+    name: str,
+    tail: float,
+    factors: FloatArray,
+    values: FloatArray,
+    notes: list[str],
+    gaps: list[str],
 ) -> float:
-    """Read the trend in ``values`` at the step where the factors' own trend reaches the tail."""
-    if tail == 1 or not (values > 0).any():
+    """Read the trend in ``values`` at the step where the factors' own trend reaches the tail.
+
+    Where it cannot be read, return NaN and add the reason to ``gaps``.
+    """
+    if tail == 1 or (not (values > 0).any() and not np.isnan(values).all()):
         return 0.0
     step = np.arange(1.0, len(factors) + 1)
     advice = f"Give it, as in tail=Tail(..., {name}=...) (--tail-{name})."
     intercept, slope = _log_line(step, factors - 1, factors > 1)
     level, fall = _log_line(step, values, values > 0)
     if not slope < 0 or np.isnan(fall):
-        raise GlmactError(
+        gaps.append(
             f"The tail's {name} cannot be read from the steps, since too few of their factors "
             f"fall towards 1 from above. {advice}"
         )
+        return np.nan
     place = (np.log(abs(tail - 1)) - intercept) / slope
     with np.errstate(over="ignore"):
         value = float(np.exp(level + fall * place))
     if value > 1000 * np.nanmax(values):
-        raise GlmactError(
-            f"The steps' trend gives the tail an absurd {name} of {value:.3g}. {advice}"
-        )
+        gaps.append(f"The steps' trend gives the tail an absurd {name} of {value:.3g}. {advice}")
+        return np.nan
     if value > 2 * np.nanmax(values):
         notes.append(
             f"The tail's {name} of {value:.3g} is extrapolated far above every step's. {advice}"

@@ -188,7 +188,6 @@ def test_a_full_square_has_nothing_outstanding():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda wide: ga.DynamicReserve(wide([[0, 0, 0], [1, 2], [1]])).fit(), r"dev 3.*trim\(\)"),
         (lambda wide: ga.DynamicReserve(wide([[1, 2, 3]])).fit(), "at least two"),
         (lambda wide: ga.DynamicReserve(wide(np.ones((130, 130)).cumsum(1))), "to_grain"),
         (lambda wide: ga.DynamicReserve(wide([[1, 2], [1]]), prior="paid"), "DynamicPrior"),
@@ -207,3 +206,39 @@ def test_the_result_pickles_reports_and_refits(result, tmp_path):
     page = restored.report(tmp_path / "review.html").read_text("utf-8")
     assert "Sources of uncertainty" in page and "1988 to 1997" in page
     assert restored.backtest(draws=200).total["cells"] == 8
+
+
+@pytest.mark.parametrize(
+    "volume",
+    [
+        1000 * 1.5 ** np.arange(10),
+        [20, 60, 200, 500, 1000, 2000, 3500, 5000, 7000, 9000],
+        0.6 ** np.arange(10),
+    ],
+)
+def test_a_book_that_grows_or_shrinks_without_noise_is_continued(volume):
+    amounts = np.outer(volume, [0.1, 0.25, 0.2, 0.15, 0.1, 0.08, 0.05, 0.04, 0.02, 0.01])
+    past = np.add.outer(range(10), range(10)) < 10
+    triangle = ga.Triangle.from_wide(np.where(past, amounts, np.nan), cumulative=False)
+    reserve = ga.DynamicReserve(triangle).fit().total["reserve"]
+    assert reserve == pytest.approx(amounts[~past].sum(), rel=0.005)
+
+
+@pytest.mark.parametrize(("grain", "dev_grain"), ["YY", "YQ", "YM", "QQ"])
+def test_the_reserve_of_slow_lumpy_claims_holds_at_every_grain(grain, dev_grain):
+    rng = np.random.default_rng(1)
+    accident = pd.Timestamp("2008-01-01") + pd.to_timedelta(rng.integers(0, 1826, 3000), "D")
+    paid = accident + pd.to_timedelta((1100 * rng.weibull(6, 3000)).astype(int), "D")
+    claims = pd.DataFrame({"accident": accident, "paid": paid, "amount": rng.gamma(2, 1, 3000)})
+    options = {"valuation": "2012-12-31", "grain": grain, "dev_grain": dev_grain}
+    triangle = ga.Triangle.from_claims(claims, "accident", "paid", "amount", **options)
+    outcome = claims.loc[paid > "2012-12-31", "amount"].sum()
+    assert ga.DynamicReserve(triangle).fit().total["reserve"] == pytest.approx(outcome, rel=0.3)
+
+
+@pytest.mark.parametrize(("grain", "dev_grain"), ["YM", "QQ"])
+def test_home_claims_hold_at_fine_grains(external, grain, dev_grain):
+    claims = pd.read_csv(external("prism_claims.csv.gz")).query("line == 'Home'")
+    options = {"valuation": "2012-12-31", "grain": grain, "dev_grain": dev_grain}
+    triangle = ga.Triangle.from_claims(claims, "accident_date", "payment_date", "paid", **options)
+    assert ga.DynamicReserve(triangle).fit().total["reserve"] == pytest.approx(363e6, rel=0.3)

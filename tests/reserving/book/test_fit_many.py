@@ -211,7 +211,7 @@ def test_bad_arguments(book):
 def test_summary_report_and_progress(book, many, tmp_path, capsys):
     assert f"{many.params.sum():,.0f}" in str(many.summary())
     page = many.report(tmp_path / "book.html", correlation=0.25).read_text("utf-8")
-    assert "drop old origins" in page and "is 0.25" in page
+    assert "Findings by triangle" in page and "is 0.25" in page
     nothing = ga.fit_many(partial(ga.ChainLadder, average="mean"), book)
     assert "0 fitted and 11 failed" in str(nothing.summary())
     assert nothing.report(tmp_path / "book.xlsx").exists()

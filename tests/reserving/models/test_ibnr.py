@@ -218,7 +218,7 @@ def test_estimators_are_consistent(case, estimator):
     truth = replace(COUNTED if case.startswith("counts") else PAID, risk_variance=variance)
     assert_allclose(found.mean, truth.mean, rtol=0.01)
     assert_allclose(found.between(), truth.between(), rtol=0.15)
-    if found.within is not None and estimator != "pooled":
+    if found.within is not None:
         assert_allclose(found.within, truth.within, rtol=0.1)
 
 

@@ -1,3 +1,5 @@
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -107,7 +109,8 @@ def test_the_error_is_the_simulations_distance_from_the_reserve():
     result = ga.NonlinearChainLadder(ASHE).fit()
     misses = result.simulate(seed=1).total - result.total["reserve"]
     assert result.total["se"] == pytest.approx(np.sqrt(np.mean(misses**2)), rel=0.04)
-    assert "simulated outcomes average" in str(result.summary())
+    is_off_centre = abs(misses.mean()) > result.total["se"] / 4
+    assert ("simulated outcomes average" in str(result.summary())) == is_off_centre
 
 
 def test_an_origin_that_starts_from_zero_takes_part():
@@ -136,3 +139,21 @@ def test_mistakes_in_a_users_link():
     twice = ga.LinkFunction("twice", lambda x, a, b: a * b * x, [1, 1])
     with pytest.warns(ga.GlmactWarning, match="cannot be fitted to any step"):
         ga.NonlinearChainLadder(NONLINEAR, links=twice).fit(draws=9)
+
+
+@pytest.mark.filterwarnings("ignore::glmact.GlmactWarning")
+@pytest.mark.parametrize("method", [ga.NonlinearChainLadder, ga.ThresholdChainLadder])
+def test_the_errors_hold_under_kremers_own_model(method):
+    rng, inside = np.random.default_rng(0), 0
+    past = np.add.outer(range(10), range(10)) < 10
+    for _ in range(150):
+        paid = np.zeros((10, 10))
+        paid[:, 0] = rng.uniform(600, 1400, 10)
+        for step in range(9):
+            noise = 80 * 0.6**step * rng.normal(size=10)
+            paid[:, step + 1] = (1 + 1.2 * 0.55**step) * paid[:, step] + noise
+        triangle = ga.Triangle.from_wide(np.where(past, paid, np.nan), cumulative=True)
+        with suppress(ga.GlmactError):  # a refusal counts as a miss
+            total = method(triangle).fit(draws=200).total
+            inside += abs(total["ultimate"] - paid[:, -1].sum()) < 2 * total["se"]
+    assert inside / 150 > 0.91

@@ -50,7 +50,7 @@ def test_a_tail_is_not_scored_and_a_glm_keeps_its_scale(load):
 
 
 @pytest.mark.parametrize(
-    ("holdout", "message"), [(0, "at least 1"), (9, "two must remain"), (8, "without the latest 8")]
+    ("holdout", "message"), [(0, "at least 1"), (9, "two must remain"), (9, "holdout")]
 )
 def test_impossible_back_tests_are_refused(holdout, message, load):
     with pytest.raises(ga.GlmactError, match=message):

@@ -101,5 +101,6 @@ def test_factors_that_rise_give_no_curve_and_no_trend():
     rising = ga.Triangle.from_wide(rows, cumulative=True)
     with pytest.raises(ga.GlmactError, match="do not fall"):
         ga.ChainLadder(rising, tail="exponential").fit()
-    with pytest.raises(ga.GlmactError, match="se cannot be read"):
-        ga.ChainLadder(rising, tail=1.1).fit()
+    given = ga.ChainLadder(rising, tail=1.1).fit()
+    assert np.isnan(given.total["se"])
+    assert any("se cannot be read" in finding.text for finding in given.findings)

@@ -12,13 +12,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import optimize
+from statsmodels.genmod.families import Poisson
 
-from glmact.core.errors import ConvergenceError
+from glmact.core.solver import irls
 from glmact.core.types import BoolArray, FloatArray, IntArray
 
 #: The prior standard deviation of the level's slope in log exposure, over the level's own.
 _ELASTICITY = 2.0
-_SMOOTHING, _FLOOR, _MAXITER = 1e-3, 1e-3, 200
+_SMOOTHING, _FLOOR = 1e-3, 1e-3
+#: The least noise of a cell over its size, which keeps a perfectly regular triangle computable.
+_LEAST_NOISE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,15 +80,38 @@ def size_profile(cells: Cells, volume: FloatArray) -> FloatArray:
     bends = np.diff(np.diff(np.eye(count), axis=0) / spacing[:, None], axis=0)
     bends[:1] *= 0.3  # the first period is often unlike the rest
     penalty = _SMOOTHING * count * bends.T @ bends
-    logs = np.log(amounts / weights + 0.01)
-    for _ in range(_MAXITER):
-        means = weights * np.exp(logs)
-        step = np.linalg.solve(np.diag(means) + penalty, amounts - means - penalty @ logs)
-        reach = np.abs(step).max()
-        logs += step / max(reach, 1.0)
-        if reach < 1e-6:
-            return np.asarray(rate * np.exp(logs))
-    raise ConvergenceError("The size of the increments cannot be smoothed. Use to_grain().")
+    rates = amounts / weights
+    start = np.log(rates + 0.01)
+    smooth = irls(
+        np.eye(count),
+        rates,
+        Poisson(),
+        weights=weights,
+        penalty=penalty,
+        start=start,
+        tolerance=1e-6,
+    )
+    return np.asarray(rate * smooth.mean)
+
+
+def lump_size(cells: Cells, volume: FloatArray) -> float:
+    """Return the size of payment that explains the cells in which nothing was paid.
+
+    If payments come in lumps, a cell is empty with probability ``exp(-mean / lump)``. Only periods
+    with both empty and other cells tell, since a period may have no payments by its nature.
+    """
+    amounts = np.abs(cells.increments)
+    means = np.outer(volume, np.nansum(amounts, axis=0) / (volume @ cells.observed))
+    telling = cells.observed & (means > 0)
+    empty, paid = means[telling & (amounts == 0)].sum(), means[telling & (amounts > 0)]
+    if not empty:
+        return 0.0
+
+    def score(log_lump: float) -> float:
+        return float(np.sum(paid / np.expm1(np.minimum(paid / np.exp(log_lump), 500))) - empty)
+
+    low, high = np.log(paid.min() / 600), np.log(2 * (paid.sum() + empty))
+    return float(np.exp(optimize.brentq(score, low, high, xtol=1e-6))) if score(low) < 0 else 0.0
 
 
 def speed_shift(cells: Cells, size: FloatArray) -> FloatArray:
@@ -136,11 +163,21 @@ class Design:
         """What a cell's share has besides its row of the matrix."""
         return -self.shares * self.level[:, None]
 
-    def noise_terms(self, where: BoolArray) -> tuple[FloatArray, FloatArray]:
-        """Return some cells' log sizes, relative to a tenth, and their variance multipliers."""
+    @cached_property
+    def lump(self) -> float:
+        return lump_size(self.cells, self.volume)
+
+    def noise_terms(self, where: BoolArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return some cells' log sizes relative to a tenth, variance multipliers and floors.
+
+        The floor is the variance of a Poisson number of exponential lumps. Without it, a stray
+        payment among empty cells would be read as a huge level.
+        """
         row, col = np.nonzero(where)
-        average = self.volume[self.cells.observed.any(axis=1)].mean()
-        return np.log(10 * self.size[col]), average / self.volume[row]
+        size, volume = self.size[col], self.volume[row]
+        multipliers = self.volume[self.cells.observed.any(axis=1)].mean() / volume
+        floors = multipliers * (_LEAST_NOISE * size) ** 2 + 2 * self.lump * size / volume
+        return np.log(10 * size), multipliers, floors
 
 
 def linearise(cells: Cells, level: FloatArray, amounts: FloatArray | None = None) -> Design:

@@ -99,17 +99,20 @@ class DynamicReserve:
         triangle, timeline = self.triangle, self.triangle.timeline
         increments = np.where(active[:, None], triangle.incremental_values, np.nan)
         counts = (~np.isnan(increments)).sum(axis=0)
+        # Origins with business may not have reached the last periods, which then get nothing.
+        width = int(np.flatnonzero(counts).max(initial=0)) + 1
+        increments, counts = increments[:, :width], counts[:width]
         if not counts.all():
             raise GlmactError(
                 f"No origin with business has an increment at "
                 f"{named('dev', np.flatnonzero(counts == 0) + 1)}, so the pattern is unknown "
-                "there. Drop old origins without claims with trim(), or use fill_missing()."
+                "there. If nothing was paid, use fill_missing()."
             )
         if not np.nansum(np.abs(increments)):
             raise GlmactError(
                 "Every known increment is zero. If that is right, there is no reserve."
             )
-        if counts.max() < 2:
+        if counts.max() < 2 or width < 2:
             raise GlmactError(
                 "Only one origin has business, so nothing shows how origins vary. "
                 "DynamicReserve needs at least two."
@@ -120,6 +123,6 @@ class DynamicReserve:
         # Periods without dates are taken to be years.
         period = timeline.dev_months / 12 if timeline.dev_months else 1 / timeline.steps
         first = timeline.first_age / 12 if timeline.first_age else period
-        ages = first + period * np.arange(triangle.shape[1])
-        future = triangle.future() & active[:, None]
+        ages = first + period * np.arange(width)
+        future = triangle.future(width) & active[:, None]
         return Cells(increments, future, volume, timeline.steps, period, ages)

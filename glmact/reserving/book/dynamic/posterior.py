@@ -5,6 +5,7 @@ The volatilities are then integrated on quasi-random nodes, placed by Laplace's 
 weighted by the exact posterior. Nothing is random.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 
@@ -16,11 +17,13 @@ from glmact.core.types import FloatArray
 from glmact.reserving.book.dynamic.design import Cells, Design, first_level, linearise
 from glmact.reserving.book.dynamic.prior import EFFECTS, NAMES, DynamicPrior
 
-#: How often the model is made linear about its latest levels. More changed little in back-tests.
-PASSES = 3
 NODES = 128
-#: The least noise of a cell over its size, which keeps a perfectly regular triangle computable.
-_LEAST_NOISE = 1e-4
+#: The levels have converged when none would move by more than this.
+TOLERANCE = 1e-3
+#: The volatilities can jump between two modes for ever, so they are held after the free passes.
+_FREE_PASSES, _PASSES = 12, 300
+#: How far the log levels may go from the first guess: freely, and once they have run away.
+_FAR, _NEAR = 4.0, 0.5
 _MAXITER, _REACH = 200, 25.0
 
 
@@ -54,10 +57,11 @@ class Conditional:
         return np.asarray(errors.T * self.scales)
 
 
-def noise_variances(theta: FloatArray, sizes: FloatArray, multipliers: FloatArray) -> FloatArray:
+def noise_variances(
+    theta: FloatArray, sizes: FloatArray, multipliers: FloatArray, floors: FloatArray
+) -> FloatArray:
     """Return the variances of cells' shares, from the terms that `Design.noise_terms` gives."""
-    floor = (_LEAST_NOISE * np.exp(sizes) / 10) ** 2
-    return np.asarray(multipliers * (np.exp(2 * (theta[-2] + theta[-1] * sizes)) + floor))
+    return np.asarray(multipliers * np.exp(2 * (theta[-2] + theta[-1] * sizes)) + floors)
 
 
 class LinearModel:
@@ -69,6 +73,8 @@ class LinearModel:
         self.matrix, self.terms = design.matrix(cells.observed), design.noise_terms(cells.observed)
         self.response = (cells.increments / design.volume[:, None] - design.offset)[cells.observed]
         self.random = design.blocks > 0
+        #: Whether the design is about levels that were held back, and not about the estimates.
+        self.is_held = False
 
     def theta(self, point: FloatArray) -> FloatArray:
         """Return the logs of the five standard deviations, and the power."""
@@ -102,7 +108,7 @@ class LinearModel:
             return 1e12 * (1 + float(point @ point)), 2e12 * point
         inverse = linalg.lapack.dtrtri(fit.factor, lower=True)[0]
         effects = np.bincount(self.design.blocks, fit.unit**2 + (inverse**2).sum(axis=0) - 1)[1:]
-        above_floor = 1 - noise_variances(np.array([-np.inf, 0.0]), *self.terms) / fit.noise
+        above_floor = 1 - self.terms[2] / fit.noise
         cells = (fit.residuals**2 + self.leverage(fit) - 1) * above_floor
         slope = np.concatenate([effects, [cells.sum(), cells @ self.terms[0]]])
         return float(point @ point / 2 - fit.evidence), point - self.spread * slope
@@ -134,18 +140,48 @@ class LinearModel:
 
 
 def approximate(cells: Cells, prior: DynamicPrior) -> tuple[LinearModel, FloatArray]:
-    """Return the final linear model, and the mode of its volatilities."""
-    model = LinearModel(linearise(cells, first_level(cells)), prior)
+    """Return the model made linear about its own levels, and the mode of its volatilities.
+
+    In an erratic triangle the levels can run away, one origin's explaining a large payment while
+    the pattern shrinks to match. They are then held near the first guess, and the model says so.
+    """
+    with suppress(ConvergenceError, FloatingPointError, np.linalg.LinAlgError):
+        model, mode = _iterate(cells, prior, _FAR)
+        if not model.is_held:
+            return model, mode
+    return _iterate(cells, prior, _NEAR)
+
+
+def _iterate(cells: Cells, prior: DynamicPrior, reach: float) -> tuple[LinearModel, FloatArray]:
+    """Take Gauss-Newton steps until the levels settle, within ``reach`` of the first guess."""
+    guess = first_level(cells)
+    model = LinearModel(linearise(cells, guess), prior)
     mode = model.mode(np.zeros(len(NAMES)))
-    for _ in range(PASSES - 1):
+    stride, last = 1.0, np.zeros(len(cells.exposure))
+    for done in range(_PASSES):
         design, mean = model.design, model.given(mode).mean
         is_level = design.blocks == 1
+        target = cells.paths["level"] @ mean[is_level]
+        # Only the levels' differences matter, so the bounds share their centre.
+        centre = guess + np.average(target - guess, weights=cells.observed.sum(axis=1))
+        step = np.clip(target, centre - reach, centre + reach) - design.level
+        if done and np.abs(step).max() < TOLERANCE:
+            model.is_held = bool(np.abs(target - centre).max() > reach)
+            return model, mode if done <= _FREE_PASSES else model.mode(mode)
+        # Steps are shortened when one undoes the last.
+        stride = stride / 2 if step @ last < -0.3 * (last @ last) else min(1.1 * stride, 1.0)
+        last = step
+        step = stride * np.clip(step, -0.7, 0.7)
         shares = design.matrix(np.ones_like(cells.future)) @ np.where(is_level, 0.0, mean)
-        step = np.clip(cells.paths["level"] @ mean[is_level] - design.level, -0.7, 0.7)
-        amounts = shares.reshape(cells.future.shape) * (design.volume * np.exp(step))[:, None]
+        shares = design.shares + stride * (shares.reshape(design.shares.shape) - design.shares)
+        amounts = shares * (design.volume * np.exp(step))[:, None]
         model = LinearModel(linearise(cells, design.level + step, amounts), prior)
-        mode = model.mode(mode)
-    return model, mode
+        if done < _FREE_PASSES:
+            mode = model.mode(mode)
+    raise ConvergenceError(
+        "The levels of DynamicReserve did not converge. Look for a cell or an exposure in the "
+        "wrong units, or use ChainLadder."
+    )
 
 
 @cache

@@ -12,7 +12,7 @@ from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import label_axis
 from glmact.report.text import number_format
 from glmact.reserving.book.dynamic.design import Design
-from glmact.reserving.book.dynamic.posterior import NODES, PASSES, LinearModel
+from glmact.reserving.book.dynamic.posterior import NODES, TOLERANCE, LinearModel
 from glmact.reserving.book.dynamic.predictive import Predictive
 from glmact.reserving.book.dynamic.prior import NAMES, DynamicPrior
 from glmact.reserving.results import ReserveResult
@@ -88,7 +88,7 @@ class DynamicReserveResults(ReserveResult):
         table = np.column_stack([found.effects[0], np.sqrt(found.effects[1])])
         *parts, trend = np.split(table, np.cumsum([len(rows) for rows in contrasts.values()])[:-1])
         labels = {
-            "pattern": pd.RangeIndex(1, triangle.shape[1] + 1, name="dev"),
+            "pattern": pd.RangeIndex(1, future.shape[1] + 1, name="dev"),
             "level": triangle.origins,
             "speed": triangle.origins,
             "calendar": triangle.timeline.calendar_labels(np.arange(len(parts[-1]))),
@@ -99,8 +99,11 @@ class DynamicReserveResults(ReserveResult):
         }
         self.speed_trend = pd.Series(trend[0], ["estimate", "se"], name="speed_trend")
 
-        increments, split = np.zeros(future.shape), len(future) + 1
-        increments[future] = found.mean
+        #: The future cells that the model forecasts; the others are zero.
+        self._live = np.zeros(triangle.shape, dtype=bool)
+        self._live[:, : future.shape[1]] = future
+        increments, split = np.zeros(triangle.shape), len(future) + 1
+        increments[self._live] = found.mean
         self._set_forecast(triangle, increments, found.process[:split], found.parameter[:split])
 
     @property
@@ -124,6 +127,7 @@ class DynamicReserveResults(ReserveResult):
             amounts = np.asarray(np.nan)
         if np.isnan(amounts).any():
             raise GlmactError(f"amount must be one or more numbers, not {amount!r}.")
+        self._require_errors()
         found = self._predictive.cdf(amounts)
         return found if found.ndim else float(found)
 
@@ -161,11 +165,14 @@ class DynamicReserveResults(ReserveResult):
         residuals, fitted = np.full((2, *observed.shape), np.nan)
         residuals[observed] = fit.residuals / np.sqrt(np.where(free > 1e-6, free, np.nan))
         fitted[observed] = linear.matrix @ fit.mean
-        return residuals, (fitted + design.offset) * design.volume[:, None]
+        fitted = (fitted + design.offset) * design.volume[:, None]
+        grids = np.full((2, *self.triangle.shape), np.nan)
+        grids[:, :, : observed.shape[1]] = residuals, fitted
+        return grids[0], grids[1]
 
     def _sampler(self, method: str | None) -> Sampler:
         check_choice("method", method, (None, "parametric"))
-        inner, live = self._predictive.sampler(), self._active[np.nonzero(self._future)[0]]
+        inner, live = self._predictive.sampler(), self._live[self._future]
 
         def draw(rng: np.random.Generator, size: int) -> Draws:
             cells = np.zeros((size, len(live)))
@@ -179,6 +186,8 @@ class DynamicReserveResults(ReserveResult):
         return "Dynamic reserve"
 
     def _facts(self) -> dict[str, str]:
+        if self._error_gaps:
+            return super()._facts()
         low, high = self.quantile([0.05, 0.95])
         return super()._facts() | {"90% range": f"{format_number(low)} to {format_number(high)}"}
 
@@ -191,7 +200,7 @@ class DynamicReserveResults(ReserveResult):
             + (" over exposure" if self.uses_exposure else ", with no exposure"),
             "Settlement speed": "a random walk with a steady drift, in no assumed direction",
             "Calendar effects": "a random walk about the inflation implicit in the pattern",
-            "Integration": f"{NODES} weighted nodes, after {PASSES} linearisations of the level",
+            "Integration": f"{NODES} weighted nodes, with the levels iterated to {TOLERANCE:g}",
             "Distribution": "a mixture of shifted lognormals for the total",
             "Tail": f"none: development ends at period {triangle.shape[1]}",
         }
@@ -205,6 +214,13 @@ class DynamicReserveResults(ReserveResult):
         if (idle := ~self._active & (triangle.ages > 0)).any():
             text = f"No business is seen in {named('origin', triangle.origins[idle])}."
             found.append(Finding(f"{text} The fit leaves that out.", warning=False))
+        if self._predictive.model.is_held:
+            text = (
+                "The origins' levels do not settle by themselves, so they are held near a first "
+                "guess. The triangle is too erratic for this model: check its largest cells and "
+                "the exposure, and compare with another method."
+            )
+            found.append(Finding(text))
         if abs(trend) > 1.645 * error:
             way, bias = ("faster", "over") if trend > 0 else ("slower", "under")
             text = (

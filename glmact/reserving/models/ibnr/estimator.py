@@ -18,6 +18,7 @@ from glmact.reserving.models.ibnr.results import IBNRResults
 from glmact.reserving.models.ibnr.sizes import Sizes
 from glmact.reserving.models.ibnr.structure import IBNRParameters
 from glmact.reserving.results import check_triangle
+from glmact.reserving.steps import check_same_ages
 from glmact.reserving.triangle import Triangle
 
 Estimator = Callable[[FloatArray, FloatArray], IBNRParameters]
@@ -46,7 +47,7 @@ CASES: dict[str, dict[str, Estimator]] = {
     "counts_distribution_free": _MOMENTS,
     "amounts_unrestricted": {"least_squares": partial(structure.least_squares, common=False)},
     "amounts_common_severity": {
-        "pooled": partial(structure.buhlmann_straub, counts=False),
+        "pooled": structure.varying_sizes,
         "least_squares": partial(structure.least_squares, common=True),
     },
     "amounts_permanent": {"moments": structure.permanent_amounts},
@@ -228,6 +229,9 @@ class CredibilityIBNR:
 
     def with_triangle(self, triangle: Triangle) -> "CredibilityIBNR":
         """Return the same model on another triangle."""
+        by_dev = isinstance(self._sizes, Mapping) and self.sizes_by != "origin"
+        if self.parameters is not None or by_dev:
+            check_same_ages(self.triangle.timeline, triangle.timeline, "parameters and sizes")
         other = copy(self)
         other._read(triangle)
         return other

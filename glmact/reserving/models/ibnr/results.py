@@ -86,7 +86,14 @@ class IBNRResults(ReserveResult):
             cumulative=False,
         )
         shown = source if np.all(self._size == 1) else valued.with_exposure(source.exposure)
-        self._set_forecast(shown, mean * self._size, *np.hstack(parts))
+        process, parameter = np.hstack(parts)
+        gaps = []
+        if np.isnan(self._deviations).any():
+            gaps.append(
+                "Most simulated triangles cannot be refitted: there are too few claims. Give "
+                "parameters."
+            )
+        self._set_forecast(shown, mean * self._size, process, parameter, gaps)
 
     def _predict(
         self, found: IBNRParameters, data: FloatArray
@@ -133,10 +140,7 @@ class IBNRResults(ReserveResult):
                     )[0]
                 )
         if len(found) < draws / 2:
-            raise GlmactError(
-                "Most simulated triangles cannot be refitted: there are too few claims. Give "
-                "parameters."
-            )
+            return np.full((1, len(self._means)), np.nan)
         cells = (np.array(found) * self._size)[:, self._future]
         return np.asarray(cells - cells.mean(axis=0))
 

@@ -11,6 +11,10 @@ from glmact.core.types import FloatArray
 from glmact.credibility.hierarchy import between_variance
 from glmact.reserving import mack
 
+#: The powers of the delay that the noise may follow, under a standard normal prior; the degrees
+#: of freedom that this trend is worth beside a period's own; and the most passes that it takes.
+_SLOPES, _TREND_DF, _REWEIGHTINGS = np.linspace(-4, 4, 81), 8.0, 30
+
 
 @dataclass(frozen=True, eq=False)
 class IBNRParameters:
@@ -62,12 +66,14 @@ class IBNRParameters:
 def additive(data: FloatArray, exposure: FloatArray) -> FloatArray:
     """Return each period's total over the exposure that has reached it: (5.3) and (8.42)."""
     volume = exposure @ ~np.isnan(data)
-    if not volume.all():
+    # The last periods, if no business has reached them, have no claims.
+    is_gap = (volume == 0) & ((np.cumsum(volume[::-1])[::-1] > 0) | (not volume[1:].any()))
+    if is_gap.any():
         raise GlmactError(
-            "No origin with exposure reaches "
-            f"{named('dev', np.flatnonzero(volume == 0) + 1)}. Use trim()."
+            f"No origin with exposure reaches {named('dev', np.flatnonzero(is_gap) + 1)}. "
+            "Give the model's parameters."
         )
-    return np.asarray(np.nansum(data, axis=0) / volume)
+    return np.asarray(np.nansum(data, axis=0) / np.where(volume > 0, volume, 1.0))
 
 
 def _own_levels(
@@ -102,6 +108,59 @@ def _pearson(data: FloatArray, exposure: FloatArray, mean: FloatArray) -> float:
     return float(np.sum(misses[size > 0] ** 2 / size[size > 0]))
 
 
+def _pattern(data: FloatArray, exposure: FloatArray, plain: FloatArray) -> FloatArray:
+    """Return the chain ladder's pattern, or the additive means ``plain`` if they fit better."""
+    pattern = _chain_ladder_mean(data, exposure)
+    if pattern is None or _pearson(data, exposure, plain) < _pearson(data, exposure, pattern):
+        return plain
+    return pattern
+
+
+def _relative_noise(
+    amounts: FloatArray, exposure: FloatArray, plain: FloatArray, units: FloatArray
+) -> FloatArray:
+    """Improve ``units``, each period's variance over its mean relative to the other periods'.
+
+    A period's own estimate is blended with a power of the delay that is fitted to them all, since
+    the last periods have few cells or none to spare.
+    """
+    data = amounts / units
+    pattern = _pattern(data, exposure, plain / units)
+    size = np.outer(exposure, pattern) * ~np.isnan(data)
+    misses = np.nan_to_num(data) - _own_levels(data, exposure, pattern)[0][:, None] * size
+    squares = (misses**2 / np.where(size > 0, size, np.inf)).sum(axis=0)
+    shares = [size / np.maximum(size.sum(axis, keepdims=True), 1e-300) for axis in (0, 1)]
+    df = ((size > 0) * (1 - shares[0]) * (1 - shares[1])).sum(axis=0)
+    if df.sum() < 1 or squares.sum() <= 1e-20 * size.sum():
+        return units
+    squares *= units
+    squares *= df.sum() / squares.sum()
+    delay = np.log(np.arange(1, len(plain) + 1))
+    trends = np.exp(np.outer(_SLOPES, delay - df @ delay / df.sum()))
+    levels = (squares / trends).sum(axis=1) / df.sum()
+    weights = special.softmax(-df.sum() / 2 * np.log(levels) - _SLOPES**2 / 2)
+    trend = np.exp(weights @ np.log(levels[:, None] * trends))
+    return np.asarray((squares + _TREND_DF * trend) / (df + _TREND_DF))
+
+
+def varying_sizes(amounts: FloatArray, exposure: FloatArray) -> IBNRParameters:
+    """Section 9, in which the size of a claim, and so the noise, may vary with the delay.
+
+    Measured in units of its own variance over its mean, each period is like a count of claims,
+    to which `buhlmann_straub` applies.
+    """
+    plain = additive(amounts, exposure)
+    upright, plain = amounts * np.sign(plain), np.abs(plain)
+    units: FloatArray = np.ones(len(plain))
+    for _ in range(_REWEIGHTINGS):
+        last, units = units, _relative_noise(upright, exposure, plain, units)
+        if np.ptp(np.log(units / last)) < 0.01:
+            break
+    found = buhlmann_straub(amounts / units, exposure, counts=False)
+    assert found.within is not None
+    return IBNRParameters(found.mean * units, found.within * units**2, found.risk_variance)
+
+
 def buhlmann_straub(data: FloatArray, exposure: FloatArray, *, counts: bool) -> IBNRParameters:
     """Sections 7 and 9, with each period's variance in proportion to its mean.
 
@@ -113,9 +172,7 @@ def buhlmann_straub(data: FloatArray, exposure: FloatArray, *, counts: bool) -> 
     plain, seen = additive(data, exposure), ~np.isnan(data)
     signs = np.sign(plain)
     data, plain = data * signs, np.abs(plain)
-    pattern = _chain_ladder_mean(data, exposure)
-    if pattern is None or _pearson(data, exposure, plain) < _pearson(data, exposure, pattern):
-        pattern = plain
+    pattern = _pattern(data, exposure, plain)
     (own, volume), noise = _own_levels(data, exposure, pattern), 1.0
     if not counts:
         cells = np.count_nonzero(np.outer(exposure, pattern) * seen)
