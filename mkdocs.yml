@@ -73,6 +73,7 @@ nav:
   - Reference:
       - equivalents.md
       - validation.md
+      - recovery.md
       - benchmarks.md
       - limits.md
       - architecture.md

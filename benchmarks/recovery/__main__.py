@@ -1,4 +1,4 @@
-"""Print the table of the recovery study: ``python -m benchmarks.recovery [MODULE ...]``."""
+"""Print the recovery study: ``python -m benchmarks.recovery [SUBJECT or ESTIMATOR]``."""
 
 import importlib
 import pkgutil
@@ -36,10 +36,10 @@ def rows(task: tuple[str, int]) -> list[tuple[str, bool]]:
     for name, values in outcomes.items():
         truth, estimate, lower, upper, cautioned = np.array(values, dtype=float).T
         inside = (lower <= truth) & (truth <= upper)
-        error = np.mean(estimate - truth)
+        error = np.mean((estimate - truth)[(cautioned == 0) | cautioned.all()])
         bias = f"{error / abs(truth.mean()):+.1%}" if truth.any() else f"{error:+.3f}"
         runs = f"{len(truth)}" + (f", {refused} refused" if refused else "")
-        cells = study.estimator, study.data, name, bias, f"{inside.mean():.0%}"
+        cells = study.estimator, study.data, name, bias, f"{inside.mean():.1%}"
         text = f"| {' | '.join(cells)} | {cautioned.mean():.0%} | {runs} |"
         found.append((text, np.mean(inside | (cautioned > 0)) >= LEAST_COVERAGE))
     return found
@@ -48,9 +48,14 @@ def rows(task: tuple[str, int]) -> list[tuple[str, bool]]:
 def main(chosen: list[str]) -> int:
     names = [found.name for found in pkgutil.iter_modules(recovery.__path__)]
     names = [name for name in names if not name.startswith("_")]
-    if set(chosen) - set(names):
-        sys.exit(f"Choose from {', '.join(names)}.")
-    tasks = [(name, at) for name in chosen or names for at in range(len(studies(name)))]
+    tasks = [
+        (name, at)
+        for name in names
+        for at, study in enumerate(studies(name))
+        if not chosen or any(word == name or word in study.estimator for word in chosen)
+    ]
+    if not tasks:
+        sys.exit(f"Name an estimator, or choose from {', '.join(names)}.")
     print("| Estimator | Data | Quantity | Bias | Coverage | Cautioned | Runs |")
     print("|---" * 7 + "|")
     holds = True

@@ -58,7 +58,9 @@ def triangle_of(increments: np.ndarray) -> ga.Triangle:
 
 
 def outcome(result: Any, increments: np.ndarray) -> dict[str, Outcome]:
-    return {"reserve": wald(increments[~PAST].sum(), *result.total[["reserve", "se"]])}
+    doubts = ("extrapolated far beyond", "errors are too small")
+    cautioned = any(doubt in finding.text for finding in result.findings for doubt in doubts)
+    return {"reserve": wald(increments[~PAST].sum(), *result.total[["reserve", "se"]], cautioned)}
 
 
 def run(

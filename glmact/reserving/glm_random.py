@@ -144,7 +144,15 @@ class ReserveHGLMResults(ReserveGLMResults, HGLMResults):
         return found
 
     def _method_findings(self) -> list[Finding]:
-        return [*super()._method_findings(), *report.variance_findings(self)]
+        found = [*super()._method_findings(), *report.variance_findings(self)]
+        counts = [term.count for term in self._fit.problem.terms if term.given is None]
+        if counts and min(counts) < 20:
+            text = (
+                f"A variance estimated from {min(counts)} periods is taken as known, so the errors "
+                "are too small by up to a sixth. Try other values with fit(variances=...)."
+            )
+            found.append(Finding(text))
+        return found
 
     def _method_tables(self) -> list[Table]:
         tables = report.tables(self, most=60)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 from statsmodels.genmod import families
 
 from glmact.core.errors import ConvergenceError
@@ -262,10 +263,26 @@ def _robust_errors(
     for at in coordinates.places:
         influence = _group_scores(criterion, point, at, by_row) @ covariance / 2
         robust = coordinates.variance_errors(point, influence.T @ influence, conversion.to_model)
+        term = coordinates.terms[at]
+        if conversion.terms[at].law.name == "inverse gamma":
+            dispersion = conversion.to_model(coordinates.dispersions(point)).roots[at][0, 0] ** 2
+            errors[owners == at] = np.hypot(
+                errors[owners == at], _tail_error(dispersion, term.count)
+            )
         errors = np.where(owners == at, np.maximum(errors, robust), errors)
     influence = (by_row @ covariance / 2)[:, coordinates.residual]
     normal = covariance[coordinates.residual, coordinates.residual]
     return errors, max(normal, influence.T @ influence, key=lambda matrix: float(matrix.trace()))
+
+
+def _tail_error(dispersion: float, groups: int) -> float:
+    """Return what the kurtosis of inverse gamma effects adds to their dispersion's error.
+
+    It comes from rare, costly groups that most samples lack, so no sandwich sees it.
+    """
+    shape = max(1 + 1 / dispersion, 5.0)  # at 4 or less, the kurtosis is infinite
+    kurtosis = float(stats.invgamma.stats(shape, moments="k"))
+    return float(dispersion * (1 - dispersion) * np.sqrt(kurtosis / groups))
 
 
 def _group_scores(

@@ -20,6 +20,9 @@ from glmact.reserving.results import check_triangle
 from glmact.reserving.steps import check_same_ages
 from glmact.reserving.triangle import Triangle
 
+#: Sigma is drawn on at least these degrees of freedom, so that the errors have a kurtosis.
+_LEAST_DF = 6
+
 
 class Curve(Protocol):
     """A fitted step. With ``log_scale``, its value and errors are those of the log amount."""
@@ -269,6 +272,9 @@ class StepwiseResults(BootstrapResult):
                 error = noise[own] + (curve.gradient(*amounts) * shift[:, None, :]).sum(axis=-1)
                 is_exact = np.isnan(form.relative_sigma)
                 sigma = form.size * (self._relative_sigma[col] if is_exact else form.relative_sigma)
+                if len(forms) > 1:  # sigma is least sure where it has picked the form
+                    df = max(len(form.residuals) - len(form.loadings), _LEAST_DF)
+                    error *= np.sqrt(df / parameter.rng.chisquare(df, (own.sum(), 1)))
                 after[own] = to_amount(curve, curve.value(*amounts) + sigma * error)
                 after[own] *= np.maximum(before[own] / reach, 1.0)
             current[:, rows] = after
