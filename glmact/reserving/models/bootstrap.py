@@ -113,9 +113,10 @@ class BootstrapResult(ReserveResult):
                 for sums, miss in zip(squares, misses, strict=True):
                     sums += np.square(np.hstack([miss @ group for group in groups])).sum(axis=0)
         if not np.all(squares < 1e200):
-            raise GlmactError(
-                "The bootstrap overflows: the fitted model explodes. Use a simpler one."
-            )
+            gap = "The bootstrap overflows: the fitted model explodes. Use a simpler one."
+            self._set_forecast(triangle, increments, zeros * np.nan, zeros * np.nan, [gap])
+            vars(self).pop("_columns", None)
+            return
         whole, parts = squares[0] / draws, squares[1:]
         parts = whole * (parts / np.where(parts.any(axis=0), parts.sum(axis=0), 1.0))
         (self._process, self._parameter), self._by_period = np.split(parts, [count + 1], axis=1)

@@ -277,6 +277,8 @@ class StepwiseResults(BootstrapResult):
                     error *= np.sqrt(df / parameter.rng.chisquare(df, (own.sum(), 1)))
                 after[own] = to_amount(curve, curve.value(*amounts) + sigma * error)
                 after[own] *= np.maximum(before[own] / reach, 1.0)
+            # A user's curve may have no value where a draw has fallen below zero.
+            after = np.where(np.isnan(after) & (before <= 0), before, after)
             current[:, rows] = after
             cells[:, rows, col] = after - before
         return np.asarray(cells[:, self._future])
