@@ -22,7 +22,7 @@ import pandas as pd
 
 import glmact as ga
 from benchmarks.harness import Unavailable, external
-from glmact.reserving.book.dynamic.posterior import approximate
+from glmact.reserving.methods.dynamic.posterior import approximate
 
 #: Even full squares say little about speed and drift, which end near where they start.
 START = ga.DynamicPrior(level=0.15, speed=0.02, drift=0.01, calendar=0.08, noise=0.04, power=0.6)

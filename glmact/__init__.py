@@ -1,38 +1,37 @@
 """Actuarial methods as formula-driven regressions, on statsmodels and patsy."""
 
-from glmact import (
-    aggregate,
-    credibility,
-    datasets,
-    families,
-    graduation,
-    io,
-    regression,
-    reserving,
-    severity,
-)
-from glmact._version import __version__
-from glmact.core.errors import ConvergenceError, GlmactError, GlmactWarning, UndefinedError
-from glmact.credibility import *
-from glmact.graduation import *
-from glmact.io import *
-from glmact.regression import *
-from glmact.reserving import *
-from glmact.severity import *
+import importlib
+import sys
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "ConvergenceError",
-    "GlmactError",
-    "GlmactWarning",
-    "UndefinedError",
-    "__version__",
-    "aggregate",
-    "datasets",
-    "families",
-]
-__all__ += credibility.__all__
-__all__ += graduation.__all__
-__all__ += io.__all__
-__all__ += regression.__all__
-__all__ += reserving.__all__
-__all__ += severity.__all__
+from glmact._moved import MovedModules
+from glmact._version import __version__ as __version__
+
+sys.meta_path.insert(0, MovedModules())
+
+if TYPE_CHECKING:
+    from glmact import credibility as credibility
+    from glmact import graduation as graduation
+    from glmact import io as io
+    from glmact import regression as regression
+    from glmact import report as report
+    from glmact import reserving as reserving
+    from glmact import severity as severity
+    from glmact._api import *
+else:
+    # Nothing heavy is imported until it is used, so that the command line starts at once.
+
+    def __getattr__(name):
+        from importlib.util import find_spec
+
+        if name.isidentifier() and not name.startswith("__") and find_spec(f"glmact.{name}"):
+            return importlib.import_module(f"glmact.{name}")
+        if name == "__all__" or not name.startswith("_"):
+            api = importlib.import_module("glmact._api")
+            globals().update({key: getattr(api, key) for key in ["__all__", *api.__all__]})
+        if name not in globals():
+            raise AttributeError(f"module 'glmact' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__():
+        return sorted({*__getattr__("__all__"), *globals()})

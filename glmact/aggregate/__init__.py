@@ -1,27 +1,30 @@
 """Claim counts, compound distributions and ruin."""
 
-from glmact.aggregate.bivariate import (
+from typing import TYPE_CHECKING
+
+from glmact._moved import moved_attributes
+from glmact.aggregate.counts.bivariate import (
     BivariateGeneralisedPoisson,
     BivariatePoisson,
     BivariatePoissonGamma,
     BivariatePoissonInverseGaussian,
 )
-from glmact.aggregate.collective import compound, discretise
-from glmact.aggregate.count_laws import GeneralisedPoisson
-from glmact.aggregate.count_models import BivariateCounts, UnivariateCounts
-from glmact.aggregate.count_results import CountResults
-from glmact.aggregate.counts import ZeroModified
-from glmact.aggregate.de_pril import (
+from glmact.aggregate.counts.compounding import ZeroModified
+from glmact.aggregate.counts.estimator import BivariateCounts, UnivariateCounts
+from glmact.aggregate.counts.generalised_poisson import GeneralisedPoisson
+from glmact.aggregate.counts.results import CountResults
+from glmact.aggregate.ruin.estimator import Ruin
+from glmact.aggregate.ruin.results import RetentionResults
+from glmact.aggregate.totals.collective import compound, discretise
+from glmact.aggregate.totals.de_pril import (
     SundtClass,
     compound_de_pril,
     de_pril_transform,
     inverse_de_pril,
 )
-from glmact.aggregate.distribution import AggregateLoss
-from glmact.aggregate.poisson_gamma import PoissonGamma
-from glmact.aggregate.policies import individual, sum_policies
-from glmact.aggregate.ruin import Ruin
-from glmact.aggregate.ruin_results import RetentionResults
+from glmact.aggregate.totals.distribution import AggregateLoss
+from glmact.aggregate.totals.poisson_gamma import PoissonGamma
+from glmact.aggregate.totals.policies import individual, sum_policies
 
 __all__ = [
     "AggregateLoss",
@@ -46,3 +49,6 @@ __all__ = [
     "inverse_de_pril",
     "sum_policies",
 ]
+
+if not TYPE_CHECKING:
+    __getattr__ = moved_attributes(__name__)

@@ -3,31 +3,42 @@
 import argparse
 import importlib
 import os
-import pkgutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from glmact._version import __version__
-from glmact.cli import commands
-from glmact.core.errors import GlmactError, held_warnings
+
+#: What each module of ``commands`` does. They are listed here so that --help imports none.
+COMMANDS = {
+    "credibility": "estimate credibility premiums: Bühlmann-Straub, hierarchical or regression",
+    "datasets": "list the data sets that ship with glmact, or print one as CSV",
+    "fit": "fit a GLM, or with random terms such as (1 | group) a hierarchical GLM",
+    "graduate": "graduate deaths and exposures, test the result, and make a life table",
+    "reserve": "estimate the reserve of a triangle or of many, with its error and distribution",
+    "tail": "fit a generalised Pareto tail to a list of losses, and price a layer",
+}
 
 
-def build_parser() -> argparse.ArgumentParser:
-    """Return the parser, with a subcommand for each module of ``commands``."""
+def build_parser(wanted: Container[str] = COMMANDS) -> argparse.ArgumentParser:
+    """Return the parser, with the options of the ``wanted`` commands."""
     parser = argparse.ArgumentParser(prog="glmact", description="Actuarial models from files.")
     parser.add_argument("--version", action="version", version=f"glmact {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for found in pkgutil.iter_modules(commands.__path__):
-        module = importlib.import_module(f"{commands.__name__}.{found.name}")
-        command = subparsers.add_parser(found.name, help=module.HELP, description=module.HELP)
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
+    for name, text in COMMANDS.items():
+        command = subparsers.add_parser(name, help=text, description=text)
+        if name in wanted:
+            module = importlib.import_module(f"{__name__}.commands.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Nothing is printed until it has succeeded; bad input gives status 2."""
-    arguments = build_parser().parse_args(argv)
+    words = sys.argv[1:] if argv is None else list(argv)
+    arguments = build_parser(words[:1]).parse_args(words)
+    from glmact.core.errors import GlmactError, held_warnings  # --help needs no numpy
+
     try:
         with held_warnings() as caught:
             output: str = arguments.run(arguments)

@@ -14,7 +14,7 @@ from glmact.io.roles import respell
 from glmact.io.table import read_sheet
 from glmact.io.triangle import read_long
 from glmact.reserving import Triangle
-from glmact.reserving.periods import GRAINS
+from glmact.reserving.triangle.periods import GRAINS
 
 #: A name in Q(), or one that is no function, module or keyword argument.
 _COLUMN_NAME = re.compile(

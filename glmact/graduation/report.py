@@ -10,7 +10,7 @@ from glmact.core.errors import GlmactError, counted
 from glmact.graduation.adherence import FAULTS
 from glmact.graduation.life_table import Basis, age_convention, tabulate
 from glmact.graduation.survival import CLOSINGS
-from glmact.regression.glm_report import scale_convention
+from glmact.regression.report import scale_convention
 from glmact.report import Chart, Finding, Section, Table, format_number
 from glmact.report.charts import heat_map, points, qq_chart
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from glmact.core.errors import GlmactError, counted, warn
 from glmact.core.types import BoolArray, FloatArray
-from glmact.reserving.layout import filled_future, lay_out
-from glmact.reserving.timeline import Timeline
+from glmact.reserving.triangle.layout import filled_future, lay_out
+from glmact.reserving.triangle.timeline import Timeline
 
 _KINDS = {True: "cumulative", False: "incremental"}
 

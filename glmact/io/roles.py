@@ -9,7 +9,7 @@ import pandas as pd
 
 from glmact.core.errors import GlmactError, listing, suggestion, warn
 from glmact.io.locate import TOTAL
-from glmact.reserving.periods import read_periods
+from glmact.reserving.triangle.periods import read_periods
 
 _UNIT = r"(?: ?(?:year|yr|period|quarter|qtr|month|date|lag|age)s?)?"
 _NAMES = {

@@ -17,7 +17,7 @@ from glmact.io.options import Dialect
 from glmact.io.source import Source
 from glmact.io.table import Sheet, read_sheet
 from glmact.reserving import Triangle
-from glmact.reserving.layout import before_origin
+from glmact.reserving.triangle.layout import before_origin
 
 _EXCEL_EPOCH = pd.Timestamp("1899-12-30")
 _DEVELOPS = re.compile(r"\d|^(?:tail|later|thereafter|beyond)$")

@@ -29,9 +29,9 @@ from glmact.families.traits import (
 )
 from glmact.regression.covariance import COV_TYPES
 from glmact.regression.fitting import Fit, fit_arrays
-from glmact.regression.glm_report import GROSS_IMBALANCE, balance_notes
 from glmact.regression.glm_results import GLMResults
 from glmact.regression.profile import estimate_family, glm_loglike
+from glmact.regression.report import GROSS_IMBALANCE, balance_notes
 
 
 class RegressionModel:

@@ -18,7 +18,8 @@ from glmact.core.solver import mean_bounds
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
 from glmact.families.density import are_rates, best_scale, log_densities
 from glmact.families.traits import describe_family, has_likelihood, has_unit_scale
-from glmact.regression import deviance, glm_report, relativities
+from glmact.regression import deviance, relativities
+from glmact.regression import report as glm_report
 from glmact.regression.covariance import observed_weights, sandwich_root
 from glmact.regression.dispersion import dispersion_test
 from glmact.regression.fitting import Fit, fit_arrays

@@ -1,28 +1,89 @@
 """Triangles, and methods that reserve them."""
 
-from glmact.reserving import book, models, practice
-from glmact.reserving.book import *
-from glmact.reserving.chain_ladder import ChainLadder
-from glmact.reserving.chain_ladder_results import ChainLadderResults
-from glmact.reserving.glm import ReserveGLM
-from glmact.reserving.glm_random import ReserveHGLMResults
-from glmact.reserving.glm_results import ReserveGLMResults
-from glmact.reserving.models import *
-from glmact.reserving.practice import *
+from typing import TYPE_CHECKING
+
+from glmact._moved import moved_attributes
+from glmact.reserving import book as book
+from glmact.reserving import models as models
+from glmact.reserving import practice as practice
+from glmact.reserving.methods.chain_ladder.estimator import ChainLadder
+from glmact.reserving.methods.chain_ladder.results import ChainLadderResults
+from glmact.reserving.methods.cluster.estimator import PoissonCluster
+from glmact.reserving.methods.cluster.results import ClusterResults
+from glmact.reserving.methods.dynamic.estimator import DynamicReserve
+from glmact.reserving.methods.dynamic.prior import DynamicPrior
+from glmact.reserving.methods.dynamic.results import DynamicReserveResults
+from glmact.reserving.methods.glm.estimator import ReserveGLM
+from glmact.reserving.methods.glm.random_terms import ReserveHGLMResults
+from glmact.reserving.methods.glm.results import ReserveGLMResults
+from glmact.reserving.methods.ibnr.estimator import CredibilityIBNR
+from glmact.reserving.methods.ibnr.results import IBNRResults
+from glmact.reserving.methods.ibnr.structure import IBNRParameters
+from glmact.reserving.methods.kremer.links import LinkFunction
+from glmact.reserving.methods.kremer.nonlinear import NonlinearChainLadder, NonlinearResults
+from glmact.reserving.methods.kremer.threshold import ThresholdChainLadder, ThresholdResults
+from glmact.reserving.methods.loglinear import LogLinearReserve, LogLinearResults
+from glmact.reserving.methods.munich.estimator import MunichChainLadder
+from glmact.reserving.methods.munich.results import MunichResults
+from glmact.reserving.methods.priors.estimator import Benktander, BornhuetterFerguson, CapeCod
+from glmact.reserving.methods.priors.results import CapeCodResults, PriorResults
+from glmact.reserving.portfolio.calibration import calibration_test
+from glmact.reserving.portfolio.calibration_results import Calibration
+from glmact.reserving.portfolio.fitting import fit_many
+from glmact.reserving.portfolio.portfolio import Portfolio
+from glmact.reserving.portfolio.results import PortfolioResults
 from glmact.reserving.results import ReserveResult
+from glmact.reserving.review.backtest import Backtest
+from glmact.reserving.review.cash_flows import CashFlows
+from glmact.reserving.review.comparison import Comparison, compare
+from glmact.reserving.review.one_year import OneYear
 from glmact.reserving.simulation import ReserveSimulation
+from glmact.reserving.tails import Tail
 from glmact.reserving.triangle import Triangle
 
 __all__ = [
+    "Backtest",
+    "Benktander",
+    "BornhuetterFerguson",
+    "Calibration",
+    "CapeCod",
+    "CapeCodResults",
+    "CashFlows",
     "ChainLadder",
     "ChainLadderResults",
+    "ClusterResults",
+    "Comparison",
+    "CredibilityIBNR",
+    "DynamicPrior",
+    "DynamicReserve",
+    "DynamicReserveResults",
+    "IBNRParameters",
+    "IBNRResults",
+    "LinkFunction",
+    "LogLinearReserve",
+    "LogLinearResults",
+    "MunichChainLadder",
+    "MunichResults",
+    "NonlinearChainLadder",
+    "NonlinearResults",
+    "OneYear",
+    "PoissonCluster",
+    "Portfolio",
+    "PortfolioResults",
+    "PriorResults",
     "ReserveGLM",
     "ReserveGLMResults",
     "ReserveHGLMResults",
     "ReserveResult",
     "ReserveSimulation",
+    "Tail",
+    "ThresholdChainLadder",
+    "ThresholdResults",
     "Triangle",
+    "calibration_test",
+    "compare",
+    "fit_many",
 ]
-__all__ += book.__all__
-__all__ += models.__all__
-__all__ += practice.__all__
+
+if not TYPE_CHECKING:
+    __getattr__ = moved_attributes(__name__)

@@ -15,12 +15,14 @@ from glmact.core.results import Result
 from glmact.core.simulation import Seed
 from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.report import Chart, Finding, Section, Table, check_report_path, write
-from glmact.reserving import diagnostics, review
+from glmact.reserving import diagnostics, report
 from glmact.reserving.simulation import ReserveSimulation, Sampler, run
 from glmact.reserving.triangle import Triangle
 
 if TYPE_CHECKING:  # that package builds on this module, so the methods import it when called
-    from glmact.reserving.practice import Backtest, CashFlows, OneYear
+    from glmact.reserving.review.backtest import Backtest
+    from glmact.reserving.review.cash_flows import CashFlows
+    from glmact.reserving.review.one_year import OneYear
 
 
 _INTERPOLATED = (
@@ -122,7 +124,7 @@ class ReserveResult(Result):
 
     def _refit(self, triangle: Triangle) -> "ReserveResult":
         """Fit the same method to another triangle; override it to pass on options of ``fit``."""
-        from glmact.reserving.practice.rereserving import refit
+        from glmact.reserving.review.rereserving import refit
 
         return refit(self, triangle)
 
@@ -139,13 +141,13 @@ class ReserveResult(Result):
         All three are shaped like the forecast. A draw that cannot be refitted is NaN. Override
         this where a stack can be refitted faster than one triangle at a time.
         """
-        from glmact.reserving.practice.rereserving import reforecast
+        from glmact.reserving.review.rereserving import reforecast
 
         return reforecast(self, year, paid)
 
     def _one_year_sampler(self, year: BoolArray, method: str | None) -> Sampler:
         """Return a sampler of the cells of ``year``, and of the forecast that follows from them."""
-        from glmact.reserving.practice.rereserving import sampler
+        from glmact.reserving.review.rereserving import sampler
 
         return sampler(self, year, method)
 
@@ -269,7 +271,7 @@ class ReserveResult(Result):
         >>> round(result.one_year().total["se"])
         81081
         """
-        from glmact.reserving.practice.one_year import one_year
+        from glmact.reserving.review.one_year import one_year
 
         return one_year(self, draws, seed, method, periods, progress)
 
@@ -311,7 +313,7 @@ class ReserveResult(Result):
         >>> print(round(flows.total["present_value"], 2))
         100.0
         """
-        from glmact.reserving.practice.cash_flows import CashFlows
+        from glmact.reserving.review.cash_flows import CashFlows
 
         return CashFlows(self, inflation, discount, timing, level, measure, draws, seed, method)
 
@@ -334,7 +336,7 @@ class ReserveResult(Result):
         >>> int(result.backtest(holdout=2).total["cells"])
         13
         """
-        from glmact.reserving.practice.backtest import Backtest
+        from glmact.reserving.review.backtest import Backtest
 
         return Backtest(self, holdout, draws, seed, method)
 
@@ -350,10 +352,10 @@ class ReserveResult(Result):
         Its distribution is that of ``simulation``, or by default of 10,000 draws from ``seed``.
         """
         check_report_path(path)
-        return write(review.document(self, simulation, seed), path)
+        return write(report.document(self, simulation, seed), path)
 
     def _facts(self) -> dict[str, str]:
-        return review.facts(self)
+        return report.facts(self)
 
     def _findings(self) -> list[Finding]:
         return [
@@ -367,10 +369,10 @@ class ReserveResult(Result):
         ]
 
     def _tables(self) -> list[Table]:
-        return [review.reserve_table(self), *self._method_tables()]
+        return [report.reserve_table(self), *self._method_tables()]
 
     def _charts(self) -> dict[str, Chart]:
-        return review.charts(self)
+        return report.charts(self)
 
     def _sections(self) -> list[Section]:
-        return review.sections(self, [])
+        return report.sections(self, [])

@@ -1,17 +1,24 @@
 """Large losses: tails, their diagnostics, and exposure curves."""
 
+from typing import TYPE_CHECKING
+
+from glmact._moved import moved_attributes
 from glmact.severity import diagnostics as diagnostics
-from glmact.severity.comparison import ComparisonResults, SimplePareto, TruncatedLognormal
-from glmact.severity.distribution import LossDistribution
-from glmact.severity.exposure import ExposureRating, ExposureRatingResults
+from glmact.severity.exposure_curves.mbbefd import MBBEFD, UnlimitedMBBEFD
+from glmact.severity.exposure_curves.mbbefd_fit import MBBEFDResults
+from glmact.severity.exposure_curves.rating import ExposureRating, ExposureRatingResults
 from glmact.severity.gev import GEV, GEVResults
-from glmact.severity.mbbefd import MBBEFD, UnlimitedMBBEFD
-from glmact.severity.mbbefd_fit import MBBEFDResults
-from glmact.severity.risk import RiskTail
-from glmact.severity.scan import ThresholdScan
-from glmact.severity.study import TailStudy
-from glmact.severity.tail import ParetoTail
-from glmact.severity.tail_results import ParetoTailResults
+from glmact.severity.pareto_tail.distribution import LossDistribution
+from glmact.severity.pareto_tail.estimator import ParetoTail
+from glmact.severity.pareto_tail.results import ParetoTailResults
+from glmact.severity.pareto_tail.risk import RiskTail
+from glmact.severity.pareto_tail.scan import ThresholdScan
+from glmact.severity.pareto_tail.simple_laws import (
+    ComparisonResults,
+    SimplePareto,
+    TruncatedLognormal,
+)
+from glmact.severity.pareto_tail.study import TailStudy
 
 __all__ = [
     "GEV",
@@ -31,3 +38,6 @@ __all__ = [
     "TruncatedLognormal",
     "UnlimitedMBBEFD",
 ]
+
+if not TYPE_CHECKING:
+    __getattr__ = moved_attributes(__name__)

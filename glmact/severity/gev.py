@@ -15,18 +15,18 @@ from glmact.core.errors import (
     warn,
 )
 from glmact.core.frame import ModelFrame
+from glmact.core.likelihood import climb, peak_covariance
 from glmact.core.types import Column, Data, FloatArray
 from glmact.report import Chart, Finding, Table
 from glmact.report.charts import amount_axis, points
 from glmact.severity.checks import as_numbers, check_formula, refuse_non_positive, unwrap
-from glmact.severity.gpd import growth
-from glmact.severity.gpd_fit import log_ratio
-from glmact.severity.plots import log_axis, residual_qq_chart
+from glmact.severity.pareto_tail.gpd import growth
+from glmact.severity.pareto_tail.gpd_fit import log_ratio
+from glmact.severity.pareto_tail.plots import log_axis, residual_qq_chart
+from glmact.severity.pareto_tail.risk import IRREGULAR
+from glmact.severity.pareto_tail.sample import check_ties
 from glmact.severity.profile import Region
-from glmact.severity.risk import IRREGULAR
-from glmact.severity.sample import check_ties
-from glmact.severity.search import climb, peak_covariance
-from glmact.severity.shared_results import LikelihoodResults
+from glmact.severity.results import LikelihoodResults
 
 _LEAST = 10
 _ADVICE = "Use more blocks, or fit the losses above a threshold with ParetoTail."

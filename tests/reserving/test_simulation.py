@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import glmact as ga
-from glmact.reserving import glm_sampling
+from glmact.reserving.methods.glm import sampling as glm_sampling
 
 CROSS = "incremental ~ C(origin) + C(dev)"
 ASHE = ga.datasets.load_triangle("taylor_ashe")

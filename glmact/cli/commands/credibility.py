@@ -9,8 +9,6 @@ from glmact.core.errors import GlmactError
 from glmact.credibility import Credibility
 from glmact.credibility.estimator import METHODS
 
-HELP = "estimate credibility premiums: Bühlmann-Straub, hierarchical or regression"
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_file_arguments(parser)

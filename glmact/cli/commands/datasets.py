@@ -5,8 +5,6 @@ import textwrap
 
 from glmact import datasets
 
-HELP = "list the data sets that ship with glmact, or print one as CSV"
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", nargs="?", help="the data set to print")

@@ -12,8 +12,6 @@ from glmact.core.formula import parse_formula
 from glmact.regression import GLM, HGLM, GLMResults, HGLMResults
 from glmact.regression.hierarchical.specification import EFFECTS, METHODS
 
-HELP = "fit a GLM, or with random terms such as (1 | group) a hierarchical GLM"
-
 _FAMILIES = {
     "gaussian": families.Gaussian,
     "poisson": families.Poisson,

@@ -17,8 +17,6 @@ from glmact.graduation.survival import CLOSINGS
 from glmact.graduation.whittaker import METHODS
 from glmact.report import Document, Section, Summary, Table
 
-HELP = "graduate deaths and exposures, test the result, and make a life table"
-
 _COLUMNS = {"age": "ages", "deaths": "numbers of deaths", "exposure": "years at risk"}
 _RECORDS = ("entry", "exit", "died", "birth", "start", "end")
 #: The options that only some models take.

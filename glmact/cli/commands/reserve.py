@@ -5,11 +5,9 @@ from typing import Any
 
 from glmact.cli import inputs, methods, outputs
 from glmact.core.errors import GlmactError, check_number, warn
-from glmact.reserving.book import Portfolio
-from glmact.reserving.book.fitting import fit_all
-from glmact.reserving.review import with_total
-
-HELP = "estimate the reserve of a triangle or of many, with its error and distribution"
+from glmact.reserving import Portfolio
+from glmact.reserving.portfolio.fitting import fit_all
+from glmact.reserving.report import with_total
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

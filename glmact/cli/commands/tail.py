@@ -11,10 +11,8 @@ from glmact.core.data import column, numbers
 from glmact.core.errors import GlmactError, check_count, listing
 from glmact.report import Finding
 from glmact.severity import ParetoTail, diagnostics
-from glmact.severity.sample import LEAST_EXCEEDANCES
-from glmact.severity.tail import METHODS
-
-HELP = "fit a generalised Pareto tail to a list of losses, and price a layer"
+from glmact.severity.pareto_tail.estimator import METHODS
+from glmact.severity.pareto_tail.sample import LEAST_EXCEEDANCES
 
 _LOSS_NAMES = ("loss", "losses", "amount", "claim", "incurred", "cost", "severity")
 

@@ -1,7 +1,6 @@
 """The methods of ``glmact reserve``.
 
-Each module here has ``add_arguments(group)``, whose options default to None, and ``METHODS``: by
-name, a function of a triangle that returns an estimator, and the options passed to it when given.
+Each module here has ``add_arguments(group)``, whose options default to None, and ``METHODS``.
 """
 
 import argparse
@@ -14,6 +13,10 @@ from typing import Any
 
 from glmact.core.errors import GlmactError
 from glmact.reserving import Triangle
+
+Group = argparse._ArgumentGroup
+#: By name, a function of a triangle that returns an estimator, and the options that it takes.
+Methods = dict[str, tuple[Callable[..., Any], tuple[str, ...]]]
 
 ALIASES = {
     "mack": "chainladder",
@@ -31,7 +34,7 @@ def _modules() -> list[ModuleType]:
     return [importlib.import_module(f"{__name__}.{module.name}") for module in found]
 
 
-def methods() -> dict[str, tuple[Callable[..., Any], tuple[str, ...]]]:
+def methods() -> Methods:
     """Return every method's builder and options, by name."""
     return {name: entry for module in _modules() for name, entry in module.METHODS.items()}
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from glmact.core.errors import GlmactError
 from glmact.families.traits import describe_family, has_likelihood, has_unit_scale
-from glmact.regression import glm_report
+from glmact.regression import report as glm_report
 from glmact.regression.hierarchical import criteria, effects
 from glmact.regression.hierarchical.estimation import MixedFit
 from glmact.regression.hierarchical.laws import Law, PowerLaw, is_linear

@@ -13,7 +13,7 @@ from glmact.report import Chart, Finding, Section, Table
 from glmact.report.charts import amount_axis, points
 from glmact.severity.checks import as_losses
 from glmact.severity.diagnostics import dependence, randomness, tail_index
-from glmact.severity.plots import log_axis
+from glmact.severity.pareto_tail.plots import log_axis
 
 _ORDERED = ("series", "acf", "lp", "subsets")
 

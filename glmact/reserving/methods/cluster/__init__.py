@@ -1,0 +1,1 @@
+"""The Poisson cluster model of payment counts."""

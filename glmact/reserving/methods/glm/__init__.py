@@ -1,0 +1,1 @@
+"""Reserving by GLM, with or without random terms."""

@@ -1,0 +1,206 @@
+"""The results of a reserving GLM."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.errors import GlmactError, counted, listing, named
+from glmact.core.matrix import DesignMatrix, dense, indicators, scale_rows
+from glmact.core.solver import mean_bounds
+from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
+from glmact.families.traits import describe_family, has_log_link
+from glmact.regression.fitting import Fit
+from glmact.regression.glm_results import GLMResults
+from glmact.regression.report import scale_convention
+from glmact.report import Finding, Table, format_number
+from glmact.reserving.diagnostics import cells, reached_width
+from glmact.reserving.methods.glm import sampling as glm_sampling
+from glmact.reserving.results import ReserveResult
+from glmact.reserving.simulation import Sampler
+from glmact.reserving.triangle.cells import cell_table
+
+if TYPE_CHECKING:
+    from glmact.reserving.methods.glm.estimator import ReserveGLM
+
+
+class ReserveGLMResults(ReserveResult, GLMResults):
+    """A fitted `ReserveGLM`: a reserve result, with all that a fitted `GLM` offers.
+
+    Values by row, such as ``fittedvalues``, are indexed by origin and dev.
+    """
+
+    model: "ReserveGLM"
+
+    def __init__(self, model: "ReserveGLM", fit: Fit, scale: str | float) -> None:
+        matrix, self._future_offset, linear = encode_future(model, fit)
+        GLMResults.__init__(self, model, fit, scale=scale)
+        self._project(matrix.select(fit.identification.keep), self._root, linear)
+
+    def _project(self, matrix: DesignMatrix, root: FloatArray, linear: FloatArray) -> None:
+        """Forecast from the future cells' predictor, whose error is ``matrix @ root @ noise``."""
+        model, fit = self.model, self._fit
+        triangle, future = model.triangle, model.triangle.future(model.horizon)
+        self._future_matrix, self._future_root, self._future_linear = matrix, root, linear
+        #: Future cells that are not at a limit, and their means before any change of sign.
+        self._live = np.isfinite(linear) & (model.signs[future] != 0)
+        self._future_mean = np.where(self._live, fit.inverse_link(linear), 0.0)
+        self._future_sign = model.signs[future]
+        with np.errstate(all="ignore"):  # an overflow is refused below, by name
+            slope = self.family.link.inverse_deriv(np.where(self._live, linear, 1.0))
+            self._future_slope = np.where(self._live, slope * self._future_sign, 0.0)
+            increments = np.zeros(future.shape)
+            increments[future] = self._future_mean * self._future_sign
+            process, gradient = self._sum_cells(np.nonzero(future)[0], len(future))
+            variances = self._split_variance(
+                np.r_[process, process.sum()], np.vstack([gradient, gradient.sum(axis=0)])
+            )
+        self._set_forecast(triangle, increments, *variances, self._scale_notes())
+
+    def _sum_cells(self, group: IntArray, count: int) -> tuple[FloatArray, FloatArray]:
+        """Return groups' process variance, and the root of their parameter covariance."""
+        variance = np.where(self._live, self.scale * self.family.variance(self._future_mean), 0.0)
+        slopes = scale_rows(self._future_matrix.tocsr(), self._future_slope)
+        gradient = dense(indicators(group, count).T @ slopes)
+        return np.bincount(group, variance, count).astype(float), gradient @ self._future_root
+
+    def _split_variance(
+        self, process: FloatArray, gradient: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the process and parameter variances of what `_sum_cells` returns."""
+        return process, np.square(gradient).sum(axis=1)
+
+    def _calendar_variances(self) -> tuple[FloatArray, FloatArray]:
+        periods, place = self._calendar_periods
+        return self._split_variance(*self._sum_cells(place, len(periods)))
+
+    def _row_signs(self) -> FloatArray:
+        known = ~np.isnan(self.triangle.incremental_values)
+        return np.asarray(self.model.signs[:, : known.shape[1]][known])
+
+    def _per_row(
+        self, regular: FloatArray, name: str, idle: float | FloatArray = 0.0, limit: float = 0.0
+    ) -> pd.Series:
+        values = super()._per_row(regular, name, idle, limit)
+        return values * self._row_signs() if name.startswith("resid") else values
+
+    def _fitted(self) -> pd.Series:
+        return super()._fitted() * self._row_signs()
+
+    @cached_property
+    def resid_response(self) -> pd.Series:
+        """Observed less fitted increments."""
+        observed = self.triangle.incremental_values
+        return (observed[~np.isnan(observed)] - self.fittedvalues).rename("resid_response")
+
+    def _rows_to_predict(
+        self, data: Data | None, exposure: Column | None, offset: Column | None
+    ) -> tuple[pd.Index, DesignMatrix, FloatArray]:
+        if np.any(self.model.signs != 1):
+            raise GlmactError("With signed periods, read fittedvalues and forecast instead.")
+        return super()._rows_to_predict(data, exposure, offset)
+
+    def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
+        known = ~np.isnan(self.triangle.incremental_values)
+        residuals, fitted = np.full((2, *known.shape), np.nan)
+        residuals[known], fitted[known] = self.resid_standardized, self.fittedvalues
+        return residuals, fitted
+
+    def _sampler(self, method: str | None) -> Sampler:
+        return glm_sampling.sampler(self, method)
+
+    def _describe_limit(self) -> str:
+        limit = np.zeros(self.model.used.shape, dtype=bool)
+        limit[self.model.used] = ~self._fit.regular
+        where = _whole_periods(self.model, limit, self.model.used)
+        return f"Nothing is paid, net, in {where}: {counted(int(limit.sum()), 'cell')}"
+
+    def _title(self) -> str:
+        return "Reserve by generalised linear model"
+
+    def _facts(self) -> dict[str, str]:
+        return {
+            **super()._facts(),
+            "Formula": self.model.formula,
+            "Family": describe_family(self.family),
+            "Scale": f"{format_number(self.scale)}, on {self.df_resid:,} degrees of freedom",
+        }
+
+    def _conventions(self) -> dict[str, str]:
+        model, width = self.model, self.triangle.shape[1]
+        tail = f"none: development ends at period {width}"
+        found = {
+            "Scale": scale_convention(self.scale_rule),
+            "Parameter error": "delta method on the coefficients' covariance",
+            "Tail": tail if model.horizon == width else f"the formula, to period {model.horizon}",
+        }
+        if model.excluded.any():
+            found["Excluded cells"] = cells(self.triangle, model.excluded, most=1000)
+        if model.negative_periods == "signed":
+            found["Negative periods"] = "signed: negative means, with the variance of their size"
+        return found
+
+    def _method_findings(self) -> list[Finding]:
+        texts = [note for note in self._estimation_notes() if note not in self._error_gaps]
+        used = self.model.used
+        negative = used & (self.model.signs[:, : used.shape[1]] < 0)
+        if negative.any():
+            texts.append(
+                f"Negative means are fitted for {_whole_periods(self.model, negative, used)}; the "
+                "coefficients describe their size. The reserve is then not the chain ladder's."
+            )
+        return [Finding(text) for text in texts]
+
+    def _method_tables(self) -> list[Table]:
+        return [self._coefficient_table()]
+
+
+def _whole_periods(model: "ReserveGLM", marked: BoolArray, among: BoolArray) -> str:
+    """Name marked cells as whole periods and origins where they are, else one by one."""
+    whole = marked | ~among
+    columns, rows = (np.asarray(whole.all(axis) & marked.any(axis)) for axis in (0, 1))
+    rest = marked & ~columns & ~rows[:, None]
+    parts: list[Any] = [
+        columns.any() and named("development period", np.flatnonzero(columns) + 1),
+        rows.any() and (marked & ~columns).any() and named("origin", model.triangle.origins[rows]),
+        rest.any() and cells(model.triangle, rest),
+    ]
+    return " and ".join(filter(None, parts))
+
+
+def encode_future(model: "ReserveGLM", fit: Fit) -> tuple[DesignMatrix, FloatArray, FloatArray]:
+    """Return the future cells' design, offset and linear predictor, or say why there is none."""
+    future = model.triangle.future(model.horizon)
+    frame, table = model.frame, cell_table(model.triangle, future)
+    if not len(table):
+        return frame.matrix.take(slice(0)), np.zeros(0), np.zeros(0)
+    values = frame.design.values(table)
+    for code in frame.design.levels:
+        if np.any(unseen := values[code] < 0):
+            name = (frame.expressions[code].columns or ["dev"])[0]
+            raise GlmactError(
+                f"The forecast is not identified: no fitted cell gives {code} a value at {name} "
+                f"{listing(np.unique(table[name][unseen]))}. Make the formula smooth in {name}, "
+                f"with a trend or a spline, make it random with (1 | {name}), or exclude fewer "
+                "cells."
+            )
+    matrix, offset = frame.design.build(values, len(table)), frame.formula_offset(table)
+    linear = fit.linear(matrix, offset)
+    if has_log_link(fit.family) and (width := reached_width(model.triangle)) > 1:
+        # Past the oldest origin with claims, a period's own effect has nothing to go on.
+        linear = np.where(np.isnan(linear) & (table["dev"].to_numpy() > width), -np.inf, linear)
+    unknown = np.zeros(future.shape, dtype=bool)
+    unknown[future] = np.isnan(linear)
+    if unknown.any():
+        advice = "Remove an aliased term, or exclude fewer cells."
+        if not fit.regular.all():
+            advice = "Only origins or periods without claims bear on them. Use a smoother formula."
+        where = _whole_periods(model, unknown, future)
+        raise GlmactError(f"The data do not identify the forecast for {where}. {advice}")
+    unknown[future] = fit.inverse_link(linear) < mean_bounds(fit.family)[0]
+    if unknown.any():
+        raise GlmactError(
+            f"The link gives a negative mean at {cells(model.triangle, unknown)}. Use the log link."
+        )
+    return matrix, offset, linear

@@ -1,0 +1,1 @@
+"""Kremer's nonlinear and threshold chain ladders."""

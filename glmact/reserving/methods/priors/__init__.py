@@ -1,0 +1,1 @@
+"""Bornhuetter-Ferguson, Benktander and Cape Cod."""

@@ -1,0 +1,219 @@
+"""The over-dispersed Poisson errors of a forecast that is a level times a pattern.
+
+Such a forecast depends on the data only through its *inputs*: the factors, the tail factor, the
+latest amounts and the priors. Their covariance follows from that of the increments, and the delta
+method carries it to any sum of future cells.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from glmact.core.errors import GlmactError, check_choice
+from glmact.core.simulation import signed_gamma
+from glmact.core.types import BoolArray, FloatArray, IntArray
+from glmact.reserving.methods.priors import pattern
+from glmact.reserving.review.rereserving import advance
+from glmact.reserving.simulation import Draws, Sampler
+from glmact.reserving.tails import FittedTail, fit_tail
+
+if TYPE_CHECKING:
+    from glmact.reserving.methods.priors.estimator import PriorMethod
+
+_STEP = 1e-6
+
+
+class PriorFit:
+    """The estimates and errors of a prior-based method, as arrays.
+
+    ``own_levels`` says whether the past is fitted with a level for each origin, as in the chain
+    ladder, or with the method's expected ultimates.
+    """
+
+    def __init__(
+        self, model: "PriorMethod", own_levels: bool, prior_cv: float | None, correlation: float
+    ) -> None:
+        triangle = model.triangle
+        self.model, self.ages, self.correlation = model, triangle.ages, correlation
+        self.factors, self.idle = pattern.estimate(model._pattern, triangle)
+        self.latest = np.nan_to_num(triangle.latest_values)
+        self.past: BoolArray = np.arange(triangle.shape[1]) < self.ages[:, None]
+        self.tail: FittedTail | None = None
+        #: Why the errors are NaN, if they are.
+        self.error_gaps: list[str] = []
+        self._fit_past(own_levels)
+        by_factor = model._pattern.gradient(self.mean.cumsum(axis=1))
+        weighted = by_factor * self.scale * np.abs(self.mean)
+        among = weighted.reshape(len(weighted), -1) @ by_factor.reshape(len(weighted), -1).T
+        tail, tail_se = 1.0, 0.0
+        if model.tail is not None:
+            known = slice(model._pattern.last_step)
+            errors = np.sqrt(np.diag(among))
+            self.tail = fit_tail(model.tail, self.known_factors[known], errors[known])
+            tail, tail_se = self.tail.factor, self.tail.se
+            self.error_gaps += self.tail.error_gaps
+        self.inputs = np.r_[self.factors, tail, self.latest, model.volume]
+        self.levels, self.shares = self.forecast(self.inputs)
+        self.developed = self._developed(self.shares, self.ages)
+        self.prior_cv = self._estimate_cv() if prior_cv is None else prior_cv
+        count, steps = len(self.ages), len(self.factors)
+        self.covariance = np.zeros((len(self.inputs), len(self.inputs)))
+        factors, latest, priors = slice(steps), slice(steps + 1, -count), slice(-count, None)
+        self.covariance[factors, factors], self.covariance[steps, steps] = among, tail_se**2
+        self.covariance[factors, latest] = weighted.sum(axis=2)
+        self.covariance[latest, factors] = weighted.sum(axis=2).T
+        self.covariance[latest, latest] = np.diag(self.scale * np.abs(self.mean).sum(axis=1))
+        spread, shape = (
+            self.prior_cv * model.volume,
+            correlation + (1 - correlation) * np.eye(count),
+        )
+        self.covariance[priors, priors] = np.outer(spread, spread) * shape
+        self._steps = _STEP * np.where(self.inputs != 0, np.abs(self.inputs), 1.0)
+        self._steps[latest] = _STEP * np.abs(self.latest).max() or _STEP
+        self._slopes = [self.slope(values) for values in self.forecast(self.nudged())]
+
+    @property
+    def known_factors(self) -> FloatArray:
+        """The factors, with NaN for the steps that start before any origin has claims."""
+        return np.where(np.arange(len(self.factors)) < self.idle, np.nan, self.factors)
+
+    @staticmethod
+    def _developed(shares: FloatArray, ages: IntArray) -> FloatArray:
+        return np.where(ages > 0, shares.cumsum(axis=-1)[..., ages - 1], 0.0)
+
+    def _fit_past(self, own_levels: bool) -> None:
+        """Set the past cells' means, their residuals and the scale; a tail changes none of them."""
+        shares = pattern.shares(self.factors, self.idle)
+        developed = self._developed(shares, self.ages)
+        if own_levels:
+            levels: FloatArray = self.latest / np.where(developed > 0, developed, np.inf)
+            spent = float(np.count_nonzero(levels))
+        else:
+            levels = self.model._expected(self.latest, developed, self.model.volume)
+            # The trace of the smoother: how far each origin's fitted total follows its own.
+            own = self.model._expected(np.eye(len(levels)), developed, self.model.volume)
+            spent = float(np.diag(own) @ (developed * (levels != 0)))
+        # A factor of 1 can leave a share of rounding noise, which would swamp the residuals.
+        self.mean = np.outer(levels, np.where(np.abs(shares) > 1e-12, shares, 0.0)) * self.past
+        observed = self.model.triangle.incremental_values
+        live = (self.mean != 0) & ~np.isnan(observed)
+        self.unexplained: BoolArray = (self.mean == 0) & (np.nan_to_num(observed) != 0)
+        self.df_resid = live.sum() - spent - max(live.any(axis=0).sum() - 1, 0)
+        if self.df_resid < 1 - 1e-9:
+            self.error_gaps.append(
+                f"The scale of the errors cannot be estimated: only {live.sum()} cell(s) have "
+                "claims to fit, and the pattern and levels use them all. Use more data."
+            )
+            self.scale = np.nan
+            self.residuals = np.full(live.shape, np.nan)
+            return
+        pearson = (observed - self.mean) / np.sqrt(np.where(live, np.abs(self.mean), np.nan))
+        self.scale = float(np.nansum(pearson**2) / self.df_resid)
+        self.residuals = pearson * np.sqrt(live.sum() / self.df_resid)
+        exact = np.isclose(observed, self.mean, rtol=1e-10, atol=0)
+        # A cell alone in its row or column is fitted exactly, and says nothing of the errors.
+        alone = (live.sum(axis=0) == 1) | (live.sum(axis=1) == 1)[:, None]
+        self.residuals[exact & alone] = np.nan
+        if exact[live].all():
+            self.scale = 0.0
+
+    def _estimate_cv(self) -> float:
+        """Match the latest amounts' spread about the priors, net of their process variance."""
+        due = self.developed * self.model.volume
+        excess = (np.square(self.latest - due) - self.scale * np.abs(self.latest))[due != 0].sum()
+        return float(np.sqrt(max(excess, 0.0) / (due @ due)))
+
+    def split(self, inputs: FloatArray) -> list[FloatArray]:
+        """Return a stack's factors (the tail's last), latest amounts and priors."""
+        return np.split(inputs, [len(self.factors) + 1, -len(self.ages)], axis=-1)
+
+    def forecast(
+        self, inputs: FloatArray, ages: IntArray | None = None
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the origins' levels and the periods' shares, for a stack of inputs."""
+        factors, latest, volume = self.split(inputs)
+        shares = pattern.shares(np.where(factors > 0, factors, np.nan), self.idle)
+        developed = self._developed(shares, self.ages if ages is None else ages)
+        levels = self.model._levels(latest, developed, volume)
+        return levels, shares[..., :-1] if self.tail is None else self.tail.spread(shares)
+
+    def nudged(self) -> FloatArray:
+        """Return the inputs with each one moved a little up, and then with each moved down."""
+        return np.asarray(self.inputs + np.vstack([np.diag(self._steps), -np.diag(self._steps)]))
+
+    def slope(self, values: FloatArray) -> FloatArray:
+        """Return the derivatives in the inputs of values computed from `nudged`."""
+        up, down = np.split(values, 2)
+        return np.asarray((up - down).T / (2 * self._steps))
+
+    def gradient(self, future: BoolArray, group: IntArray, count: int) -> FloatArray:
+        """Return the derivatives in the inputs of each group of future cells."""
+        row, col = np.nonzero(future)
+        by_level, by_share = np.zeros((count, len(future))), np.zeros((count, future.shape[1]))
+        np.add.at(by_level, (group, row), self.shares[col])
+        np.add.at(by_share, (group, col), self.levels[row])
+        return np.asarray(by_level @ self._slopes[0] + by_share @ self._slopes[1])
+
+    def variance(self, gradient: FloatArray) -> FloatArray:
+        """Return the parameter variance of each row of a gradient."""
+        return np.asarray(np.maximum(((gradient @ self.covariance) * gradient).sum(axis=1), 0.0))
+
+    def reforecast(self, year: BoolArray, paid: FloatArray) -> FloatArray:
+        """Return the expected increments once a stack of one year's amounts is known."""
+        model, width = self.model, self.past.shape[1]
+        factors = model._pattern.factors(advance(model.triangle, year, paid), year)
+        factors[..., : self.idle] = 1.0
+        tail = np.ones(len(paid))
+        if model.tail is not None:
+            tail = np.asarray(model.tail._factor(factors[:, : model._pattern.last_step]), float)
+        latest = self.latest + paid[..., :width].sum(axis=-1)
+        inputs = np.c_[factors, tail, latest, np.broadcast_to(model.volume, latest.shape)]
+        levels, shares = self.forecast(inputs, self.ages + year[:, :width].sum(axis=1))
+        return levels[:, :, None] * shares[:, None, :]
+
+    def sampler(self, future: BoolArray, method: str | None) -> Sampler:
+        """Return the bootstrap, or normal draws of the factors and latest amounts."""
+        check_choice("method", method, (None, "bootstrap", "parametric"))
+        pool = self.residuals[np.isfinite(self.residuals)]
+        resample = method != "parametric" and self.scale > 0
+        if resample and (len(pool) < 2 or not np.ptp(pool)):
+            raise GlmactError("There are too few residuals to resample. Use method='parametric'.")
+        pool = (pool - pool.mean()) / pool.std() * np.sqrt(self.scale) if resample else pool
+        count, (row, col), model = len(self.ages), np.nonzero(future), self.model
+        root = _root(self.covariance[:-count, :-count])
+        centre, spread = self.mean.cumsum(axis=1), np.sqrt(np.abs(self.mean))
+        base, log_sd = model._pattern.estimates(centre), np.sqrt(np.log1p(self.prior_cv**2))
+
+        def draw(rng: np.random.Generator, size: int) -> Draws:
+            errors = rng.standard_normal((size, len(root))) @ root.T
+            if resample:  # the tail's error stays normal
+                noise = (spread * rng.choice(pool, (size, *spread.shape))).cumsum(axis=-1)
+                moved = np.where(
+                    np.isnan(base), 0.0, model._pattern.estimates(centre + noise) - base
+                )
+                errors[:, : len(self.factors)], errors[:, -count:] = moved, noise[..., -1]
+            shocks = np.sqrt(self.correlation) * rng.standard_normal((size, 1))
+            shocks = shocks + np.sqrt(1 - self.correlation) * rng.standard_normal((size, count))
+            priors = model.volume * np.exp(log_sd * shocks - log_sd**2 / 2)
+            levels, shares = self.forecast(np.c_[self.inputs[:-count] + errors, priors])
+            mean = levels[:, row] * shares[:, col]
+            reflected = np.asarray((mean * self.levels[row] * self.shares[col] < 0).any(axis=1))
+            return Draws(signed_gamma(rng, mean, self.scale * np.abs(mean)), reflected)
+
+        parts = [
+            "Pearson residuals resampled, and the method refitted"
+            if resample
+            else "normal factors and latest amounts",
+            "lognormal priors" * (self.prior_cv > 0),
+            "normal tail factor" * (self.tail is not None),
+            "gamma process error",
+        ]
+        return Sampler("; ".join(filter(None, parts)), draw)
+
+
+def _root(covariance: FloatArray) -> FloatArray:
+    """Return the symmetric root of a covariance that may be singular and of mixed scales."""
+    errors = np.sqrt(np.diag(covariance))
+    unit = np.where(errors > 0, errors, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
+    return np.asarray(errors[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)

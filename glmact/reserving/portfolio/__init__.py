@@ -1,0 +1,1 @@
+"""Many triangles at once, and the calibration test."""

@@ -1,0 +1,186 @@
+"""Fitting one method to every triangle of a portfolio."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from glmact.core.errors import GlmactError, check_count, warn
+from glmact.core.progress import track
+from glmact.core.simulation import MAX_DRAWS, Seed, seed_sequence
+from glmact.reserving.methods.chain_ladder.stacked import fit_stack, plain_ladder, stack_key
+from glmact.reserving.portfolio.job import Job
+from glmact.reserving.portfolio.portfolio import Portfolio
+from glmact.reserving.portfolio.results import PortfolioResults
+from glmact.reserving.simulation import MAX_STORED
+from glmact.reserving.triangle import Triangle
+
+# Tasks are cut the same way with or without an executor, so that results are identical.
+_STACK_CELLS, _SINGLES = 50_000, 8
+
+
+def _run(jobs: list[Job], stacked: bool, draws: int | None) -> list[Job]:
+    """Do one task, in whichever process."""
+    if not stacked:
+        return [job.run(draws) for job in jobs]
+    tables, sound, refused = fit_stack([job.model for job in jobs])
+    width = jobs[0].model.triangle.shape[1]
+    for job, table, good, bad in zip(jobs, tables, sound.tolist(), refused.tolist(), strict=True):
+        if good:
+            job.table, job.width = table, width
+        elif not bad:  # a refusal is put into words only when its cause is read
+            job.run(None)
+    return jobs
+
+
+def _build(estimator: Callable[[Triangle], Any], item: Triangle | str) -> Job:
+    if isinstance(item, str):
+        return Job(error=item)
+    job = Job()
+    with job.recording():
+        job.model = estimator(item)
+    if not job.error and not callable(getattr(job.model, "fit", None)):
+        raise GlmactError(
+            f"The estimator gave a {type(job.model).__name__}, which has no fit(). Pass a class "
+            "such as ChainLadder, or a function that builds one and does not fit it."
+        )
+    return job
+
+
+def _own_seed(root: np.random.SeedSequence, key: Hashable) -> np.random.SeedSequence:
+    """Derive a stream from the key, so that other triangles in the book do not change it."""
+    text = "\0".join(map(str, key if isinstance(key, tuple) else (key,)))
+    words = np.frombuffer(hashlib.sha256(text.encode()).digest()[:16], dtype="<u4").tolist()
+    return np.random.SeedSequence(root.entropy, spawn_key=(*root.spawn_key, *words))
+
+
+def _tasks(jobs: list[Job], stack: bool) -> list[tuple[list[int], bool]]:
+    """Divide the jobs' positions into tasks, and say which are stacks."""
+    groups: dict[Hashable, list[int]] = defaultdict(list)
+    for at, job in enumerate(jobs):
+        if not job.error:
+            groups[stack_key(job.model) if stack else None].append(at)
+    tasks = []
+    for key, places in groups.items():
+        size = min(_SINGLES, len(places) // 16 + 1)
+        if key is not None:
+            size = _STACK_CELLS // jobs[places[0]].model.triangle.cumulative_values.size + 1
+        tasks += [(places[at : at + size], key is not None) for at in range(0, len(places), size)]
+    return tasks
+
+
+def _completed(
+    jobs: list[Job], draws: int | None, executor: Executor | None
+) -> Iterator[tuple[int, Job]]:
+    """Yield each position with its finished job."""
+    tasks = _tasks(jobs, stack=not draws)
+    work = [([jobs[at] for at in places], stacked, draws) for places, stacked in tasks]
+    if executor is None:
+        for (places, _), arguments in zip(tasks, work, strict=True):
+            yield from zip(places, _run(*arguments), strict=True)
+        return
+    futures = []
+    try:
+        for arguments in work:
+            futures.append(executor.submit(_run, *arguments))
+        for (places, _), future in zip(tasks, futures, strict=True):
+            yield from zip(places, future.result(), strict=True)
+    except Exception as error:
+        raise GlmactError(
+            f"The executor failed ({type(error).__name__}: {error}). Its workers must be running, "
+            "have this version of glmact, and be able to unpickle the estimators."
+        ) from error
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def check_book(book: object) -> Portfolio:
+    """Return an argument that must be a portfolio."""
+    if not isinstance(book, Portfolio):
+        raise GlmactError(
+            f"A Portfolio is needed, not {type(book).__name__}. Build one with "
+            "Portfolio.from_long, or from a dict of triangles."
+        )
+    return book
+
+
+def fit_all(
+    estimator: Callable[[Triangle], Any],
+    book: Portfolio,
+    executor: Executor | None,
+    draws: int | None,
+    seed: Seed,
+    progress: bool | None,
+) -> PortfolioResults:
+    """Do the work of `fit_many`, without its warning."""
+    if not callable(estimator):
+        raise GlmactError(
+            f"The estimator must be a class or a function of a Triangle, such as ChainLadder, "
+            f"not a {type(estimator).__name__}."
+        )
+    if executor is not None and not isinstance(executor, Executor):
+        raise GlmactError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+            "For Dask give client.get_executor()."
+        )
+    if draws is not None:
+        draws = check_count(
+            "The number of draws", draws, 2, min(MAX_DRAWS, MAX_STORED // len(book))
+        )
+    root = seed_sequence(seed)
+    plain = plain_ladder(estimator)
+    jobs = [
+        Job(plain(item)) if plain and isinstance(item, Triangle) else _build(estimator, item)
+        for item in book._items
+    ]
+    if draws:
+        for key, job in zip(book, jobs, strict=True):
+            job.seed = _own_seed(root, key)
+    count = sum(not job.error for job in jobs)
+    for at, job in track(_completed(jobs, draws, executor), "Fitting", progress, count):
+        jobs[at] = job
+    return PortfolioResults(book, jobs, root)
+
+
+def fit_many(
+    estimator: Callable[[Triangle], Any],
+    book: Portfolio,
+    *,
+    executor: Executor | None = None,
+    draws: int | None = None,
+    seed: Seed = None,
+    progress: bool | None = None,
+) -> PortfolioResults:
+    """Fit a reserving method to every triangle; one that fails is listed, and the rest go on.
+
+    Parameters
+    ----------
+    estimator : callable
+        From a `Triangle` to an estimator that is not yet fitted: a class, or a function that
+        gives it options. It is called in this process, so a lambda suits any executor.
+    book : Portfolio
+    executor : concurrent.futures.Executor, optional
+        Where to fit, such as a process pool or Dask's ``client.get_executor()``. The results do
+        not depend on it.
+    draws : int, optional
+        Also simulate each triangle's total so many times.
+    seed : int, optional
+        Each triangle's draws depend only on this and on its key.
+    progress : bool, optional
+        By default a bar appears on a terminal once the work has taken two seconds.
+
+    Examples
+    --------
+    >>> import glmact as ga
+    >>> book = ga.Portfolio({name: ga.datasets.load_triangle(name) for name in ("raa", "doray")})
+    >>> round(ga.fit_many(ga.ChainLadder, book).total.loc["raa", "reserve"])
+    52135
+    """
+    many = fit_all(estimator, check_book(book), executor, draws, seed, progress)
+    if len(many.total) < len(book):
+        warn(many._failure_note())
+    return many

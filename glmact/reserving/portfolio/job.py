@@ -1,0 +1,72 @@
+"""One triangle's fit within a portfolio, with its error and warnings kept to itself."""
+
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glmact.core.errors import GlmactError
+from glmact.core.types import FloatArray
+from glmact.reserving.methods.chain_ladder.stacked import FIELDS
+from glmact.reserving.results import ReserveResult
+
+# Python's warning filters belong to the process, so threads take turns to record them.
+_RECORDING = threading.RLock()
+
+
+@dataclass(eq=False)
+class Job:
+    """An estimator, and what became of it; without a ``table`` it has failed or not yet run."""
+
+    model: Any = None
+    seed: np.random.SeedSequence | None = None
+    table: FloatArray | None = None
+    draws: FloatArray | None = None
+    width: int = 0
+    error: str = ""
+    warnings: tuple[str, ...] = ()
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        """Note warnings and any error, so that the other triangles go on."""
+        with _RECORDING, warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                yield
+            except Exception as error:
+                self.table = self.draws = None
+                own = isinstance(error, GlmactError) and str(error)
+                self.error = own or f"{type(error).__name__}: {error}"
+        self.warnings = tuple(dict.fromkeys([*self.warnings, *(str(w.message) for w in caught)]))
+
+    def run(self, draws: int | None) -> "Job":
+        """Fit the estimator, and simulate its total if asked."""
+        with self.recording():
+            result = self.model.fit()
+            if not isinstance(result, ReserveResult):
+                raise GlmactError(f"fit() gave a {type(result).__name__}, which has no reserves.")
+            self.table = np.column_stack([result._columns[name] for name in FIELDS])
+            self.width = result._increments.shape[1]
+            if draws and np.isnan(result.total["se"]):
+                self.draws = np.full(draws, np.nan)
+            elif draws:
+                self.draws = result.simulate(draws, self.seed, progress=False).total
+        return self
+
+    def findings(self) -> list[str]:
+        """Fit again for the result's cautions, which cost more than most fits and may go unread."""
+        found = []
+        with Job().recording():
+            found = [finding.text for finding in self.model.fit().findings if finding.warning]
+        return found
+
+    @property
+    def cause(self) -> str:
+        """Why it failed, if it did. A triangle refused in a stack is fitted alone for the words."""
+        if self.table is None and not self.error:
+            self.error = Job(self.model).run(None).error
+        return self.error

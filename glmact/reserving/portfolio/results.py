@@ -1,0 +1,367 @@
+"""The reserves of a whole portfolio."""
+
+import re
+import textwrap
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cached_property, partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.errors import GlmactError, GlmactWarning, check_probability, counted, listing, warn
+from glmact.core.progress import track
+from glmact.core.results import Result
+from glmact.core.types import FloatArray
+from glmact.report import Chart, Finding, Section, Summary, Table, format_number, write
+from glmact.report.charts import amount_axis, points
+from glmact.report.text import number_format
+from glmact.reserving.methods.chain_ladder.stacked import FIELDS
+from glmact.reserving.portfolio.correlation import read_correlation
+from glmact.reserving.portfolio.job import Job
+from glmact.reserving.portfolio.portfolio import Portfolio, describe_key, key_names, position
+from glmact.reserving.results import ReserveResult
+from glmact.reserving.triangle.periods import month_end
+
+_LEVELS = (0.05, 0.75, 0.95, 0.995)
+_LISTED = 5
+
+
+def groups_of(index: pd.Index, by: str | Sequence[str] | None) -> dict[Any, Any]:
+    """Return the positions of each group's triangles, and then of all of them as "Total"."""
+    everything = np.arange(len(index))
+    if by is None:
+        return {"Total": everything}
+    names = key_names(index, by)
+    grouped = index.to_frame(index=False).groupby(names, observed=True)
+    sizes, order = grouped.size(), np.argsort(grouped.ngroup().to_numpy(), kind="stable")
+    found = dict(zip(sizes.index, np.split(order, sizes.cumsum().to_numpy()[:-1]), strict=True))
+    label = ("Total", *[""] * (len(names) - 1)) if len(names) > 1 else "Total"
+    if label in found:
+        raise GlmactError(f"A {names[0]} is named 'Total', and would be counted twice. Remove it.")
+    return found | {label: everything}
+
+
+def by_group(rows: dict[Any, Any], index: pd.Index, by: str | Sequence[str] | None) -> pd.DataFrame:
+    """Return a row for each of `groups_of` as a table."""
+    names = ["group"] if by is None else key_names(index, by)
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows)).set_names(names))
+
+
+def failure_tables(failures: pd.DataFrame, notes: pd.DataFrame, brief: bool = False) -> list[Table]:
+    """Return the tables of what failed and of what warned; ``brief`` fits each text to a line."""
+    tables = {"Failures": failures, "Warnings": notes}
+    change = partial(textwrap.shorten, width=72, placeholder=" ...") if brief else str
+    note = "A report has the full text." if brief else ""
+    return [Table(name, one.map(change), note=note) for name, one in tables.items() if len(one)]
+
+
+class PortfolioResults(Result):
+    """What `fit_many` returns. ``many[key]`` is one triangle's full result, fitted again.
+
+    Attributes
+    ----------
+    total : DataFrame
+        A row for each triangle that was fitted, with the fields of a result's ``total``.
+    params : Series
+        Each triangle's reserve.
+    book : Portfolio
+    seed : int
+    """
+
+    def __init__(self, book: Portfolio, jobs: list[Job], seed: np.random.SeedSequence) -> None:
+        self.book, self._jobs, self._seed = book, jobs, seed
+        self.seed = seed.entropy
+        self._tables_at = {at: job.table for at, job in enumerate(jobs) if job.table is not None}
+        totals = np.reshape([table[-1] for table in self._tables_at.values()], (-1, len(FIELDS)))
+        self.total = pd.DataFrame(totals, book.index[list(self._tables_at)], list(FIELDS))
+        self.params = self.total["reserve"]
+        self._failed = [at for at, job in enumerate(jobs) if job.table is None]
+        self._simulated = any(job.draws is not None for job in jobs)
+
+    @cached_property
+    def failures(self) -> pd.DataFrame:
+        """A row for each triangle that is not in `total`, with its ``cause``."""
+        causes = {"cause": [self._jobs[at].cause for at in self._failed]}
+        return pd.DataFrame(causes, self.book.index[self._failed], dtype=object)
+
+    @cached_property
+    def warnings(self) -> pd.DataFrame:
+        """A row for each ``warning`` that a triangle gave."""
+        notes = {"warning": [text for job in self._jobs for text in job.warnings]}
+        index = self.book.index.repeat([len(job.warnings) for job in self._jobs])
+        return pd.DataFrame(notes, index, dtype=object)
+
+    @cached_property
+    def triangle_findings(self) -> pd.DataFrame:
+        """A row for each cautionary ``finding`` of each triangle in `total`."""
+        found = [self._jobs[at].findings() for at in track(list(self._tables_at), "Checking", None)]
+        index = self.total.index.repeat([len(texts) for texts in found])
+        texts = [text for texts in found for text in texts]
+        return pd.DataFrame({"finding": texts}, index, dtype=object)
+
+    def _passed_findings(self) -> list[Finding]:
+        """Pass on the triangles' findings; those of one kind are counted once they are many."""
+        index, kinds = self.total.index, defaultdict(list)
+        for key, text in self.triangle_findings["finding"].items():
+            kinds[re.sub(r"[^a-zA-Z ]", "", text)[:24]].append((describe_key(index, key), text))
+        texts = []
+        for members in kinds.values():
+            if len(members) <= _LISTED:
+                texts += [f"For {name}: {text}" for name, text in members]
+                continue
+            name, text = members[0]
+            texts.append(f"For {name}, and {len(members) - 1:,} more in triangle_findings: {text}")
+        return [Finding(text) for text in texts]
+
+    def __getitem__(self, key: Any) -> ReserveResult:
+        at = position(self.book.index, key)
+        if cause := self._jobs[at].cause:
+            raise GlmactError(f"The fit failed for {describe_key(self.book.index, key)}. {cause}")
+        result: ReserveResult = self._jobs[at].model.fit()
+        return result
+
+    __iter__ = None  # or Python would look for many[0]
+
+    def _require_fits(self) -> None:
+        if self.total.empty:
+            raise GlmactError(self._failure_note())
+
+    @property
+    def reserves(self) -> pd.DataFrame:
+        """A row for each origin of each triangle in `total`."""
+        self._require_fits()
+        origins = [self._jobs[at].model.triangle.origins.tolist() for at in self._tables_at]
+        keys = self.total.index.repeat([len(labels) for labels in origins]).to_frame(index=False)
+        last = pd.Index([label for labels in origins for label in labels], name="origin")
+        index = pd.MultiIndex.from_arrays([*(part for _, part in keys.items()), last])
+        values = np.vstack([table[:-1] for table in self._tables_at.values()])
+        return pd.DataFrame(values, index, list(FIELDS))
+
+    def _draws(self) -> FloatArray:
+        self._require_fits()
+        if not self._simulated:
+            raise GlmactError("Nothing was simulated. Give fit_many draws=, such as 10_000.")
+        return np.array([self._jobs[at].draws for at in self._tables_at])
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """Simulated totals: a row a draw and a column a triangle, independent of each other."""
+        return pd.DataFrame(self._draws().T, columns=self.total.index)
+
+    def quantiles(self, levels: Any = _LEVELS) -> pd.DataFrame:
+        """Return quantiles of each triangle's simulated total."""
+        levels = check_probability("levels", levels).ravel()
+        values = np.quantile(self._draws(), levels, axis=1).T
+        return pd.DataFrame(values, self.total.index, [f"{100 * level:g}%" for level in levels])
+
+    def aggregate(
+        self, correlation: Any, by: str | Sequence[str] | None = None, *, levels: Any = None
+    ) -> pd.DataFrame:
+        """Add up the triangles, in groups and in a last row, "Total", under a given correlation.
+
+        Parameters
+        ----------
+        correlation : float, DataFrame or array
+            Between the prediction errors of the triangles' totals. One number for every pair; a
+            matrix of triangles, labelled by key or in the portfolio's order; or a matrix labelled
+            by one part of the key, such as the line, whose diagonal is then the correlation of
+            two different triangles in the same line.
+        by : str or list of str, optional
+            Parts of the key to give subtotals by.
+        levels : list of float, optional
+            Add these quantiles, from the draws joined by a normal copula with that correlation.
+
+        Returns
+        -------
+        DataFrame
+            The number of ``triangles``; ``latest``, ``reserve``, ``ultimate`` and ``se``; and the
+            errors if the triangles were independent, and if they were fully dependent.
+        """
+        table = self._aggregate(correlation, by, levels)
+        if len(self.failures):
+            warn(self._failure_note())
+        for text in self._valuation_notes():
+            warn(text)
+        return table
+
+    def _valuation_notes(self) -> list[str]:
+        """Say so if reserves that are added up stand at different dates."""
+        months = {}
+        for at, table in self._tables_at.items():
+            triangle = self._jobs[at].model.triangle
+            if triangle.timeline.start is not None and table[-1, 1]:
+                months[at] = triangle.timeline.valued_at(triangle.latest_diagonal)
+        last = max(months.values(), default=0)
+        early = [at for at, month in months.items() if month < last]
+        if not early:
+            return []
+        index = self.book.index
+        return [
+            f"The totals mix valuation dates: the latest is {month_end(last):%Y-%m-%d}, but the "
+            f"data stop earlier for {counted(len(early), 'triangle')}, such as "
+            f"({describe_key(index, index[early[0]])}) at {month_end(months[early[0]]):%Y-%m-%d}. "
+            "Add the rows that are absent, or cut all to one date with at()."
+        ]
+
+    def _aggregate(self, correlation: Any, by: Any, levels: Any = None) -> pd.DataFrame:
+        self._require_fits()
+        index, errors = self.total.index, self.total["se"].to_numpy()
+        amounts = self.total[list(FIELDS[:3])].to_numpy()
+        dependence = read_correlation(correlation, index, self.book.index)
+        if levels is not None:
+            levels = check_probability("levels", levels).ravel()
+            draws = dependence.couple(self._draws(), np.random.default_rng(self._seed))
+        rows = {}
+        for label, members in groups_of(index, by).items():
+            own = np.zeros(len(errors))
+            own[members] = errors[members]
+            sums = dict(zip(FIELDS[:3], amounts[members].sum(axis=0), strict=True))
+            row = {"triangles": len(members), **sums, "se": np.sqrt(dependence.variance(own))}
+            row |= {"se_independent": np.sqrt(own @ own), "se_dependent": own.sum()}
+            if levels is not None:
+                values = np.quantile(draws[members].sum(axis=0), levels)
+                row |= {f"{100 * p:g}%": value for p, value in zip(levels, values, strict=True)}
+            rows[label] = row
+        return by_group(rows, index, by)
+
+    @cached_property
+    def _method(self) -> tuple[str, dict[str, str]]:
+        """The title and conventions of the first triangle that was fitted."""
+        if self.total.empty:
+            return "no fit", {}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", GlmactWarning)  # they are listed already
+            result = self[self.total.index[0]]
+            conventions = result.conventions
+            if self._simulated and not result._error_gaps:
+                conventions["Simulation"] = result._sampler(None).description
+        first = describe_key(self.total.index, self.total.index[0])
+        return result._title(), {"Conventions shown": f"those of {first}", **conventions}
+
+    def _title(self) -> str:
+        return f"Portfolio: {self._method[0]}"
+
+    def _failure_note(self) -> str:
+        index, first = self.book.index, self._failed[0]
+        return (
+            f"{len(self._failed):,} of {counted(len(self.book), 'triangle')} failed; totals "
+            f"leave them out, and .failures lists them. For {describe_key(index, index[first])}: "
+            f"{self._jobs[first].cause}"
+        )
+
+    def _facts(self) -> dict[str, str]:
+        errors = self.total["se"].to_numpy()
+        found = {
+            "Triangles": f"{len(self.total):,} fitted and {len(self.failures):,} failed",
+            "Reserve": format_number(self.params.sum()),
+            "Prediction error": f"{format_number(np.sqrt(errors @ errors))} if the triangles are "
+            f"independent, and {format_number(errors.sum())} if fully dependent",
+        }
+        if lacking := int(np.isnan(errors).sum()):
+            found["Prediction error"] = f"not available for {counted(lacking, 'triangle')}"
+        if self._simulated:
+            found["Draws"] = f"{self._draws().shape[1]:,} for each triangle, with seed {self.seed}"
+        return found if len(errors) else {"Triangles": found["Triangles"]}
+
+    def _conventions(self) -> dict[str, str]:
+        return dict(self._method[1])
+
+    def _findings(self) -> list[Finding]:
+        found = [Finding(self._failure_note())] if len(self.failures) else []
+        found += [Finding(text) for text in self._valuation_notes()]
+        index, reserve = self.total.index, self.params
+        marked = {
+            "There are warnings": self.warnings.index.unique(),
+            "The reserve is negative": index[reserve < 0],
+            "The error exceeds a positive reserve": index[
+                (reserve > 0) & (self.total["se"] > reserve)
+            ],
+        }
+        for text, keys in marked.items():
+            if len(keys):
+                some = listing((f"({describe_key(index, key)})" for key in keys), 3)
+                found.append(Finding(f"{text} for {counted(len(keys), 'triangle')}: {some}."))
+        return found + self._passed_findings()
+
+    def _triangle_table(self) -> pd.DataFrame:
+        return self.total.join(self.quantiles()) if self._simulated else self.total
+
+    def _totals(self, correlation: Any) -> pd.DataFrame:
+        """Add up by the first part of the key; without a correlation, give only the two bounds."""
+        index = self.total.index
+        by = index.names[0] if index.nlevels > 1 else None
+        if correlation is None:
+            return self._aggregate(0.0, by).drop(columns="se")
+        return self._aggregate(correlation, by, _LEVELS if self._simulated else None)
+
+    def _amount_tables(self, correlation: Any) -> list[Table]:
+        if self.total.empty:
+            return []
+        amounts = number_format(1.0001 * self.total["latest"].abs().max())
+        sums, note = self._totals(correlation), "The error of a sum depends on the correlation."
+        if correlation is not None:
+            given = "the matrix given" if np.ndim(correlation) else f"{correlation:g}"
+            note = f"The correlation behind se and any quantiles is {given}."
+        return [
+            Table("Totals", sums, dict.fromkeys(sums.columns[1:], amounts), note, total=True),
+            Table("Reserves by triangle", self._triangle_table(), amounts),
+        ]
+
+    def _tables(self, correlation: Any = None) -> list[Table]:
+        problems = failure_tables(self.failures, self.warnings, brief=True)
+        return self._amount_tables(correlation) + problems
+
+    def _sections(self, correlation: Any = None) -> list[Section]:
+        problems = failure_tables(self.failures, self.warnings)
+        if self.total.empty:
+            return [Section("Failures", problems)]
+        totals, triangles = self._amount_tables(correlation)
+        origins = Table("Reserves by origin", self.reserves, triangles.formats)
+        if len(self.triangle_findings):
+            problems.append(Table("Findings by triangle", self.triangle_findings))
+        return [
+            Section("Portfolio", [totals, *self._charts().values(), *problems]),
+            Section("Detail", [triangles, origins]),
+        ]
+
+    def summary(self, correlation: Any = None) -> Summary:
+        """Return the totals, each triangle and the failures; see `aggregate` for the argument."""
+        return Summary(self._document([Section("", self._tables(correlation))]))
+
+    def report(self, path: str | PathLike[str], correlation: Any = None) -> Path:
+        """Write the summary, plots and reserves by origin as ``.html`` or ``.xlsx``."""
+        return write(self._document(self._sections(correlation)), path)
+
+    def _charts(self) -> dict[str, Chart]:
+        self._require_fits()
+        return {
+            "largest": Chart("Largest reserves, with one standard error", self._paint_largest),
+            "errors": Chart("Relative error against size", self._paint_errors),
+        }
+
+    def _paint_largest(self, ax: Any) -> None:
+        table = self.total.nlargest(15, "reserve")[::-1]
+        labels = [" ".join(map(str, key)) for key in table.index.to_frame().to_numpy()]
+        at = np.arange(len(table))
+        ax.barh(at, table["reserve"], xerr=table["se"], color="C5", error_kw={"linewidth": 1})
+        ax.set_yticks(at, labels)
+        amount_axis(ax.xaxis)
+        ax.set(xlabel="Reserve")
+
+    def _paint_errors(self, ax: Any) -> None:
+        from matplotlib.ticker import LogLocator
+
+        table = self.total[(self.params > 0) & (self.total["se"] > 0)]
+        points(ax, table["reserve"], table["se"] / table["reserve"])
+        if len(table):
+            ax.set(xscale="log", yscale="log")
+            for axis in (ax.xaxis, ax.yaxis):
+                axis.set_major_locator(LogLocator(subs=(1, 3) if axis is ax.yaxis else (1,)))
+                axis.set_minor_formatter("")
+                amount_axis(axis)
+        ax.set(xlabel="Reserve, where positive", ylabel="Standard error over reserve")

@@ -1,0 +1,1 @@
+"""MBBEFD exposure curves, and exposure rating."""

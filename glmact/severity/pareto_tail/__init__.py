@@ -1,0 +1,1 @@
+"""The generalised Pareto tail above a threshold, and what is priced from it."""

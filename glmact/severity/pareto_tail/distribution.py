@@ -1,0 +1,149 @@
+"""The whole loss distribution: the observed losses up to a threshold, and a fitted tail."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from glmact.core.errors import check_count
+from glmact.core.types import FloatArray
+from glmact.severity.checks import amount, as_numbers, check_layer, uniforms, unwrap
+from glmact.severity.pareto_tail.gpd import TailLaw
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LossDistribution:
+    """An empirical body spliced to a fitted tail, in the manner of a frozen scipy.stats law.
+
+    The body is discrete, so there is no density. A moment that does not exist is ``inf``.
+
+    Attributes
+    ----------
+    body : array
+        The losses at or below the threshold, in ascending order and equally likely.
+    probability : float
+        The chance that a loss exceeds the threshold.
+    tail : object
+        The law of a loss that does.
+    before_limits : bool
+        Whether the fitted losses had policy limits, which this law ignores.
+    """
+
+    body: FloatArray
+    probability: float
+    tail: TailLaw
+    before_limits: bool = False
+
+    @property
+    def threshold(self) -> float:
+        """Where the tail starts."""
+        return self.tail.threshold
+
+    @property
+    def _atom(self) -> float:
+        return (1 - self.probability) / max(len(self.body), 1)
+
+    @cached_property
+    def _running_total(self) -> FloatArray:
+        return np.asarray(np.r_[0.0, np.cumsum(self.body)])
+
+    def sf(self, x: Any) -> Any:
+        """Return the chance that a loss exceeds ``x``."""
+        x = as_numbers("x", x)
+        above = len(self.body) - np.searchsorted(self.body, x, side="right")
+        chance = self._atom * above + self.probability * np.exp(-self.tail.hazard(x))
+        return unwrap(np.minimum(chance, 1.0))
+
+    def cdf(self, x: Any) -> Any:
+        """Return the chance that a loss is at most ``x``."""
+        x = as_numbers("x", x)
+        below = np.searchsorted(self.body, x, side="right")
+        chance = self._atom * below - self.probability * np.expm1(-self.tail.hazard(x))
+        return unwrap(np.minimum(chance, 1.0))
+
+    def isf(self, q: Any) -> Any:
+        """Return the least loss that is exceeded with chance at most ``q``."""
+        q = as_numbers("q", q, 0, 1)
+        with np.errstate(divide="ignore"):
+            loss = self.tail.loss_at(np.maximum(np.log(self.probability) - np.log(q), 0.0))
+        if self._atom > 0:
+            # The allowance keeps a level that falls on a step from rounding up to the next.
+            rank = np.ceil((1 - q - 1e-15) / self._atom - 1e-9)
+            inside = self.body[np.clip(rank - 1, 0, len(self.body) - 1).astype(int)]
+            loss = np.where(rank <= len(self.body), inside, loss)
+        return unwrap(loss)
+
+    def ppf(self, q: Any) -> Any:
+        """Return the least loss at which `cdf` reaches ``q``."""
+        return self.isf(1 - as_numbers("q", q, 0, 1))
+
+    def support(self) -> tuple[float, float]:
+        """Return the least and the greatest possible loss."""
+        return self.isf(1.0), self.isf(0.0)
+
+    def rvs(self, size: Any = None, random_state: Any = None, *, seed: Any = None) -> Any:
+        """Draw losses; ``random_state`` is scipy's name for ``seed``."""
+        return self.isf(uniforms(size, random_state, seed))
+
+    def moment(self, order: int) -> float:
+        """Return a raw moment."""
+        order = check_count("order", order, 0, 12)
+        body = self._atom * float(np.sum(self.body**order))
+        return body + self.probability * self.tail.moment(order)
+
+    def mean(self) -> float:
+        """Return the mean loss."""
+        return self.moment(1)
+
+    def var(self) -> float:
+        """Return the variance."""
+        square = self.moment(2)
+        return square - self.mean() ** 2 if np.isfinite(square) else np.inf
+
+    def std(self) -> float:
+        """Return the standard deviation."""
+        return float(np.sqrt(self.var()))
+
+    def median(self) -> float:
+        """Return the median."""
+        return float(self.ppf(0.5))
+
+    def limited_mean(self, limit: Any) -> Any:
+        """Return the limited expected value, E[min(loss, limit)]."""
+        limit = as_numbers("limit", limit, 0)
+        inside = np.minimum(limit, self.threshold)
+        below = np.searchsorted(self.body, inside, side="right")
+        body = self._running_total[below] + inside * (len(self.body) - below)
+        tail = inside + self.tail.layer_mean(self.threshold, limit - inside)
+        return unwrap(self._atom * body + self.probability * tail)
+
+    def layer_moments(self, attachment: float, limit: float) -> tuple[float, float]:
+        """Return the mean and mean square of min(max(loss - attachment, 0), limit)."""
+        attachment, limit = check_layer(attachment, limit)
+        start = max(attachment, self.threshold)
+        certain = min(start - attachment, limit)  # paid on every loss in the tail
+        mean = float(self.tail.layer_mean(start, limit - certain))
+        square = self.tail.layer_square(start, limit - certain)
+        if not certain:
+            return self.probability * mean, self.probability * square
+        paid = np.clip(self.body - attachment, 0.0, limit)
+        return (
+            self._atom * float(paid.sum()) + self.probability * (certain + mean),
+            self._atom * float(paid @ paid)
+            + self.probability * (certain**2 + 2 * certain * mean + square),
+        )
+
+    @property
+    def label(self) -> str:
+        """The law in words, for a report."""
+        text = f"{self.tail} above {amount(self.threshold)}"
+        if len(self.body):
+            text = (
+                f"{self.probability:.2%} of losses are {text}; the rest are like the "
+                f"{len(self.body):,} observed up to there"
+            )
+        return text + "; before policy limits" * self.before_limits
+
+    def __repr__(self) -> str:
+        return f"<LossDistribution: {self.label}>"

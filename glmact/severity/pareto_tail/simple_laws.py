@@ -1,0 +1,232 @@
+"""Simpler laws above a threshold, to set beside the generalised Pareto."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glmact.core.errors import ConvergenceError, check_number, warn
+from glmact.core.likelihood import climb, peak_covariance
+from glmact.core.types import FloatArray
+from glmact.report import Chart, Finding, Table
+from glmact.severity.pareto_tail import plots
+from glmact.severity.pareto_tail.distribution import LossDistribution
+from glmact.severity.pareto_tail.gpd import GeneralisedPareto, TailLaw
+from glmact.severity.pareto_tail.pricing import TailPricing, no_years
+from glmact.severity.pareto_tail.sample import LossSample, ThresholdModel
+from glmact.severity.results import LikelihoodResults, quantile_table
+
+_PARETO_LIMIT = (
+    "The losses are at least as heavy-tailed as a Pareto, which the lognormal reaches only as its "
+    "mu falls without end. Use SimplePareto or ParetoTail."
+)
+
+
+@dataclass(frozen=True)
+class LognormalAbove:
+    """The `TailLaw` of a lognormal loss that exceeds a threshold."""
+
+    threshold: float
+    mu: float
+    sigma: float
+
+    def __str__(self) -> str:
+        return f"lognormal (mu {self.mu:.5g}, sigma {self.sigma:.4g})"
+
+    def _score(self, loss: Any) -> FloatArray:
+        return np.asarray((np.log(np.maximum(loss, self.threshold)) - self.mu) / self.sigma)
+
+    @property
+    def _log_reach(self) -> float:
+        return float(special.log_ndtr(-self._score(self.threshold)))
+
+    def hazard(self, loss: Any) -> FloatArray:
+        return np.asarray(self._log_reach - special.log_ndtr(-self._score(loss)))
+
+    def loss_at(self, hazard: Any) -> FloatArray:
+        loss = np.exp(self.mu - self.sigma * special.ndtri_exp(self._log_reach - hazard))
+        return np.asarray(np.maximum(loss, self.threshold))
+
+    def _partial(self, order: int, start: Any, end: Any) -> FloatArray:
+        """Return E[loss ** order; start < loss <= end], from whichever normal tail is smaller."""
+        low, high = (self._score(loss) - order * self.sigma for loss in (start, end))
+        near = special.log_ndtr(np.where(low > 0, -low, high))
+        far = special.log_ndtr(np.where(low > 0, -high, low))
+        size = order * self.mu + (order * self.sigma) ** 2 / 2 - self._log_reach
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(size + near) * -np.expm1(far - near))
+
+    def _exhausted(self, attachment: Any, limit: Any, order: int) -> FloatArray:
+        width = np.where(np.isfinite(limit), limit, 0.0)
+        return np.asarray(width**order * np.exp(-self.hazard(attachment + limit)))
+
+    def layer_mean(self, attachment: Any, limit: Any) -> FloatArray:
+        chance, first = (self._partial(k, attachment, attachment + limit) for k in range(2))
+        return np.asarray(first - attachment * chance + self._exhausted(attachment, limit, 1))
+
+    def layer_square(self, attachment: float, limit: float) -> float:
+        chance, first, second = (self._partial(k, attachment, attachment + limit) for k in range(3))
+        inside = second - 2 * attachment * first + attachment**2 * chance
+        return float(inside + self._exhausted(attachment, limit, 2))
+
+    def moment(self, order: int) -> float:
+        return float(self._partial(order, self.threshold, np.inf))
+
+
+class SimplePareto(ThresholdModel):
+    """Fit the Pareto law with survival function (threshold / loss) ** alpha.
+
+    The arguments are those of `ParetoTail`, without terms in the formula.
+
+    Examples
+    --------
+    >>> import glmact as ga
+    >>> fires = ga.datasets.load("danish_fire").query("loss > 1")
+    >>> round(ga.SimplePareto("loss ~ 1", fires, threshold=1).fit().quantile(0.999))
+    236
+    """
+
+    def fit(self) -> "ComparisonResults":
+        """Estimate ``alpha`` by maximum likelihood."""
+        return _announced(fit_pareto(self, self.sample))
+
+
+class TruncatedLognormal(ThresholdModel):
+    """Fit a lognormal law, truncated at a threshold, to the losses above it.
+
+    The arguments are those of `ParetoTail`, without terms in the formula.
+
+    Examples
+    --------
+    >>> import glmact as ga
+    >>> fires = ga.datasets.load("danish_fire").query("loss > 1")
+    >>> round(ga.TruncatedLognormal("loss ~ 1", fires, threshold=1).fit().quantile(0.999))
+    81
+    """
+
+    def fit(self) -> "ComparisonResults":
+        """Estimate ``mu`` and ``sigma`` of the log loss by maximum likelihood."""
+        return _announced(fit_lognormal(self, self.sample))
+
+
+def _announced(result: "ComparisonResults") -> "ComparisonResults":
+    for text in result._alarms():
+        warn(text)
+    return result
+
+
+def _log_excesses(sample: LossSample) -> tuple[FloatArray, FloatArray]:
+    sample.check()
+    check_number("threshold", sample.threshold, 0)
+    logs, seen = np.log(sample.losses / sample.threshold), sample.observed
+    return logs[sample.above & seen], logs[sample.above & ~seen]
+
+
+def fit_pareto(model: Any, sample: LossSample) -> "ComparisonResults":
+    """Return the Pareto fit, whose estimate is explicit."""
+    seen, capped = _log_excesses(sample)
+    alpha = float(len(seen) / (seen.sum() + capped.sum()))
+    law = GeneralisedPareto(sample.threshold, sample.threshold / alpha, 1 / alpha)
+    llf = len(seen) * (np.log(alpha / sample.threshold) - 1) - seen.sum()
+    covariance = np.array([[alpha**2 / len(seen)]])
+    return ComparisonResults(model, sample, "Pareto", law, {"alpha": alpha}, covariance, llf)
+
+
+def fit_lognormal(model: Any, sample: LossSample) -> "ComparisonResults":
+    """Return the truncated lognormal fit."""
+    seen, capped = _log_excesses(sample)
+    count, centre, spread = len(seen), seen.mean(), seen.std()
+    mean = (seen.sum() + capped.sum()) / count
+    # The score at the Pareto limit, in the direction of a lognormal.
+    if seen @ seen + capped @ capped + 2 * mean * capped.sum() >= 2 * mean**2 * count:
+        raise ConvergenceError(_PARETO_LIMIT)
+
+    def loglik(point: FloatArray) -> float:
+        shift, sigma = point[0], spread * np.exp(point[1])  # shift: the mean log's normal score
+        density = -count * (np.log(sigma) + (shift**2 + (spread / sigma) ** 2) / 2)
+        beyond = special.log_ndtr((centre - capped) / sigma - shift).sum()
+        return float(density + beyond - sample.count * special.log_ndtr(centre / sigma - shift))
+
+    point = climb(loglik, [[0, 0], [1, 0.5], [3, 1.2]])
+    inner, sigma = peak_covariance(loglik, point, _PARETO_LIMIT), float(spread * np.exp(point[1]))
+    mu = float(np.log(sample.threshold) + centre - point[0] * sigma)
+    jacobian = sigma * np.array([[-1, -point[0]], [0, 1]])
+    llf = loglik(point) - count * (np.log(2 * np.pi) / 2 + centre + np.log(sample.threshold))
+    law, params = LognormalAbove(sample.threshold, mu, sigma), {"mu": mu, "sigma": sigma}
+    covariance = jacobian @ inner @ jacobian.T
+    return ComparisonResults(model, sample, "Truncated lognormal", law, params, covariance, llf)
+
+
+class ComparisonResults(LikelihoodResults, TailPricing):
+    """A Pareto or truncated lognormal tail, priced as `ParetoTailResults` is.
+
+    Its ``aic`` can be compared with that of a `ParetoTail` at the same threshold.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        sample: LossSample,
+        name: str,
+        law: TailLaw,
+        params: dict[str, float],
+        covariance: FloatArray,
+        llf: float,
+    ) -> None:
+        super().__init__(model, pd.Series(params), covariance)
+        self._sample, self._name, self._law, self._llf = sample, name, law, float(llf)
+        self.nobs, self.threshold = sample.count, sample.threshold
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood of the exceedances."""
+        return self._llf
+
+    def distribution(self) -> LossDistribution:
+        """Return the law of a loss: the observed ones up to the threshold, then the fitted tail."""
+        sample = self._sample
+        return LossDistribution(sample.body, sample.probability, self._law, sample.limited)
+
+    @property
+    def frequency(self) -> float:
+        """The expected number of losses above the threshold in a year."""
+        if self._sample.years is None:
+            raise no_years()
+        return self._sample.probability * len(self._sample.losses) / self._sample.years
+
+    def _title(self) -> str:
+        return f"{self._name} tail: {self.model.formula}"
+
+    def _facts(self) -> dict[str, str]:
+        return self._sample.facts() | self._likelihood_facts()
+
+    def _conventions(self) -> dict[str, str]:
+        return {
+            "Method": "maximum likelihood, with any loss at its policy limit censored",
+            "Tail": "losses strictly above the threshold; below it, the observed losses",
+        }
+
+    @property
+    def _hazards(self) -> FloatArray:
+        return self._law.hazard(self._sample.losses[self._sample.above])
+
+    def _alarms(self) -> list[str]:
+        infinite = self.params.get("alpha", np.inf) <= 1
+        alarms = ["alpha is 1 or less, so the fitted mean is infinite."] * int(infinite)
+        return alarms + self._sample.gap(self._hazards)
+
+    def _findings(self) -> list[Finding]:
+        notes = self.model.frame.notes + self._alarms()
+        return [*map(Finding, notes), *self._sample.findings(self._hazards)]
+
+    def _tables(self) -> list[Table]:
+        return [self._parameter_table(), quantile_table(self, self._sample.years is not None)]
+
+    def _charts(self) -> dict[str, Chart]:
+        sample = self._sample
+        return {
+            "tail": plots.tail_chart(sample, {self._name: self.distribution()}),
+            "qq": plots.residual_qq_chart(self._hazards, sample.observed[sample.above]),
+        }

@@ -1,0 +1,244 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, optimize, special, stats
+
+import glmact as ga
+from glmact.reserving.methods.dynamic.posterior import noise_variances
+
+STILL = {"level": 1e-6, "speed": 1e-6, "drift": 1e-6, "calendar": 1e-6}
+
+
+@pytest.fixture(scope="module")
+def paid():
+    return ga.datasets.load_triangle("schedule_p", line="comauto", company=353)
+
+
+@pytest.fixture(scope="module")
+def result(paid):
+    return ga.DynamicReserve(paid).fit()
+
+
+def simulated(trend=0.0, noise=0.0, origins=10, steps=1, **options):
+    """Return a triangle whose claims are paid on a Weibull clock, and its true reserve."""
+    row, col = np.indices((origins, origins * steps))
+    ages = (col + 1) / steps * np.exp(trend * row)
+    premium = 1000 * 1.05 ** np.arange(origins)
+    amounts = np.diff(1 - np.exp(-((ages / 3) ** 1.3)), prepend=0) * 0.7 * premium[:, None]
+    amounts *= 1 + noise * np.random.default_rng(0).standard_normal(amounts.shape)
+    known = steps * row + col < origins * steps
+    values = np.where(known, amounts, np.nan)
+    triangle = ga.Triangle.from_wide(values, cumulative=False, exposure=premium, **options)
+    return triangle, amounts[~known].sum()
+
+
+def test_ranges_hold_on_schedule_p():
+    table = ga.datasets.load("schedule_p")
+    squares = ga.Portfolio.from_long(
+        table, ["line", "company"], value="paid", cumulative=True, exposure="premium"
+    )
+    rows = []
+    for _, square in squares.items():
+        fitted = ga.DynamicReserve(square.at(1997)).fit()
+        latest, reserve, error = fitted.total[["latest", "reserve", "se"]]
+        outcome, premium = square.latest.sum() - latest, square.exposure.sum()
+        x = np.linspace(0, 6 * error + abs(outcome - reserve), 101)
+        squared = fitted.cdf(outcome - x) ** 2 + (1 - fitted.cdf(outcome + x)) ** 2
+        crps = integrate.simpson(squared, x=x)
+        rows.append((fitted.cdf(outcome), crps / premium, abs(reserve - outcome) / premium))
+    percentiles, crps, errors = np.array(rows).T
+    assert stats.kstest(percentiles, "uniform").statistic < 0.096
+    assert all(stats.kstest(line, "uniform").statistic < 0.192 for line in np.split(percentiles, 4))
+    assert 0.86 <= np.mean(np.abs(percentiles - 0.5) <= 0.45) <= 0.94
+    assert crps.mean() < 0.034 and errors.mean() < 0.043  # Mack's figures
+
+
+def test_without_random_effects_it_is_the_additive_method(paid):
+    increments, premium = paid.incremental, paid.exposure
+    ratios = increments.sum() / (premium @ increments.notna().astype(float))
+    expected = (np.outer(premium, ratios) * increments.isna()).sum(axis=1)
+    fitted = ga.DynamicReserve(paid, prior=ga.DynamicPrior(**STILL)).fit()
+    np.testing.assert_allclose(fitted.reserves["reserve"], expected, rtol=1e-5, atol=1e-6)
+
+
+def test_a_regular_triangle_is_continued_exactly():
+    triangle, truth = simulated()
+    for one in (triangle, triangle.with_exposure(None)):
+        assert ga.DynamicReserve(one).fit().total["reserve"] == pytest.approx(truth, rel=2e-3)
+
+
+@pytest.mark.parametrize(("trend", "way"), [(0.03, "faster"), (-0.03, "slower")])
+def test_it_follows_a_change_of_speed_in_either_direction(trend, way):
+    triangle, truth = simulated(trend, noise=0.02)
+    fitted, ladder = ga.DynamicReserve(triangle).fit(), ga.ChainLadder(triangle).fit()
+    assert abs(fitted.total["reserve"] - truth) < abs(ladder.total["reserve"] - truth) / 2
+    assert fitted.speed_trend["estimate"] == pytest.approx(trend, abs=0.01)
+    assert any(way in finding.text for finding in fitted.findings)
+
+
+def kriging(model, point):
+    """Return the restricted likelihood and the total's moments from the cells' covariance."""
+    design, theta = model.design, model.theta(point)
+    future, fixed = design.cells.future, design.blocks == 0
+    volume, scales = design.volume[np.nonzero(future)[0]], np.exp(theta[design.blocks[~fixed] - 1])
+    x, z = model.matrix[:, fixed], model.matrix[:, ~fixed] * scales
+    total = volume @ design.matrix(future)
+    x0, z0 = total[fixed], total[~fixed] * scales
+    covariance = z @ z.T + np.diag(noise_variances(theta, *model.terms))
+    inverse = np.linalg.inv(covariance)
+    information = x.T @ inverse @ x
+    beta = np.linalg.solve(information, x.T @ inverse @ model.response)
+    residual, link = model.response - x @ beta, z @ z0
+    logs = np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(information)[1]
+    gap = x0 - x.T @ inverse @ link
+    mean = x0 @ beta + link @ inverse @ residual + volume @ design.offset[future]
+    variance = z0 @ z0 - link @ inverse @ link + gap @ np.linalg.solve(information, gap)
+    variance += volume**2 @ noise_variances(theta, *design.noise_terms(future))
+    return -(logs + residual @ inverse @ residual) / 2, mean, variance
+
+
+def test_the_quadrature_matches_brute_force_from_the_prior(result):
+    model = result._predictive.model
+    points = np.random.default_rng(0).standard_normal((3000, 6))
+    points[:, 4] = 0.3 * points[:, 4] + result._mode[4]  # the noise is known well
+    evidence, mean, variance = np.array([kriging(model, point) for point in points]).T
+    correction = (((points[:, 4] - result._mode[4]) / 0.3) ** 2 - points[:, 4] ** 2) / 2
+    weights = special.softmax(evidence + correction)
+    reserve = weights @ mean
+    assert result.total["reserve"] == pytest.approx(reserve, rel=0.005)
+    error = np.sqrt(weights @ (variance + (mean - reserve) ** 2))
+    assert result.total["se"] == pytest.approx(error, rel=0.02)
+    assert model.given(points[0]).evidence == pytest.approx(evidence[0])
+    slope = optimize.approx_fprime(points[0], lambda x: x @ x / 2 - kriging(model, x)[0], 1e-6)
+    np.testing.assert_allclose(model.objective(points[0])[1], slope, atol=1e-3)
+
+
+def test_draws_agree_with_the_tables_and_the_quantiles(result):
+    draws = result.simulate(100_000, seed=1)
+    for sample, table in (
+        (draws.by_origin, result.reserves),
+        (draws.by_calendar, result.by_calendar),
+    ):
+        assert np.all(np.abs(sample.mean() - table["reserve"]) <= 4 * table["se"] / np.sqrt(1e5))
+        np.testing.assert_allclose(sample.std(), table["se"], rtol=0.015)
+    assert draws.std() == pytest.approx(result.total["se"], rel=0.015)
+    for level in (0.01, 0.5, 0.995):
+        assert abs(draws.quantile(level) - result.quantile(level)) < 4 * draws.mc_error(level)
+        assert result.cdf(result.quantile(level)) == pytest.approx(level)
+    assert np.hypot.reduce(result.sources["se"]) == pytest.approx(result.total["se"])
+
+
+def test_units_of_claims_and_of_exposure_do_not_matter(paid, result):
+    scaled = ga.Triangle.from_wide(
+        1e9 * paid.cumulative, cumulative=True, exposure=paid.exposure / 7
+    )
+    np.testing.assert_allclose(ga.DynamicReserve(scaled).fit().total, 1e9 * result.total, rtol=1e-5)
+
+
+def test_premium_gives_a_reserve_to_an_origin_with_no_claims_yet():
+    triangle, _ = simulated(noise=0.1)
+    values = triangle.incremental
+    values.iloc[:, 0] = 0.0
+    late = ga.Triangle.from_wide(values, cumulative=False, exposure=triangle.exposure)
+    reserve = ga.DynamicReserve(late).fit().reserves["reserve"].iloc[-1]
+    share = np.exp(-((1 / 3) ** 1.3)) - np.exp(-((10 / 3) ** 1.3))
+    assert reserve == pytest.approx(0.7 * share * triangle.exposure.iloc[-1], rel=0.1)
+
+
+def test_falling_incurred_claims_give_a_negative_reserve():
+    row, col = np.indices((8, 8))
+    amounts = 100 * (1 + 0.5**col) + np.random.default_rng(0).normal(0, 0.3, row.shape)
+    triangle = ga.Triangle.from_wide(np.where(row + col < 8, amounts, np.nan), cumulative=True)
+    truth = amounts[:, -1].sum() - triangle.latest.sum()
+    assert ga.DynamicReserve(triangle).fit().total["reserve"] == pytest.approx(truth, rel=0.05)
+
+
+def test_quarterly_development_agrees_with_the_truth():
+    triangle, truth = simulated(noise=0.1, origins=6, steps=4)
+    fitted = ga.DynamicReserve(triangle).fit()
+    assert triangle.timeline.steps == 4
+    assert fitted.total["reserve"] == pytest.approx(truth, rel=0.05)
+
+
+def test_origins_without_business_or_with_bad_premium(paid):
+    values, premium = paid.cumulative, paid.exposure
+    values.loc[1997, 1], premium[1997] = 0.0, 0.0
+    closed = ga.DynamicReserve(
+        ga.Triangle.from_wide(values, cumulative=True, exposure=premium)
+    ).fit()
+    assert closed.uses_exposure and closed.reserves.loc[1997, ["reserve", "se"]].tolist() == [0, 0]
+    assert closed.by_calendar["se"].iloc[-1] == 0 < closed.by_calendar["se"].iloc[-2]
+    assert not closed.simulate(50, seed=0).by_origin[1997].any()
+    with pytest.warns(ga.GlmactWarning, match="not positive for origin 1997"):
+        ignored = ga.DynamicReserve(paid.with_exposure(premium)).fit()
+    pd.testing.assert_series_equal(
+        ignored.total, ga.DynamicReserve(paid.with_exposure(None)).fit().total
+    )
+
+
+def test_a_full_square_has_nothing_outstanding():
+    square = ga.Triangle.from_wide([[5, 8, 9], [6, 9, 11], [4, 8, 9]], cumulative=True)
+    fitted = ga.DynamicReserve(square).fit()
+    assert (fitted.total["se"], fitted.quantile(0.99), fitted.cdf(1)) == (0, 0, 1)
+    assert not fitted.simulate(10, seed=0).total.any()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda wide: ga.DynamicReserve(wide([[1, 2, 3]])).fit(), "at least two"),
+        (lambda wide: ga.DynamicReserve(wide(np.ones((130, 130)).cumsum(1))), "to_grain"),
+        (lambda wide: ga.DynamicReserve(wide([[1, 2], [1]]), prior="paid"), "DynamicPrior"),
+        (lambda wide: ga.DynamicPrior(calendar=-1), "calendar"),
+        (lambda wide: ga.DynamicReserve(wide([[1, 2], [1]])).fit().cdf("x"), "numbers"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises(ga.GlmactError, match=message):
+        call(lambda rows: ga.Triangle.from_wide(rows, cumulative=True))
+
+
+def test_the_result_pickles_reports_and_refits(result, tmp_path):
+    restored = pickle.loads(pickle.dumps(result))
+    np.testing.assert_array_equal(restored.simulate(50, 2).total, result.simulate(50, 2).total)
+    page = restored.report(tmp_path / "review.html").read_text("utf-8")
+    assert "Sources of uncertainty" in page and "1988 to 1997" in page
+    assert restored.backtest(draws=200).total["cells"] == 8
+
+
+@pytest.mark.parametrize(
+    "volume",
+    [
+        1000 * 1.5 ** np.arange(10),
+        [20, 60, 200, 500, 1000, 2000, 3500, 5000, 7000, 9000],
+        0.6 ** np.arange(10),
+    ],
+)
+def test_a_book_that_grows_or_shrinks_without_noise_is_continued(volume):
+    amounts = np.outer(volume, [0.1, 0.25, 0.2, 0.15, 0.1, 0.08, 0.05, 0.04, 0.02, 0.01])
+    past = np.add.outer(range(10), range(10)) < 10
+    triangle = ga.Triangle.from_wide(np.where(past, amounts, np.nan), cumulative=False)
+    reserve = ga.DynamicReserve(triangle).fit().total["reserve"]
+    assert reserve == pytest.approx(amounts[~past].sum(), rel=0.005)
+
+
+@pytest.mark.parametrize(("grain", "dev_grain"), ["YY", "YQ", "YM", "QQ"])
+def test_the_reserve_of_slow_lumpy_claims_holds_at_every_grain(grain, dev_grain):
+    rng = np.random.default_rng(1)
+    accident = pd.Timestamp("2008-01-01") + pd.to_timedelta(rng.integers(0, 1826, 3000), "D")
+    paid = accident + pd.to_timedelta((1100 * rng.weibull(6, 3000)).astype(int), "D")
+    claims = pd.DataFrame({"accident": accident, "paid": paid, "amount": rng.gamma(2, 1, 3000)})
+    options = {"valuation": "2012-12-31", "grain": grain, "dev_grain": dev_grain}
+    triangle = ga.Triangle.from_claims(claims, "accident", "paid", "amount", **options)
+    outcome = claims.loc[paid > "2012-12-31", "amount"].sum()
+    assert ga.DynamicReserve(triangle).fit().total["reserve"] == pytest.approx(outcome, rel=0.3)
+
+
+@pytest.mark.parametrize(("grain", "dev_grain"), ["YM", "QQ"])
+def test_home_claims_hold_at_fine_grains(external, grain, dev_grain):
+    claims = pd.read_csv(external("prism_claims.csv.gz")).query("line == 'Home'")
+    options = {"valuation": "2012-12-31", "grain": grain, "dev_grain": dev_grain}
+    triangle = ga.Triangle.from_claims(claims, "accident_date", "payment_date", "paid", **options)
+    assert ga.DynamicReserve(triangle).fit().total["reserve"] == pytest.approx(363e6, rel=0.3)
