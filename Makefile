@@ -25,6 +25,7 @@ lint: .venv/.extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 docs: .venv/.extra-docs
 	$(BIN)/mkdocs build --strict

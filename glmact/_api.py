@@ -13,17 +13,25 @@ from glmact import (
 )
 from glmact._version import __version__
 from glmact.core.errors import ConvergenceError, GlmactError, GlmactWarning, UndefinedError
+from glmact.core.inference import ModelResults
+from glmact.core.results import Result
 from glmact.credibility import *
 from glmact.graduation import *
 from glmact.io import *
 from glmact.regression import *
+from glmact.report import Chart, Finding, Table
 from glmact.reserving import *
 from glmact.severity import *
 
 __all__ = [
+    "Chart",
     "ConvergenceError",
+    "Finding",
     "GlmactError",
     "GlmactWarning",
+    "ModelResults",
+    "Result",
+    "Table",
     "UndefinedError",
     "__version__",
     "aggregate",

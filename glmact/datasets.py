@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_choice, suggestion
+from glmact.core.checks import check_choice
+from glmact.core.errors import GlmactError, suggestion
 from glmact.reserving.triangle import Triangle
 
 __all__ = ["catalog", "load", "load_triangle", "path"]

@@ -1,7 +1,10 @@
 """What the manual promises of every estimator and result, whatever the subject."""
 
+import inspect
+import io
 import pickle
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -9,12 +12,13 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.iolib.summary2 import summary_col
 
 import glmact as ga
 from glmact import aggregate
 from glmact.core.results import Result
 from glmact.datasets import load, load_triangle
-from glmact.families import Poisson
+from glmact.families import Gamma, Poisson, links
 
 CROSS = "incremental ~ C(origin) + C(dev)"
 PAID, INCURRED = (
@@ -37,6 +41,18 @@ FROM_TABLES = {
         STATES,
         "state",
         lambda d, n: ga.HGLM(f"ratio ~ quarter + (1 | Q({n!r}))", d, weights="weight").fit(),
+    ),
+    "HGLM by moments": (
+        STATES,
+        "state",
+        lambda d, n: ga.HGLM(f"ratio ~ (1 | Q({n!r}))", d, Gamma(links.Log())).fit(),
+    ),
+    "Hachemeister": (
+        STATES,
+        "state",
+        lambda d, n: ga.Credibility(
+            f"ratio ~ quarter + (quarter | Q({n!r}))", d, weights="weight"
+        ).fit(),
     ),
     "Credibility": (
         STATES,
@@ -203,3 +219,96 @@ def test_any_frame_in_any_order_gives_the_same_fit(name):
         found = np.ravel(fit(data, odd).params)
         assert_allclose(np.sort(found), np.sort(expected), rtol=1e-6, err_msg=kind)
         assert data.equals(convert(shuffled)), kind
+
+
+def exercise(result):
+    """Read every public attribute, and call every method that needs no argument."""
+    last = [name for name in ("remove_data",) if hasattr(result, name)]
+    names = [name for name in dir(result) if name[0] != "_" and name not in last]
+    for name in names:
+        with suppress(ga.UndefinedError):
+            value = getattr(result, name)
+            if inspect.ismethod(value):
+                parameters = inspect.signature(value).parameters
+                needed = [p for p in parameters.values() if p.default is p.empty]
+                if not any(
+                    p.kind <= p.POSITIONAL_OR_KEYWORD or p.kind == p.KEYWORD_ONLY for p in needed
+                ):
+                    value(**({"draws": 20} if "draws" in parameters else {}))
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_every_public_attribute_works_or_is_undefined(name):
+    result = RESULTS[name]()
+    exercise(result)
+    text = result.summary().as_text()
+    assert r"\begin{tabular}" in result.summary(alpha=0.1).as_latex()
+    assert result.title() in result.summary2().as_text()
+    result.remove_data()
+    exercise(result)
+    assert pickle.loads(pickle.dumps(result)).summary().as_text() == text
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_statsmodels_tools_take_every_result_with_a_covariance(name):
+    result = RESULTS[name]()
+    if not isinstance(result, ga.ModelResults):
+        assert not hasattr(result, "f_test")
+        return
+    first = np.eye(len(result.params))[:1]
+    assert float(result.f_test(first).pvalue) == pytest.approx(result.pvalues.iloc[0], abs=0.05)
+    assert result.model.exog_names == [str(label) for label in result.params.index]
+    assert f"{result.params.iloc[0]:.4f}" in summary_col([result, result]).as_text()
+    assert repr(result.model).startswith(f"{type(result.model).__name__}(")
+
+
+@pytest.mark.parametrize("name", FROM_TABLES)
+def test_a_saved_result_holds_no_other_column_and_if_asked_no_row(name):
+    table, column, fit = FROM_TABLES[name]
+    table = table.assign(customer="Simulated Customer").set_axis(np.arange(len(table)) + 7_654_321)
+    result = fit(table, column)
+    whole, bare = io.BytesIO(), io.BytesIO()
+    result.save(whole)
+    result.save(bare, remove_data=True)
+    assert b"Simulated Customer" not in whole.getvalue()
+    assert np.int64(7_654_322).tobytes() not in bare.getvalue()
+    loaded = ga.Result.load(io.BytesIO(bare.getvalue()))
+    assert type(loaded).__name__ == type(result).__name__ and loaded.params.equals(result.params)
+    if (
+        "exog" in inspect.signature(getattr(result, "predict", print)).parameters
+        and name != "ParetoTail"
+    ):
+        assert_allclose(loaded.predict(exog=table[:3]), result.predict(table[:3]))
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda d: ga.GLM("y ~ x + C(g)", d, Poisson(), weights="w").fit(),
+        lambda d: ga.HGLM("y ~ x + (1 | g)", d, Poisson(), exposure="w").fit(),
+        lambda d: ga.HGLM("w ~ x + (1 | g)", d, Gamma(links.Log())).fit(),
+        lambda d: ga.Credibility("y ~ (1 | g)", d, weights="w").fit(),
+        lambda d: ga.BonusMalus("y ~ x", d, policy="g").fit(),
+        lambda d: ga.Graduation("y ~ age", d, exposure="w").fit(),
+        lambda d: ga.Whittaker("y ~ age", d, exposure="w").fit(),
+        lambda d: ga.ParetoTail("w ~ 1", d, threshold=20).fit(),
+    ],
+)
+def test_without_its_data_a_result_does_not_grow_with_the_rows(fit):
+    rng, size = np.random.default_rng(0), 20_000
+    data = pd.DataFrame({"x": rng.normal(size=size), "g": rng.integers(0, 8, size)})
+    data["age"] = rng.integers(60, 70, size)
+    data["w"] = rng.lognormal(2 + 0.1 * data["g"], 0.5)
+    result = fit(data.assign(y=rng.poisson(1 + data["g"] / 4)))
+    result.remove_data()
+    assert len(pickle.dumps(result)) < size * 1.5
+
+
+@pytest.mark.parametrize("name", RESERVES)
+def test_every_reserve_has_fitted_increments_and_the_one_base(name):
+    result = RESERVES[name]()
+    fitted, actual = result.fitted_increments, result.triangle.incremental
+    assert fitted.sum().sum() == pytest.approx(actual[fitted.notna()].sum().sum(), rel=0.1)
+    assert type(result.model).with_triangle is ga.ReservingMethod.with_triangle
+    again = result.model.with_triangle(result.model.triangle).fit()
+    assert_allclose(again.reserves["reserve"], result.reserves["reserve"])

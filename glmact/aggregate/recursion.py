@@ -26,13 +26,16 @@ def recurse(a: FloatArray, b: FloatArray, log_start: float, size: int) -> FloatA
     """
     width = min(len(b), size) - 1
     check_work(size, width)
-    first, second = a[width:0:-1].copy(), b[width:0:-1].copy()
+    first = a[width:0:-1].copy()
+    second = b[width:0:-1].copy()
     plain = not first.any()
-    values, rescaled = np.zeros(size), 0
+    values = np.zeros(size)
+    rescaled = 0
     values[0] = 1.0
     with np.errstate(all="ignore"):
         for x in range(1, size if width else 0):
-            past, skip = values[max(x - width, 0) : x], max(width - x, 0)
+            past = values[max(x - width, 0) : x]
+            skip = max(width - x, 0)
             value = second[skip:].dot(past) / x
             values[x] = value if plain else value + first[skip:].dot(past)
             if abs(values[x]) > _CEILING:

@@ -44,7 +44,7 @@ def render(arguments: argparse.Namespace, result: Result, table: pd.DataFrame, *
                 warn(finding.text)
         return to_csv(table)
     content = {
-        "method": result._title(),
+        "method": result.title(),
         **(extra or {"table": table}),
         "params": result.params,
         "conventions": result.conventions,

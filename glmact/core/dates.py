@@ -54,7 +54,9 @@ def _readings(value: object) -> tuple[datetime.date | None, datetime.date | None
     if match := _YEAR_FIRST.fullmatch(text):
         only = date(*(int(part) for part in match.groups() if part))
     elif match := _YEAR_LAST.fullmatch(text):
-        year, first, second = full_year(match[4]), int(match[1]), int(match[3])
+        year = full_year(match[4])
+        first = int(match[1])
+        second = int(match[3])
         return date(year, second, first), date(year, first, second)
     elif match := _DAY_NAME.fullmatch(text):
         only = date(full_year(match[3]), month_number(match[2]), int(match[1]))

@@ -52,10 +52,12 @@ def _contrast(matrix: FloatArray, size: int) -> Matrix:
 
 def _row_product(first: Matrix, second: Matrix) -> Matrix:
     """Multiply every column of one by every column of the other, the first varying fastest."""
-    a, b = first.shape[1], second.shape[1]
+    a = first.shape[1]
+    b = second.shape[1]
     if not (sparse.issparse(first) or sparse.issparse(second)):
         return (second[:, :, None] * first[:, None, :]).reshape(len(first), a * b)
-    first, second = sparse.csr_array(first), sparse.csr_array(second)
+    first = sparse.csr_array(first)
+    second = sparse.csr_array(second)
     row = np.repeat(np.arange(second.shape[0]), np.diff(second.indptr))
     pairs = first[row].tocoo()  # one copy of the first's row for each entry of the second
     data = pairs.data * second.data[pairs.row]
@@ -101,7 +103,8 @@ class Design:
         for code in codes:
             value = found[code]
             if isinstance(value, Levels):
-                self.levels[code], self._widths[code] = value.levels, len(value.levels)
+                self.levels[code] = value.levels
+                self._widths[code] = len(value.levels)
                 sample[code] = C([], value.contrast, value.levels)
             else:
                 self._widths[code] = value.shape[1]
@@ -148,6 +151,13 @@ class Design:
                 for factor, contrast in coding.contrast_matrices.items():
                     if all(suffix.startswith("[T.") for suffix in contrast.column_suffixes):
                         self.bases[factor.name()] = int(contrast.matrix.any(axis=1).argmin())
+
+    def coding(self, code: str) -> FloatArray | None:
+        """Return a factor's own columns, with a row for each level; None if it has no such term."""
+        for block in self._blocks:
+            if list(block.contrasts) == [code] and block.categorical:
+                return dense(block.contrasts[code])
+        return None
 
     def values(self, frame: pd.DataFrame) -> Values:
         """Evaluate the factors on new rows; an unseen level has code -1."""

@@ -8,8 +8,6 @@ from difflib import get_close_matches
 from itertools import islice
 from types import FrameType
 
-import numpy as np
-
 from glmact.core.types import FloatArray
 
 
@@ -38,10 +36,12 @@ class GlmactWarning(UserWarning):
 
 def user_frame() -> tuple[FrameType, int]:
     """Return the nearest calling frame outside glmact, and its level for ``warnings.warn``."""
-    frame, level = sys._getframe(1), 1
+    frame = sys._getframe(1)
+    level = 1
     inside = ("glmact", "functools", "contextlib")
     while frame.f_back and str(frame.f_globals.get("__name__")).split(".")[0] in inside:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     return frame, level
 
 
@@ -84,50 +84,3 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     if close:
         return f"Did you mean {by_lower[close[0]]}?"
     return f"Choose from {listing(by_lower.values(), 12)}."
-
-
-def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
-    """Refuse an argument that is not one of ``choices``."""
-    choices = list(choices)
-    if np.ndim(value) or value not in choices:  # type: ignore[arg-type]
-        raise GlmactError(
-            f"{name}={value!r} is not known. Choose from {listing(map(repr, choices), 20)}."
-        )
-
-
-def check_count(name: str, value: object, least: int = 1, most: int | None = None) -> int:
-    """Return an argument that must be a whole number within bounds."""
-    number = isinstance(value, int | float | np.integer | np.floating)
-    whole = number and not isinstance(value, bool) and float(value).is_integer()  # type: ignore[arg-type]
-    count = int(value) if whole else None  # type: ignore[call-overload]
-    if count is None or count < least or (most is not None and count > most):
-        bounds = f"of at least {least:,}" if most is None else f"from {least:,} to {most:,}"
-        raise GlmactError(f"{name} must be a whole number {bounds}, not {value!r}.")
-    return int(count)
-
-
-def check_number(
-    name: str, value: object, low: float = -np.inf, high: float = np.inf, *, closed: bool = False
-) -> float:
-    """Return an argument that must be a finite number between bounds (``closed``: or on one)."""
-    number = np.nan
-    if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool):
-        number = float(value)
-    if not np.isfinite(number) or not (low <= number <= high if closed else low < number < high):
-        above, below = ("at least", "at most") if closed else ("above", "below")
-        bounds = [
-            f" {word} {end:g}" for word, end in ((above, low), (below, high)) if np.isfinite(end)
-        ]
-        raise GlmactError(f"{name} must be a finite number{' and'.join(bounds)}, not {value!r}.")
-    return number
-
-
-def check_probability(name: str, value: object) -> FloatArray:
-    """Return one or more probabilities, each strictly between 0 and 1."""
-    try:
-        levels = np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        levels = np.asarray(np.nan)
-    if not np.all((levels > 0) & (levels < 1)):
-        raise GlmactError(f"{name} must lie between 0 and 1 (0.995 for 99.5%), not {value!r}.")
-    return levels

@@ -62,6 +62,8 @@ class Expression:
     Only the formula's own text is evaluated: column names and values are looked up, never run.
     """
 
+    _row_data = ("_witness",)
+
     def __init__(self, code: str, frame: pd.DataFrame, namespace: Mapping[str, object]) -> None:
         self.code = code
         tree = ast.parse(code, mode="eval")
@@ -107,6 +109,7 @@ class Expression:
         self._run = code
         self._transforms: dict[str, Any] = {}
         self._frozen: dict[str, object] = {}
+        self._pools_rows = False
         #: The fitted rows and their values, kept if the code is not known to work row by row.
         self._witness: tuple[pd.DataFrame, Any] | None = None
 
@@ -124,6 +127,7 @@ class Expression:
         if self._stateful:
             self._memorise(frame)
         if not row_wise(tree):
+            self._pools_rows = True
             self._witness = frame, self._evaluate(frame)
 
     def _try(self, code: str, frame: pd.DataFrame) -> Any:
@@ -141,7 +145,8 @@ class Expression:
         return np.asarray(inputs.isna().any(axis=1) & value.isna().any(axis=1))
 
     def _memorise(self, frame: pd.DataFrame) -> None:
-        factor, data = EvalFactor(self._run), self._data(frame)
+        factor = EvalFactor(self._run)
+        data = self._data(frame)
         state: dict[str, Any] = {}
         try:
             with np.errstate(all="ignore"):
@@ -151,12 +156,14 @@ class Expression:
                     factor.memorize_finish(state, step)
         except Exception as error:
             raise self._failure(error) from None
-        self._run, self._transforms = state["eval_code"], state["transforms"]
+        self._run = state["eval_code"]
+        self._transforms = state["transforms"]
 
     def evaluate(self, frame: pd.DataFrame) -> Any:
         """Return the expression's value on ``frame``, with the meaning that it had in the fit."""
-        if self._witness is None:
+        if not self._pools_rows:
             return self._evaluate(frame)
+        assert self._witness is not None
         fitted, value = self._witness
         if frame is fitted or self._same_rows(frame, fitted):
             return value
@@ -189,7 +196,8 @@ class Expression:
             pd.DataFrame(self._data(part), part.index).reset_index(drop=True)
             for part in (fitted, frame)
         )
-        size, count = len(old), len(new)
+        size = len(old)
+        count = len(new)
         last = self._try(self._run, pd.concat([old, new], ignore_index=True))
         first = self._try(self._run, pd.concat([new[::-1], old], ignore_index=True))
         if any(_length(unboxed(part)) != size + count for part in (first, last)):
@@ -281,7 +289,8 @@ def _take(value: Any, rows: slice | IntArray) -> Any:
 
 def _agree(one: Any, other: Any, tolerance: float = 1e-10) -> bool:
     """Whether two values hold the same labels, or the same numbers but for rounding."""
-    first, second = np.asarray(unboxed(one)), np.asarray(unboxed(other))
+    first = np.asarray(unboxed(one))
+    second = np.asarray(unboxed(other))
     if first.shape != second.shape:
         return False
     if first.dtype.kind in "biuf" and second.dtype.kind in "biuf":

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from patsy.util import SortAnythingKey
 
+from glmact.core.adapter import SortAnythingKey
 from glmact.core.data import plain, refuse_rows, rows
 from glmact.core.errors import GlmactError, listing
 from glmact.core.types import FloatArray, IntArray
@@ -143,8 +143,10 @@ def combine(codes: list[IntArray], size: int) -> tuple[IntArray, IntArray]:
     for part in codes:
         count = int(part.max(initial=0)) + 1
         if span * count >= 2**62:
-            joint, span = pd.factorize(joint, sort=True)[0], size
-        joint, span = joint * count + part, span * count
+            joint = pd.factorize(joint, sort=True)[0]
+            span = size
+        joint = joint * count + part
+        span = span * count
     joint, found = pd.factorize(joint, sort=True)
     example = np.empty(len(found), dtype=np.intp)
     example[joint] = np.arange(size)

@@ -8,9 +8,8 @@ from functools import lru_cache
 from typing import Any
 
 from patsy import ModelDesc, PatsyError
-from patsy.desc import Evaluator
-from patsy.parse_formula import parse_formula as parse_tree
 
+from glmact.core.adapter import Evaluator, parse_tree
 from glmact.core.errors import GlmactError
 
 #: A term is a product of factors, each a Python expression; the intercept has none.
@@ -71,7 +70,8 @@ def parse_formula(text: str, *, response: bool = True) -> Formula:
         form = "'response ~ terms'" if response else "'~ terms'"
         raise GlmactError(f"The formula {text!r} must have the form {form}.")
 
-    fixed, random = "", []
+    fixed = ""
+    random = []
     for sign, piece in _split(right, "+-", text):
         parts = _random_parts(piece.strip(), text)
         if parts is None:
@@ -113,7 +113,9 @@ def _is_offset(code: str) -> bool:
 
 def _depths(text: str, formula: str) -> Iterator[tuple[int, int]]:
     """Yield the position and bracket depth of each character outside quotes."""
-    depth, quote, escaped = 0, "", False
+    depth = 0
+    quote = ""
+    escaped = False
     for position, char in enumerate(text):
         if quote:
             quote = "" if char == quote and not escaped else quote
@@ -133,7 +135,8 @@ def _depths(text: str, formula: str) -> Iterator[tuple[int, int]]:
 def _split(text: str, separators: str, formula: str) -> list[tuple[str, str]]:
     """Split outside brackets and quotes; each piece comes with the separator before it."""
     cuts = [at for at, depth in _depths(text, formula) if depth == 0 and text[at] in separators]
-    starts, ends = [-1, *cuts], [*cuts, len(text)]
+    starts = [-1, *cuts]
+    ends = [*cuts, len(text)]
     return [(text[a] if a >= 0 else "", text[a + 1 : b]) for a, b in zip(starts, ends, strict=True)]
 
 

@@ -1,6 +1,6 @@
 """A formula applied to data: the rows in use, their response, weights, offset and design."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -41,6 +41,8 @@ class RandomDesign:
     matrix: FloatArray
     groups: tuple[Expression, ...]
 
+    _row_data = ("codes", "matrix")
+
     def encode(self, frame: pd.DataFrame) -> tuple[IntArray, FloatArray]:
         """Return new rows' group codes (-1 where unseen) and their effect columns."""
         keys = [_group_values(group, frame).astype(object).to_numpy() for group in self.groups]
@@ -71,7 +73,7 @@ class ModelFrame:
     ----------
     formula : str or Formula
     data : DataFrame
-    weights, exposure, offset : str or array, optional
+    weights, exposure, offset, freq_weights : str or array, optional
     extra : dict, optional
         Other per-row arguments, by name; they are kept in step with the rows, in ``extra``.
     namespace : dict, optional
@@ -85,13 +87,29 @@ class ModelFrame:
         Where each fitted row stands in the data.
     response, weights, offset : array
         ``offset`` sums the formula's offsets and the argument, without the exposure.
-    exposure : array or None
+    exposure, frequencies : array or None
+        ``weights`` include the frequencies.
     design, matrix, values
         The fixed terms' coding, design matrix and evaluated factors.
     random : list of RandomDesign
     notes : list of str
         What was done about rows left out, for the summary.
     """
+
+    _row_data = (
+        *(
+            "_source",
+            "_complete",
+            "_all",
+            "_given",
+            "data",
+            "index",
+            "active",
+            "positions",
+            "extra",
+        ),
+        *("response", "weights", "frequencies", "exposure", "offset", "matrix", "values"),
+    )
 
     def __init__(
         self,
@@ -101,6 +119,7 @@ class ModelFrame:
         weights: Column | None = None,
         exposure: Column | None = None,
         offset: Column | None = None,
+        freq_weights: Column | None = None,
         extra: Mapping[str, Column] | None = None,
         namespace: Mapping[str, object] | None = None,
     ) -> None:
@@ -110,6 +129,7 @@ class ModelFrame:
         namespace = caller_namespace() if namespace is None else namespace
         self.expressions = {c: Expression(c, table, namespace) for c in self.formula.expressions}
         given = {"weights": weights, "exposure": exposure, "offset": offset}
+        given["freq_weights"] = freq_weights
         #: The column name of each argument that was given, or None where it was an array.
         self.sources = {
             role: spec if isinstance(spec, str) else None
@@ -128,8 +148,10 @@ class ModelFrame:
 
         self.notes: list[str] = []
         used = list(dict.fromkeys(c for item in self.expressions.values() for c in item.columns))
-        complete = self._complete_rows(table, {**arrays, **others})
-        self._all = table if complete.all() else table.loc[complete, used]
+        complete = self._complete = self._complete_rows(table, {**arrays, **others})
+        self._kept = {*used, *filter(None, self.sources.values())}
+        table = table.loc[:, table.columns.isin(used)]
+        self._all = table if complete.all() else table[complete]
         self._given = {role: values[complete] for role, values in arrays.items()}
         self.index = self._all.index
         self.active = self._active_rows()
@@ -141,6 +163,9 @@ class ModelFrame:
             expression.learn(self.data)
         fitted = {role: values[self.active] for role, values in self._given.items()}
         self.weights: FloatArray = fitted.get("weights", np.ones(len(self.data)))
+        self.frequencies: FloatArray | None = fitted.get("freq_weights")
+        if self.frequencies is not None:
+            self.weights = self.weights * self.frequencies
         self.exposure: FloatArray | None = fitted.get("exposure")
         self.offset: FloatArray = self.formula_offset(self.data) + fitted.get("offset", 0.0)
         self._note_double_exposure()
@@ -157,7 +182,8 @@ class ModelFrame:
         ``edges`` is -1 or 1 for a response that a mean reaches only at that infinity, else 0.
         """
         for code, base in self.design.bases.items() if edges.any() else ():
-            levels, codes = self.design.levels[code], self.values[code]
+            levels = self.design.levels[code]
+            codes = self.values[code]
             finite = np.abs(np.bincount(codes, edges)) < np.bincount(codes)
             if (code,) in self.design.slices and not finite[base] and finite.any():
                 self._bases[code] = levels[int(finite.argmax())]
@@ -230,8 +256,8 @@ class ModelFrame:
 
     def _active_rows(self) -> BoolArray:
         active = np.ones(len(self.index), dtype=bool)
-        if "weights" in self._given:
-            active = self._given["weights"] > 0
+        for role in self._given.keys() & {"weights", "freq_weights"}:
+            active &= self._given[role] > 0
         if "exposure" in self._given:
             unexposed = active & (self._given["exposure"] == 0)
             if unexposed.any() and self.formula.responses:
@@ -299,11 +325,28 @@ class ModelFrame:
 
     def argument(self, spec: Column, role: str) -> pd.Series:
         """Return any column of the data, or per-row argument, on the fitted rows."""
+        if isinstance(spec, str):
+            self.keep_columns([spec])
         return per_row(self._source, spec, role).iloc[self.positions]
+
+    def source_rows(self) -> pd.DataFrame:
+        """Return the fitted rows with all the data's columns, or in a saved model those it uses."""
+        return self._source.iloc[self.positions]
+
+    def keep_columns(self, names: Iterable[str]) -> None:
+        """Save these columns of the data with the model, though its formula does not read them."""
+        self._kept.update(names)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        if "_source" in state:
+            state["_source"] = self._source.loc[:, self._source.columns.isin(self._kept)]
+        return state
 
     def all_rows(self) -> tuple[pd.DataFrame, dict[str, FloatArray]]:
         """Return the complete rows, and any weights, exposure and offset given for them."""
-        return self._all, self._given
+        table = self._source if self._complete.all() else self._source[self._complete]
+        return table, self._given
 
     def encode_idle(self) -> tuple[DesignMatrix, BoolArray, FloatArray, FloatArray | None]:
         """Return the idle rows' design, which can be predicted, their offset and exposure."""
@@ -332,7 +375,8 @@ class ModelFrame:
     ) -> pd.Series:
         """Return values of the fitted rows as a Series over `index`, with ``idle`` elsewhere."""
         full = np.empty(len(self.index))
-        full[self.active], full[~self.active] = values, idle
+        full[self.active] = values
+        full[~self.active] = idle
         return pd.Series(full, index=self.index, name=name)
 
     def new_rows(

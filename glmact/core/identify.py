@@ -14,7 +14,8 @@ _PIVOT = 1e-10
 #: Above this share, no rounding in the cross-products can have hidden an aliased column.
 _CLEAR_PIVOT = 1e-6
 #: The relative errors allowed in a null vector, and in one sum of products.
-_NULL_ERROR, _SUM_ERROR = 1e-8, 1e-13
+_NULL_ERROR = 1e-8
+_SUM_ERROR = 1e-13
 
 
 def precondition(matrix: DesignMatrix) -> tuple[DesignMatrix, FloatArray]:
@@ -22,7 +23,8 @@ def precondition(matrix: DesignMatrix) -> tuple[DesignMatrix, FloatArray]:
 
     Returns the new design and the upper triangular T for which it equals ``matrix @ T``.
     """
-    split, width = matrix.table.shape[1], matrix.shape[1]
+    split = matrix.table.shape[1]
+    width = matrix.shape[1]
     transform = np.eye(width)
     if split == width:
         return matrix, transform
@@ -189,6 +191,8 @@ class Identification:
     free: NullSpace | None = None
     cone: FloatArray | None = None
 
+    _row_data = ("limit",)
+
     @property
     def aliased(self) -> BoolArray:
         """The columns spanned by earlier ones. Those neither kept nor aliased are infinite."""
@@ -287,7 +291,8 @@ def _edges_of_pure_cells(matrix: DesignMatrix, edge: FloatArray) -> FloatArray:
     A flag splits a cell as a factor would. Separation at some point along a numeric term is left
     for the solver to refuse.
     """
-    body, cell = matrix.body, matrix.cell
+    body = matrix.body
+    cell = matrix.cell
     if body.shape[1]:
         marks = np.random.default_rng(0).integers(2**40, size=(3, body.shape[1]))
         pattern = (body != 0) @ marks[0]

@@ -44,6 +44,8 @@ class DesignMatrix:
     table: Matrix
     body: Matrix
 
+    _emptied = ("cell", "table", "body")
+
     @classmethod
     def wrap(cls, matrix: Matrix) -> "DesignMatrix":
         """Present an ordinary dense or sparse matrix as a design."""
@@ -91,7 +93,8 @@ class DesignMatrix:
 
     def squared_norms(self, root: FloatArray) -> FloatArray:
         """Return each row's ``x @ root @ root.T @ x``, in bounded memory."""
-        size, step = len(self.cell), max(1, _CHUNK_ENTRIES // max(root.shape[1], 1))
+        size = len(self.cell)
+        step = max(1, _CHUNK_ENTRIES // max(root.shape[1], 1))
         norms = np.empty(size)
         for start in range(0, size, step):
             part = slice(start, start + step)

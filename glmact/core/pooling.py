@@ -48,7 +48,10 @@ _METHODS_IN_FIRST = frozenset(("astype", "isin", "map"))
 _SCALARS = (bool, int, float, str, type(None), np.generic, pd.Timestamp, pd.Timedelta)
 _CONTAINERS = (list, tuple, set, dict, range, np.ndarray, pd.Series, pd.Index, type)
 
-_ROWS, _SCALAR, _TABLE, _UNKNOWN = "rows", "scalar", "table", "unknown"
+_ROWS = "rows"
+_SCALAR = "scalar"
+_TABLE = "table"
+_UNKNOWN = "unknown"
 
 
 def names_read(node: ast.AST) -> set[str]:

@@ -1,23 +1,29 @@
 """What every result can do: summarise, plot and report itself."""
 
+import pickle
 from abc import ABC, abstractmethod
-from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 import pandas as pd
-from patsy import PatsyError
-from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.iolib import summary2
+from statsmodels.iolib.smpickle import load_pickle
 
-from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_probability, listing
-from glmact.core.types import FloatArray
+from glmact.core.checks import check_choice, check_probability
+from glmact.core.storage import shell, without_rows
 from glmact.report import Chart, Document, Finding, Section, Summary, Table, draw, write
+from glmact.report.files import replace_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+_STATISTICS = (
+    *("params", "bse", "tvalues", "pvalues", "cov_params_default", "conventions", "findings"),
+    *("normalized_cov_params", "llf", "aic", "bic", "deviance", "pearson_chi2"),
+)
 
 
 class Result(ABC):
@@ -28,6 +34,11 @@ class Result(ABC):
     """
 
     params: pd.Series
+    #: What `remove_data` keeps besides the statistics: estimates, and what ``predict`` needs.
+    _estimates: tuple[str, ...] = ()
+    _for_prediction: tuple[str, ...] = ()
+    #: The level of the intervals in the tables of coefficients.
+    _alpha = 0.05
 
     @abstractmethod
     def _title(self) -> str:
@@ -71,14 +82,120 @@ class Result(ABC):
         """Plain-language notes on the data and on diagnostics that fail."""
         return self._findings()
 
-    def _document(self, sections: list[Section]) -> Document:
-        return Document(
-            self._title(), self._facts(), self._conventions(), self._findings(), sections
-        )
+    def title(self) -> str:
+        """Return the name of the method."""
+        return self._title()
 
-    def summary(self) -> Summary:
-        """Return the estimates, conventions and findings, for printing or for a notebook."""
-        return Summary(self._document([Section("", self._tables())]))
+    def facts(self) -> dict[str, str]:
+        """Return the headline figures, as the summary words them."""
+        return self._facts()
+
+    def tables(self) -> list[Table]:
+        """Return the tables of the summary, for a report of your own."""
+        return self._tables()
+
+    def charts(self) -> dict[str, Chart]:
+        """Return the plots, not yet drawn, by the name that `plot` takes."""
+        return self._charts()
+
+    def document(self, sections: list[Section] | None = None) -> Document:
+        """Return all that a report says, with other ``sections`` as its body if they are given."""
+        body = self._sections() if sections is None else sections
+        return Document(self._title(), self._facts(), self._conventions(), self._findings(), body)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the estimates, conventions and findings, for printing or for a notebook.
+
+        Parameters
+        ----------
+        alpha : float
+            The coefficients' intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+        """
+        if alpha == self._alpha and "_saved_summary" in vars(self):
+            return Summary(vars(self)["_saved_summary"])
+        shown = object.__new__(type(self))
+        vars(shown).update(vars(self), _alpha=float(check_probability("alpha", alpha)))
+        described = self if alpha == self._alpha else shown
+        return Summary(described.document([Section("", described._tables())]))
+
+    def summary2(self, alpha: float = 0.05) -> summary2.Summary:
+        """Return the summary as statsmodels' ``summary2`` object.
+
+        Parameters
+        ----------
+        alpha : float
+            As in `summary`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
+        document = self.summary(alpha=alpha).document
+        found = summary2.Summary()
+        found.add_title(document.title)
+        if document.facts:
+            found.add_dict(dict(document.facts), ncols=1)
+        for table in document.tables:
+            found.add_df(table.frame.set_axis(table.frame.index.to_flat_index()))
+        for finding in document.findings:
+            found.add_text(finding.text)
+        return found
+
+    def _without_rows(self, state: dict[str, Any]) -> dict[str, Any]:
+        """Return the estimates and the description, worked out while the rows are still here."""
+        scalars = (bool, int, float, str, np.number, type(None))
+        kept = {name: value for name, value in state.items() if isinstance(value, scalars)}
+        kept |= {name: state[name] for name in self._for_prediction if name in state}
+        if "model" in state and "model" not in kept:
+            kept["model"] = shell(state["model"], ("_shown", "_fitted_names", "formula"))
+        names = (*_STATISTICS, *self._estimates)
+        saved = {name: getattr(self, name) for name in names if hasattr(self, name)}
+        return kept | {"_saved": saved, "_saved_summary": self.summary().document}
+
+    def remove_data(self) -> None:
+        """Drop every row of the data, keeping the estimates, their tests and the summary.
+
+        Regressions, credibility models and graduations still predict new rows. Whatever needs the
+        rows raises `UndefinedError`.
+        """
+        stripped = without_rows(self, {})
+        self.__dict__ = vars(stripped)
+        self.__class__ = type(stripped)
+
+    def save(self, fname: str | PathLike[str] | BinaryIO, remove_data: bool = False) -> None:
+        """Pickle the result, for this version of glmact to `load`.
+
+        Columns that the model does not use are never saved.
+
+        Parameters
+        ----------
+        fname : path or binary file
+        remove_data : bool
+            Save no rows at all, as after `remove_data`. This result itself keeps them.
+        """
+        content = pickle.dumps(without_rows(self, {}) if remove_data else self)
+        if isinstance(fname, str | PathLike):
+            replace_file(Path(fname), content)
+        else:
+            fname.write(content)
+
+    @classmethod
+    def load(cls, fname: str | PathLike[str] | BinaryIO) -> Any:
+        """Read a result that `save` wrote. A pickle can run code, so load only those you trust.
+
+        Parameters
+        ----------
+        fname : path or binary file
+
+        Returns
+        -------
+        Result
+        """
+        return load_pickle(fname)
 
     def plot(self, kind: str | None = None, *, ax: Any = None) -> "Figure":
         """Draw the main plots, or the one named ``kind``, and return the matplotlib figure.
@@ -98,150 +215,11 @@ class Result(ABC):
 
     def report(self, path: str | PathLike[str]) -> Path:
         """Write a self-contained ``.html`` report or an ``.xlsx`` workbook; return its path."""
-        return write(self._document(self._sections()), path)
+        return write(self.document(self._sections()), path)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self._title()}; see .summary()>"
+        saved = vars(self).get("_saved_summary")
+        return f"<{type(self).__name__}: {saved.title if saved else self._title()}; see .summary()>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-
-class ModelResults(Result, LikelihoodModelResults):  # type: ignore[misc]
-    """A result whose parameters have a covariance: statsmodels' inference, with labels.
-
-    Parameters
-    ----------
-    model : object
-        The estimator.
-    params : Series
-    covariance : array
-        Of the parameters, scale included.
-    scale, df_resid : float
-    use_t : bool
-        Whether tests and intervals use Student's t in place of the normal.
-    """
-
-    def __init__(
-        self,
-        model: Any,
-        params: pd.Series,
-        covariance: FloatArray,
-        *,
-        scale: float = 1.0,
-        df_resid: float = np.inf,
-        use_t: bool = False,
-    ) -> None:
-        LikelihoodModelResults.__init__(self, model, params, None, scale, use_t=use_t)
-        self.cov_params_default = np.asarray(covariance, dtype=float)
-        self.df_resid = df_resid
-        #: The degrees of freedom of t and F tests, which with clusters count the clusters.
-        self.df_resid_inference = df_resid
-
-    @property
-    def _unlabelled(self) -> LikelihoodModelResults:
-        """statsmodels computes on arrays, and reads the names from the model."""
-        names = [str(name) for name in self.params.index]
-        model = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names))
-        results = LikelihoodModelResults(
-            model, self.params.to_numpy(), self.cov_params_default, use_t=self.use_t
-        )
-        results.df_resid = self.df_resid_inference
-        return results
-
-    @cached_property
-    def bse(self) -> pd.Series:
-        """Standard errors of the parameters."""
-        return pd.Series(self._unlabelled.bse, index=self.params.index)
-
-    @cached_property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values for each parameter being zero."""
-        return pd.Series(self._unlabelled.pvalues, index=self.params.index)
-
-    @property
-    def llf(self) -> float:
-        """The log-likelihood, where the model has one."""
-        raise UndefinedError(f"{self._title()} has no likelihood, and so no llf, aic or bic.")
-
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
-        """Return the covariance of the parameters; arguments are statsmodels'."""
-        if args or kwargs:
-            return self._unlabelled.cov_params(*args, **kwargs)
-        return pd.DataFrame(
-            self.cov_params_default, self.params.index, self.params.index, copy=True
-        )
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return Wald intervals of level ``1 - alpha``, in columns 0 and 1."""
-        check_probability("alpha", alpha)
-        bounds = np.reshape(self._unlabelled.conf_int(alpha), (-1, 2))
-        return pd.DataFrame(bounds, index=self.params.index)
-
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test linear hypotheses one at a time, as statsmodels does."""
-        return self._test("t_test", r_matrix, cov_p=cov_p, use_t=use_t)
-
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Test linear hypotheses jointly, as statsmodels does."""
-        return self._test(
-            "wald_test",
-            r_matrix,
-            cov_p=cov_p,
-            invcov=invcov,
-            use_f=use_f,
-            df_constraints=df_constraints,
-            scalar=scalar,
-        )
-
-    def predict(self, *args: Any, **kwargs: Any) -> Any:
-        """Predict new rows, where the model has any to predict."""
-        raise UndefinedError(f"{self._title()} has no predict(). Its estimates are in summary().")
-
-    def wald_test_terms(self) -> pd.DataFrame:
-        """Test each term of the model's formula as a whole, by Wald's chi-square or F."""
-        design = getattr(getattr(self.model, "frame", None), "design", None)
-        if design is None:
-            raise UndefinedError(f"{self._title()} has no formula terms. Use wald_test().")
-        rows = {}
-        for term, columns in design.slices.items():
-            chosen = self.params.index.isin(design.names[columns])
-            if chosen.any():
-                test = self.wald_test(np.eye(len(chosen))[chosen])
-                rows[":".join(term) or "Intercept"] = test.statistic, test.pvalue, chosen.sum()
-        return pd.DataFrame(rows, ["statistic", "pvalue", "df"], dtype=float).T.rename_axis("term")
-
-    def _test(self, name: str, hypothesis: Any, **options: Any) -> Any:
-        try:
-            return getattr(self._unlabelled, name)(hypothesis, **options)
-        except (PatsyError, ValueError) as error:
-            raise GlmactError(
-                f"The hypothesis cannot be tested: {getattr(error, 'message', error)}. "
-                f"The parameters are {listing(self.params.index, 12)}."
-            ) from None
-
-    def coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the estimates with their errors, tests and intervals."""
-        bounds = self.conf_int(alpha)
-        return pd.DataFrame(
-            {
-                "estimate": self.params,
-                "se": self.bse,
-                "t" if self.use_t else "z": self.tvalues,
-                "pvalue": self.pvalues,
-                "lower": bounds[0],
-                "upper": bounds[1],
-            }
-        )
-
-    def _coefficient_table(self) -> Table:
-        formats = {"z": ".2f", "t": ".2f", "pvalue": ".4f"}
-        return Table("Coefficients", self.coefficients(), formats, "Intervals are 95%.")

@@ -46,3 +46,17 @@ def signed_gamma(rng: np.random.Generator, mean: FloatArray, variance: FloatArra
     with np.errstate(all="ignore"):
         shape = np.where(random, np.clip(mean * (mean / variance), 1e-300, 1e30), 1.0)
     return np.where(random, rng.standard_gamma(shape) / shape * mean, mean)
+
+
+def standardised(sample: FloatArray) -> FloatArray:
+    """Return a sample, or each row of several, with mean 0 and, unless it is flat, variance 1."""
+    spread = sample.std(axis=-1, keepdims=True)
+    return np.asarray((sample - sample.mean(axis=-1, keepdims=True)) / np.where(spread, spread, 1))
+
+
+def crps(sample: FloatArray, actual: float) -> float:
+    """Return the continuous ranked probability score (Gneiting and Raftery, 2007)."""
+    ordered = np.sort(sample - actual)
+    count = len(sample)
+    half_spread = ordered @ (2 * np.arange(1, count + 1) - count - 1) / count**2
+    return float(np.abs(ordered).mean() - half_spread)

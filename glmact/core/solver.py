@@ -68,7 +68,8 @@ class Cholesky:
     def __init__(self, matrix: FloatArray) -> None:
         self.upper: FloatArray
         if len(matrix) in _NUMPY_SIZES:
-            self.upper, failed = np.linalg.cholesky(matrix.T).T, 0
+            self.upper = np.linalg.cholesky(matrix.T).T
+            failed = 0
         else:
             self.upper, failed = lapack.dpotrf(matrix) if len(matrix) else (matrix, 0)
         if failed or not np.isfinite(self.upper.diagonal()).all():
@@ -99,6 +100,8 @@ class Solution:
     deviance: float
     iterations: int
 
+    _row_data = ("linear", "mean", "working_weights")
+
 
 def mean_bounds(family: families.Family) -> tuple[float, float]:
     """Return the range of a family's mean, which statsmodels records for few of them."""
@@ -124,7 +127,8 @@ def row_scores(
             given = response[part], weights[part], linear[part]
             score[part], information[part] = row_scores(family, *given)
         return score, information
-    mean, slope = family.link.inverse(linear), family.link.inverse_deriv(linear)
+    mean = family.link.inverse(linear)
+    slope = family.link.inverse_deriv(linear)
     variance = family.variance(mean)
     ratio = np.divide(weights * slope, variance, out=np.zeros(len(mean)), where=variance > 0)
     return ratio * (response - mean), ratio * slope
@@ -276,7 +280,8 @@ class _Problem:
         point = (None if start is None else self.at(start)) or self.first_point()
         on_edge = np.isin(self.response, mean_bounds(self.family))
         below = self.response < mean_bounds(self.family)[0]
-        previous, creeping = np.inf, 0
+        previous = np.inf
+        creeping = 0
         for iteration in range(1, max_iter + 1):
             rows, working = row_scores(self.family, self.response, self.weights, point.linear)
             score = self.design.tdot(rows)
@@ -313,7 +318,9 @@ class _Problem:
             if iteration > _FISHER_STEPS:
                 step = self.newton_step(point, score, step)
             slack = 1e-13 * (abs(point.objective) + size + noise * len(rows))
-            last, point, previous = point, self.descend(point, step, slack), decrement
+            last = point
+            point = self.descend(point, step, slack)
+            previous = decrement
             self.drift = point.linear - last.linear
         raise self.failure(f"the score was still not zero after {max_iter} iterations")
 

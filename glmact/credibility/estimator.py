@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_choice, check_number, listing
+from glmact.core.checks import check_choice, check_number
+from glmact.core.errors import GlmactError, listing
+from glmact.core.estimator import Estimator
 from glmact.core.frame import ModelFrame
 from glmact.core.identify import identify
 from glmact.core.types import Column, Data, FloatArray, IntArray
@@ -18,7 +20,7 @@ from glmact.credibility.results import CredibilityResults, HierarchyResults
 METHODS = ("unbiased", "buhlmann-gisler", "ohlsson", "iterative")
 
 
-class Credibility:
+class Credibility(Estimator):
     """Credibility premiums that assume means and variances, but no distribution.
 
     Parameters
@@ -127,7 +129,8 @@ class Credibility:
             parent = np.empty(len(lower.levels), dtype=np.intp)
             parent[lower.codes] = upper.codes
             if len(shared := np.unique(lower.codes[parent[lower.codes] != upper.codes])):
-                child, above = lower.term.name, upper.term.name
+                child = lower.term.name
+                above = upper.term.name
                 raise GlmactError(
                     f"{child} {listing(lower.levels[shared])} lies in more than one {above}. If "
                     f"labels are reused, write (1 | {above}/{child}); for crossed terms use HGLM."
@@ -138,10 +141,13 @@ class Credibility:
     def _fit_hierarchy(
         self, method: str, within: float | None, between: Any, collective: Any, given: list[str]
     ) -> HierarchyResults:
-        frame, parents, names = self.frame, self._parents(), [tier.term.name for tier in self.tiers]
+        frame = self.frame
+        parents = self._parents()
+        names = [tier.term.name for tier in self.tiers]
         volume, means, squares = hierarchy.pool(frame.response, frame.weights, self.tiers[-1].codes)
         if np.ptp(frame.response) == 0:  # rounding must not pass for a variance
-            means, squares = np.full_like(means, frame.response[0]), 0 * squares
+            means = np.full_like(means, frame.response[0])
+            squares = 0 * squares
         variances = _by_level(between, names)
         for name, parent, variance in zip(names, parents, variances, strict=True):
             if variance is None and np.bincount(parent).max() < 2:
@@ -159,13 +165,16 @@ class Credibility:
         tiers, mean, error = hierarchy.climb(means, volume, parents, within, variances, method)
         if collective is not None:
             listed = collective if np.ndim(collective) else [collective]
-            mean, error = float(_numbers(listed, "collective", ["Intercept"])[0]), 0.0
+            mean = float(_numbers(listed, "collective", ["Intercept"])[0])
+            error = 0.0
         return HierarchyResults(self, tiers, mean, error, within, method, given)
 
     def _fit_lines(
         self, method: str, within: float | None, between: Any, collective: Any, given: list[str]
     ) -> RegressionCredibilityResults:
-        frame, names, risk = self.frame, self.frame.design.names, self.tiers[0]
+        frame = self.frame
+        names = self.frame.design.names
+        risk = self.tiers[0]
         if (aliased := identify(frame.matrix).aliased).any():
             raise GlmactError(f"Earlier terms span {listing(np.array(names)[aliased])}. Remove it.")
         design = frame.matrix.toarray()

@@ -32,7 +32,8 @@ def between_variance(
     The estimate is not truncated, so a negative one says that the risks look homogeneous.
     """
     total, _, squares = pool(means, volume, parent)
-    df, squares = np.bincount(parent) - 1, squares * (np.ptp(means) > 0)
+    df = np.bincount(parent) - 1
+    squares = squares * (np.ptp(means) > 0)
     excess = (squares - df * within)[df > 0]
     spread = (total - np.bincount(parent, volume**2) / total)[df > 0]
     pooled = float(excess.sum() / spread.sum())
@@ -80,7 +81,8 @@ def climb(
         credibility = credibility_weights(volume, within, between)
         tiers.append(Tier(parent, means, credibility, between))
         if between > 0:  # otherwise the level adds nothing, and its volumes pass straight up
-            volume, within = credibility, between
+            volume = credibility
+            within = between
         volume, means, _ = pool(means, volume, parent)
     return tiers[::-1], float(means[0]), within / float(volume[0])
 

@@ -46,8 +46,12 @@ class RegressionCredibilityResults(CredibilityResults):
         method: str,
         given: list[str],
     ) -> None:
-        frame, risk = model.frame, model.tiers[0]
-        names, self._own, self._fitted, self._transform = frame.design.names, own, fitted, transform
+        frame = model.frame
+        risk = model.tiers[0]
+        names = frame.design.names
+        self._own = own
+        self._fitted = fitted
+        self._transform = transform
         individual = np.where(own.determined[:, None], own.individual, np.nan)
         self.individual = pd.DataFrame(individual @ transform.T, risk.levels, names)
         self.lines = pd.DataFrame(fitted.coefficients @ transform.T, risk.levels, names)
@@ -73,7 +77,8 @@ class RegressionCredibilityResults(CredibilityResults):
         self.collective = self.params
 
     def _cautions(self) -> list[str]:
-        texts, zero = [], self.orthogonal.index[self.orthogonal["variance"] <= 0]
+        texts = []
+        zero = self.orthogonal.index[self.orthogonal["variance"] <= 0]
         if "between" not in self._given and len(zero):
             texts.append(
                 f"The variance between risks is estimated at zero for {named('coefficient', zero)}"
@@ -88,7 +93,8 @@ class RegressionCredibilityResults(CredibilityResults):
         return texts
 
     def _predict(self, table: pd.DataFrame) -> tuple[FloatArray, FloatArray]:
-        fitted, codes = self._fitted, self.model.tiers[0].encode(table)[0]
+        fitted = self._fitted
+        codes = self.model.tiers[0].encode(table)[0]
         design = self.model.frame.design.encode(table).dot(self._transform)
         # The collective comes last, where the code -1 of an unseen risk finds it.
         coefficients = np.vstack([fitted.coefficients, fitted.collective])[codes]
@@ -111,7 +117,9 @@ class RegressionCredibilityResults(CredibilityResults):
         return {**super()._conventions(), "Credibility": forms[self.model.barycentric]}
 
     def _findings(self) -> list[Finding]:
-        own, levels, texts = self._own, self.lines.index, []
+        own = self._own
+        levels = self.lines.index
+        texts = []
         if not own.determined.all():
             texts.append(
                 f"Too few rows for a line in {named('risk', levels[~own.determined])}. "
@@ -145,13 +153,16 @@ class RegressionCredibilityResults(CredibilityResults):
         ]
 
     def _paint(self, ax: Any) -> None:
-        frame, risk = self.model.frame, self.model.tiers[0]
+        frame = self.model.frame
+        risk = self.model.tiers[0]
         design = frame.matrix.toarray()
         read = {name for item in frame.design.expressions.values() for name in item.columns}
         if len(read) == 1 and frame.data[min(read)].dtype.kind in "iuf":
-            label, x = min(read), frame.data[min(read)].to_numpy(dtype=float)
+            label = min(read)
+            x = frame.data[min(read)].to_numpy(dtype=float)
         else:
-            label, x = "Collective premium", design @ self.params.to_numpy()
+            label = "Collective premium"
+            x = design @ self.params.to_numpy()
         x, rows = np.unique(x, return_index=True)
         design = design[rows]
         largest = np.sort(

@@ -9,7 +9,8 @@ from glmact.core.matrix import indicators
 from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.credibility.hierarchy import between_variance, credibility_weights
 
-_ITERATIONS, _LEAPS = 3_000, 1_000
+_ITERATIONS = 3_000
+_LEAPS = 1_000
 
 
 def orthogonalise(design: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -49,7 +50,8 @@ class Experience:
     def of(
         cls, design: FloatArray, response: FloatArray, weights: FloatArray, risk: IntArray
     ) -> "Experience":
-        width, members = design.shape[1], indicators(risk, int(risk.max()) + 1).T
+        width = design.shape[1]
+        members = indicators(risk, int(risk.max()) + 1).T
         weighted = design * weights[:, None]
         products = (weighted[:, :, None] * design[:, None, :]).reshape(len(design), -1)
         gram = (members @ products).reshape(-1, width, width)
@@ -69,7 +71,8 @@ class Experience:
 
     def off_centre(self) -> BoolArray:
         """Mark the risks whose own lines are over 10% noisier than at the collective barycentre."""
-        gram, far = self.gram[self.determined], np.zeros(len(self.gram), dtype=bool)
+        gram = self.gram[self.determined]
+        far = np.zeros(len(self.gram), dtype=bool)
         far[self.determined] = (_diagonals(np.linalg.inv(gram)) * _diagonals(gram)).max(
             axis=1
         ) > 1.1
@@ -128,7 +131,8 @@ def _extrapolate(first: FloatArray, second: FloatArray, third: FloatArray) -> Fl
     # On square roots, so that a nearly singular matrix can turn and stay a covariance.
     values, vectors = np.linalg.eigh(np.array([first, second, third]))
     roots = vectors * np.sqrt(np.maximum(values, 0))[:, None, :] @ vectors.swapaxes(1, 2)
-    step, bend = roots[1] - roots[0], roots[2] - 2 * roots[1] + roots[0]
+    step = roots[1] - roots[0]
+    bend = roots[2] - 2 * roots[1] + roots[0]
     length = min(float(np.linalg.norm(step) / (np.linalg.norm(bend) or np.inf)), 1e6)
     while length > 1:
         leap = roots[0] + 2 * length * step + length**2 * bend
@@ -161,7 +165,8 @@ def hachemeister_between(
         between: FloatArray = deviations.T @ deviations / df
         for count in range(_ITERATIONS):
             once = update(between)
-            twice, size = update(once), noise + np.trace(once)
+            twice = update(once)
+            size = noise + np.trace(once)
             if np.abs(twice - once).max() <= 1e-11 * size:
                 return _floored(twice, 1e-7 * noise + 1e-10 * size)
             between = update(_extrapolate(between, once, twice)) if count < leaps else twice
@@ -177,9 +182,11 @@ def barycentric_between(own: Experience, within: float, method: str, *, exact: b
     Bühlmann and Gisler's volumes suppose that a risk has the collective's barycentre. Otherwise
     its own coefficients are noisier than they say, which the ``exact`` volumes allow for.
     """
-    means, gram = own.individual[own.determined], own.gram[own.determined]
+    means = own.individual[own.determined]
+    gram = own.gram[own.determined]
     volumes = 1 / _diagonals(np.linalg.inv(gram)) if exact else _diagonals(gram)
-    top, pairs = np.zeros(len(means), dtype=np.intp), zip(means.T, volumes.T, strict=True)
+    top = np.zeros(len(means), dtype=np.intp)
+    pairs = zip(means.T, volumes.T, strict=True)
     return np.array([between_variance(m, v, top, within, method) for m, v in pairs])
 
 
@@ -191,18 +198,21 @@ def blend_separately(
     The errors allow for a risk's own barycentre not being the collective's. A risk with too few
     rows for a line of its own takes the credibility matrix instead.
     """
-    between, full = np.diag(variances), own.determined
+    between = np.diag(variances)
+    full = own.determined
     volumes = _diagonals(own.gram[full])
     weights = np.column_stack(
         [credibility_weights(v, within, a) for v, a in zip(volumes.T, variances, strict=True)]
     )
-    noise, identity = within * np.linalg.inv(own.gram[full]), np.eye(len(variances))
+    noise = within * np.linalg.inv(own.gram[full])
+    identity = np.eye(len(variances))
     shares = np.zeros_like(weights)
     if collective is None:
         shares = np.where(variances > 0, weights, volumes)
         shares = shares / shares.sum(axis=0)
         collective = (shares * own.individual[full]).sum(axis=0)
-    share, trusted = shares[:, :, None] * identity, weights[:, :, None] * identity
+    share = shares[:, :, None] * identity
+    trusted = weights[:, :, None] * identity
     error = _sandwich(share, between + noise).sum(axis=0)
     lines = blend(own, within, between, collective)
     lines.credibility[full] = trusted

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from glmact.core.checks import either
 from glmact.core.errors import GlmactError, warn
-from glmact.core.results import ModelResults
+from glmact.core.inference import ModelResults
 from glmact.core.types import Data, FloatArray
 from glmact.credibility import hierarchy
 from glmact.regression.hierarchical.effects import check_label_types
@@ -47,6 +48,9 @@ class CredibilityResults(ModelResults):
     premiums: dict[str, pd.DataFrame]
     between: Any
 
+    _estimates = ("premiums", "between", "balance")
+    _for_prediction = ("model", "_fitted", "_transform")
+
     def __init__(
         self,
         model: "Credibility",
@@ -59,7 +63,9 @@ class CredibilityResults(ModelResults):
         super().__init__(
             model, pd.Series(collective, model.frame.design.names), covariance, scale=within
         )
-        self.within, self.method, self._given = within, method, given
+        self.within = within
+        self.method = method
+        self._given = given
         self.nobs = len(model.frame.response)
         for note in self._cautions():
             warn(note)
@@ -72,8 +78,9 @@ class CredibilityResults(ModelResults):
     def _predict(self, table: pd.DataFrame) -> tuple[FloatArray, FloatArray]:
         """Return rows' premiums and their mean squared errors."""
 
-    def get_prediction(self, data: Data | None = None) -> pd.DataFrame:
+    def get_prediction(self, data: Data | None = None, *, exog: Data | None = None) -> pd.DataFrame:
         """Return each row's ``premium`` and ``mse``. An unseen risk gets its parent's premium."""
+        data = either("data", data, "exog", exog)
         frame = self.model.frame
         if data is None:
             return self._own_rows()
@@ -85,7 +92,8 @@ class CredibilityResults(ModelResults):
         return pd.DataFrame({"premium": premium, "mse": error}, table.index)
 
     def _own_rows(self) -> pd.DataFrame:
-        frame, found = self.model.frame, np.full((len(self.model.frame.index), 2), np.nan)
+        frame = self.model.frame
+        found = np.full((len(self.model.frame.index), 2), np.nan)
         found[frame.active] = np.transpose(self._predict(frame.data))
         if not frame.active.all():
             with suppress(GlmactError):  # a wild row of zero weight must not cost the others theirs
@@ -94,8 +102,9 @@ class CredibilityResults(ModelResults):
                 )
         return pd.DataFrame(found, frame.index, ["premium", "mse"])
 
-    def predict(self, data: Data | None = None) -> pd.Series:
+    def predict(self, data: Data | None = None, *, exog: Data | None = None) -> pd.Series:
         """Return the credibility premium of each row."""
+        data = either("data", data, "exog", exog)
         return self.get_prediction(data)["premium"]
 
     @property
@@ -150,7 +159,8 @@ class CredibilityResults(ModelResults):
 
     def _findings(self) -> list[Finding]:
         texts = [*self.model.frame.notes, *self._cautions()]
-        name, count = self.model.tiers[0].term.name, len(self.model.tiers[0].levels)
+        name = self.model.tiers[0].term.name
+        count = len(self.model.tiers[0].levels)
         if count < 10 and "between" not in self._given:
             texts.append(
                 f"The variance between risks rests on only {count} of {name}, so it is uncertain "
@@ -190,8 +200,11 @@ class HierarchyResults(CredibilityResults):
         given: list[str],
     ) -> None:
         names = [design.term.name for design in model.tiers]
-        self._estimates = pd.Series([tier.between for tier in tiers], pd.Index(names, name="level"))
-        self.between, self.collective = self._estimates.clip(lower=0).rename("variance"), collective
+        self._untruncated = pd.Series(
+            [tier.between for tier in tiers], pd.Index(names, name="level")
+        )
+        self.between = self._untruncated.clip(lower=0).rename("variance")
+        self.collective = collective
         self.premiums = {}
         levels = zip(model.tiers, tiers, hierarchy.descend(tiers, collective, error), strict=True)
         for design, tier, (premium, mse) in levels:
@@ -204,7 +217,7 @@ class HierarchyResults(CredibilityResults):
         return [
             f"The variance between levels of {name} is estimated at zero ({value:,.4g} before "
             "truncation): they differ no more than chance explains, so their credibility is zero."
-            for name, value in self._estimates.items()
+            for name, value in self._untruncated.items()
             if value <= 0 and not {"between", f"between {name}"} & set(self._given)
         ]
 
@@ -212,7 +225,8 @@ class HierarchyResults(CredibilityResults):
         premium: FloatArray = np.full(len(table), self.collective)
         error: FloatArray = np.full(len(table), self.cov_params_default[0, 0])
         for design in self.model.tiers:
-            codes, name = design.encode(table)[0], design.term.name
+            codes = design.encode(table)[0]
+            name = design.term.name
             known = self.premiums[name][["premium", "mse"]].to_numpy()[codes]
             premium = np.where(codes < 0, premium, known[:, 0])
             error = np.where(codes < 0, error + self.between[name], known[:, 1])

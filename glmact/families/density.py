@@ -8,22 +8,19 @@ import numpy as np
 from scipy import optimize, special
 from statsmodels.genmod import families
 
+from glmact.core.adapter import unit_deviances
 from glmact.core.types import FloatArray
 from glmact.families.traits import has_unit_scale, variance_power
 
 
 def stirling_error(x: FloatArray | float) -> FloatArray:
     """Return what Stirling's formula lacks of ``log(gamma(x))``, accurately for large x."""
-    small, large = np.minimum(x, 20.0), np.maximum(x, 20.0)
+    small = np.minimum(x, 20.0)
+    large = np.maximum(x, 20.0)
     direct = special.gammaln(small) - (small - 0.5) * np.log(small) + small - np.log(2 * np.pi) / 2
     square = 1 / large**2
     series = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / large
     return np.where(np.less(x, 20), direct, series)
-
-
-def unit_deviances(family: families.Family, response: FloatArray, mean: FloatArray) -> FloatArray:
-    """Return each row's deviance at a weight and scale of 1."""
-    return np.asarray(family._resid_dev(response, mean))
 
 
 def _is_whole(values: FloatArray) -> bool:
@@ -49,7 +46,8 @@ def log_densities(
         if isinstance(family, families.Binomial):
             return _binomial(response, mean, weights)
         if isinstance(family, families.Poisson) and are_rates(response, weights):
-            counts, expected = weights * response, weights * mean
+            counts = weights * response
+            expected = weights * mean
             return np.asarray(
                 special.xlogy(counts, expected) - expected - special.gammaln(counts + 1)
             )
@@ -62,7 +60,8 @@ def log_densities(
 
 
 def _binomial(share: FloatArray, mean: FloatArray, trials: FloatArray) -> FloatArray:
-    events, others = trials * share, trials * (1 - share)
+    events = trials * share
+    others = trials * (1 - share)
     ways = special.gammaln(trials + 1) - special.gammaln(events + 1) - special.gammaln(others + 1)
     return np.asarray(ways + special.xlogy(events, mean) + special.xlog1py(others, -mean))
 
@@ -97,7 +96,8 @@ def _tweedie_series(claims: FloatArray, shape: float) -> FloatArray:
 
     total = log_terms(centre, claims)
     for direction in (-1, 1):
-        rows, count = np.flatnonzero(np.isfinite(total)), centre.copy()
+        rows = np.flatnonzero(np.isfinite(total))
+        count = centre.copy()
         while len(rows):  # the terms fall faster than geometrically on both sides
             count[rows] += direction * stride[rows]
             rows = rows[count[rows] >= 1]
@@ -108,27 +108,32 @@ def _tweedie_series(claims: FloatArray, shape: float) -> FloatArray:
 
 
 def best_scale(
-    family: families.Family, response: FloatArray, mean: FloatArray, weights: FloatArray
+    family: families.Family,
+    response: FloatArray,
+    mean: FloatArray,
+    weights: FloatArray,
+    repeats: FloatArray | None = None,
 ) -> tuple[float, float]:
     """Return the scale that maximises the likelihood at given means, and that log-likelihood."""
-    deviance = float(weights @ unit_deviances(family, response, mean))
+    repeats = np.ones(len(response)) if repeats is None else repeats
+    deviance = float((repeats * weights) @ unit_deviances(family, response, mean))
     if not deviance > 0:
         return 0.0, np.inf
     power = variance_power(family)
     if power in (0, 3):
-        scale = deviance / len(response)
-        return scale, float(log_densities(family, response, mean, weights, scale).sum())
+        scale = deviance / float(repeats.sum())
+        return scale, float(repeats @ log_densities(family, response, mean, weights, scale))
     paid = response != 0
 
     def loss(log_scale: float) -> float:
         scale = np.exp(log_scale)
         if power is None:
-            return -float(log_densities(family, response, mean, weights, scale).sum())
+            return -float(repeats @ log_densities(family, response, mean, weights, scale))
         saturated = _saturated(power, response[paid], scale / weights[paid])
-        return float(deviance / (2 * scale) - saturated.sum())
+        return float(deviance / (2 * scale) - repeats[paid] @ saturated)
 
     # Near a power of 1 the likelihood has several peaks, so a grid chooses among them.
-    centre = np.log(deviance / (int(paid.sum()) or 1))
+    centre = np.log(deviance / (float(repeats[paid].sum()) or 1.0))
     grid = centre + np.linspace(-6, 3, 10 if power is None or power > 1.2 else 73)
     start = float(grid[np.argmin([loss(point) for point in grid])])
     step = grid[1] - grid[0]

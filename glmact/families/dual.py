@@ -38,7 +38,8 @@ class DualGamma(families.Gamma):  # type: ignore[misc]
     @staticmethod
     def observations(deaths: ArrayLike, exposure: ArrayLike) -> tuple[FloatArray, FloatArray]:
         """Return the response and weights; a cell without deaths has weight 0 and response 1."""
-        weights, years = np.array(deaths, dtype=float), np.asarray(exposure, dtype=float)
+        weights = np.array(deaths, dtype=float)
+        years = np.asarray(exposure, dtype=float)
         if weights.shape != years.shape:
             raise GlmactError("deaths and exposure must have one value each for every cell.")
         valid = np.isfinite(weights + years) & (weights >= 0) & (years >= 0)

@@ -7,7 +7,8 @@ from scipy import special
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links, varfuncs
 
-from glmact.core.errors import check_number
+from glmact.core.adapter import unit_deviances
+from glmact.core.checks import check_number
 from glmact.core.types import FloatArray
 
 
@@ -90,7 +91,7 @@ class QuasiBinomial(QuasiFamily):
         return (y + 0.5) / 2
 
     def _resid_dev(self, endog: FloatArray, mu: FloatArray) -> FloatArray:
-        return np.asarray(self._binomial._resid_dev(endog, mu))
+        return np.asarray(unit_deviances(self._binomial, endog, mu))
 
     def resid_anscombe(
         self, endog: FloatArray, mu: FloatArray, var_weights: Any = 1.0, scale: float = 1.0

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from glmact.core.checks import check_count, check_number
 from glmact.core.data import as_frame, numbers, refuse_rows
-from glmact.core.errors import GlmactError, check_count, check_number
+from glmact.core.errors import GlmactError
 from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.graduation import statistics
 
@@ -72,7 +73,8 @@ class Comparison:
     def studentised(self, least: float) -> FloatArray:
         """Return the groups' deviations over their standard deviations after the fit."""
         groups = self.groups(least)
-        variance, deviation = self.left(groups), np.bincount(groups, self.deaths - self.expected)
+        variance = self.left(groups)
+        deviation = np.bincount(groups, self.deaths - self.expected)
         return np.asarray(deviation[variance > 0] / np.sqrt(variance[variance > 0]))
 
     def within(self, ages: tuple[float, float] | None) -> BoolArray:
@@ -102,8 +104,10 @@ def battery(
     """Run every test."""
     check_number("alpha", alpha, 0, 1)
     check_number("roughness", roughness, 0)
-    runs, inside = cells.runs(min_expected), cells.within(cumulative_ages)
-    z, by_age = np.concatenate(runs), np.unique(cells.ages, return_inverse=True)[1]
+    runs = cells.runs(min_expected)
+    inside = cells.within(cumulative_ages)
+    z = np.concatenate(runs)
+    by_age = np.unique(cells.ages, return_inverse=True)[1]
     found = {
         "chi_square": statistics.Outcome("the scale was estimated from these deviations")
         if scale_estimated
@@ -156,7 +160,8 @@ def deviation_table(
     variance: FloatArray,
 ) -> pd.DataFrame:
     """Return the columns of (3.9) or (3.10); z is missing where nothing is expected."""
-    deviation, sd = actual[1] - expected, np.sqrt(variance)
+    deviation = actual[1] - expected
+    sd = np.sqrt(variance)
     columns = {"expected": expected, "deviation": deviation, "sd": sd}
     columns["z"] = deviation / np.where(sd > 0, sd, np.nan)
     columns["percent"] = 100 * actual[1] / np.where(expected > 0, expected, np.nan)

@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import special
 from statsmodels.genmod.families import links
 
+from glmact.core.checks import check_probability
 from glmact.core.data import column, numbers, refuse_rows
-from glmact.core.errors import GlmactError, check_probability, listing, named
+from glmact.core.errors import GlmactError, listing, named
 from glmact.core.types import BoolArray, FloatArray
 from glmact.graduation.experience import OLDEST, PLAUSIBLE, Experience
 
@@ -21,7 +22,8 @@ class Curve(ABC):
     step = 1.0
 
     def __init__(self, experience: Experience, link: links.Link) -> None:
-        self.experience, self.link = experience, link
+        self.experience = experience
+        self.link = link
 
     @abstractmethod
     def linear(self, table: pd.DataFrame) -> FloatArray:
@@ -100,7 +102,8 @@ class Curve(ABC):
         """Return mu and q, with the error and interval of the one that was graduated."""
         check_probability("alpha", alpha)
         linear = self.checked(table)
-        error, mu = np.sqrt(self.variance(table)), self.force(linear)
+        error = np.sqrt(self.variance(table))
+        mu = self.force(linear)
         reach = -special.ndtri(alpha / 2) * error
         ends = np.sort([self.rate(linear - reach), self.rate(linear + reach)], axis=0)
         se = np.abs(self.slope(linear)) * error * (np.exp(-mu) if self.experience.initial else 1)
@@ -111,8 +114,10 @@ class Curve(ABC):
         """Say which rates beyond the data are implausible."""
         data = self.experience
         ages = table[data.age].to_numpy(dtype=float)
-        above, below = ages > data.ages.max(), ages < data.ages.min()
-        beyond, covered = above | below, [f"ages {data.ages.min():g} to {data.ages.max():g}"]
+        above = ages > data.ages.max()
+        below = ages < data.ages.min()
+        beyond = above | below
+        covered = [f"ages {data.ages.min():g} to {data.ages.max():g}"]
         for name in data.groups:
             if data.table[name].dtype.kind in "if" and table[name].dtype.kind in "if":
                 known = data.table[name]

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 from statsmodels.genmod import families
 
+from glmact.core.checks import check_choice
 from glmact.core.data import as_frame, column, numbers, refuse_rows, rows
-from glmact.core.errors import GlmactError, check_choice, counted, listing, warn
+from glmact.core.errors import GlmactError, counted, listing, warn
 from glmact.core.frame import ModelFrame
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
 from glmact.families.dual import DualGamma
@@ -39,6 +41,8 @@ class Experience:
         The rows that inform the fit: under the dual model, those with deaths.
     """
 
+    _row_data = ("deaths", "exposure", "inflation", "used", "weights")
+
     def __init__(
         self,
         formula: str,
@@ -59,18 +63,22 @@ class Experience:
         source = as_frame(data)
         age_basis = _age_basis(age_basis, getattr(data, "attrs", {}).get("age_basis"))
         source, open_ages = _read_ages(source, age)
-        self.dual, self.initial = response == "exposure", exposure_type == "initial"
+        self.dual = response == "exposure"
+        self.initial = exposure_type == "initial"
         if self.dual and self.initial:
             raise GlmactError("response='exposure' models central exposure, not initial exposure.")
         if exposure is None:
             raise GlmactError("A graduation needs exposure=, the column of years at risk.")
-        self.age_basis, self.weighted = age_basis, weights is not None
+        self.age_basis = age_basis
+        self.weighted = weights is not None
         self.frame = frame = ModelFrame(formula, source, weights=weights, exposure=exposure)
         if frame.response.ndim != 1:
             raise GlmactError(f"The left of {formula!r} must be one column, the deaths.")
         index = frame.data.index
         assert frame.exposure is not None
-        self.deaths, self.exposure, self.notes = frame.response, frame.exposure, list(frame.notes)
+        self.deaths = frame.response
+        self.exposure = frame.exposure
+        self.notes = list(frame.notes)
         self._check_counts(index, exposure)
 
         terms = [code for code in frame.expressions if code not in frame.formula.responses]
@@ -105,13 +113,20 @@ class Experience:
         #: Variance weights of the deaths, as in (4.4); the dual model's are these times the deaths.
         self.weights = self.used / self.inflation
 
+    def _without_rows(self, state: dict[str, Any]) -> dict[str, Any]:
+        """The cells' labels say all that rates and life tables need of the data."""
+        table = self.cells.iloc[np.unique(self.cell)]
+        ages = table[self.age].to_numpy(dtype=float)
+        return state | {"table": table, "ages": ages, "cell": self.cell[:1].copy()}
+
     def note(self, text: str) -> None:
         """Warn, and keep the words for the summary."""
         self.notes.append(text)
         warn(text)
 
     def _check_counts(self, index: pd.Index, exposure: Column) -> None:
-        formula, found = self.frame.formula, self.frame.expressions
+        formula = self.frame.formula
+        found = self.frame.expressions
         name = formula.responses[0]
         if isinstance(exposure, str) and exposure in found[name].columns:
             raise GlmactError(
@@ -229,9 +244,11 @@ class Experience:
 
     def plain_columns(self) -> list[str]:
         """Return the formula's terms if each is a numeric column as it stands, and else nothing."""
-        frame, names = self.frame, []
+        frame = self.frame
+        names = []
         for term in filter(None, frame.formula.terms):
-            code, columns = term[0], frame.expressions[term[0]].columns
+            code = term[0]
+            columns = frame.expressions[term[0]].columns
             bare = len(columns) == 1 and (
                 code == columns[0] or code in (f"Q({columns[0]!r})", f'Q("{columns[0]}")')
             )
@@ -277,7 +294,8 @@ class Experience:
         """Return the log-likelihood of the crude rates; weights leave only a quasi-likelihood."""
         if np.any(self.weights[self.used] != 1):
             return None
-        deaths, exposure = self.deaths[self.used], self.exposure[self.used]
+        deaths = self.deaths[self.used]
+        exposure = self.exposure[self.used]
 
         def poisson(count: FloatArray) -> float:
             return float(np.sum(special.xlogy(count, count) - count - special.gammaln(count + 1)))

@@ -16,8 +16,10 @@ class Extension:
     """A larger grid, with ``before`` and ``after`` more cells along each direction."""
 
     def __init__(self, fit: Smooth, before: IntArray, after: IntArray) -> None:
-        inner, smoothing = fit.penalty.grid, fit.penalty.smoothing
-        self.before, self.grid = before, Grid((before + inner.shape + after).tolist(), inner.orders)
+        inner = fit.penalty.grid
+        smoothing = fit.penalty.smoothing
+        self.before = before
+        self.grid = Grid((before + inner.shape + after).tolist(), inner.orders)
         window = tuple(slice(b, b + n) for b, n in zip(before, inner.shape, strict=True))
         self.known = np.empty(inner.size, np.intp)
         self.known[inner.places.ravel()] = self.grid.places[window].ravel()

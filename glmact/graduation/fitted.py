@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.errors import GlmactError, UndefinedError, counted, warn
-from glmact.core.results import ModelResults
+from glmact.core.inference import ModelResults
 from glmact.core.types import FloatArray
 from glmact.graduation.curve import Curve
 from glmact.graduation.experience import Experience
@@ -39,6 +39,8 @@ class FitStatistics(ModelResults):
 
     converged = True
 
+    _for_prediction = ("model", "curve", "experience")
+
     def __init__(
         self,
         model: Any,
@@ -52,9 +54,12 @@ class FitStatistics(ModelResults):
         notes: Sequence[str] = (),
         nobs: int | None = None,
     ) -> None:
-        self._curve, self._data = curve, curve.experience
-        data = self._data
-        self.edf, self.scale_rule, self._notes = edf, scale_rule, list(notes)
+        self.curve = curve
+        self.experience = curve.experience
+        data = self.experience
+        self.edf = edf
+        self.scale_rule = scale_rule
+        self._notes = list(notes)
         self.nobs = int(data.used.sum()) if nobs is None else nobs
         self.weighted_out = int((~data.used).sum())
         super().__init__(model, params, covariance, scale=scale, df_resid=self.nobs - edf)
@@ -79,12 +84,13 @@ class FitStatistics(ModelResults):
             warn(note)
 
     def _by_row(self, values: FloatArray, name: str) -> pd.Series:
-        return self._data.frame.spread(values, 0.0, name)
+        return self.experience.frame.spread(values, 0.0, name)
 
     @cached_property
     def fittedvalues(self) -> pd.Series:
         """Expected deaths, or under the dual model expected exposure; 0 for a row left out."""
-        data, rate = self._data, self._row_rates
+        data = self.experience
+        rate = self._row_rates
         if data.dual:
             return self._by_row(data.deaths / np.where(data.used, rate, 1.0), "fitted")
         return self._by_row(rate * data.exposure, "fitted")
@@ -92,25 +98,27 @@ class FitStatistics(ModelResults):
     @cached_property
     def resid_response(self) -> pd.Series:
         """Actual less expected deaths, or under the dual model exposure."""
-        data = self._data
+        data = self.experience
         actual = data.exposure * data.used if data.dual else data.deaths
         return self._by_row(actual, "resid_response") - self.fittedvalues.to_numpy()
 
     @cached_property
     def resid_pearson(self) -> pd.Series:
         """Pearson residuals, not divided by the scale."""
-        return self._by_row(pearson_residuals(self._data, self._row_rates), "resid_pearson")
+        return self._by_row(pearson_residuals(self.experience, self._row_rates), "resid_pearson")
 
     @cached_property
     def resid_deviance(self) -> pd.Series:
         """Deviance residuals, not divided by the scale."""
-        size = self._by_row(np.sqrt(self._data.unit_deviances(self._row_rates)), "resid_deviance")
+        size = self._by_row(
+            np.sqrt(self.experience.unit_deviances(self._row_rates)), "resid_deviance"
+        )
         return size * np.sign(self.resid_response.to_numpy())
 
     @property
     def deviance(self) -> float:
         """The deviance, not divided by the scale."""
-        return float(self._data.unit_deviances(self._row_rates).sum())
+        return float(self.experience.unit_deviances(self._row_rates).sum())
 
     @property
     def pearson_chi2(self) -> float:
@@ -120,7 +128,7 @@ class FitStatistics(ModelResults):
     @property
     def llf(self) -> float:
         """The log-likelihood of the deaths or of the exposures, given any random effects."""
-        saturated = self._data.saturated_loglike()
+        saturated = self.experience.saturated_loglike()
         if saturated is None or self.scale_rule != 1:
             raise UndefinedError(
                 "With weights, duplicates or a scale there is only a quasi-likelihood, and so no "
@@ -129,11 +137,5 @@ class FitStatistics(ModelResults):
         return saturated - self.deviance / 2
 
     @property
-    def aic(self) -> float:
-        """Akaike's criterion, counting ``edf`` parameters."""
-        return -2 * self.llf + 2 * self.edf
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion, counting ``edf`` parameters and ``nobs`` observations."""
-        return float(-2 * self.llf + np.log(self.nobs) * self.edf)
+    def _parameter_count(self) -> float:
+        return self.edf

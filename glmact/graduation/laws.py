@@ -8,7 +8,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import linalg, special
 
-from glmact.core.errors import ConvergenceError, GlmactError, check_count, suggestion
+from glmact.core.checks import check_count
+from glmact.core.errors import ConvergenceError, GlmactError, suggestion
 from glmact.core.solver import Cholesky
 from glmact.core.types import FloatArray
 from glmact.graduation.experience import Experience
@@ -44,7 +45,8 @@ class Law:
             powers = ["", " x", *(f" x^{i}" for i in range(2, len(names)))]
             return " + ".join(name + power for name, power in zip(names, powers, strict=False))
 
-        added, growth = terms(self.names[: self.r]), terms(self.names[self.r : self.r + self.s])
+        added = terms(self.names[: self.r])
+        growth = terms(self.names[self.r : self.r + self.s])
         text = " + ".join(part for part in (added, growth and f"exp({growth})") if part)
         if self.logistic:
             return f"{'q' if initial else 'mu'} = G / (1 + G), with G = {text}"
@@ -57,12 +59,14 @@ class Law:
         self, params: FloatArray, age: FloatArray, initial: bool
     ) -> tuple[FloatArray, FloatArray]:
         """Return log mu, which is NaN where mu is not positive, and its Jacobian."""
-        r, s = self.r, self.s
+        r = self.r
+        s = self.s
         powers = np.vander(age, max(r, s), increasing=True)
         k = params[-1] if self.damping is None else self.damping
         with np.errstate(all="ignore"):
             growth = np.exp(powers[:, :s] @ params[r : r + s]) * (s > 0)
-            top, bottom = powers[:, :r] @ params[:r] + growth, 1 + k * growth
+            top = powers[:, :r] @ params[:r] + growth
+            bottom = 1 + k * growth
             value = np.where((top > 0) & (bottom > 0), top / bottom, np.nan)
             share = growth / top - k * growth / bottom
             parts = [powers[:, :r] / top[:, None], powers[:, :s] * share[:, None]]
@@ -97,7 +101,8 @@ LAWS = {
 
 def gompertz_makeham(r: int, s: int, logistic: bool) -> Law:
     """Return GM(r, s) or LGM(r, s)."""
-    r, s = check_count("r", r, 0, MAX_ORDER), check_count("s", s, 0, MAX_ORDER)
+    r = check_count("r", r, 0, MAX_ORDER)
+    s = check_count("s", s, 0, MAX_ORDER)
     name = f"{'LGM' if logistic else 'GM'}({r},{s})"
     if not r + s or (r and s == 1):
         cause = "has two constants that cannot be told apart" if r else "has no parameters"
@@ -136,9 +141,12 @@ class LawFitter:
     """Fits laws to one experience, starting each from the laws that it contains."""
 
     def __init__(self, data: Experience, maxiter: int) -> None:
-        self.data, self.maxiter = data, check_count("maxiter", maxiter)
-        low, high = data.ages[data.used].min(), data.ages[data.used].max()
-        self.centre, self.half = float(low + high) / 2, float(high - low) / 2
+        self.data = data
+        self.maxiter = check_count("maxiter", maxiter)
+        low = data.ages[data.used].min()
+        high = data.ages[data.used].max()
+        self.centre = float(low + high) / 2
+        self.half = float(high - low) / 2
         self.age = (np.clip(data.ages, low, high) - self.centre) / self.half
         self._powers = np.vander(self.age, MAX_ORDER, increasing=True)
         precision = np.sqrt(data.weights / (data.deaths + 0.5)) * data.exposure  # of crude rates
@@ -192,7 +200,8 @@ class LawFitter:
 
     def _starts(self, law: Law) -> Iterator[FloatArray]:
         """Yield regressions of the log crude rates, after taking off a constant."""
-        data, tail = self.data, [1.0] * (law.damping is None)
+        data = self.data
+        tail = [1.0] * (law.damping is None)
         if not law.s:
             yield np.eye(law.r)[0] * data.deaths.sum() / data.exposure.sum()
             return
@@ -217,10 +226,12 @@ class LawFitter:
         data = self.data
         linear, slopes = law.log_force(params, self.age, data.initial)
         mu = np.exp(linear)
-        pull, size = data.deaths - mu * data.exposure, mu * data.exposure
+        pull = data.deaths - mu * data.exposure
+        size = mu * data.exposure
         if data.initial:
             q = -np.expm1(-mu)
-            pull, size = (data.deaths - q * data.exposure) * mu / q, size * mu * (1 - q) / q
+            pull = (data.deaths - q * data.exposure) * mu / q
+            size = size * mu * (1 - q) / q
         size = data.weights * (data.deaths if data.dual else size)
         return (data.weights * pull) @ slopes, (slopes.T * size) @ slopes
 
@@ -230,14 +241,16 @@ class LawFitter:
         The two parts of a long law nearly cancel, so the likelihood has a narrow, curved ridge.
         Taking this off the step follows the ridge, which straight steps do only by thousands.
         """
-        powers, own = self._powers[:, : law.s], slice(law.r, law.r + law.s)
+        powers = self._powers[:, : law.s]
+        own = slice(law.r, law.r + law.s)
         change = powers @ step[own]
         excess = np.exp(powers @ params[own]) * (np.expm1(change) - change)
         return np.concatenate([self._projections[law.r] @ excess, np.zeros(len(step) - law.r)])
 
     def _climb(self, law: Law, params: FloatArray) -> LawFit | None:
         """Take damped scoring steps, and Newton's near the top, until the score vanishes."""
-        deviance, damping = self._deviance(law, params), 1e-6
+        deviance = self._deviance(law, params)
+        damping = 1e-6
         for iteration in range(self.maxiter if np.isfinite(deviance) else 0):
             score, information = self._score(law, params)
             if (root := _inverse_root(information)) is None:
@@ -262,7 +275,9 @@ class LawFitter:
                 damping = max(4 * damping, 1e-12)
             else:
                 return None
-            params, deviance, damping = trial, reached, damping / 5
+            params = trial
+            deviance = reached
+            damping = damping / 5
         return None
 
 

@@ -1,5 +1,6 @@
 """Life tables from a graduation, with the uncertainty of its parameters."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmact.core.errors import GlmactError, check_choice, check_count, check_number, suggestion
+from glmact.core.checks import check_choice, check_count, check_number
+from glmact.core.errors import GlmactError, suggestion
 from glmact.core.types import FloatArray, IntArray
 from glmact.graduation.curve import Curve
 from glmact.graduation.experience import AGE_BASES, OLDEST, Experience
@@ -73,7 +75,8 @@ class Path:
 
     def closing_doubts(self, close: str) -> list[str]:
         """Say so if the table ends so early, or so low, that its end distorts the answers."""
-        share, peak = float(np.exp(-self.mu[:-1].sum())), int(self.mu.argmax())
+        share = float(np.exp(-self.mu[:-1].sum()))
+        peak = int(self.mu.argmax())
         if self.ages[peak] >= 60 and self.mu[-1] < 0.75 * self.mu[peak]:
             return [
                 "Mortality falls by over a quarter towards the end of the table, which overstates "
@@ -118,7 +121,8 @@ def _sub_tables(data: Experience, where: Where) -> list[dict[str, Any]]:
     """Return the values of the keys that ``where`` leaves open, for each table wanted."""
     if where is not None and not isinstance(where, Mapping):
         raise GlmactError(f"where must be a dict such as {{'sex': 'male'}}, not {where!r}.")
-    known, cells = [*data.groups, *data.derived], data.cells
+    known = [*data.groups, *data.derived]
+    cells = data.cells
     for name, value in (where or {}).items():
         if name not in known:
             hint = suggestion(name, known) if known else "They depend on age alone."
@@ -144,7 +148,8 @@ def _labels_of(data: Experience, ages: Any) -> Any:
     """Return where on the graduation to read single ages; a band's rate is that of its middle."""
     if data.band_widths is None:
         return ages
-    starts, widths = data.band_widths.index.to_numpy(), data.band_widths.to_numpy()
+    starts = data.band_widths.index.to_numpy()
+    widths = data.band_widths.to_numpy()
     labels = np.maximum(ages - np.interp(ages + 0.5, starts + widths / 2, (widths - 1) / 2), 0)
     return np.round(labels) if np.all(widths[1:] <= 5) else labels
 
@@ -163,7 +168,8 @@ def _reading_notes(data: Experience, where: Where) -> list[str]:
             "If they stand for bands, label each by its middle age, such as 62 for 60 to 64."
         )
     for name, values in running(where).items():
-        if len(values) == len(set(values)) == data.cells[name].nunique() == 2:
+        is_time = re.search("dur|year|select|period|time", name, re.IGNORECASE)
+        if not is_time and len(values) == len(set(values)) == data.cells[name].nunique() == 2:
             notes.append(
                 f"Each life has {name} {values[0]} for a year, and {values[1]} after. For a table "
                 f"of each, leave {name} out of where."
@@ -173,8 +179,10 @@ def _reading_notes(data: Experience, where: Where) -> list[str]:
 
 def paths(curve: Curve, ages: IntArray, where: Where) -> Iterator[Path]:
     """Yield the forces of mortality of each table wanted."""
-    data, size = curve.experience, len(ages)
-    labels, shift = _sub_tables(data, where), AGE_BASES[data.age_basis]
+    data = curve.experience
+    size = len(ages)
+    labels = _sub_tables(data, where)
+    shift = AGE_BASES[data.age_basis]
     whole = bool(np.all(data.ages % 1 == 0))
     if not whole and data.age_basis != "nearest":
         raise GlmactError(
@@ -226,7 +234,8 @@ def stack(parts: Sequence[tuple[Path, pd.DataFrame]], close: str, *, closes: boo
 
     ``closes`` says whether the values depend on the closing rule.
     """
-    first, age = parts[0][0], parts[0][0].curve.experience.age
+    first = parts[0][0]
+    age = parts[0][0].curve.experience.age
     keys = pd.concat([pd.DataFrame({**p.label, age: p.ages[t.index]}) for p, t in parts])
     table = pd.concat([t for _, t in parts]).set_axis(keys.set_index(list(keys)).index)
     table.attrs = {

@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import links
 
-from glmact.core.errors import GlmactError, check_choice, check_count
+from glmact.core.checks import check_choice, check_count
+from glmact.core.errors import GlmactError
+from glmact.core.estimator import Estimator
+from glmact.core.likelihood import information_criterion
 from glmact.core.types import Column, Data, FloatArray
 from glmact.graduation.curve import Curve
 from glmact.graduation.experience import Experience
@@ -17,7 +20,7 @@ from glmact.graduation.results import MortalityResults
 from glmact.regression.glm import scale_rule
 
 
-class MortalityLaw:
+class MortalityLaw(Estimator):
     """Fit a law of mortality by maximum likelihood, with starting values from the data.
 
     With x the age as the data give it, and E = exp(b0 + b1 x), mu is E for Gompertz, a + E for
@@ -65,7 +68,8 @@ class MortalityLaw:
         age: str | None = None,
         age_basis: str | None = None,
     ) -> None:
-        self.formula, self.law = formula, find_law(law, r, s)
+        self.formula = formula
+        self.law = find_law(law, r, s)
         self.experience = Experience(
             formula,
             data,
@@ -121,13 +125,16 @@ class MortalityLaw:
             last, with the reason in ``note``.
         """
         check_choice("criterion", criterion, ("bic", "aic"))
-        rule, data = 1.0 if scale is None else scale_rule(scale, None), self.experience
+        rule = 1.0 if scale is None else scale_rule(scale, None)
+        data = self.experience
         orders = product(
             range(check_count("max_r", max_r, 0, MAX_ORDER) + 1),
             range(2, check_count("max_s", max_s, 2, MAX_ORDER) + 1),
         )
         laws = [gompertz_makeham(r, s, self.law.logistic) for r, s in orders]
-        fitter, fits, notes = LawFitter(data, maxiter), {}, {}
+        fitter = LawFitter(data, maxiter)
+        fits = {}
+        notes = {}
         for law in laws:
             try:
                 self._require_ages(law)
@@ -144,10 +151,12 @@ class MortalityLaw:
             pd.Index([law.name for law in laws], name="law"),
             ["r", "s", "deviance"],
         )
-        size, count = int(data.used.sum()), table["r"] + table["s"]
+        size = int(data.used.sum())
+        count = table["r"] + table["s"]
         misfit = table["deviance"] / value - 2 * ((rule == 1 and data.saturated_loglike()) or 0)
-        table = table.assign(df_resid=size - count, aic=misfit + 2 * count)
-        table = table.assign(bic=misfit + np.log(size) * count)
+        table["df_resid"] = size - count
+        table["aic"] = information_criterion(-misfit / 2, count)
+        table["bic"] = information_criterion(-misfit / 2, count, size)
         table["note"] = [notes.get(law, "") for law in laws]
         return table.sort_values(criterion, kind="stable")
 
@@ -155,8 +164,11 @@ class MortalityLaw:
 class _LawCurve(Curve):
     def __init__(self, law: Law, fitter: LawFitter, fit: LawFit) -> None:
         super().__init__(fitter.data, links.CLogLog() if fitter.data.initial else links.Log())
-        self.law, self.centre, self.half = law, fitter.centre, fitter.half
-        self.params, self.root = fit.params, fit.root
+        self.law = law
+        self.centre = fitter.centre
+        self.half = fitter.half
+        self.params = fit.params
+        self.root = fit.root
 
     def _evaluate(self, table: pd.DataFrame) -> tuple[FloatArray, FloatArray]:
         age = (table[self.experience.age].to_numpy(dtype=float) - self.centre) / self.half
@@ -179,7 +191,8 @@ class MortalityLawResults(MortalityResults):
     def __init__(
         self, model: MortalityLaw, fitter: LawFitter, fit: LawFit, rule: str | float
     ) -> None:
-        law, notes = model.law, []
+        law = model.law
+        notes = []
         curve = _LawCurve(law, fitter, fit)
         scale = estimate_scale(model.experience, curve.row_rates(), len(fit.params), rule)
         curve.root = fit.root * np.sqrt(scale)
@@ -204,5 +217,6 @@ class MortalityLawResults(MortalityResults):
         return f"{self.model.law.name} law of mortality"
 
     def _conventions(self) -> dict[str, str]:
-        law = f"{self.model.law.describe(self._data.initial)}; x is {self._data.age} as given"
+        data = self.experience
+        law = f"{self.model.law.describe(data.initial)}; x is {data.age} as given"
         return super()._conventions() | {"Law": law, "Covariance": "inverse expected information"}

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from glmact.core.checks import check_choice
 from glmact.core.data import as_frame, column, numbers, per_row, refuse_rows, rows
 from glmact.core.dates import is_date, to_dates
-from glmact.core.errors import GlmactError, check_choice, counted, listing, warn
+from glmact.core.errors import GlmactError, counted, listing, warn
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
 from glmact.graduation.experience import AGE_BASES, OLDEST
 
-MAX_CELLS, MAX_YEARS = 20_000_000, 250
+MAX_CELLS = 20_000_000
+MAX_YEARS = 250
 _AGES = OLDEST + 3
 _FIGURES = ["deaths", "exposure", "initial_exposure"]
 
@@ -74,8 +76,10 @@ def exposure_by_age(
     1   61       1      1.25               2.0
     """
     check_choice("age_basis", age_basis, AGE_BASES)
-    table, names = as_frame(data), [by] if isinstance(by, str) else list(by)
-    index, shift = table.index, AGE_BASES[age_basis]
+    table = as_frame(data)
+    names = [by] if isinstance(by, str) else list(by)
+    index = table.index
+    shift = AGE_BASES[age_basis]
     if not len(table):
         raise GlmactError("There are no records.")
     flags = numbers(table, died, "died")
@@ -85,10 +89,12 @@ def exposure_by_age(
     if birth is None:
         if by_year or start is not None or end is not None:
             raise GlmactError("by_year, start and end need dates. Give birth= as well.")
-        first, last = _ages(table, entry, "entry"), _ages(table, exit, "exit")
+        first = _ages(table, entry, "entry")
+        last = _ages(table, exit, "exit")
         _check_spells(index, first, last, dead)
         refuse_rows(index, last > OLDEST, f"The age at exit is above {OLDEST}", "Correct it.")
-        first, last = first + shift, last + shift
+        first = first + shift
+        last = last + shift
         at = np.where(last > first, np.ceil(last) - 1, np.floor(last))
         parts = [_tally(labels, group, first, last, dead, at)]
     else:
@@ -159,8 +165,10 @@ def _tally(
     death_age: FloatArray,
 ) -> pd.DataFrame:
     """Sum the part years at each end of a spell, and count the whole years between them."""
-    size, base = len(labels) * _AGES, group * _AGES
-    low, high = base + np.floor(first).astype(np.intp), base + np.floor(last).astype(np.intp)
+    size = len(labels) * _AGES
+    base = group * _AGES
+    low = base + np.floor(first).astype(np.intp)
+    high = base + np.floor(last).astype(np.intp)
     spans = high > low
     whole = np.bincount(low[spans] + 1, minlength=size) - np.bincount(high[spans], minlength=size)
     exposure = np.cumsum(whole) + np.bincount(
@@ -193,7 +201,8 @@ class _DatedLives:
             dates = to_dates(values, what, dayfirst).to_numpy().astype("datetime64[D]")
             return np.where(np.isnat(dates), np.inf, dates.astype(np.int64))
 
-        index, self.dead = table.index, dead
+        index = table.index
+        self.dead = dead
         born, self.entry, self.exit = (
             days(per_row(table, spec, role), f"The date of {role}")
             for role, spec in (("birth", birth), ("entry", entry), ("exit", exit))
@@ -217,7 +226,8 @@ class _DatedLives:
         old = np.minimum(self.exit, self.closes) - born > OLDEST * 365.25
         refuse_rows(index, old, f"The age at exit is above {OLDEST}", "Correct it.")
         dates = born.astype(np.int64).astype("datetime64[D]")
-        self._born, self._month = born, dates.astype("datetime64[M]")
+        self._born = born
+        self._month = dates.astype("datetime64[M]")
         self._day = (dates - self._month).astype(np.int64)
 
     def periods(self, by_year: bool) -> list[tuple[int, float, float]]:
@@ -244,7 +254,8 @@ class _DatedLives:
         return inside, first, last, (self.dead & (self.exit < closes))[inside]
 
     def _age(self, day: FloatArray, lives: BoolArray) -> FloatArray:
-        month, offset = self._month[lives], self._day[lives]
+        month = self._month[lives]
+        offset = self._day[lives]
 
         def birthday(age: IntArray) -> IntArray:
             first = (month + (12 * age).astype("timedelta64[M]")).astype("datetime64[D]")

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import links
 
+from glmact.core.checks import check_choice, check_number
 from glmact.core.data import as_frame
-from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_number
+from glmact.core.errors import GlmactError, UndefinedError
+from glmact.core.estimator import Estimator
 from glmact.core.formula import Formula, Term
 from glmact.core.types import Column, Data, FloatArray
 from glmact.graduation import report
@@ -25,7 +27,7 @@ _RESPONSE = "crude_response_"
 _POWERS = {"identity": 1.0, "sqrt": 0.5}
 
 
-class Graduation:
+class Graduation(Estimator):
     """Graduate mortality by a formula for a transform of the rate.
 
     Parameters
@@ -121,7 +123,8 @@ class Graduation:
         if cells.dual and cells.frame.random and effects == "conjugate":
             raise GlmactError("The dual model takes normal effects only. Use response='deaths'.")
         self.link = _rate_link(link, cells.initial)
-        fitted_link, self._sign = self.link, 1.0
+        fitted_link = self.link
+        self._sign = 1.0
         if cells.dual and isinstance(self.link, links.Power):
             fitted_link = links.Power(-self.link.power)
         elif cells.dual:
@@ -201,32 +204,35 @@ def _crude_formula(formula: Formula) -> str:
 class _FormulaCurve(Curve):
     def __init__(self, model: Graduation, regression: GLMResults) -> None:
         super().__init__(model.experience, model.link)
-        self.model, self.regression = model, regression
+        self.model = model
+        self.regression = regression
 
     def linear(self, table: pd.DataFrame) -> FloatArray:
         linear = self.regression.predict(table, offset=self.model.offset(table), which="linear")
         return np.asarray(self.model._sign * linear.to_numpy())
 
     def variance(self, table: pd.DataFrame, loadings: FloatArray | None = None) -> FloatArray:
-        result, offset = self.regression, self.model.offset(table)
+        result = self.regression
+        offset = self.model.offset(table)
         if loadings is None:
             return np.asarray(result.get_prediction(table, offset=offset).linpred.var_pred)
         if isinstance(result, HGLMResults):
             return _mixed_variance(result, table, offset, loadings)
-        matrix = self.model.frame.design.encode(table).select(result._fit.identification.keep)
-        return np.asarray(np.square(loadings @ matrix.tocsr() @ result._root).sum(axis=1))
+        matrix = self.model.frame.design.encode(table).select(result.solved.identification.keep)
+        return np.asarray(np.square(loadings @ matrix.tocsr() @ result.covariance_root).sum(axis=1))
 
 
 def _mixed_variance(
     result: HGLMResults, table: pd.DataFrame, offset: FloatArray, loadings: FloatArray
 ) -> FloatArray:
     """Add to the error of the fitted effects the whole variance of each unseen group's."""
-    fit, prior = result._fit, result._fit.modes.prior
-    _, matrix, terms, _ = result._encode(table, None, offset, True)
+    fit = result.solved
+    prior = result.solved.modes.prior
+    _, matrix, terms, _ = result.encode_with_effects(table, None, offset, True)
     white = fit.modes.factor.whiten(fit.rows(matrix, terms))
     parts = [loadings @ part for part in white if part is not None]
     for term, design, root, law in zip(
-        terms, result._frame.random, prior.roots, prior.laws, strict=True
+        terms, result.model.frame.random, prior.roots, prior.laws, strict=True
     ):
         unseen = np.flatnonzero(term.codes < 0)
         names = list(dict.fromkeys(name for group in design.groups for name in group.columns))
@@ -257,7 +263,7 @@ class GraduationResults(MortalityResults):
             scale_rule=rule,
             nobs=regression.nobs,
         )
-        self._notes += regression._estimation_notes()  # which the regression has warned of
+        self._notes += regression.estimation_notes()  # which the regression has warned of
 
     def _mixed(self) -> HGLMResults:
         if not isinstance(self.regression, HGLMResults):
@@ -282,15 +288,16 @@ class GraduationResults(MortalityResults):
         return "Graduation by formula"
 
     def _conventions(self) -> dict[str, str]:
-        model, link = self.model, self.model.link
-        rate = "q" if self._data.initial else "mu"
+        model = self.model
+        link = self.model.link
+        rate = "q" if self.experience.initial else "mu"
         form = f"{type(link).__name__.lower()}({rate})"
         if isinstance(link, links.Power):
             form = "mu" if link.power == 1 else f"mu^{link.power:g}"
         found = {"Coefficients": f"describe {'-' * (model._sign < 0)}{form}"}
         if model.standard is not None:
             found["Coefficients"] += ", less the same of the standard table"
-            found["Standard table"] = model.standard.describe(self._data)
+            found["Standard table"] = model.standard.describe(self.experience)
         if isinstance(self.regression, HGLMResults):
             found["Random terms"] = (
                 f"{self.regression.effects} effects, method {self.regression.method!r}; rates "
@@ -301,17 +308,17 @@ class GraduationResults(MortalityResults):
     def _findings(self) -> list[Finding]:
         mixed = isinstance(self.regression, HGLMResults)
         own = self.regression.findings if mixed else []
-        if self.model.standard is not None and self._data.age_basis != "last":
+        if self.model.standard is not None and self.experience.age_basis != "last":
             text = (
-                f"The data are by age {self._data.age_basis} birthday, and the standard table is "
-                "read at those labels. If it is by exact age, shift it to the same basis."
+                f"The data are by age {self.experience.age_basis} birthday, and the standard "
+                "table is read at those labels. If it is by exact age, shift it to the same basis."
             )
             own.append(Finding(text))
         return list(dict.fromkeys([*super()._findings(), *own]))
 
     def _standard_rates(self) -> FloatArray | None:
         standard = self.model.standard
-        return None if standard is None else standard.rates(self._data.table, self._data)
+        return None if standard is None else standard.rates(self.experience.table, self.experience)
 
-    def _estimates(self) -> list[Table]:
-        return [report.in_full(table) for table in self.regression._tables()]
+    def estimate_tables(self) -> list[Table]:
+        return [report.in_full(table) for table in self.regression.tables()]

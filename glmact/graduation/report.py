@@ -22,7 +22,7 @@ _MOST_SHOWN = 4
 
 
 def facts(results: "MortalityResults") -> dict[str, str]:
-    data = results._data
+    data = results.experience
     found = {
         "Formula": data.frame.formula.text,
         "Experience": f"{data.deaths.sum():,.0f} deaths in {data.exposure.sum():,.0f} years, at "
@@ -37,7 +37,7 @@ def facts(results: "MortalityResults") -> dict[str, str]:
 
 
 def conventions(results: "MortalityResults") -> dict[str, str]:
-    data = results._data
+    data = results.experience
     response = "Poisson deaths on central exposure"
     if data.dual or data.initial:
         dual = "gamma central exposure given deaths; the tests compare deaths"
@@ -52,7 +52,9 @@ def conventions(results: "MortalityResults") -> dict[str, str]:
 
 
 def findings(results: "MortalityResults") -> list[Finding]:
-    data, tests, found = results._data, results._standard_tests, []
+    data = results.experience
+    tests = results.standard_tests
+    found = []
     if (cells := len(np.unique(data.cell))) < len(data.cell):
         text = (
             f"{counted(len(data.cell), 'row')} share {counted(cells, 'cell')}, and are pooled in "
@@ -89,12 +91,12 @@ def test_table(results: "MortalityResults") -> Table:
         "share of the rate, and passes up to 0.01."
     )
     formats = {"statistic": ",.5g", "df": ",.5g", "pvalue": ".4f"}
-    return Table("Tests", results._standard_tests.rename(index=_name), formats, note)
+    return Table("Tests", results.standard_tests.rename(index=_name), formats, note)
 
 
 def _shown(results: "MortalityResults", table: pd.DataFrame) -> list[tuple[str, Any, pd.DataFrame]]:
     """Return the title, keys and rows by age of the sub-tables to show."""
-    names = results._data.groups
+    names = results.experience.groups
     if not names:
         return [("", None, table)]
     parts = table.groupby(level=names if len(names) > 1 else names[0], observed=True, sort=False)
@@ -109,13 +111,14 @@ def _shown(results: "MortalityResults", table: pd.DataFrame) -> list[tuple[str, 
 
 
 def charts(results: "MortalityResults") -> dict[str, Chart]:
-    data = results._data
+    data = results.experience
     grouped = results.actual_expected("deaths", min_expected=5)
     ylabel = "q" if data.initial else "Force of mortality"
 
     def rates(ax: Any) -> None:
         for at, (title, _, part) in enumerate(_shown(results, results.rates)):
-            colour, crude = f"C{at}", part["crude"][part["crude"] > 0]
+            colour = f"C{at}"
+            crude = part["crude"][part["crude"] > 0]
             line = part["q" if data.initial else "mu"]
             band = {} if title else {"label": "95% band"}
             style = {"color": colour, "alpha": 0.25, "linewidth": 0}
@@ -139,7 +142,8 @@ def charts(results: "MortalityResults") -> dict[str, Chart]:
 
     def ratios(ax: Any) -> None:
         for at, (title, _, part) in enumerate(_shown(results, grouped[grouped["expected"] > 0])):
-            middle, reach = (part.index + part["last_age"]) / 2, 196 * part["sd"] / part["expected"]
+            middle = (part.index + part["last_age"]) / 2
+            reach = 196 * part["sd"] / part["expected"]
             ax.fill_between(middle, 100 - reach, 100 + reach, color=f"C{at}", alpha=0.15, lw=0)
             points(ax, middle, part["percent"], color=f"C{at}", s=12, label=title)
         ax.axhline(100, color="C6", linewidth=0.8)
@@ -151,9 +155,7 @@ def charts(results: "MortalityResults") -> dict[str, Chart]:
         "rates": Chart("Crude and graduated rates", rates, "Ages without deaths have no point."),
         "deviations": Chart("Deviations by age", deviations),
         "ratios": Chart("Actual against expected deaths", ratios),
-        "qq": qq_chart(
-            results._comparison.studentised(5), ylabel="Deviation, allowing for the fit"
-        ),
+        "qq": qq_chart(results.comparison.studentised(5), ylabel="Deviation, allowing for the fit"),
     }
     if len(data.groups) == 1 and data.cells[data.groups[0]].nunique() > _MOST_SHOWN:
         grid = results.actual_expected("deaths")["z"].unstack()
@@ -163,7 +165,8 @@ def charts(results: "MortalityResults") -> dict[str, Chart]:
 
 
 def sections(results: "MortalityResults", table: pd.DataFrame | None) -> list[Section]:
-    plots, data = charts(results), results._data
+    plots = charts(results)
+    data = results.experience
     rate_formats = dict.fromkeys(["crude", "mu", "q", "se", "lower", "upper"], ".6f")
     rate_formats["exposure"] = ",.1f"
     note = f"Crude rates, errors and 95% bands are of {'q' if data.initial else 'mu'}."
@@ -176,7 +179,7 @@ def sections(results: "MortalityResults", table: pd.DataFrame | None) -> list[Se
         "Expected is under the graduated rates. Ages are grouped to expect 5 deaths.",
     )
     return [
-        Section("Graduation", [*results._estimates(), replace(plots.pop("rates"), wide=True)]),
+        Section("Graduation", [*results.estimate_tables(), replace(plots.pop("rates"), wide=True)]),
         Section("Tests", [test_table(results), *plots.values()]),
         Section("Life table", _life_tables(results, table)),
         Section("Rates", [Table("Rates", results.rates, rate_formats, note), compared]),
@@ -188,11 +191,11 @@ def _life_tables(results: "MortalityResults", table: pd.DataFrame | None) -> lis
         return [life_table_view("Life table", table)]
     items: list[Table | str] = []
     shown = _shown(results, results.rates)
-    if (count := len(results._comparison.split(results._comparison.ages))) > len(shown):
+    if (count := len(results.comparison.split(results.comparison.ages))) > len(shown):
         items.append(f"{len(shown)} of {count:,} tables are shown; life_table() gives any other.")
     for title, where, _ in shown:
         try:
-            table = tabulate(results._curve, None, where, Basis())
+            table = tabulate(results.curve, None, where, Basis())
         except GlmactError as error:
             items.append(f"There is no life table{title and ' for '}{title}. {error}")
         else:

@@ -9,14 +9,9 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
+from glmact.core.checks import check_choice, check_count, check_number, either
 from glmact.core.data import as_frame, numbers, refuse_rows
-from glmact.core.errors import (
-    GlmactError,
-    check_choice,
-    check_count,
-    check_number,
-    warn,
-)
+from glmact.core.errors import GlmactError, warn
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
 from glmact.graduation import adherence, life_table, report
 from glmact.graduation.experience import OLDEST
@@ -48,9 +43,11 @@ class MortalityResults(FitStatistics):
         ``upper`` are of mu, or of q if the exposure is initial. A cell without exposure has no
         crude rate.
         """
-        data, known = self._data, self._known
-        deaths, exposure = data.by_cell(data.deaths)[known], data.by_cell(data.exposure)[known]
-        table = self._curve.bands(data.cells[known], 0.05).set_axis(data.labels(data.cells[known]))
+        data = self.experience
+        known = self._known
+        deaths = data.by_cell(data.deaths)[known]
+        exposure = data.by_cell(data.exposure)[known]
+        table = self.curve.bands(data.cells[known], 0.05).set_axis(data.labels(data.cells[known]))
         crude = deaths / np.where(exposure > 0, exposure, np.nan)
         counts = {"deaths": deaths, "exposure": exposure, "crude": crude}
         return table.assign(**counts)[[*counts, *table.columns]]
@@ -58,8 +55,10 @@ class MortalityResults(FitStatistics):
     def _new_cells(self, data: Data) -> pd.DataFrame:
         if not isinstance(data, dict) and (isinstance(data, range) or np.ndim(data) < 2):
             ages = np.atleast_1d(np.asarray(data))
-            data = pd.DataFrame({self._data.age: ages}, pd.Index(ages, name=self._data.age))
-        return self._curve.complete(as_frame(data))
+            data = pd.DataFrame(
+                {self.experience.age: ages}, pd.Index(ages, name=self.experience.age)
+            )
+        return self.curve.complete(as_frame(data))
 
     def rates_at(self, data: Data, alpha: float = 0.05) -> pd.DataFrame:
         """Return mu and q, with a band of level ``1 - alpha``, within or beyond the data.
@@ -68,15 +67,19 @@ class MortalityResults(FitStatistics):
         implausible extrapolation gets a warning.
         """
         cells = self._new_cells(data)
-        table = self._curve.bands(cells, alpha)
-        for doubt in self._curve.doubts(cells, table["mu"].to_numpy()):
+        table = self.curve.bands(cells, alpha)
+        for doubt in self.curve.doubts(cells, table["mu"].to_numpy()):
             warn(doubt)
         return table
 
-    def get_prediction(self, data: Data | None = None) -> MeanPrediction:
+    def get_prediction(
+        self, data: Data | None = None, *, exog: Data | None = None
+    ) -> MeanPrediction:
         """Return `predict`'s rates with their errors, as statsmodels' ``PredictionResultsMean``."""
-        rate, curve = self.predict(data), self._curve
-        cells = self._data.table if data is None else self._new_cells(data)
+        data = either("data", data, "exog", exog)
+        rate = self.predict(data)
+        curve = self.curve
+        cells = self.experience.table if data is None else self._new_cells(data)
         family = SimpleNamespace(link=curve.link)
         basis = SimpleNamespace(
             family=family, scale=self.scale, df_resid_inference=np.inf, use_t=False
@@ -85,20 +88,23 @@ class MortalityResults(FitStatistics):
             basis, cells.index, curve.linear(cells), rate.to_numpy(), curve.variance(cells)
         )
 
-    def predict(self, data: Data | None = None, *, exposure: Column | None = None) -> pd.Series:
+    def predict(
+        self, data: Data | None = None, *, exposure: Column | None = None, exog: Data | None = None
+    ) -> pd.Series:
         """Return graduated rates (q if exposure is initial), or with ``exposure`` expected deaths.
 
         ``data`` is as in `rates_at`; by default, the rows that were fitted.
         """
-        cells = self._data.table if data is None else self._new_cells(data)
-        linear = self._curve.checked(cells)
-        for doubt in self._curve.doubts(cells, self._curve.force(linear)):
+        data = either("data", data, "exog", exog)
+        cells = self.experience.table if data is None else self._new_cells(data)
+        linear = self.curve.checked(cells)
+        for doubt in self.curve.doubts(cells, self.curve.force(linear)):
             warn(doubt)
-        rate = pd.Series(self._curve.rate(linear), cells.index)
+        rate = pd.Series(self.curve.rate(linear), cells.index)
         if exposure is None:
-            return rate.rename("q" if self._data.initial else "mu")
+            return rate.rename("q" if self.experience.initial else "mu")
         if data is None:
-            cells = self._data.frame.argument(exposure, "exposure").to_frame("exposure")
+            cells = self.experience.frame.argument(exposure, "exposure").to_frame("exposure")
         years = numbers(cells, "exposure" if data is None else exposure, "exposure")
         refuse_rows(cells.index, ~(years >= 0), "Exposure is missing or negative", "Correct it.")
         return (rate * years).rename("expected")
@@ -107,14 +113,17 @@ class MortalityResults(FitStatistics):
 
     @cached_property
     def _compared(self) -> BoolArray:
-        return self._known & (self._data.by_cell(self._data.exposure) > 0)
+        return self._known & (self.experience.by_cell(self.experience.exposure) > 0)
 
     @cached_property
-    def _comparison(self) -> adherence.Comparison:
-        data, kept, rate = self._data, self._compared, np.nan_to_num(self._row_rates)
+    def comparison(self) -> adherence.Comparison:
+        data = self.experience
+        kept = self._compared
+        rate = np.nan_to_num(self._row_rates)
         cells = data.cells[kept]
         part = cells.groupby(data.groups, observed=True).ngroup() if data.groups else 0
-        exposure, deaths = data.by_cell(data.exposure)[kept], data.by_cell(data.deaths)[kept]
+        exposure = data.by_cell(data.exposure)[kept]
+        deaths = data.by_cell(data.deaths)[kept]
         expected = data.by_cell(rate * data.exposure)[kept]
         return adherence.Comparison(
             np.zeros(len(cells), np.intp) + np.asarray(part),
@@ -129,12 +138,16 @@ class MortalityResults(FitStatistics):
 
     def _absorbed(self, groups: IntArray) -> FloatArray:
         """Return the variance of each group's total expected deaths; -1 marks a cell in none."""
-        data, curve, kept = self._data, self._curve, self._compared
-        linear, cells = self._linear[kept], data.cells[kept]
+        data = self.experience
+        curve = self.curve
+        kept = self._compared
+        linear = self._linear[kept]
+        cells = data.cells[kept]
         slope = curve.slope(linear) * (np.exp(-curve.force(linear)) if data.initial else 1)
         slope = slope * data.by_cell(data.exposure)[kept]
         sizes = np.bincount(groups[groups >= 0])
-        found, alone = np.zeros(len(sizes)), (groups >= 0) & (sizes[groups] == 1)
+        found = np.zeros(len(sizes))
+        alone = (groups >= 0) & (sizes[groups] == 1)
         if alone.any():
             found[groups[alone]] = slope[alone] ** 2 * curve.variance(cells[alone])
         merged = np.flatnonzero(sizes > 1)
@@ -174,7 +187,7 @@ class MortalityResults(FitStatistics):
         DataFrame
             By test: ``statistic``, ``df``, ``pvalue``, ``verdict`` and ``detail``.
         """
-        cells = self._comparison
+        cells = self.comparison
         if cumulative_ages is None:
             ages, at = np.unique(cells.ages, return_inverse=True)
             share = np.cumsum(np.bincount(at, cells.expected)) / cells.expected.sum()
@@ -215,15 +228,20 @@ class MortalityResults(FitStatistics):
             the actual deaths against those.
         """
         check_choice("response", response, (None, "deaths", "exposure"))
-        data, cells, kept = self._data, self._comparison, self._compared
-        exposure, groups = data.by_cell(data.exposure)[kept], cells.groups(min_expected)
+        data = self.experience
+        cells = self.comparison
+        kept = self._compared
+        exposure = data.by_cell(data.exposure)[kept]
+        groups = cells.groups(min_expected)
         columns = [exposure, cells.deaths, cells.expected, cells.variance]
-        names, shown = ["exposure", "deaths"], np.ones(len(groups), bool)
+        names = ["exposure", "deaths"]
+        shown = np.ones(len(groups), bool)
         if response == "exposure" or (response is None and data.dual):
             if data.initial:
                 raise GlmactError("Expected exposure is defined for central exposure only.")
             assert cells.rates is not None
-            names, shown = names[::-1], cells.deaths > 0
+            names = names[::-1]
+            shown = cells.deaths > 0
             rate = np.where(shown, cells.rates, 1.0)
             variance = self.scale * data.by_cell(data.deaths * data.inflation)[kept] / rate**2
             columns = [cells.deaths, exposure, cells.deaths / rate, variance]
@@ -281,7 +299,7 @@ class MortalityResults(FitStatistics):
             ``e``, with its standard error and interval from the error in the parameters.
         """
         basis = Basis(close, interest, alpha, radix)
-        return _warned(life_table.tabulate(self._curve, ages, where, basis))
+        return _warned(life_table.tabulate(self.curve, ages, where, basis))
 
     def annuity(
         self,
@@ -320,10 +338,11 @@ class MortalityResults(FitStatistics):
         check_choice("timing", timing, TIMINGS)
         check_choice("close", close, CLOSINGS)
         check_number("alpha", alpha, 0, 1)
-        interest, deferred = check_interest(interest), check_count("deferred", deferred, 0, OLDEST)
+        interest = check_interest(interest)
+        deferred = check_count("deferred", deferred, 0, OLDEST)
         term = None if term is None else check_count("term", term, 1, OLDEST)
         wanted = np.array([check_count("age", a, 0, OLDEST) for a in np.ravel(age).tolist()])
-        last = life_table.table_ages(self._data, None)[-1] if last_age is None else last_age
+        last = life_table.table_ages(self.experience, None)[-1] if last_age is None else last_age
         if not len(wanted) or wanted.max() > check_count("last_age", last, 0, OLDEST):
             raise GlmactError(f"Give an age of at most {last}, or a greater last_age.")
         closes = term is None or bool(wanted.max() + deferred + term > last)
@@ -331,8 +350,10 @@ class MortalityResults(FitStatistics):
         batches = np.split(wanted, len(wanted)) if life_table.running(where) else [wanted]
         found = []
         for batch in batches:
-            ages, at, parts = np.arange(batch.min(), int(last) + 1), batch - batch.min(), []
-            for path in life_table.paths(self._curve, ages, where):
+            ages = np.arange(batch.min(), int(last) + 1)
+            at = batch - batch.min()
+            parts = []
+            for path in life_table.paths(self.curve, ages, where):
                 values, slopes = annuity_values(path.mu, interest, timing, close, deferred, term)
                 estimates = path.estimates(values[at], slopes[at], alpha)
                 parts.append((path, pd.DataFrame(estimates, at)))
@@ -357,14 +378,14 @@ class MortalityResults(FitStatistics):
     # Description.
 
     @cached_property
-    def _standard_tests(self) -> pd.DataFrame:
+    def standard_tests(self) -> pd.DataFrame:
         return self.tests()
 
     def report(self, path: str | PathLike[str], life_table: pd.DataFrame | None = None) -> Path:
         """Write an ``.html`` or ``.xlsx`` report, with the default life table or the one given."""
         if life_table is not None and not isinstance(life_table, pd.DataFrame):
             raise GlmactError("life_table must be a table that life_table() returned.")
-        return write(self._document(report.sections(self, life_table)), path)
+        return write(self.document(report.sections(self, life_table)), path)
 
     def _facts(self) -> dict[str, str]:
         return report.facts(self)
@@ -373,13 +394,13 @@ class MortalityResults(FitStatistics):
         return report.conventions(self)
 
     def _findings(self) -> list[Finding]:
-        return [*map(Finding, [*self._data.notes, *self._notes]), *report.findings(self)]
+        return [*map(Finding, [*self.experience.notes, *self._notes]), *report.findings(self)]
 
-    def _estimates(self) -> list[Table]:
-        return [report.in_full(self._coefficient_table())]
+    def estimate_tables(self) -> list[Table]:
+        return [report.in_full(self.coefficient_table())]
 
     def _tables(self) -> list[Table]:
-        return [*self._estimates(), report.test_table(self)]
+        return [*self.estimate_tables(), report.test_table(self)]
 
     def _charts(self) -> dict[str, Chart]:
         return report.charts(self)

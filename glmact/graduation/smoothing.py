@@ -28,7 +28,9 @@ class Grid:
     """Cells numbered along the shorter side first, which keeps the penalty's band narrow."""
 
     def __init__(self, shape: Sequence[int], orders: Sequence[int]) -> None:
-        self.shape, self.orders, self.size = tuple(shape), tuple(orders), prod(shape)
+        self.shape = tuple(shape)
+        self.orders = tuple(orders)
+        self.size = prod(shape)
         flip = len(shape) == 2 and orders[0] * shape[1] > orders[1] * shape[0]
         axes = range(len(shape))[:: -1 if flip else 1]
         places = np.arange(self.size).reshape([shape[axis] for axis in axes])
@@ -108,9 +110,11 @@ class BandFactor:
 
     def inverse_diagonal(self) -> FloatArray:
         """Return the inverse's diagonal, a block at a time, from the last backwards."""
-        width, size = len(self.lower) - 1, self.lower.shape[1]
+        width = len(self.lower) - 1
+        size = self.lower.shape[1]
         step = max(width, 64)
-        found, later = np.empty(size), np.zeros((0, 0))
+        found = np.empty(size)
+        later = np.zeros((0, 0))
         offsets, columns = np.indices((width + 1, step))
         for start in reversed(range(0, size, step)):
             count = min(step, size - start)
@@ -120,7 +124,8 @@ class BandFactor:
             inverse = lapack.dtrtri(panel[:count], lower=1)[0]
             coupling = panel[count : count + len(later)] @ inverse
             block = inverse.T @ inverse + coupling.T @ later @ coupling
-            found[start : start + count], later = block.diagonal(), block[:width, :width]
+            found[start : start + count] = block.diagonal()
+            later = block[:width, :width]
         return found
 
 
@@ -153,8 +158,12 @@ class Smoother:
     def __init__(
         self, grid: Grid, cell: IntArray, crude: FloatArray, weights: FloatArray, maxiter: int
     ) -> None:
-        self.grid, self.cell, self.crude, self.weights = grid, cell, crude, weights
-        self.maxiter, self.design = maxiter, indicators(cell, grid.size)
+        self.grid = grid
+        self.cell = cell
+        self.crude = crude
+        self.weights = weights
+        self.maxiter = maxiter
+        self.design = indicators(cell, grid.size)
         self.mean_deaths = float(crude @ weights) / grid.size
         self._start: FloatArray | None = None
 
@@ -163,7 +172,8 @@ class Smoother:
 
     def fit(self, smoothing: FloatArray) -> Smooth:
         """Minimise the deviance plus the penalty, starting from the last fit."""
-        penalty, band = Roughness(self.grid, smoothing), self.grid.band(smoothing)
+        penalty = Roughness(self.grid, smoothing)
+        band = self.grid.band(smoothing)
         if self._start is None:
             deaths = self.crude * self.weights + 0.1
             target = self._by_cell(deaths * np.log(deaths / self.weights))
@@ -187,7 +197,8 @@ class Smoother:
 
     def criterion(self, fit: Smooth, method: str, scale: float | None) -> float:
         """Return what ``method`` minimises; a scale of None is profiled out."""
-        size, deviance = len(self.cell), fit.solution.deviance
+        size = len(self.cell)
+        deviance = fit.solution.deviance
 
         def misfit(value: float, df: float) -> float:
             return value / scale if scale is not None else df * np.log(max(value, 1e-12))
@@ -202,7 +213,8 @@ class Smoother:
 
     def choose(self, method: str, scale: float | None) -> FloatArray:
         """Scan the range for the best smoothing, and refine it."""
-        count, bounds = len(self.grid.shape), np.log(np.multiply(SEARCH, self.mean_deaths))
+        count = len(self.grid.shape)
+        bounds = np.log(np.multiply(SEARCH, self.mean_deaths))
 
         def objective(logs: FloatArray) -> float:
             try:
@@ -214,7 +226,8 @@ class Smoother:
         values = [objective(np.full(count, value)) for value in scan]
         if min(values) == 1e300:
             self.fit(np.full(count, self.mean_deaths))  # to raise the solver's own error
-        best, step = np.full(count, scan[np.argmin(values)]), scan[0] - scan[1]
+        best = np.full(count, scan[np.argmin(values)])
+        step = scan[0] - scan[1]
         if count == 1:
             near = np.clip([best[0] - step, best[0] + step], *bounds)
             found = optimize.minimize_scalar(objective, bounds=near, options={"xatol": 1e-6})

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmact.core.checks import check_choice
 from glmact.core.data import numbers, per_row, refuse_rows, to_floats
-from glmact.core.errors import GlmactError, check_choice, listing
+from glmact.core.errors import GlmactError, listing
 from glmact.core.types import Column, FloatArray
 from glmact.graduation.experience import Experience
 
@@ -100,5 +101,6 @@ class Standard:
 def _named_rate(name: object) -> str | None:
     """Return the rate that a name such as ``qx`` or ``standard_mu`` stands for."""
     words = set(re.split(r"[^a-z]+", str(name).lower()))
-    is_q, is_mu = bool(words & {"q", "qx"}), bool(words & {"mu", "mux", "mx", "force"})
+    is_q = bool(words & {"q", "qx"})
+    is_mu = bool(words & {"mu", "mux", "mx", "force"})
     return None if is_q == is_mu else "q" if is_q else "mu"

@@ -25,17 +25,22 @@ class Outcome(NamedTuple):
 
 def group_thin(size: FloatArray, least: float) -> IntArray:
     """Number groups of neighbours that each reach ``least``; a remainder joins the last group."""
-    groups, current, total = np.zeros(len(size), np.intp), 0, 0.0
+    groups = np.zeros(len(size), np.intp)
+    current = 0
+    total = 0.0
     for at, value in enumerate(size):
-        groups[at], total = current, total + value
+        groups[at] = current
+        total = total + value
         if total >= least and total > 0:
-            current, total = current + 1, 0.0
+            current = current + 1
+            total = 0.0
     return np.minimum(groups, max(current - 1, 0))
 
 
 def chi_square(z: FloatArray, parameters: float) -> Outcome:
     """Are the deviations too large?"""
-    df, statistic = len(z) - parameters, float(z @ z)
+    df = len(z) - parameters
+    statistic = float(z @ z)
     if df < 0.5:
         return Outcome("no degrees of freedom are left")
     detail = f"{len(z):,} groups less {parameters:,.4g} parameters"
@@ -59,7 +64,8 @@ def standardised_deviations(z: FloatArray) -> Outcome:
 
 def signs(z: FloatArray) -> Outcome:
     """Are as many deviations positive as negative? Exact, and two-sided."""
-    positive, negative = int(np.sum(z > 0)), int(np.sum(z < 0))
+    positive = int(np.sum(z > 0))
+    negative = int(np.sum(z < 0))
     if positive + negative < 2:
         return Outcome("needs 2 deviations")
     tail = special.bdtr(min(positive, negative), positive + negative, 0.5)
@@ -67,23 +73,28 @@ def signs(z: FloatArray) -> Outcome:
 
 
 def _log_choose(n: int, k: IntArray) -> FloatArray:
-    inside, k = (k >= 0) & (k <= n), np.clip(k, 0, n)
+    inside = (k >= 0) & (k <= n)
+    k = np.clip(k, 0, n)
     value = special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
     return np.where(inside, value, -np.inf)
 
 
 def _clumps(runs: Sequence[FloatArray], both: bool) -> Outcome:
     """Count runs of positive signs, or of ``both``, against their exact law given the signs."""
-    count, laws = 0, []
+    count = 0
+    laws = []
     for z in runs:
         up = z[z != 0] > 0
-        plus, minus, t = int(up.sum()), int((~up).sum()), np.arange(len(up) + 1)
+        plus = int(up.sum())
+        minus = int((~up).sum())
+        t = np.arange(len(up) + 1)
         if not plus or not minus:
             continue  # one sign has only one order
         starts = np.r_[True, up[1:] != up[:-1]]
         count += int(np.sum(starts if both else starts & up))
         if both:
-            more, fewer = (t + 1) // 2 - 1, t // 2 - 1
+            more = (t + 1) // 2 - 1
+            fewer = t // 2 - 1
             ways = np.logaddexp(
                 _log_choose(plus - 1, more) + _log_choose(minus - 1, fewer),
                 _log_choose(plus - 1, fewer) + _log_choose(minus - 1, more),
@@ -138,7 +149,8 @@ def kolmogorov_smirnov(deaths: FloatArray, expected: FloatArray, variance: Float
 
 def smoothness(ages: Sequence[FloatArray], rates: Sequence[FloatArray]) -> Outcome:
     """Find the largest third difference, as a share of the mean of its four rates."""
-    worst, where = -1.0, np.nan
+    worst = -1.0
+    where = np.nan
     for age, rate in zip(ages, rates, strict=True):
         if len(age) < 4:
             continue
@@ -147,7 +159,8 @@ def smoothness(ages: Sequence[FloatArray], rates: Sequence[FloatArray]) -> Outco
         even = (np.ptp(steps, axis=1) < 1e-9) & (size > 0)
         shares = np.abs(np.diff(rate, 3))[even] / (size * steps[:, 0] ** 3)[even]
         if shares.max(initial=-1) > worst:
-            worst, where = float(shares.max()), age[:-3][even][shares.argmax()]
+            worst = float(shares.max())
+            where = age[:-3][even][shares.argmax()]
     if worst < 0:
         return Outcome("needs rates at 4 evenly spaced ages")
     return Outcome(f"largest from age {where:g}", worst)

@@ -23,7 +23,8 @@ def _one_year(force: FloatArray, delta: float, timing: str) -> tuple[FloatArray,
         return np.ones(len(force)), np.zeros(len(force))
     if timing == "arrears":
         return np.exp(-total), -np.exp(-total)
-    value, small = special.exprel(-total), np.abs(total) < 1e-5
+    value = special.exprel(-total)
+    small = np.abs(total) < 1e-5
     slope = (np.exp(-total) - value) / np.where(small, 1.0, total)
     return value, np.where(small, total / 3 - 0.5, slope)
 
@@ -37,7 +38,8 @@ def annuity_values(
     term: int | None = None,
 ) -> tuple[FloatArray, FloatArray]:
     """Value 1 a year for life, or for ``term`` years after ``deferred``, at each age of a table."""
-    size, delta = len(mu), float(np.log1p(interest))
+    size = len(mu)
+    delta = float(np.log1p(interest))
     pay, pay_slope = _one_year(mu, delta, timing)
     decay = mu + delta
     reached = np.r_[0, np.cumsum(decay[:-1])]
@@ -48,7 +50,8 @@ def annuity_values(
     count_slope = np.zeros((size, size))
     if close == "certain":
         even = float(special.hyp1f1(1, 3, -delta)) / 2  # the integral of (1 - t) v^t
-        pay[-1], pay_slope[-1] = {"due": 1.0, "arrears": 0.0, "continuous": even}[timing], 0.0
+        pay[-1] = {"due": 1.0, "arrears": 0.0, "continuous": even}[timing]
+        pay_slope[-1] = 0.0
     else:
         first, last = (np.maximum(end - years[:, -1], 0) for end in (deferred, stop))
         count[:, -1], count_slope[:, -1] = _geometric(float(decay[-1]), first, last)

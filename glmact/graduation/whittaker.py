@@ -10,17 +10,10 @@ import pandas as pd
 from scipy import sparse, special
 from statsmodels.genmod.families import links
 
+from glmact.core.checks import check_choice, check_count, check_number, check_probability
 from glmact.core.data import numbers
-from glmact.core.errors import (
-    ConvergenceError,
-    GlmactError,
-    UndefinedError,
-    check_choice,
-    check_count,
-    check_number,
-    check_probability,
-    listing,
-)
+from glmact.core.errors import ConvergenceError, GlmactError, UndefinedError, listing
+from glmact.core.estimator import Estimator
 from glmact.core.types import Column, Data, FloatArray, IntArray
 from glmact.graduation.curve import Curve
 from glmact.graduation.experience import OLDEST, Experience
@@ -32,12 +25,14 @@ from glmact.regression.glm import scale_rule
 from glmact.report import Finding, Table
 
 METHODS = ("reml", "aic", "bic", "gcv")
-MAX_CELLS, MAX_SIDE = 40_000, 2_000
+MAX_CELLS = 40_000
+MAX_SIDE = 2_000
 #: How many steps a surface extends beyond the data: in age, and forwards in its other direction.
-AGE_REACH, FORWARD_REACH = 70, 60
+AGE_REACH = 70
+FORWARD_REACH = 60
 
 
-class Whittaker:
+class Whittaker(Estimator):
     """Smooth log mu, minimising the Poisson deviance plus ``smoothing`` times squared differences.
 
     Parameters
@@ -119,7 +114,8 @@ class Whittaker:
         """Return each row's steps from the grid's corner, a column for each direction."""
         found = []
         for name, points in zip(self.axes, self.points, strict=True):
-            values, step = numbers(table, name, "part of the formula"), points[1] - points[0]
+            values = numbers(table, name, "part of the formula")
+            step = points[1] - points[0]
             at = (values - points[0]) / step
             if (off := ~(np.abs(at - np.round(at)) < 1e-6)).any():
                 raise GlmactError(
@@ -154,7 +150,8 @@ class Whittaker:
         given = self.smoothing if smoothing is None else self._smoothing(smoothing)
         if given is not None and method is not None:
             raise GlmactError("Give the smoothing, or a method to choose it by, and not both.")
-        rule, data = 1.0 if scale is None else scale_rule(scale, None), self.experience
+        rule = 1.0 if scale is None else scale_rule(scale, None)
+        data = self.experience
         cell = self.grid.places[tuple(self.steps(data.table).T)]
         smoother = Smoother(self.grid, cell, *data.observations(), check_count("maxiter", maxiter))
         if given is not None and given.max() > (most := 1e11 * smoother.mean_deaths):
@@ -199,11 +196,15 @@ class _GridCurve(Curve):
 
     def __init__(self, model: Whittaker, fit: Smooth) -> None:
         super().__init__(model.experience, links.Log())
-        self.model, self.fit = model, fit
+        self.model = model
+        self.fit = fit
         along = model.axes.index(model.experience.age)
-        ages, count = model.points[along], len(model.axes)
-        self.step, most = float(ages[1] - ages[0]), AGE_REACH if count == 2 else MAX_SIDE
-        self.before, self.after = np.zeros(count, np.intp), np.full(count, FORWARD_REACH)
+        ages = model.points[along]
+        count = len(model.axes)
+        self.step = float(ages[1] - ages[0])
+        most = AGE_REACH if count == 2 else MAX_SIDE
+        self.before = np.zeros(count, np.intp)
+        self.after = np.full(count, FORWARD_REACH)
         self.before[along] = min(ages[0] // self.step, most)
         self.after[along] = min((OLDEST + 1 - ages[-1]) // self.step, most)
 
@@ -213,7 +214,8 @@ class _GridCurve(Curve):
 
     def _locate(self, table: pd.DataFrame) -> tuple[IntArray, bool]:
         """Return the rows' cells, and whether those are of the extended grid."""
-        steps, grid = self.model.steps(table), self.model.grid
+        steps = self.model.steps(table)
+        grid = self.model.grid
         if np.all((steps >= 0) & (steps < grid.shape)):
             return grid.places[tuple(steps.T)], False
         for at, (name, points) in enumerate(zip(self.model.axes, self.model.points, strict=True)):
@@ -231,7 +233,8 @@ class _GridCurve(Curve):
         cells, beyond = self._locate(table)
         if loadings is None and not beyond:
             return self.scale * self.fit.variances[cells]
-        count, size = len(cells), (self.extension.grid if beyond else self.model.grid).size
+        count = len(cells)
+        size = (self.extension.grid if beyond else self.model.grid).size
         picks = sparse.csc_array((np.ones(count), cells, np.arange(count + 1)), (size, count))
         combined = (
             picks if loadings is None else sparse.csc_array(picks @ sparse.csc_array(loadings.T))
@@ -241,7 +244,8 @@ class _GridCurve(Curve):
         if loadings is None:
             fitted = np.full(size, np.nan)
             fitted[self.extension.known] = self.fit.variances
-            found, todo = fitted[cells], np.flatnonzero(self.extension.free[cells])
+            found = fitted[cells]
+            todo = np.flatnonzero(self.extension.free[cells])
         for start in range(0, len(todo), 200):
             part = todo[start : start + 200]
             columns = combined[:, part].toarray()
@@ -271,9 +275,12 @@ class WhittakerResults(MortalityResults):
         method: str | None,
         rule: str | float,
     ) -> None:
-        curve, chosen = _GridCurve(model, fit), fit.penalty.smoothing
+        curve = _GridCurve(model, fit)
+        chosen = fit.penalty.smoothing
         curve.scale = estimate_scale(model.experience, fit.solution.mean, fit.edf, rule)
-        self._fit, self.method, self._places = fit, method, model.grid.places.ravel()
+        self._fit = fit
+        self.method = method
+        self._places = model.grid.places.ravel()
         self._relative = chosen / smoother.mean_deaths
         self.smoothing = float(chosen[0]) if len(chosen) == 1 else tuple(chosen.tolist())
         points = [p.astype(np.int64) if np.all(p % 1 == 0) else p for p in model.points]
@@ -319,7 +326,8 @@ class WhittakerResults(MortalityResults):
         }
 
     def _findings(self) -> list[Finding]:
-        found, orders = super()._findings(), self.model.grid.orders
+        found = super()._findings()
+        orders = self.model.grid.orders
         for name, order, size in zip(self.model.axes, orders, self._relative, strict=True):
             if self.method and size > SEARCH[1] / 100:
                 text = f"log mu is in effect a polynomial of degree {order - 1} in {name}."
@@ -328,6 +336,6 @@ class WhittakerResults(MortalityResults):
                 found.append(Finding(f"Next to no smoothing was chosen along {name}."))
         return found
 
-    def _estimates(self) -> list[Table]:
+    def estimate_tables(self) -> list[Table]:
         columns = {"order": self.model.grid.orders, "smoothing": self._fit.penalty.smoothing}
         return [Table("Penalty", pd.DataFrame(columns, pd.Index(self.model.axes, name="along")))]

@@ -78,11 +78,13 @@ def convert(
     cells: pd.DataFrame, dialect: Dialect, delimiter: str | None
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the typed table, and which of its cells were dashes that it holds as zeros."""
-    index, point = cells.index, (dialect.decimal or (delimiter == "," and ".")) == "."
+    index = cells.index
+    point = (dialect.decimal or (delimiter == "," and ".")) == "."
     read = {name: Cells.read(values, point=point) for name, values in cells.items()}
     numeric = {n: c for n, c in read.items() if c.numeric and not c.identifiers}
     mark = dialect.decimal or _decimal_mark(numeric, index, delimiter)
-    table, dates = {}, {}
+    table = {}
+    dates = {}
     for name, column in read.items():
         if name in numeric:
             table[name] = _numbers(name, column, mark, index, given=dialect.decimal is not None)

@@ -48,7 +48,8 @@ def warn_of_odd_rows(text: str, delimiter: str, cells: pd.DataFrame) -> None:
     """
     if len(cells) < 4 or delimiter == " ":
         return
-    counts, body = _field_counts(text, delimiter), cells.index.to_numpy()
+    counts = _field_counts(text, delimiter)
+    body = cells.index.to_numpy()
     if body.max() > len(counts):
         return
     own = counts[body - 1]
@@ -72,7 +73,8 @@ def one_newline(text: str) -> str:
 def read_grid(text: str, delimiter: str | None) -> tuple[pd.DataFrame, str]:
     """Return every cell as text, indexed by row number from 1, and the delimiter."""
     if hint := re.match(r'"?sep=(.)"?\n', text):  # Excel's way to declare it
-        delimiter, text = delimiter or hint[1], text[hint.end() - 1 :]
+        delimiter = delimiter or hint[1]
+        text = text[hint.end() - 1 :]
     lines = [line for line in _QUOTED.sub("x", text[:_SAMPLE]).split("\n") if line.strip()]
     if not lines:
         raise GlmactError("The file is empty.")

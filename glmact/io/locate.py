@@ -122,7 +122,8 @@ def _total_rows(body: pd.DataFrame) -> BoolArray:
                 totals |= word[codes]
     if 2 < len(body) <= 5_000 and str(body.iloc[-1, 0]).strip() == "" and body.shape[1] > 1:
         amounts = np.nan_to_num([[readings(cell) for cell in row[1:]] for row in _stripped(body)])
-        stated, sums = amounts[-1], amounts[:-1].sum(axis=0)
+        stated = amounts[-1]
+        sums = amounts[:-1].sum(axis=0)
         adds_up = (np.isclose(stated, sums) | (stated == 0)).all(axis=0) & stated.any(axis=0)
         totals[-1] |= adds_up.any()  # a total without a label
     return totals
@@ -137,8 +138,10 @@ def _name(cell: object) -> str:
 def locate(grid: pd.DataFrame) -> Located:
     """Return the table in a grid, warning of the rows left out below its header."""
     filled = _filled(grid)
-    rows, columns = filled.any(axis=1), filled.any(axis=0)
-    grid, filled = grid.loc[rows, columns], filled[np.ix_(rows, columns)]
+    rows = filled.any(axis=1)
+    columns = filled.any(axis=0)
+    grid = grid.loc[rows, columns]
+    filled = filled[np.ix_(rows, columns)]
     if len(grid) < 2:
         raise GlmactError("The file has no table: it needs a header and at least one row.")
     top = _stripped(grid.iloc[:_SAMPLE])
@@ -147,7 +150,8 @@ def locate(grid: pd.DataFrame) -> Located:
     names = [_name(cell) for cell in top[header]]
     if header and len(names) == 1:  # nothing tells a title and a name from a name and a bad value
         warn(f"{names[0]!r} in row {grid.index[header]} is read as the header, under {title!r}.")
-    body, filled = grid.iloc[header + 1 :], filled[header + 1 :]
+    body = grid.iloc[header + 1 :]
+    filled = filled[header + 1 :]
 
     first = [next(cell for cell in row if cell != "") for row in top[header + 1 :]]
     labelled = 2 * sum(map(_figure, first)) < len(first)
@@ -168,7 +172,8 @@ def locate(grid: pd.DataFrame) -> Located:
             f"Left out as totals, units or notes: {named('row', body.index[~keep])} "
             f"({listing(map(repr, starts))})."
         )
-    body, filled = body[keep], filled[keep]
+    body = body[keep]
+    filled = filled[keep]
 
     wanted = np.array([bool(name) for name in names])
     for at in np.flatnonzero(~wanted & filled.any(axis=0)).tolist():

@@ -33,7 +33,8 @@ def warn_of_dates(name: str, column: Cells, dates: pd.Series) -> None:
             f"Column {name!r} has two-digit years, read as {dates[late].iloc[0].year} or so, "
             f"in {rows(dates.index, late)}. For the century before, write all four digits."
         )
-    known, early = dates.notna().to_numpy(), (dates.dt.day <= 12).to_numpy()
+    known = dates.notna().to_numpy()
+    early = (dates.dt.day <= 12).to_numpy()
     typed = text[column.codes][known]
     if typed.any() and not typed.all() and np.all(typed != early[known]):
         warn(

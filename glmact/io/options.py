@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from glmact.core.errors import GlmactError, check_choice
+from glmact.core.checks import check_choice
+from glmact.core.errors import GlmactError
 
 
 @dataclass(frozen=True)

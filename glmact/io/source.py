@@ -73,7 +73,8 @@ def _gunzip(data: bytes) -> bytes:
 def decode(data: bytes, encoding: str | None) -> str:
     """Return text: as marked or given, else UTF-16 or UTF-8 if it is that, else Windows-1252."""
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    chosen, start = marked or encoding, data[:2000]
+    chosen = marked or encoding
+    start = data[:2000]
     if chosen is None and start.count(0) > len(start) / 4:
         chosen = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:

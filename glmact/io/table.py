@@ -45,7 +45,8 @@ def read_sheet(source: Source, dialect: Dialect) -> Sheet:
         table = _read_parquet(data)
         return Sheet(table, pd.DataFrame(False, table.index, table.columns))
     if excel:
-        found, delimiter = locate(workbook.read_grid(data, dialect.sheet, dialect.range)), None
+        found = locate(workbook.read_grid(data, dialect.sheet, dialect.range))
+        delimiter = None
     else:
         text = delimited.one_newline(decode(data, dialect.encoding))
         grid, delimiter = delimited.read_grid(text, dialect.delimiter)

@@ -105,7 +105,8 @@ def _melt(
     sheet: Sheet, periods: list[str], named: Columns, by: Sequence[str]
 ) -> tuple[pd.DataFrame, Columns, BoolArray]:
     """Return a wide table as a long one, its columns' roles, and which amounts were dashes."""
-    table, position = sheet.table, sheet.table.columns.get_loc
+    table = sheet.table
+    position = sheet.table.columns.get_loc
     rest = [name for name in table.columns if name not in (*periods, *by, *named.values())]
     exposure = named.get("exposure") or roles.find_role(rest, "exposure")
     rest = [name for name in rest if name != exposure]
@@ -193,7 +194,8 @@ def read_long(
         )
     else:
         found = _long_columns(table, named, by, cumulative)
-        dashes, header = sheet.dashes[found["value"]].to_numpy(), found["value"]
+        dashes = sheet.dashes[found["value"]].to_numpy()
+        header = found["value"]
     table = table.assign(
         **{
             found[role]: _from_serials(table[found[role]])

@@ -59,7 +59,8 @@ def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
 
 
 def _grid(sheet: Any) -> pd.DataFrame:
-    rows, width = {}, 0
+    rows = {}
+    width = 0
     for number, row in enumerate(_rows(sheet), 1):
         if any(value is not None for value in row):
             rows[number] = {at: value for at, value in enumerate(row) if value is not None}

@@ -18,7 +18,7 @@ def observed_weights(fit: Fit) -> FloatArray:
 
 def sandwich_root(fit: Fit, cov_type: str, clusters: IntArray | None) -> FloatArray:
     """Return R, with ``R @ R.T`` the robust covariance in the solver's coordinates."""
-    size = fit.matrix.shape[0]
+    size = fit.repeats.sum()
     if fit.df_resid <= 0:
         raise GlmactError("A robust covariance needs more rows than coefficients.")
     scores = row_scores(fit.family, fit.response, fit.weights, fit.solution.linear)[0]
@@ -32,13 +32,13 @@ def sandwich_root(fit: Fit, cov_type: str, clusters: IntArray | None) -> FloatAr
     else:
         inflation: FloatArray | float = size / fit.df_resid if cov_type == "HC1" else 1.0
         if cov_type in ("HC2", "HC3"):
-            room = 1 - fit.leverage()
+            room = 1 - fit.leverage() / fit.repeats
             if room.min() < 1e-8:
                 raise GlmactError(
                     f"{cov_type} is undefined: a row has a coefficient to itself. Use HC0 or HC1."
                 )
             inflation = room ** (-1 if cov_type == "HC2" else -2)
-        meat = fit.matrix.gram(scores**2 * inflation)
+        meat = fit.matrix.gram(scores**2 * inflation / fit.repeats)
     values, vectors = np.linalg.eigh(meat)
     bread = Cholesky(fit.matrix.gram(observed_weights(fit)))
     return bread.solve(vectors * np.sqrt(np.maximum(values, 0)))

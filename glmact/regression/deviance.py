@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from glmact.core.errors import GlmactError, check_choice, warn
+from glmact.core.checks import check_choice
+from glmact.core.errors import GlmactError, warn
 from glmact.core.formula import Term, term_name
 from glmact.core.identify import identify
 from glmact.core.matrix import DesignMatrix, dense
 from glmact.families.traits import describe_family
-from glmact.regression.fitting import Fit, fit_arrays
+from glmact.regression.fitting import Fit
 
 if TYPE_CHECKING:
     from glmact.regression.glm_results import GLMResults
@@ -55,15 +56,16 @@ def _table(
 def by_term(results: "GLMResults", kind: str, test: str | None) -> pd.DataFrame:
     """Add the terms in turn, or drop one at a time."""
     check_choice("kind", kind, ("sequential", "drop"))
-    model, frame = results.model, results.model.frame
+    model = results.model
+    frame = results.model.frame
     terms = sorted(frame.formula.terms, key=len)  # as written, with interactions last
 
     def fit_of(kept: Sequence[Term]) -> Fit:
         if len(kept) == len(terms):
-            return results._fit
+            return results.solved
         design, values = frame.code_terms(kept)
         matrix = design.build(values, len(model.endog))
-        return fit_arrays(matrix, model.endog, results.family, model.weights, model.offset)
+        return model.solve_design(matrix, results.family)
 
     rows: dict[str, tuple[Fit, Fit | None]] = {}
     if kind == "sequential":
@@ -74,10 +76,10 @@ def by_term(results: "GLMResults", kind: str, test: str | None) -> pd.DataFrame:
             rows[term_name(term)] = (fit_of(terms[: at + 1]), last)
             last = rows[term_name(term)][0]
     else:
-        rows["(none)"] = (results._fit, None)
+        rows["(none)"] = (results.solved, None)
         for term in terms:
             if term and not any(set(term) < set(other) for other in terms):
-                rows[term_name(term)] = (fit_of([t for t in terms if t != term]), results._fit)
+                rows[term_name(term)] = (fit_of([t for t in terms if t != term]), results.solved)
     return _table(results, rows, test, "term")
 
 
@@ -91,7 +93,7 @@ def anova(*fits: "GLMResults", test: str | None = None) -> pd.DataFrame:
     test : {"F", "chi2"}, optional
         By default F if the largest model's scale is estimated, and chi-square otherwise.
     """
-    if not fits or not all(isinstance(getattr(item, "_fit", None), Fit) for item in fits):
+    if not fits or not all(isinstance(getattr(item, "solved", None), Fit) for item in fits):
         raise GlmactError("anova takes fitted GLMs, as in anova(small.fit(), large.fit()).")
     if any(item.model.frame.random for item in fits):
         raise GlmactError(
@@ -100,16 +102,17 @@ def anova(*fits: "GLMResults", test: str | None = None) -> pd.DataFrame:
         )
     if len(fits) == 1:
         return fits[0].anova(test=test)
-    ordered = sorted(fits, key=lambda item: item._fit.rank)
-    rows: dict[str, tuple[Fit, Fit | None]] = {ordered[0].model.formula: (ordered[0]._fit, None)}
+    ordered = sorted(fits, key=lambda item: item.solved.rank)
+    rows: dict[str, tuple[Fit, Fit | None]] = {ordered[0].model.formula: (ordered[0].solved, None)}
     for small, large in pairwise(ordered):
         _check_nested(small, large)
-        rows[large.model.formula] = (large._fit, small._fit)
+        rows[large.model.formula] = (large.solved, small.solved)
     return _table(ordered[-1], rows, test, "model")
 
 
 def _check_nested(small: "GLMResults", large: "GLMResults") -> None:
-    a, b = small.model, large.model
+    a = small.model
+    b = large.model
     if not (np.array_equal(a.endog, b.endog) and np.array_equal(a.weights, b.weights)):
         raise GlmactError(
             "The fits do not share their rows, response and weights. If missing values differ, "
@@ -125,5 +128,5 @@ def _check_nested(small: "GLMResults", large: "GLMResults") -> None:
     body = np.column_stack([dense(matrix.body), probe, a.offset - b.offset])
     if not identify(DesignMatrix(matrix.cell, matrix.table, body)).aliased[-2:].all():
         raise GlmactError(f"{a.formula!r} is not nested in {b.formula!r}. Compare them by aic.")
-    if small._fit.rank == large._fit.rank:
+    if small.solved.rank == large.solved.rank:
         raise GlmactError(f"{a.formula!r} and {b.formula!r} are the same model.")

@@ -1,6 +1,6 @@
 """A GLM on arrays: identify the coefficients, solve for them, and predict from them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from statsmodels.genmod.families import Family
@@ -10,6 +10,7 @@ from glmact.core.identify import Identification, identify, precondition
 from glmact.core.matrix import DesignMatrix
 from glmact.core.solver import Cholesky, Solution, irls
 from glmact.core.types import BoolArray, FloatArray
+from glmact.families.density import best_scale, log_densities
 from glmact.families.traits import limit_means, response_edges
 
 
@@ -31,14 +32,31 @@ class Fit:
     offset: FloatArray
     transform: FloatArray
     solution: Solution
+    #: How many like rows each stands for, if not one; ``weights`` include them.
+    frequencies: FloatArray | None = field(default=None, kw_only=True)
+
+    _row_data = ("regular", "response", "weights", "offset", "frequencies", "_hat")
 
     @property
     def params(self) -> FloatArray:
         return self.transform @ self.solution.params
 
     @property
-    def df_resid(self) -> int:
-        return self.matrix.shape[0] - self.matrix.shape[1]
+    def repeats(self) -> FloatArray:
+        """Each row's frequency."""
+        return np.ones(len(self.response)) if self.frequencies is None else self.frequencies
+
+    @property
+    def df_resid(self) -> float:
+        size = self.matrix.shape[0] if self.frequencies is None else float(self.frequencies.sum())
+        return size - self.matrix.shape[1]
+
+    def loglike(self, scale: float | None) -> float:
+        """Return the log-likelihood at a scale, or by default at the one that maximises it."""
+        rows = self.family, self.response, self.solution.mean, self.weights / self.repeats
+        if scale is None:
+            return best_scale(*rows, self.repeats)[1]
+        return float(self.repeats @ log_densities(*rows, scale))
 
     @property
     def rank(self) -> int:
@@ -108,6 +126,7 @@ def fit_arrays(
     weights: FloatArray,
     offset: FloatArray,
     max_iter: int = 200,
+    frequencies: FloatArray | None = None,
 ) -> Fit:
     """Fit a GLM with positive weights, leaving out aliased columns and rows at a limit."""
     found = identify(matrix, response_edges(family, response))
@@ -119,7 +138,10 @@ def fit_arrays(
         raise GlmactError(f"No coefficient can be estimated: {cause}.")
     if not regular.all():
         matrix = matrix.take(regular)
-        response, weights, offset = response[regular], weights[regular], offset[regular]
+        frequencies = None if frequencies is None else frequencies[regular]
+        response = response[regular]
+        weights = weights[regular]
+        offset = offset[regular]
     matrix, transform = precondition(matrix.select(found.keep))
     try:
         solution = irls(matrix, response, family, weights=weights, offset=offset, max_iter=max_iter)
@@ -129,4 +151,15 @@ def fit_arrays(
             drift[regular] = error.drift
             error.drift = drift
         raise
-    return Fit(family, found, regular, matrix, response, weights, offset, transform, solution)
+    return Fit(
+        family,
+        found,
+        regular,
+        matrix,
+        response,
+        weights,
+        offset,
+        transform,
+        solution,
+        frequencies=frequencies,
+    )

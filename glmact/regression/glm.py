@@ -6,16 +6,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
+from glmact.core.checks import check_choice, check_count, check_number, either
 from glmact.core.data import refuse_rows, rows
-from glmact.core.errors import (
-    ConvergenceError,
-    GlmactError,
-    check_choice,
-    check_count,
-    check_number,
-    warn,
-)
+from glmact.core.errors import ConvergenceError, GlmactError, warn
+from glmact.core.estimator import Estimator
 from glmact.core.frame import ModelFrame
+from glmact.core.matrix import DesignMatrix
 from glmact.core.solver import mean_bounds
 from glmact.core.types import Column, Data, FloatArray, IntArray
 from glmact.families.density import are_rates
@@ -34,7 +30,7 @@ from glmact.regression.profile import estimate_family, glm_loglike
 from glmact.regression.report import GROSS_IMBALANCE, balance_notes
 
 
-class RegressionModel:
+class RegressionModel(Estimator):
     """A formula, its data and a family, checked and turned into arrays.
 
     ``endog``, ``weights`` and ``offset`` cover the fitted rows. A binomial response given as
@@ -43,10 +39,12 @@ class RegressionModel:
     counts: ``volumes`` then holds the weights, which become an exposure, and is otherwise None.
     """
 
+    _row_data = ("endog", "trials", "weights", "offset", "volumes", "_dispersion_values")
+
     def __init__(self, frame: ModelFrame, family: families.Family | None) -> None:
-        self.frame, self.formula = frame, frame.formula.text
+        self.frame = frame
+        self.formula = frame.formula.text
         self.family = own_family(family)
-        self.endog_names = " + ".join(frame.formula.responses)
         self.endog = frame.response
         self.trials: FloatArray = np.ones(len(frame.response))
         index = frame.data.index
@@ -61,17 +59,25 @@ class RegressionModel:
             refuse_rows(index, bad, "There is a negative count or no trial", "Remove those rows.")
             self.endog = frame.response[:, 0] / self.trials
         check_response(self.family, self.endog, index, self.endog_names)
-        self.weights = frame.weights * self.trials
+        self.weights: FloatArray = frame.weights * self.trials
         self.offset = self.total_offset(frame.offset, frame.exposure)
         self.volumes: FloatArray | None = None
         # Only for this family do rates with variance weights differ from counts with an exposure.
         is_mixed = isinstance(self.family, families.NegativeBinomial)
-        if is_mixed and has_log_link(self.family) and are_rates(self.endog, self.weights):
-            self.volumes = self.weights
+        repeats = np.ones(len(self.endog)) if frame.frequencies is None else frame.frequencies
+        if is_mixed and has_log_link(self.family) and are_rates(self.endog, self.weights / repeats):
+            self.volumes = self.weights / repeats
             self.endog = self.endog * self.volumes
             self.offset = self.offset + np.log(self.volumes)
-            self.weights = np.ones(len(self.endog))
+            self.weights = repeats
         frame.move_empty_bases(response_edges(self.family, self.endog))
+
+    def solve_design(
+        self, matrix: DesignMatrix, family: families.Family, maxiter: int = 200
+    ) -> Fit:
+        """Fit the model's responses on any design of its rows."""
+        given = self.endog, family, self.weights, self.offset
+        return fit_arrays(matrix, *given, maxiter, self.frame.frequencies)
 
     def as_given(self, values: FloatArray) -> FloatArray:
         """Return values of the fitted rows in the units in which the response was given."""
@@ -107,6 +113,10 @@ class GLM(RegressionModel):
         Multiplies the mean; needs the log link.
     offset : str or array, optional
         Added to the linear predictor.
+    freq_weights : str or array, optional
+        How many like rows each one stands for. Unlike ``weights``, they add degrees of freedom.
+    var_weights : str or array, optional
+        statsmodels' name for ``weights``.
 
     Examples
     --------
@@ -127,8 +137,18 @@ class GLM(RegressionModel):
         weights: Column | None = None,
         exposure: Column | None = None,
         offset: Column | None = None,
+        freq_weights: Column | None = None,
+        var_weights: Column | None = None,
     ) -> None:
-        frame = ModelFrame(formula, data, weights=weights, exposure=exposure, offset=offset)
+        weights = either("weights", weights, "var_weights", var_weights)
+        frame = ModelFrame(
+            formula,
+            data,
+            weights=weights,
+            exposure=exposure,
+            offset=offset,
+            freq_weights=freq_weights,
+        )
         if frame.random:
             raise GlmactError(f"GLM takes no random terms. Use HGLM for {formula!r}.")
         super().__init__(frame, family)
@@ -170,7 +190,8 @@ class GLM(RegressionModel):
             raise GlmactError("cov_type='cluster' and groups= go together. Give both or neither.")
         scale = scale_rule(scale, self.family)
         clusters = None if groups is None else self._clusters(groups)
-        fit, profiled = self._solve(self.family, maxiter), None
+        fit = self._solve(self.family, maxiter)
+        profiled = None
         if estimate is not None:
             family, profiled = estimate_family(fit, estimate, lambda other: glm_loglike(fit, other))
             fit = self._solve(family, maxiter)
@@ -195,9 +216,7 @@ class GLM(RegressionModel):
 
     def _solve(self, family: families.Family, maxiter: int) -> Fit:
         try:
-            return fit_arrays(
-                self.frame.matrix, self.endog, family, self.weights, self.offset, maxiter
-            )
+            return self.solve_design(self.frame.matrix, family, maxiter)
         except ConvergenceError as error:
             raise ConvergenceError(f"{error} {self._diagnose(error.drift)}") from None
 

@@ -2,7 +2,6 @@
 
 from copy import copy
 from functools import cached_property
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,19 +9,22 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.genmod import families, generalized_linear_model
 
+from glmact.core.adapter import glm_statistics
+from glmact.core.checks import check_choice, either
 from glmact.core.data import refuse_rows, rows
-from glmact.core.errors import UndefinedError, check_choice, counted, listing, warn
+from glmact.core.errors import UndefinedError, counted, listing, warn
+from glmact.core.inference import ModelResults
 from glmact.core.matrix import DesignMatrix
-from glmact.core.results import ModelResults
 from glmact.core.solver import mean_bounds
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
-from glmact.families.density import are_rates, best_scale, log_densities
+from glmact.families.density import are_rates
 from glmact.families.traits import describe_family, has_likelihood, has_unit_scale
 from glmact.regression import deviance, relativities
 from glmact.regression import report as glm_report
 from glmact.regression.covariance import observed_weights, sandwich_root
 from glmact.regression.dispersion import dispersion_test
-from glmact.regression.fitting import Fit, fit_arrays
+from glmact.regression.export import to_statsmodels
+from glmact.regression.fitting import Fit
 from glmact.regression.prediction import prediction_results
 from glmact.report import Chart, Finding, Section, Table
 
@@ -49,6 +51,9 @@ class GLMResults(ModelResults):
 
     converged = True
 
+    _estimates: tuple[str, ...] = ("family", "family_estimate", "aliased", "at_limit")
+    _for_prediction: tuple[str, ...] = ("model", "solved", "covariance_root", "_frame")
+
     def __init__(
         self,
         model: "RegressionModel",
@@ -60,12 +65,18 @@ class GLMResults(ModelResults):
         use_t: bool = False,
         profiled: pd.Series | None = None,
     ) -> None:
-        self.model, self._fit, self._frame = model, fit, model.frame
-        self.family, self.family_estimate = fit.family, profiled
-        self.scale_rule, self.cov_type = scale, cov_type
-        self.nobs, self.df_model = fit.matrix.shape[0], fit.matrix.shape[1] - 1
+        self.model = model
+        self.solved = fit
+        self._frame = model.frame
+        self.family = fit.family
+        self.family_estimate = profiled
+        self.scale_rule = scale
+        self.cov_type = cov_type
+        self.nobs = fit.matrix.shape[0]
+        self.df_model = fit.matrix.shape[1] - 1
         self.iterations = fit.solution.iterations
-        names, found = np.array(model.frame.design.names, dtype=object), fit.identification
+        names = np.array(model.frame.design.names, dtype=object)
+        found = fit.identification
         self.aliased = list(names[found.aliased])
         self.at_limit = list(names[~found.keep & ~found.aliased])
         value = self._estimate_scale(scale)
@@ -74,21 +85,23 @@ class GLMResults(ModelResults):
         else:
             root = sandwich_root(fit, cov_type, None if clusters is None else clusters[fit.regular])
         #: The covariance of the parameters is ``_root @ _root.T``.
-        self._root = fit.transform @ root
+        self.covariance_root = fit.transform @ root
         params = pd.Series(fit.params, index=list(names[found.keep]))
-        covariance = self._root @ self._root.T
+        covariance = self.covariance_root @ self.covariance_root.T
         super().__init__(model, params, covariance, scale=value, df_resid=fit.df_resid, use_t=use_t)
         if clusters is not None:
             self.df_resid_inference = len(np.unique(clusters[fit.regular])) - 1
-        for note in self._estimation_notes():
+        for note in self.estimation_notes():
             warn(note)
 
     def _estimate_scale(self, rule: str | float) -> float:
         if not isinstance(rule, str):
             return rule
-        if self._fit.df_resid <= 0:
+        if self.solved.df_resid <= 0:
             return np.nan
-        return (self._fit.pearson_chi2 if rule == "pearson" else self.deviance) / self._fit.df_resid
+        return (
+            self.solved.pearson_chi2 if rule == "pearson" else self.deviance
+        ) / self.solved.df_resid
 
     def _scale_notes(self) -> list[str]:
         if not np.isnan(self.scale):
@@ -99,7 +112,7 @@ class GLMResults(ModelResults):
             "Simplify the formula, or fix the scale."
         ]
 
-    def _estimation_notes(self) -> list[str]:
+    def estimation_notes(self) -> list[str]:
         """Say what the data did not determine."""
         notes = self._scale_notes()
         if self.aliased:
@@ -107,7 +120,7 @@ class GLMResults(ModelResults):
                 f"Aliased and left out: {listing(self.aliased)}. Earlier terms already span "
                 "these columns, so they have no estimate of their own."
             )
-        if not self._fit.regular.all():
+        if not self.solved.regular.all():
             notes.append(
                 f"{self._describe_limit()} fitted exactly, at an infinite predictor, and left out "
                 f"of the scale and degrees of freedom. There is no finite estimate for "
@@ -118,8 +131,8 @@ class GLMResults(ModelResults):
 
     def _describe_dependents(self) -> str:
         """Name the coefficients that have a value only because those at a limit are held at 0."""
-        keep = self._fit.identification.keep
-        alone = self._fit.contrasts(
+        keep = self.solved.identification.keep
+        alone = self.solved.contrasts(
             DesignMatrix.wrap(sparse.eye_array(len(keep), format="csr")[keep])
         )
         dependent = self.params.index[~np.isfinite(alone)]
@@ -131,7 +144,8 @@ class GLMResults(ModelResults):
         )
 
     def _describe_limit(self) -> str:
-        frame, limit = self._frame, ~self._fit.regular
+        frame = self._frame
+        limit = ~self.solved.regular
         whole = [
             f"{code} = {levels[at]}"
             for code, levels in frame.design.levels.items()
@@ -145,40 +159,26 @@ class GLMResults(ModelResults):
 
     @cached_property
     def _statistics(self) -> generalized_linear_model.GLMResults:
-        fit, family = self._fit, copy(self.family)
-        weights = fit.weights
+        fit = self.solved
+        family = copy(self.family)
+        weights = fit.weights / fit.repeats
         trials: FloatArray = np.ones(self.nobs)
         if isinstance(family, families.Binomial):
             family.n = trials = self.model.trials[fit.regular]
             weights = weights / trials
-        model = SimpleNamespace(
-            family=family,
-            endog=fit.response,
-            freq_weights=np.ones(self.nobs),
-            var_weights=weights,
-            iweights=weights,
-            n_trials=trials,
-            wnobs=self.nobs,
-            df_resid=self.df_resid,
-            df_model=self.df_model,
-            _has_freq_weights=False,
-            _has_var_weights=False,
-        )
-        results = generalized_linear_model.GLMResults(model, fit.params, None, self.scale)
-        results._cache["mu"] = fit.solution.mean
-        return results
+        return glm_statistics(family, fit.response, fit.solution.mean, weights, trials, self.scale)
 
     def _per_row(
         self, regular: FloatArray, name: str, idle: float | FloatArray = 0.0, limit: float = 0.0
     ) -> pd.Series:
         """Label values of the regular rows, with ``idle`` and ``limit`` for the others."""
-        values = np.full(len(self._fit.regular), limit)
-        values[self._fit.regular] = regular
+        values = np.full(len(self.solved.regular), limit)
+        values[self.solved.regular] = regular
         return self._frame.spread(values, idle, name)
 
     @cached_property
     def _without_deviance(self) -> BoolArray:
-        response = self._fit.response
+        response = self.solved.response
         defined = getattr(self.family, "has_deviance", None)
         return np.zeros(len(response), bool) if defined is None else np.asarray(~defined(response))
 
@@ -191,7 +191,7 @@ class GLMResults(ModelResults):
 
     def _require_deviance(self) -> None:
         if self._without_deviance.any():
-            where = rows(self._frame.data.index[self._fit.regular], self._without_deviance)
+            where = rows(self._frame.data.index[self.solved.regular], self._without_deviance)
             raise UndefinedError(
                 f"The deviance is undefined: the response is not positive in {where}. "
                 "Use pearson_chi2; anova() needs only differences, and still works."
@@ -204,9 +204,9 @@ class GLMResults(ModelResults):
 
     def _fitted(self) -> pd.Series:
         means = np.array(self.model.endog, dtype=float)
-        means[self._fit.regular] = self._fit.solution.mean
+        means[self.solved.regular] = self.solved.solution.mean
         means = self.model.as_given(means)
-        return self._frame.spread(means, self._fit.inverse_link(self._idle_linear()), "fitted")
+        return self._frame.spread(means, self.solved.inverse_link(self._idle_linear()), "fitted")
 
     @property
     def mu(self) -> pd.Series:
@@ -215,15 +215,15 @@ class GLMResults(ModelResults):
 
     def _idle_linear(self) -> FloatArray:
         matrix, known, offset, exposure = self._frame.encode_idle()
-        linear = self._fit.linear(matrix, self.model.total_offset(offset, exposure))
+        linear = self.solved.linear(matrix, self.model.total_offset(offset, exposure))
         return np.where(known, linear, np.nan)
 
     @cached_property
     def resid_response(self) -> pd.Series:
         """Response less fitted mean."""
         idle = self._frame.idle_response() - self.fittedvalues.to_numpy()[~self._frame.active]
-        residuals = np.zeros(len(self._fit.regular))
-        residuals[self._fit.regular] = self._fit.response - self._fit.solution.mean
+        residuals = np.zeros(len(self.solved.regular))
+        residuals[self.solved.regular] = self.solved.response - self.solved.solution.mean
         return self._frame.spread(self.model.as_given(residuals), idle, "resid_response")
 
     @cached_property
@@ -234,8 +234,8 @@ class GLMResults(ModelResults):
     @cached_property
     def resid_working(self) -> pd.Series:
         """Residuals on the scale of the linear predictor."""
-        mean = self._fit.solution.mean
-        working = (self._fit.response - mean) * self.family.link.deriv(mean)
+        mean = self.solved.solution.mean
+        working = (self.solved.response - mean) * self.family.link.deriv(mean)
         return self._per_row(working, "resid_working")
 
     @cached_property
@@ -258,8 +258,8 @@ class GLMResults(ModelResults):
 
     @cached_property
     def _leverage(self) -> FloatArray:
-        observed = observed_weights(self._fit)
-        return self._fit.leverage(observed if observed.min() >= 0 else None)
+        observed = observed_weights(self.solved)
+        return self.solved.leverage(observed if observed.min() >= 0 else None) / self.solved.repeats
 
     @cached_property
     def leverage(self) -> pd.Series:
@@ -276,43 +276,49 @@ class GLMResults(ModelResults):
     def deviance(self) -> float:
         """The deviance, not divided by the scale."""
         self._require_deviance()
-        return self._fit.solution.deviance
+        return self.solved.solution.deviance
 
     @cached_property
     def null_deviance(self) -> float:
         """The deviance of a model with an intercept and the offset only."""
         self._require_deviance()
-        model = self.model
-        ones = DesignMatrix.wrap(np.ones((len(model.endog), 1)))
-        return fit_arrays(
-            ones, model.endog, self.family, model.weights, model.offset
-        ).solution.deviance
+        return self._null_fit.solution.deviance
+
+    @cached_property
+    def _null_fit(self) -> Fit:
+        ones = DesignMatrix.wrap(np.ones((len(self.model.endog), 1)))
+        fit: Fit = self.model.solve_design(ones, self.family)
+        return fit
 
     @property
     def pearson_chi2(self) -> float:
         """The sum of squared Pearson residuals."""
-        return self._fit.pearson_chi2
+        return self.solved.pearson_chi2
 
     @property
     def _has_free_scale(self) -> bool:
         return isinstance(self.scale_rule, str) and not has_unit_scale(self.family)
 
     def _require_likelihood(self) -> None:
-        fit = self._fit
+        fit = self.solved
         is_mixed = isinstance(self.family, families.NegativeBinomial)
-        if not has_likelihood(self.family) or (is_mixed and are_rates(fit.response, fit.weights)):
+        if not has_likelihood(self.family) or (
+            is_mixed and are_rates(fit.response, fit.weights / fit.repeats)
+        ):
             raise UndefinedError(
                 f"{describe_family(self.family)}, has no likelihood for these responses, and so "
                 "no llf, aic or bic. Compare such models by their deviances."
             )
 
+    @property
+    def _likelihood_scale(self) -> float | None:
+        if self._has_free_scale:
+            return None
+        return 1.0 if has_unit_scale(self.family) else float(self.scale)
+
     @cached_property
     def _loglike(self) -> float:
-        fit = self._fit
-        rows = self.family, fit.response, fit.solution.mean, fit.weights
-        if self._has_free_scale:
-            return best_scale(*rows)[1]
-        return float(log_densities(*rows, 1.0 if has_unit_scale(self.family) else self.scale).sum())
+        return self.solved.loglike(self._likelihood_scale)
 
     @property
     def llf(self) -> float:
@@ -326,21 +332,22 @@ class GLMResults(ModelResults):
 
     @property
     def _parameter_count(self) -> float:
-        return self._fit.rank + self._has_free_scale + (self.family_estimate is not None)
+        return self.solved.rank + self._has_free_scale + (self.family_estimate is not None)
 
     @property
-    def aic(self) -> float:
-        """Akaike's criterion. It counts an estimated scale, power or dispersion."""
-        return -2 * self.llf + 2 * self._parameter_count
+    def _sample_size(self) -> float:
+        frequencies = self._frame.frequencies
+        return len(self.solved.regular) if frequencies is None else float(frequencies.sum())
 
     @property
-    def bic(self) -> float:
-        """Schwarz's criterion, from the log-likelihood of all the fitted rows."""
-        return float(-2 * self.llf + np.log(len(self._fit.regular)) * self._parameter_count)
+    def llnull(self) -> float:
+        """The `llf` of a model with an intercept and the offset only."""
+        self._require_likelihood()
+        return self._null_fit.loglike(self._likelihood_scale)
 
     # Prediction.
 
-    def _rows_to_predict(
+    def encode_rows(
         self, data: Data | None, exposure: Column | None, offset: Column | None
     ) -> tuple[pd.Index, DesignMatrix, FloatArray]:
         """Return the labels, design and linear predictor of new rows, or of the fit's own."""
@@ -350,14 +357,15 @@ class GLMResults(ModelResults):
             offset = given.get("offset") if offset is None else offset
         table, shift, amounts = self._frame.new_rows(data, exposure=exposure, offset=offset)
         matrix = self._frame.design.encode(table)
-        linear = self._fit.linear(matrix, self.model.total_offset(shift, amounts))
+        linear = self.solved.linear(matrix, self.model.total_offset(shift, amounts))
         refuse_rows(
             table.index,
             np.isnan(linear),
             "The fitted data do not identify the mean",
             f"It depends on {listing(self.aliased + self.at_limit)}, which has no estimate.",
         )
-        mean, (low, high) = self._fit.inverse_link(linear), mean_bounds(self.family)
+        mean = self.solved.inverse_link(linear)
+        (low, high) = mean_bounds(self.family)
         refuse_rows(
             table.index,
             ~(np.isfinite(mean) & (mean >= low) & (mean <= high)),
@@ -373,15 +381,19 @@ class GLMResults(ModelResults):
         exposure: Column | None = None,
         offset: Column | None = None,
         which: str = "mean",
+        exog: Data | None = None,
     ) -> pd.Series:
         """Predict the mean, or with ``which="linear"`` the linear predictor.
 
         An exposure or offset that the fit took from a column is read from the same column of
         ``data``, unless given here; ``exposure=1`` gives rates.
         """
+        data = either("data", data, "exog", exog)
         check_choice("which", which, ("mean", "linear"))
-        index, _, linear = self._rows_to_predict(data, exposure, offset)
-        return pd.Series(self._fit.inverse_link(linear) if which == "mean" else linear, index=index)
+        index, _, linear = self.encode_rows(data, exposure, offset)
+        return pd.Series(
+            self.solved.inverse_link(linear) if which == "mean" else linear, index=index
+        )
 
     def get_prediction(
         self,
@@ -389,11 +401,15 @@ class GLMResults(ModelResults):
         *,
         exposure: Column | None = None,
         offset: Column | None = None,
+        exog: Data | None = None,
     ) -> Any:
         """Return statsmodels' prediction object: means, standard errors and ``summary_frame()``."""
-        index, matrix, linear = self._rows_to_predict(data, exposure, offset)
-        variance = matrix.select(self._fit.identification.keep).squared_norms(self._root)
-        return prediction_results(self, index, linear, self._fit.inverse_link(linear), variance)
+        data = either("data", data, "exog", exog)
+        index, matrix, linear = self.encode_rows(data, exposure, offset)
+        variance = matrix.select(self.solved.identification.keep).squared_norms(
+            self.covariance_root
+        )
+        return prediction_results(self, index, linear, self.solved.inverse_link(linear), variance)
 
     # Analyses.
 
@@ -419,23 +435,11 @@ class GLMResults(ModelResults):
 
     def dispersion_test(self) -> pd.Series:
         """Test whether the variance exceeds that of the family at scale 1."""
-        return dispersion_test(self._fit)
+        return dispersion_test(self.solved)
 
     def to_statsmodels(self) -> Any:
         """Return the same fit as ``sm.GLM`` results, on a dense design of the rows in ``nobs``."""
-        fit = self._fit
-        design = self._frame.matrix.take(fit.regular).select(fit.identification.keep).toarray()
-        index = self._frame.data.index[fit.regular]
-        model = generalized_linear_model.GLM(
-            pd.Series(fit.response, index, name=self.model.endog_names),
-            pd.DataFrame(design, index, self.params.index),
-            family=copy(self.family),
-            offset=fit.offset if fit.offset.any() else None,
-            var_weights=fit.weights,
-        )
-        results = model.fit(start_params=fit.params, scale=float(self.scale), use_t=self.use_t)
-        results._results.cov_params_default = self.cov_params_default
-        return results
+        return to_statsmodels(self)
 
     def get_influence(self) -> Any:
         """Return statsmodels' influence measures, through `to_statsmodels`."""
@@ -451,12 +455,12 @@ class GLMResults(ModelResults):
         return glm_report.conventions(self)
 
     def _findings(self) -> list[Finding]:
-        notes = [*self._frame.notes, *self._estimation_notes()]
+        notes = [*self._frame.notes, *self.estimation_notes()]
         notes += glm_report.balance_notes(self)
         return [*map(Finding, notes), *glm_report.diagnostics(self)]
 
     def _tables(self) -> list[Table]:
-        return [self._coefficient_table()]
+        return [self.coefficient_table()]
 
     def _charts(self) -> dict[str, Chart]:
         return glm_report.charts(self)

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base._prediction_inference import PredictionResultsMean
-from statsmodels.regression._prediction import PredictionResults
 
+from glmact.core.adapter import PredictionResults, PredictionResultsMean
 from glmact.core.types import FloatArray
 
 
@@ -25,7 +24,8 @@ def prediction_results(
 
     ``results`` supplies the family, scale and degrees of freedom.
     """
-    link, finite = results.family.link, np.isfinite(linear)
+    link = results.family.link
+    finite = np.isfinite(linear)
     slope = np.zeros(len(linear))
     slope[finite] = link.inverse_deriv(linear[finite])
     shared = {

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from statsmodels.genmod import families
 
 from glmact.core.errors import ConvergenceError, GlmactError
-from glmact.families.density import are_rates, best_scale, log_densities
+from glmact.families.density import are_rates
 from glmact.families.traits import has_unit_scale
 from glmact.regression.fitting import Fit
 
@@ -30,7 +30,7 @@ def estimate_family(
         raise GlmactError(f"estimate={name!r} needs family=ga.families.{needed.__name__}(...).")
     if fit.df_resid <= 0:
         raise GlmactError(f"Estimating {name} needs more rows than coefficients.")
-    if name == "alpha" and are_rates(fit.response, fit.weights):
+    if name == "alpha" and are_rates(fit.response, fit.weights / fit.repeats):
         raise GlmactError("alpha is estimated from counts. Fit the counts, or use the log link.")
     link = fit.family.link
 
@@ -51,12 +51,14 @@ def estimate_family(
         return float(np.sqrt(max(profile(best) - profile(point), 0)) - np.sqrt(_DROP))
 
     def limit(end: float) -> float:
-        inside, step = best, (bounds[1] - bounds[0]) / 200
+        inside = best
+        step = (bounds[1] - bounds[0]) / 200
         while inside != end:
             outside = float(np.clip(end, best - step, best + step))
             if shortfall(outside) > 0:
                 return float(optimize.brentq(shortfall, inside, outside, xtol=1e-4))
-            inside, step = outside, 3 * step
+            inside = outside
+            step = 3 * step
         if profile(end) >= profile(best) - 1e-6:
             raise GlmactError(_no_maximum(name, low=end == bounds[0]))
         # The interval runs to the end of the parameter's range.
@@ -80,12 +82,12 @@ def _maximise(
 
 def glm_loglike(fit: Fit, family: families.Family) -> float:
     """Refit a GLM in another family, and return its log-likelihood at the best scale."""
-    solution = fit.in_family(family).solution
+    refitted = fit.in_family(family)
     if has_unit_scale(family):
-        return float(log_densities(family, fit.response, solution.mean, fit.weights).sum())
-    if solution.deviance <= 0:
+        return refitted.loglike(1.0)
+    if refitted.solution.deviance <= 0:
         raise GlmactError("The power cannot be estimated: the model fits the data exactly.")
-    return best_scale(family, fit.response, solution.mean, fit.weights)[1]
+    return refitted.loglike(None)
 
 
 def _no_maximum(name: str, *, low: bool) -> str:

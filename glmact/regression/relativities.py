@@ -7,7 +7,8 @@ import pandas as pd
 from scipy import stats
 from statsmodels.genmod.families import links
 
-from glmact.core.errors import GlmactError, check_probability
+from glmact.core.checks import check_probability
+from glmact.core.errors import UndefinedError
 from glmact.core.matrix import DesignMatrix, dense
 from glmact.families.traits import has_log_link
 
@@ -26,9 +27,11 @@ def table(results: "GLMResults", alpha: float) -> pd.DataFrame:
     """
     check_probability("alpha", alpha)
     if not is_multiplicative(results):
-        raise GlmactError("Relativities need the log or the logit link. See params instead.")
-    frame, fit = results.model.frame, results._fit
-    design, width = frame.design, len(frame.design.names)
+        raise UndefinedError("Relativities need the log or the logit link. See params instead.")
+    frame = results.model.frame
+    fit = results.solved
+    design = frame.design
+    width = len(frame.design.names)
     weights = results.model.weights if results.model.volumes is None else results.model.volumes
     volume = weights * (1.0 if frame.exposure is None else frame.exposure)
     labels: list[tuple[str, object]] = []
@@ -38,7 +41,8 @@ def table(results: "GLMResults", alpha: float) -> pd.DataFrame:
         if not term:
             continue
         if len(term) == 1 and term[0] in design.levels:
-            codes, levels = frame.values[term[0]], design.levels[term[0]]
+            codes = frame.values[term[0]]
+            levels = design.levels[term[0]]
             examples = np.unique(codes, return_index=True)[1]
             coding = dense(frame.matrix.table[frame.matrix.cell[examples]])[:, columns]
             # The base is the reference level if it has a finite effect, else the first that has.
@@ -55,7 +59,9 @@ def table(results: "GLMResults", alpha: float) -> pd.DataFrame:
         blocks[-1][:, columns] = coding
     contrasts = DesignMatrix.wrap(np.vstack(blocks))
     effect = fit.contrasts(contrasts)
-    error = np.sqrt(contrasts.select(fit.identification.keep).squared_norms(results._root))
+    error = np.sqrt(
+        contrasts.select(fit.identification.keep).squared_norms(results.covariance_root)
+    )
     law = stats.t(results.df_resid_inference) if results.use_t else stats.norm
     reach = np.where(np.isfinite(effect), law.isf(alpha / 2) * error, np.nan)
     with np.errstate(over="ignore"):

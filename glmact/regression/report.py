@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 #: A fit that misses the total response by the first share has a finding, and by the second a
 #: warning too.
-MATERIAL_IMBALANCE, GROSS_IMBALANCE = 0.03, 0.1
+MATERIAL_IMBALANCE = 0.03
+GROSS_IMBALANCE = 0.1
 _FEW_CLUSTERS = 30
 
 
@@ -62,8 +63,9 @@ def conventions(results: "GLMResults") -> dict[str, str]:
         "Intervals": "Wald, " + ("Student's t" if results.use_t else "normal"),
     }
     roles = {"weights": "variance weights", "exposure": "multiplies the mean", "offset": "as given"}
+    roles["freq_weights"] = "the number of like rows that each stands for"
     for role, source in results.model.frame.sources.items():
-        found[role.capitalize()] = f"{source or 'an array'}; {roles[role]}"
+        found[role.capitalize().replace("_", " ")] = f"{source or 'an array'}; {roles[role]}"
     if results.model.volumes is not None:
         found["Weights"] = found["Weights"].replace("variance weights", "the exposure of each rate")
     if results.cov_type == "cluster" and results.use_t:
@@ -81,7 +83,9 @@ def conventions(results: "GLMResults") -> dict[str, str]:
 
 def balance_notes(results: "GLMResults", tolerance: float = MATERIAL_IMBALANCE) -> list[str]:
     """Say by how much the fitted means miss the total response, if they do, and what cures it."""
-    fit, frame, family = results._fit, results.model.frame, results.family
+    fit = results.solved
+    frame = results.model.frame
+    family = results.family
     fitted = float(fit.weights @ fit.solution.mean)
     actual = float(fit.weights @ fit.response)
     gross = float(fit.weights @ np.abs(fit.response))
@@ -129,13 +133,15 @@ def diagnostics(results: "GLMResults") -> list[Finding]:
     return found
 
 
-def _actual_against_fitted(results: "GLMResults") -> Chart:
+def actual_against_fitted(results: "GLMResults") -> Chart:
     def paint(ax: Any) -> None:
-        model, frame = results.model, results.model.frame
+        model = results.model
+        frame = results.model.frame
         exposure = 1.0 if frame.exposure is None else frame.exposure
         fitted = results.fittedvalues.to_numpy()[frame.active]
         if model.volumes is not None:
-            fitted, exposure = fitted * model.volumes, exposure * model.volumes
+            fitted = fitted * model.volumes
+            exposure = exposure * model.volumes
         sums = pd.DataFrame({"actual": model.endog, "fitted": fitted, "volume": exposure})
         # Rows of one rate stay in one band, or their order would decide the picture.
         rate = (fitted / exposure).astype(np.float32)
@@ -156,7 +162,7 @@ def _actual_against_fitted(results: "GLMResults") -> Chart:
 def charts(results: "GLMResults") -> dict[str, Chart]:
     residuals = results.resid_standardized.to_numpy()
     return {
-        "actual": _actual_against_fitted(results),
+        "actual": actual_against_fitted(results),
         "fitted": residual_chart(
             "Residuals by fitted value", results.fittedvalues, residuals, "Fitted value"
         ),
@@ -168,7 +174,7 @@ def charts(results: "GLMResults") -> dict[str, Chart]:
 
 
 def sections(results: "GLMResults") -> list[Section]:
-    estimates: list[Table | Chart] = [*results._tables()]
+    estimates: list[Table | Chart] = [*results.tables()]
     if is_multiplicative(results) and len(table := results.relativities()):
         note = (
             "Against each factor's base level, with 95% intervals. Volume is exposure times weight."

@@ -39,11 +39,13 @@ def label_axis(axis: Any, labels: Sequence[object], most: int = 10) -> None:
 
 def points(ax: Any, x: Any, y: Any, **style: Any) -> None:
     """Scatter points; of very many, draw an even sample and the extremes."""
-    x, y = np.asarray(x), np.asarray(y)
+    x = np.asarray(x)
+    y = np.asarray(y)
     if len(y) > _MOST_POINTS:
         order = np.argsort(y)
         shown = np.r_[order[:200], order[-200:], np.arange(0, len(y), len(y) // _MOST_POINTS + 1)]
-        x, y = x[shown], y[shown]
+        x = x[shown]
+        y = y[shown]
     many = len(y) > 500
     defaults = {"s": 6 if many else 18, "alpha": 0.35 if many else 0.75, "linewidths": 0}
     ax.scatter(x, y, rasterized=many, **{**defaults, **style})

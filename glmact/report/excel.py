@@ -46,7 +46,8 @@ def _excel_format(spec: str) -> str:
 
 
 def _add_table(book: Workbook, table: Table) -> None:
-    frame, depth = table.frame, table.frame.index.nlevels
+    frame = table.frame
+    depth = table.frame.index.nlevels
     if len(frame) > _MOST_ROWS:
         raise GlmactError(f"{table.title} has more rows than an Excel sheet holds. Use .html.")
     name = re.sub(r"[\\/*?:\[\]'\x00-\x1f]", " ", table.title)[:29].strip()
@@ -89,7 +90,8 @@ def workbook(document: Document) -> bytes:
     for row, (name, text) in enumerate(lines, 1):
         _put(sheet, row, 1, name, bold=True).alignment = Alignment(vertical="top")
         _put(sheet, row, 2, text).alignment = Alignment(wrap_text=True, vertical="top")
-    sheet.column_dimensions["A"].width, sheet.column_dimensions["B"].width = 28, 110
+    sheet.column_dimensions["A"].width = 28
+    sheet.column_dimensions["B"].width = 110
     for table in document.tables:
         _add_table(book, table)
     charts = [item for item in items if isinstance(item, Chart)]

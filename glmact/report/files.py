@@ -29,15 +29,20 @@ def write(document: Document, path: str | os.PathLike[str]) -> Path:
         from glmact.report.html import render
 
         content = render(document).encode()
+    replace_file(target, content, "The report")
+    return target
+
+
+def replace_file(target: Path, content: bytes, what: str = "The file") -> None:
+    """Write a file whole or not at all."""
     scratch = target.with_name(f".{secrets.token_hex(6)}.part")
     try:
         scratch.write_bytes(content)
         scratch.replace(target)
     except OSError as error:
         raise GlmactError(
-            f"The report cannot be written to {target}: {error.strerror}. Close the file if it is "
+            f"{what} cannot be written to {target}: {error.strerror}. Close the file if it is "
             "open, or choose another name."
         ) from None
     finally:
         scratch.unlink(missing_ok=True)
-    return target

@@ -10,6 +10,11 @@ from glmact.report.document import Document, Table
 
 _WIDTH = 96
 _SUMMARY_ROWS = 130
+_WORDS = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "<": "less", ">": "greater"}
+_LATEX = str.maketrans(
+    {mark: f"\\{mark}" for mark in "&%$#_{}"}
+    | {mark: f"\\text{word}{{}}" for mark, word in (_WORDS | {"|": "bar"}).items()}
+)
 
 
 def number_format(values: Any) -> str:
@@ -82,20 +87,39 @@ def _pairs(pairs: Any) -> str:
     return "\n".join(_wrapped(text, f"{name}:".ljust(width)) for name, text in pairs.items())
 
 
+def _escaped(text: object) -> str:
+    return str(text).translate(_LATEX)
+
+
+def _with_labels(frame: pd.DataFrame) -> list[Any]:
+    """Return a table's header and rows, each led by its label."""
+    labels = [" ".join(map(str, key)) for key in frame.index.to_frame().to_numpy()]
+    rows = [[label, *row] for label, row in zip(labels, frame.to_numpy(), strict=True)]
+    return [["", *frame.columns], *rows]
+
+
+def _tabular(rows: list[Any], column: str = "l") -> str:
+    if not rows:
+        return ""
+    lines = ["{}" + " & ".join(map(_escaped, row)) + r" \\" for row in rows]
+    opening = f"\\begin{{tabular}}{{l{column * (len(rows[0]) - 1)}}}"
+    return "\n".join([opening, r"\hline", *lines, r"\hline", r"\end{tabular}"])
+
+
 class Summary:
     """A result's estimates, conventions and findings; print it, or show it in a notebook."""
 
     def __init__(self, document: Document) -> None:
-        self._document = document
+        self.document = document
 
     @property
     def tables(self) -> list[pd.DataFrame]:
         """The summary's tables, as numbers."""
-        return [table.frame for table in self._document.tables]
+        return [table.frame for table in self.document.tables]
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
-        document = self._document
+        document = self.document
         parts = [f"{document.title}\n{'=' * min(len(document.title), _WIDTH)}"]
         if document.facts:
             parts[0] += "\n" + _pairs(document.facts)
@@ -114,7 +138,22 @@ class Summary:
         """Return the summary as an HTML fragment."""
         from glmact.report.html import render
 
-        return render(self._document, "body.html", _SUMMARY_ROWS)
+        return render(self.document, "body.html", _SUMMARY_ROWS)
+
+    def as_latex(self) -> str:
+        """Return the summary as LaTeX, with a ``tabular`` for each table."""
+        document = self.document
+        parts = [f"\\textbf{{{_escaped(document.title)}}}", _tabular(list(document.facts.items()))]
+        for table in document.tables:
+            text, note = formatted(table, _SUMMARY_ROWS)
+            parts += [_escaped(table.title), _tabular(_with_labels(text), "r"), _escaped(note)]
+        parts.append(_tabular(list(document.conventions.items()), "p{0.7\\linewidth}"))
+        parts += [_escaped(finding.text) for finding in document.findings]
+        return "\n\n".join(filter(None, parts))
+
+    def as_csv(self) -> str:
+        """Return the summary's tables as CSV, each under its title."""
+        return "\n".join(f"{table.title}\n{table.frame.to_csv()}" for table in self.document.tables)
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html

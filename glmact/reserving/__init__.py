@@ -6,6 +6,7 @@ from glmact._moved import moved_attributes
 from glmact.reserving import book as book
 from glmact.reserving import models as models
 from glmact.reserving import practice as practice
+from glmact.reserving.base import ReservingMethod
 from glmact.reserving.methods.chain_ladder.estimator import ChainLadder
 from glmact.reserving.methods.chain_ladder.results import ChainLadderResults
 from glmact.reserving.methods.cluster.estimator import PoissonCluster
@@ -37,7 +38,7 @@ from glmact.reserving.review.backtest import Backtest
 from glmact.reserving.review.cash_flows import CashFlows
 from glmact.reserving.review.comparison import Comparison, compare
 from glmact.reserving.review.one_year import OneYear
-from glmact.reserving.simulation import ReserveSimulation
+from glmact.reserving.simulation import Draws, ReserveSimulation, Sampler
 from glmact.reserving.tails import Tail
 from glmact.reserving.triangle import Triangle
 
@@ -54,6 +55,7 @@ __all__ = [
     "ClusterResults",
     "Comparison",
     "CredibilityIBNR",
+    "Draws",
     "DynamicPrior",
     "DynamicReserve",
     "DynamicReserveResults",
@@ -76,6 +78,8 @@ __all__ = [
     "ReserveHGLMResults",
     "ReserveResult",
     "ReserveSimulation",
+    "ReservingMethod",
+    "Sampler",
     "Tail",
     "ThresholdChainLadder",
     "ThresholdResults",

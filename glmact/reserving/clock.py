@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_number
+from glmact.core.checks import check_number
+from glmact.core.errors import GlmactError
 from glmact.core.types import FloatArray
 from glmact.reserving.triangle import Triangle
 

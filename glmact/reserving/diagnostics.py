@@ -101,7 +101,8 @@ def missing_tail(triangle: Triangle, increments: FloatArray) -> list[str]:
 
 def elapsed(triangle: Triangle) -> float:
     """Return the part of the latest origin period that had passed at its last value."""
-    timeline, age = triangle.timeline, int(triangle.ages[-1])
+    timeline = triangle.timeline
+    age = int(triangle.ages[-1])
     step = timeline.dev_months or 1
     months = (timeline.first_age or step) + (age - 1) * step
     return min(months / (timeline.steps * step), 1.0) if age else 1.0
@@ -109,7 +110,8 @@ def elapsed(triangle: Triangle) -> float:
 
 def part_origin(triangle: Triangle) -> list[str]:
     """Say so if the latest origin period is not over."""
-    part, timeline = elapsed(triangle), triangle.timeline
+    part = elapsed(triangle)
+    timeline = triangle.timeline
     if part == 1:
         return []
     age = f"{part:.0%} of the way through its period"
@@ -123,7 +125,8 @@ def part_origin(triangle: Triangle) -> list[str]:
 
 def data_findings(triangle: Triangle, increments: FloatArray) -> list[Finding]:
     """Note what in the data, or in the reserves they lead to, a reviewer should see."""
-    timeline, origins = triangle.timeline, triangle.origins
+    timeline = triangle.timeline
+    origins = triangle.origins
     texts = [*gaps(triangle), *stale_origins(triangle), *filter(None, [timeline.note])]
     future = triangle.future()
     if not future.any() and not increments.any():

@@ -10,6 +10,7 @@ import pandas as pd
 
 from glmact.core.errors import GlmactError, GlmactWarning
 from glmact.core.simulation import Seed
+from glmact.core.types import FloatArray
 from glmact.report import Chart, Document, Finding, Section, Table, format_number
 from glmact.report.charts import amount_axis, heat_map, label_axis, qq_chart, residual_chart
 from glmact.report.text import number_format
@@ -54,17 +55,20 @@ def reserve_table(result: "ReserveResult") -> Table:
 
 
 def _completed_table(result: "ReserveResult") -> Table:
-    width, count = result.triangle.shape[1], result._future.shape[1]
+    width = result.triangle.shape[1]
+    count = result.projection.future.shape[1]
     shown = np.unique(np.r_[np.arange(min(width + _TAIL_COLUMNS, count)), count - 1])
     note = "Shaded cells are forecasts." + " The tail's middle is not shown." * (len(shown) < count)
-    table, marked = result.completed.iloc[:, shown], result._future[:, shown]
+    table = result.completed.iloc[:, shown]
+    marked = result.projection.future[:, shown]
     return Table("Completed triangle", table, amount_format(result), note, marked)
 
 
 def _reserve_chart(result: "ReserveResult") -> Chart:
     def paint(ax: Any) -> None:
         table = result.reserves
-        at, latest = np.arange(len(table)), table["latest"].fillna(0)
+        at = np.arange(len(table))
+        latest = table["latest"].fillna(0)
         ax.bar(at, latest, color="C0", label="Latest")
         ax.bar(at, table["reserve"], bottom=latest, color="C5", label="Reserve")
         ultimate = latest + table["reserve"]
@@ -100,11 +104,11 @@ def _development_chart(result: "ReserveResult") -> Chart:
     return Chart("Development by origin", paint)
 
 
-def charts(result: "ReserveResult") -> dict[str, Chart]:
+def charts(result: "ReserveResult", grid: FloatArray, fitted: FloatArray) -> dict[str, Chart]:
     triangle = result.triangle
-    grid, fitted = result._residual_grids()
     row, col = np.nonzero(np.isfinite(grid))
-    residuals, timeline = grid[row, col], triangle.timeline
+    residuals = grid[row, col]
+    timeline = triangle.timeline
     calendar = timeline.calendar_labels(np.arange(triangle.latest_diagonal + 1))
     axes = {
         "origin": ("Origin", row, list(triangle.origins)),
@@ -125,15 +129,20 @@ def charts(result: "ReserveResult") -> dict[str, Chart]:
     found = {"reserves": _reserve_chart(result), "development": _development_chart(result)}
     if residuals.size:
         found |= checks
-    if not result._error_gaps:
+    if not result.projection.error_gaps:
         found["distribution"] = Chart(
-            "Distribution of the total reserve", lambda ax: result.simulate(seed=0)._paint(ax)
+            "Distribution of the total reserve",
+            lambda ax: result.simulate(seed=0).charts()["distribution"].draw(ax),
         )
     return found
 
 
-def sections(result: "ReserveResult", distribution: Sequence[Table | Chart | str]) -> list[Section]:
-    triangle, drawn, amounts = result.triangle, result._charts(), amount_format(result)
+def sections(
+    result: "ReserveResult", model: Sequence[Table], distribution: Sequence[Table | Chart | str]
+) -> list[Section]:
+    triangle = result.triangle
+    drawn = result.charts()
+    amounts = amount_format(result)
     data = [
         Table("Cumulative data", triangle.cumulative, amounts),
         Table("Incremental data", triangle.incremental, amounts),
@@ -155,7 +164,7 @@ def sections(result: "ReserveResult", distribution: Sequence[Table | Chart | str
     return [
         Section("Estimates", estimates),
         Section("Distribution", distribution),
-        Section("Model", [*result._method_tables(), *own]),
+        Section("Model", [*model, *own]),
         Section(
             "Diagnostics",
             [drawn[name] for name in _DIAGNOSTICS if name in drawn]
@@ -165,7 +174,12 @@ def sections(result: "ReserveResult", distribution: Sequence[Table | Chart | str
     ]
 
 
-def document(result: "ReserveResult", simulation: ReserveSimulation | None, seed: Seed) -> Document:
+def document(
+    result: "ReserveResult",
+    model: Sequence[Table],
+    simulation: ReserveSimulation | None,
+    seed: Seed,
+) -> Document:
     """Return the whole review, with the given simulation or a default one."""
     if simulation is None:
         try:
@@ -173,7 +187,7 @@ def document(result: "ReserveResult", simulation: ReserveSimulation | None, seed
                 warnings.simplefilter("ignore", GlmactWarning)  # they appear among the findings
                 simulation = result.simulate(seed=seed)
         except GlmactError as error:
-            plain = result._document(sections(result, []))
+            plain = result.document(sections(result, model, []))
             return replace(
                 plain, findings=[*plain.findings, Finding(f"No distribution is shown. {error}")]
             )
@@ -181,9 +195,9 @@ def document(result: "ReserveResult", simulation: ReserveSimulation | None, seed
         result.total
     ):
         raise GlmactError("simulation must come from this result's simulate().")
-    line = ". ".join(f"{name}: {text}" for name, text in simulation._facts().items()) + "."
-    items: list[Table | Chart | str] = [line, *simulation._charts().values(), *simulation._tables()]
-    plain = result._document(sections(result, items))
+    line = ". ".join(f"{name}: {text}" for name, text in simulation.facts().items()) + "."
+    items: list[Table | Chart | str] = [line, *simulation.charts().values(), *simulation.tables()]
+    plain = result.document(sections(result, model, items))
     return replace(
         plain,
         conventions={**plain.conventions, **simulation.conventions},

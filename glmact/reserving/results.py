@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,14 +16,13 @@ from glmact.core.simulation import Seed
 from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.report import Chart, Finding, Section, Table, check_report_path, write
 from glmact.reserving import diagnostics, report
+from glmact.reserving.projection import Projection, calendar_periods, error_columns
+from glmact.reserving.review import rereserving
+from glmact.reserving.review.backtest import Backtest
+from glmact.reserving.review.cash_flows import CashFlows
+from glmact.reserving.review.one_year import OneYear, one_year
 from glmact.reserving.simulation import ReserveSimulation, Sampler, run
 from glmact.reserving.triangle import Triangle
-
-if TYPE_CHECKING:  # that package builds on this module, so the methods import it when called
-    from glmact.reserving.review.backtest import Backtest
-    from glmact.reserving.review.cash_flows import CashFlows
-    from glmact.reserving.review.one_year import OneYear
-
 
 _INTERPOLATED = (
     "Interpolated diagonals are smoother than real ones, and nothing measures how far off they "
@@ -31,43 +30,26 @@ _INTERPOLATED = (
 )
 
 
-def check_triangle(triangle: object, *, needs_claims: bool = True) -> Triangle:
-    """Return the argument of an estimator, refusing one that it cannot reserve."""
-    if not isinstance(triangle, Triangle):
-        raise GlmactError(
-            f"A Triangle is needed, not {type(triangle).__name__}. Build one with "
-            "Triangle.from_long, from_wide or from_claims."
-        )
-    triangle.require_whole_periods()
-    if triangle.shape[1] < 2:
-        raise GlmactError("The triangle has one development period, so it shows no development.")
-    if (
-        needs_claims
-        and not np.nan_to_num([triangle.incremental_values, triangle.cumulative_values]).any()
-    ):
-        raise GlmactError("The triangle has no claims: every amount is zero.")
-    return triangle
-
-
-def _error_columns(process: FloatArray, parameter: FloatArray) -> dict[str, FloatArray]:
-    variances = {"se": process + parameter, "process_se": process, "parameter_se": parameter}
-    return {name: np.sqrt(variance) for name, variance in variances.items()}
-
-
 class ReserveResult(Result):
     """Reserves with their errors, by origin, by calendar period and in total.
 
-    A method calls `_set_forecast`, and supplies the variances by calendar period, the residuals
-    and a sampler. The tables, simulation, plots and report follow from those; the one-year view
-    and the back-test refit ``model.with_triangle(...)``.
+    A subclass sets ``model`` and ``params``, calls `_set_forecast`, and supplies `_title`,
+    `_calendar_variances`, `_residual_grids`, `_sampler` and `_method_tables`. The tables,
+    simulation, plots and report follow from those; the one-year view and the back-test `refit`.
 
     Attributes
     ----------
     triangle : Triangle
+    projection : Projection
+        The forecast on arrays.
     """
 
     triangle: Triangle
     model: Any
+    #: Whether `_residual_grids` gives fitted cumulative amounts, and not increments.
+    _fits_cumulative = False
+    _estimates: tuple[str, ...] = ("reserves", "total", "by_calendar")
+    _for_prediction: tuple[str, ...] = ()
 
     def _set_forecast(
         self,
@@ -93,8 +75,10 @@ class ReserveResult(Result):
         if error_gaps:  # an origin with nothing to forecast has no error to miss
             is_open = self._future.any(axis=1)
             variances[:, ~np.r_[is_open, is_open.any()]] = 0.0
-        self._process, self._parameter = variances
-        self._error_gaps = list(error_gaps) if np.isnan(variances).any() else []
+        gaps = list(error_gaps) if np.isnan(variances).any() else []
+        self.projection = Projection(
+            triangle, self._future, self._increments, variances[0], variances[1], gaps
+        )
         checked = np.where(np.isnan(variances) & bool(error_gaps), 0.0, variances).sum(axis=0)
         broken = ~np.isfinite(self._increments.sum(axis=1) + checked[:-1])
         if broken.any() or not np.isfinite(checked[-1]):
@@ -105,10 +89,7 @@ class ReserveResult(Result):
         for note in [*diagnostics.gaps(triangle), *diagnostics.stale_origins(triangle)]:
             warn(note)
 
-    def _require_errors(self) -> None:
-        """Refuse what needs the reserve's distribution, if its error is not known."""
-        if self._error_gaps:
-            raise UndefinedError(f"The reserve has no distribution. {' '.join(self._error_gaps)}")
+    # What a method supplies.
 
     @abstractmethod
     def _calendar_variances(self) -> tuple[FloatArray, FloatArray]:
@@ -122,11 +103,20 @@ class ReserveResult(Result):
     def _sampler(self, method: str | None) -> Sampler:
         """Return the sampler of future cells that ``method`` names; None is the default one."""
 
+    @abstractmethod
+    def _method_tables(self) -> list[Table]:
+        """Return the tables of the method's parameters."""
+
+    # What a method may improve on.
+
+    def _method_findings(self) -> list[Finding]:
+        """Say what is particular to the method."""
+        return []
+
     def _refit(self, triangle: Triangle) -> "ReserveResult":
         """Fit the same method to another triangle; override it to pass on options of ``fit``."""
-        from glmact.reserving.review.rereserving import refit
-
-        return refit(self, triangle)
+        refitted: ReserveResult = self.model.with_triangle(triangle).fit()
+        return refitted
 
     def _one_year_variances(self, year: BoolArray) -> FloatArray:
         """Return the variance of each ultimate's change over ``year``, then of the total's."""
@@ -135,58 +125,75 @@ class ReserveResult(Result):
             "re-reserve by simulation."
         )
 
-    def _reforecast(self, year: BoolArray, paid: FloatArray) -> FloatArray:
-        """Return the increments expected after ``year``, for a stack of what is paid in it.
-
-        All three are shaped like the forecast. A draw that cannot be refitted is NaN. Override
-        this where a stack can be refitted faster than one triangle at a time.
-        """
-        from glmact.reserving.review.rereserving import reforecast
-
-        return reforecast(self, year, paid)
+    def _reforecaster(self, year: BoolArray) -> rereserving.Reforecaster:
+        """Return how to forecast again after ``year``; override it to refit many draws at once."""
+        return rereserving.by_refitting(self, year)
 
     def _one_year_sampler(self, year: BoolArray, method: str | None) -> Sampler:
         """Return a sampler of the cells of ``year``, and of the forecast that follows from them."""
-        from glmact.reserving.review.rereserving import sampler
-
-        return sampler(self, year, method)
-
-    def _method_findings(self) -> list[Finding]:
-        """Say what is particular to the method."""
-        return []
-
-    @abstractmethod
-    def _method_tables(self) -> list[Table]:
-        """Return the tables of the method's parameters."""
+        source = self._sampler(method)
+        return rereserving.sampler(source, self._reforecaster(year), self._future, year)
 
     @cached_property
     def _calendar_periods(self) -> tuple[IntArray, IntArray]:
         """The diagonals that hold future cells, and each future cell's place among them."""
-        diagonals = self.triangle.timeline.diagonals(self._future.shape[1])
-        periods, place = np.unique(diagonals[self._future], return_inverse=True)
-        return periods, place
+        return calendar_periods(self.triangle, self._future)
 
-    @cached_property
-    def _columns(self) -> dict[str, FloatArray]:
-        """The columns of `reserves`, each followed by its total."""
-        present = self.triangle.ages > 0
-        latest, reserve = self.triangle.latest_values, self._increments.sum(axis=1)
-        latest, reserve = np.r_[latest, latest[present].sum()], np.r_[reserve, reserve.sum()]
-        columns = {"latest": latest, "reserve": reserve, "ultimate": latest + reserve}
-        columns |= _error_columns(self._process, self._parameter)
-        shown = np.r_[present, True]
-        return {name: np.where(shown, values, np.nan) for name, values in columns.items()}
+    # What the views of a result use.
+
+    def refit(self, triangle: Triangle) -> "ReserveResult":
+        """Fit the same method, with the same options, to another triangle.
+
+        Parameters
+        ----------
+        triangle : Triangle
+
+        Returns
+        -------
+        ReserveResult
+        """
+        return self._refit(triangle)
+
+    def sampler(self, method: str | None = None) -> Sampler:
+        """Return the sampler of future cells that `simulate` runs.
+
+        Parameters
+        ----------
+        method : {"bootstrap", "parametric"}, optional
+
+        Returns
+        -------
+        Sampler
+        """
+        self.projection.require_errors()
+        return self._sampler(method)
+
+    @property
+    def fitted_increments(self) -> pd.DataFrame:
+        """What the method expects of each past increment; NaN where it expects nothing."""
+        fitted = self._residual_grids()[1]
+        if self._fits_cumulative:
+            before = self.triangle.cumulative_values[:, :-1]
+            fitted = fitted - np.c_[np.zeros(len(before)), before]
+        return self.triangle.label(fitted)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """`fitted_increments`, unless the method has fitted values of its own kind."""
+        return self.fitted_increments
 
     @property
     def reserves(self) -> pd.DataFrame:
         """By origin: latest, reserve, ultimate, and the prediction error ``se`` with its parts."""
-        values = np.column_stack(list(self._columns.values()))
-        return pd.DataFrame(values[:-1], self.triangle.origins, list(self._columns))
+        values = np.column_stack(list(self.projection.columns.values()))
+        return pd.DataFrame(values[:-1], self.triangle.origins, list(self.projection.columns))
 
     @property
     def total(self) -> pd.Series:
         """The fields of `reserves` for all origins together."""
-        return pd.Series({name: values[-1] for name, values in self._columns.items()}, name="total")
+        return pd.Series(
+            {name: values[-1] for name, values in self.projection.columns.items()}, name="total"
+        )
 
     @property
     def by_calendar(self) -> pd.DataFrame:
@@ -194,8 +201,8 @@ class ReserveResult(Result):
         periods, place = self._calendar_periods
         reserve = np.bincount(place, self._increments[self._future], len(periods)).astype(float)
         unknown = np.full(len(periods), np.nan)
-        variances = (unknown, unknown) if self._error_gaps else self._calendar_variances()
-        columns = {"reserve": reserve, **_error_columns(*variances)}
+        variances = (unknown, unknown) if self.projection.error_gaps else self._calendar_variances()
+        columns = {"reserve": reserve, **error_columns(*variances)}
         return pd.DataFrame(columns, self.triangle.timeline.calendar_labels(periods))
 
     @property
@@ -237,8 +244,7 @@ class ReserveResult(Result):
         progress : bool, optional
             By default a bar appears on a terminal once the work has taken two seconds.
         """
-        self._require_errors()
-        return run(self, self._sampler(method), draws, seed, progress)
+        return run(self, self.sampler(method), draws, seed, progress)
 
     def one_year(
         self,
@@ -248,7 +254,7 @@ class ReserveResult(Result):
         method: str | None = None,
         periods: int | None = None,
         progress: bool | None = None,
-    ) -> "OneYear":
+    ) -> OneYear:
         """Measure how far the estimated ultimates may move in the next twelve months.
 
         Parameters
@@ -271,9 +277,8 @@ class ReserveResult(Result):
         >>> round(result.one_year().total["se"])
         81081
         """
-        from glmact.reserving.review.one_year import one_year
-
-        return one_year(self, draws, seed, method, periods, progress)
+        hooks = self._one_year_variances, self._one_year_sampler
+        return one_year(self, *hooks, draws, seed, method, periods, progress)
 
     def cash_flows(
         self,
@@ -286,7 +291,7 @@ class ReserveResult(Result):
         draws: int = 10_000,
         seed: Seed = 0,
         method: str | None = None,
-    ) -> "CashFlows":
+    ) -> CashFlows:
         """Inflate and discount the expected payments of each calendar period.
 
         Parameters
@@ -313,13 +318,11 @@ class ReserveResult(Result):
         >>> print(round(flows.total["present_value"], 2))
         100.0
         """
-        from glmact.reserving.review.cash_flows import CashFlows
-
         return CashFlows(self, inflation, discount, timing, level, measure, draws, seed, method)
 
     def backtest(
         self, holdout: int = 1, *, draws: int = 2_000, seed: Seed = 0, method: str | None = None
-    ) -> "Backtest":
+    ) -> Backtest:
         """Refit without the latest diagonals, and score the forecast of them.
 
         Parameters
@@ -336,8 +339,6 @@ class ReserveResult(Result):
         >>> int(result.backtest(holdout=2).total["cells"])
         13
         """
-        from glmact.reserving.review.backtest import Backtest
-
         return Backtest(self, holdout, draws, seed, method)
 
     def report(
@@ -352,7 +353,7 @@ class ReserveResult(Result):
         Its distribution is that of ``simulation``, or by default of 10,000 draws from ``seed``.
         """
         check_report_path(path)
-        return write(report.document(self, simulation, seed), path)
+        return write(report.document(self, self._method_tables(), simulation, seed), path)
 
     def _facts(self) -> dict[str, str]:
         return report.facts(self)
@@ -362,7 +363,7 @@ class ReserveResult(Result):
             *diagnostics.data_findings(self.triangle, self._increments),
             *(
                 Finding(f"The reserve stands, but its error is NaN. {gap}")
-                for gap in self._error_gaps
+                for gap in self.projection.error_gaps
             ),
             *self._method_findings(),
             *diagnostics.residual_findings(self.triangle, *self._residual_grids()),
@@ -372,7 +373,7 @@ class ReserveResult(Result):
         return [report.reserve_table(self), *self._method_tables()]
 
     def _charts(self) -> dict[str, Chart]:
-        return report.charts(self)
+        return report.charts(self, *self._residual_grids())
 
     def _sections(self) -> list[Section]:
-        return report.sections(self, [])
+        return report.sections(self, self._method_tables(), [])

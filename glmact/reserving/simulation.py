@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_count, check_probability, warn
+from glmact.core.checks import check_count, check_probability
+from glmact.core.errors import GlmactError, warn
 from glmact.core.matrix import indicators
 from glmact.core.progress import track
 from glmact.core.results import Result
@@ -16,6 +17,7 @@ from glmact.core.simulation import (
     Seed,
     quantile_error,
     seed_sequence,
+    standardised,
     tail_mean,
     tail_mean_error,
 )
@@ -55,24 +57,36 @@ class Sampler:
     chunk: int = 10_000
 
 
+def residual_pool(residuals: FloatArray) -> FloatArray:
+    """Return the residuals that exist, scaled for resampling; refuse if they show no spread."""
+    pool = residuals[np.isfinite(residuals)]
+    if len(pool) < 2 or not np.ptp(pool):
+        raise GlmactError("There are too few residuals to resample. Use method='parametric'.")
+    return standardised(pool)
+
+
 def run(
     result: "ReserveResult", sampler: Sampler, draws: int, seed: Seed, progress: bool | None
 ) -> "ReserveSimulation":
     """Draw in chunks of bounded size, each from its own stream, and keep only the sums."""
     draws = check_count("The number of draws", draws, 2, MAX_DRAWS)
-    triangle, (periods, place) = result.triangle, result._calendar_periods
+    triangle = result.triangle
+    (periods, place) = result.projection.calendar_periods
     origins = triangle.shape[0]
     if draws * (origins + len(periods)) > MAX_STORED:
         most = MAX_STORED // (origins + len(periods))
         raise GlmactError(f"{draws:,} draws of this triangle need over 2 GB. Use at most {most:,}.")
-    to_origin = indicators(np.nonzero(result._future)[0], origins)
+    to_origin = indicators(np.nonzero(result.projection.future)[0], origins)
     to_calendar = indicators(place, len(periods))
-    by_origin, by_calendar = np.empty((draws, origins)), np.empty((draws, len(periods)))
-    size = min(sampler.chunk, max(1, _CHUNK_CELLS // result._future.size))
-    sequence, starts = seed_sequence(seed), range(0, draws, size)
+    by_origin = np.empty((draws, origins))
+    by_calendar = np.empty((draws, len(periods)))
+    size = min(sampler.chunk, max(1, _CHUNK_CELLS // result.projection.future.size))
+    sequence = seed_sequence(seed)
+    starts = range(0, draws, size)
     degenerate = reflected = 0
     for start in track(starts, "Simulating", progress):
-        rng, end = np.random.default_rng(sequence.spawn(1)[0]), min(start + size, draws)
+        rng = np.random.default_rng(sequence.spawn(1)[0])
+        end = min(start + size, draws)
         for _ in range(_ATTEMPTS):
             with np.errstate(all="ignore"):
                 batch = sampler.draw(rng, end - start)
@@ -131,9 +145,14 @@ class ReserveSimulation(Result):
         degenerate: int = 0,
         reflected: int = 0,
     ) -> None:
-        self.result, self.params, self.method, self.seed = result, result.params, method, seed
-        self.by_origin, self.by_calendar = by_origin, by_calendar
-        self.degenerate, self.reflected = degenerate, reflected
+        self.result = result
+        self.params = result.params
+        self.method = method
+        self.seed = seed
+        self.by_origin = by_origin
+        self.by_calendar = by_calendar
+        self.degenerate = degenerate
+        self.reflected = reflected
         self.total: FloatArray = by_calendar.to_numpy().sum(axis=1)
 
     def mean(self) -> float:
@@ -159,6 +178,8 @@ class ReserveSimulation(Result):
         """Return the mean of the totals above the quantile, or a Series for several levels."""
         return self._at_levels(tail_mean, level)
 
+    expected_shortfall = tvar
+
     def mc_error(self, level: Any = None) -> Any:
         """Return the Monte Carlo standard error of the mean, or of the quantile at ``level``."""
         if level is None:
@@ -181,7 +202,7 @@ class ReserveSimulation(Result):
         return pd.DataFrame(rows, pd.Index(list(samples), name="origin"), columns)
 
     def _title(self) -> str:
-        return f"Simulated reserve: {self.result._title()}"
+        return f"Simulated reserve: {self.result.title()}"
 
     def _facts(self) -> dict[str, str]:
         error = format_number(self.mc_error())
@@ -198,8 +219,9 @@ class ReserveSimulation(Result):
             "Quantiles": "linear interpolation between order statistics",
         }
 
-    def _draw_findings(self) -> list[Finding]:
-        found, draws = [], len(self.total)
+    def draw_findings(self) -> list[Finding]:
+        found = []
+        draws = len(self.total)
         if self.degenerate:
             text = (
                 f"{self.degenerate:,} of {draws + self.degenerate:,} draws were degenerate and "
@@ -215,7 +237,8 @@ class ReserveSimulation(Result):
         return found
 
     def _findings(self) -> list[Finding]:
-        found, draws = self._draw_findings(), len(self.total)
+        found = self.draw_findings()
+        draws = len(self.total)
         reserve, error = self.result.total[["reserve", "se"]]
         if (
             error > 0

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_choice, check_count, check_number, named, warn
+from glmact.core.checks import check_choice, check_count, check_number
+from glmact.core.errors import GlmactError, named, warn
 from glmact.core.types import BoolArray, FloatArray
 from glmact.report import Table
 from glmact.reserving.triangle import Triangle
@@ -104,12 +105,13 @@ class Tail:
     def _excesses(self, factors: FloatArray) -> FloatArray:
         """Return the curve's factors less 1, for a stack; NaN where it does not decay."""
         steps = factors.shape[-1]
-        axis, used = self._axis(steps), self._window(steps) & (factors > _LEAST_FACTOR)
+        axis = self._axis(steps)
+        used = self._window(steps) & (factors > _LEAST_FACTOR)
         intercept, slope = _log_line(axis[:steps], factors - 1, used)
         slope = np.where(slope < 0, slope, np.nan)
         return np.asarray(np.exp(intercept[..., None] + slope[..., None] * axis[steps:]))
 
-    def _factor(self, factors: FloatArray) -> FloatArray:
+    def factor_after(self, factors: FloatArray) -> FloatArray:
         """Return the tail factor for each of a stack of development factors."""
         if not self.is_curve:
             return np.full(factors.shape[:-1], float(self.factor))
@@ -133,7 +135,8 @@ def as_tail(tail: Any, triangle: Triangle) -> Tail | None:
 def _log_line(x: FloatArray, y: FloatArray, used: BoolArray) -> tuple[FloatArray, FloatArray]:
     """Regress log y on x along the last axis; NaN with fewer than two ``used`` points."""
     count = np.where(used.sum(axis=-1) > 1, used.sum(axis=-1), np.nan)
-    logs, centre = np.log(np.where(used, y, 1.0)), (used * x).sum(axis=-1) / count
+    logs = np.log(np.where(used, y, 1.0))
+    centre = (used * x).sum(axis=-1) / count
     centred = used * (x - centre[..., None])
     slope = (centred * logs).sum(axis=-1) / np.square(centred).sum(axis=-1)
     return logs.sum(axis=-1) / count - slope * centre, slope
@@ -168,8 +171,10 @@ class FittedTail:
         return np.concatenate([increments[..., :-1], increments[..., -1:] * self.shares], axis=-1)
 
     def conventions(self) -> dict[str, str]:
-        choice, trend = self.choice, "from the steps' log-linear trend"
-        source, timing = "given", f"each period pays {_decay(choice):g} of the one before"
+        choice = self.choice
+        trend = "from the steps' log-linear trend"
+        source = "given"
+        timing = f"each period pays {_decay(choice):g} of the one before"
         if choice.is_curve:
             curve = str(choice.factor).replace("_", " ")
             window = f"from step {choice.first or 1} to {choice.last or 'the last'}"
@@ -200,7 +205,8 @@ def fit_tail(
     if choice.is_curve:
         factor, payments, curve, notes = _fit_curve(choice, factors)
     else:
-        factor, payments = float(choice.factor), _decay(choice) ** np.arange(choice.periods * 1.0)
+        factor = float(choice.factor)
+        payments = _decay(choice) ** np.arange(choice.periods * 1.0)
     if choice.se == "curve" and "curve_se" not in curve:
         raise GlmactError("se='curve' needs at least three factors above 1. Give se as a number.")
     se = curve["curve_se"] if choice.se == "curve" else choice.se
@@ -265,7 +271,8 @@ def _fit_curve(
 ) -> tuple[float, FloatArray, dict[str, float], list[str]]:
     """Return the tail factor, its payments, the line's statistics and notes on it."""
     steps = len(factors)
-    axis, window = choice._axis(steps), choice._window(steps)
+    axis = choice._axis(steps)
+    window = choice._window(steps)
     used = window & (factors > _LEAST_FACTOR)
     advice = "Give the tail as a factor, or fit the curve to other steps with Tail(first=, last=)."
     if used.sum() < 2:
@@ -279,7 +286,8 @@ def _fit_curve(
     if np.log1p(excess).sum() > np.log(1000):
         raise GlmactError(f"The curve decays so slowly that the tail exceeds 1,000. {advice}")
     grown = np.cumprod(1 + excess)
-    factor, curve = float(grown[-1]), {"intercept": intercept, "slope": slope}
+    factor = float(grown[-1])
+    curve = {"intercept": intercept, "slope": slope}
     if used.sum() > 2:
         design = np.column_stack([np.ones(len(axis)), axis])
         known = design[:steps][used]

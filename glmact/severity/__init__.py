@@ -16,6 +16,7 @@ from glmact.severity.pareto_tail.scan import ThresholdScan
 from glmact.severity.pareto_tail.simple_laws import (
     ComparisonResults,
     SimplePareto,
+    SimpleTailResults,
     TruncatedLognormal,
 )
 from glmact.severity.pareto_tail.study import TailStudy
@@ -33,6 +34,7 @@ __all__ = [
     "ParetoTailResults",
     "RiskTail",
     "SimplePareto",
+    "SimpleTailResults",
     "TailStudy",
     "ThresholdScan",
     "TruncatedLognormal",

@@ -6,20 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from glmact.core.errors import (
-    ConvergenceError,
-    GlmactError,
-    check_count,
-    check_number,
-    check_probability,
-    warn,
-)
+from glmact.core.checks import as_numbers, check_count, check_number, check_probability, unwrap
+from glmact.core.errors import ConvergenceError, GlmactError, warn
+from glmact.core.estimator import Estimator
 from glmact.core.frame import ModelFrame
 from glmact.core.likelihood import climb, peak_covariance
 from glmact.core.types import Column, Data, FloatArray
 from glmact.report import Chart, Finding, Table
 from glmact.report.charts import amount_axis, points
-from glmact.severity.checks import as_numbers, check_formula, refuse_non_positive, unwrap
+from glmact.severity.losses import check_formula, refuse_non_positive
 from glmact.severity.pareto_tail.gpd import growth
 from glmact.severity.pareto_tail.gpd_fit import log_ratio
 from glmact.severity.pareto_tail.plots import log_axis, residual_qq_chart
@@ -76,7 +71,7 @@ def _count_blocks(labels: pd.Series) -> int | None:
     return int(offsets.max() // max(np.gcd.reduce(offsets), 1)) + 1
 
 
-class GEV:
+class GEV(Estimator):
     """Fit the generalised extreme value distribution to the largest loss of each block.
 
     Parameters
@@ -138,7 +133,7 @@ class GEV:
             )
         covariance = peak_covariance(loglik, point, _ADVICE)
         result = GEVResults(self, point, covariance, float(centre), unit)
-        for text in result._alarms():
+        for text in result.alarms():
             warn(text)
         return result
 
@@ -158,11 +153,15 @@ class GEVResults(LikelihoodResults):
         self, model: GEV, point: FloatArray, covariance: FloatArray, centre: float, unit: float
     ) -> None:
         scale = float(unit * np.exp(point[1]))
-        self.location, self.shape = float(centre + unit * point[0]), float(point[2])
+        self.location = float(centre + unit * point[0])
+        self.shape = float(point[2])
         params = pd.Series({"location": self.location, "scale": scale, "shape": self.shape})
         sizes = np.array([unit, scale, 1.0])
         super().__init__(model, params, covariance * np.outer(sizes, sizes), scale=scale)
-        self._point, self._inner, self._centre, self._unit = point, covariance, centre, unit
+        self._point = point
+        self._inner = covariance
+        self._centre = centre
+        self._unit = unit
         self._standard = (model.maxima.to_numpy() - centre) / unit
         self.nobs = len(self._standard)
         self.occupancy = self.nobs / (model.blocks or self.nobs)
@@ -221,14 +220,14 @@ class GEVResults(LikelihoodResults):
             "Blocks": "taken to be alike; one without a loss has a maximum of zero",
         }
 
-    def _alarms(self) -> list[str]:
+    def alarms(self) -> list[str]:
         if self.shape >= 1:
             return [f"The shape is {self.shape:.3f}, so the fitted mean is infinite."]
         return [IRREGULAR] if self.shape <= -0.5 else []
 
     def _findings(self) -> list[Finding]:
         few = [f"Only {self.nobs} maxima are fitted, so intervals are rough."] * (self.nobs < 25)
-        notes = [*self.model.frame.notes, *self._alarms(), *few]
+        notes = [*self.model.frame.notes, *self.alarms(), *few]
         if self.model.blocks is None:
             notes.append(
                 "The labels do not show whether any block is without a loss. If some are, return "

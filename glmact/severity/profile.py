@@ -10,7 +10,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import optimize, special
 
-from glmact.core.errors import ConvergenceError, check_number
+from glmact.core.checks import check_number
+from glmact.core.errors import ConvergenceError
 from glmact.core.types import FloatArray
 
 Statistic = Callable[[FloatArray], float]
@@ -30,7 +31,8 @@ class Region:
     def __init__(
         self, likelihood: Likelihood, centre: FloatArray, covariance: FloatArray, alpha: float
     ) -> None:
-        self.likelihood, self.centre = likelihood, centre
+        self.likelihood = likelihood
+        self.centre = centre
         self.root = np.linalg.cholesky(covariance)
         self.radius = float(-special.ndtri(check_number("alpha", alpha, 0, 1) / 2))
         self.peak = likelihood(centre)[0]
@@ -42,12 +44,15 @@ class Region:
     def _edge(self, direction: FloatArray) -> tuple[FloatArray, FloatArray | None]:
         """Return where a ray leaves the region, and the normal there (None at a wall)."""
         unit = direction / np.linalg.norm(direction)
-        low, high, distance = 0.0, _FARTHEST, self.radius
+        low = 0.0
+        high = _FARTHEST
+        distance = self.radius
         for _ in range(100):
             value, score = self.likelihood(self._point(distance * unit))
             root = np.sqrt(max(2 * (self.peak - value), 0.0))
             normal = -self.root.T @ score
-            slope, miss = float(normal @ unit), self.radius - root
+            slope = float(normal @ unit)
+            miss = self.radius - root
             newton = distance + miss * root / slope if slope > 0 and root < np.inf else np.nan
             if abs(miss) < 1e-7 and slope > 0:
                 return newton * unit, normal

@@ -116,7 +116,7 @@ def test_standardised_deviations_allow_for_leverage(thin):
         f"sd {np.sqrt(np.mean(z**2)):.2f},"
         in result.tests().loc["standardised_deviations", "detail"]
     )
-    assert_allclose(pickle.loads(pickle.dumps(result))._comparison.studentised(5), z, atol=1e-6)
+    assert_allclose(pickle.loads(pickle.dumps(result)).comparison.studentised(5), z, atol=1e-6)
 
 
 def test_heavy_smoothing_is_gompertz(men):

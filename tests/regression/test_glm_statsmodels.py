@@ -174,3 +174,31 @@ def test_more_rows_than_the_solver_takes_at_a_time(family):
     theirs = smf.glm(formula, data, family=family, var_weights=data["weight"]).fit(tol=1e-13)
     for name in ("params", "bse", "deviance"):
         assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-8)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC1", "HC3"])
+@pytest.mark.parametrize("case", ["poisson", "gamma-log", "binomial", "tweedie"])
+def test_frequency_weights_stand_for_repeated_rows(case, cov_type):
+    family, response = CASES[case]
+    data = simulated(response).eval("times = group % 4")
+    ours = ga.GLM(FORMULA, data, family, freq_weights="times").fit(cov_type=cov_type)
+    repeated = ga.GLM(FORMULA, data.loc[data.index.repeat(data["times"])], family)
+    theirs = repeated.fit(cov_type=cov_type)
+    for name in ["params", "bse", "scale", "df_resid", "deviance", "llf", "llnull", "aic", "bic"]:
+        close(getattr(ours, name), getattr(theirs, name), name)
+    close(ours.cooks_distance[theirs.cooks_distance.index], theirs.cooks_distance)
+    close(ours.bse, ours.to_statsmodels().bse)
+
+
+def test_statsmodels_habits():
+    data = simulated("count")
+    ours = ga.GLM(FORMULA, data, F.Poisson()).fit()
+    theirs = peer(FORMULA, data, F.Poisson())
+    close(ours.llnull, theirs.llnull)
+    close(ours.normalized_cov_params, theirs.normalized_cov_params)
+    assert ours.model.exog_names == theirs.model.exog_names
+    pairs = [fit.t_test_pairwise("zone").result_frame for fit in (ours, theirs)]
+    pd.testing.assert_frame_equal(*pairs)
+    influences = [fit.get_influence().summary_frame() for fit in (ours, theirs)]
+    pd.testing.assert_frame_equal(*influences, atol=1e-7)
+    close(ours.summary(alpha=0.2).tables[0][["lower", "upper"]], theirs.conf_int(0.2))

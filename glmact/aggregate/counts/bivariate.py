@@ -9,8 +9,16 @@ import pandas as pd
 from scipy import special
 
 from glmact.aggregate.counts.generalised_poisson import CountLaw, GeneralisedPoisson, Marginal
-from glmact.aggregate.vectors import amounts, like_input, whole_numbers
-from glmact.core.errors import GlmactError, check_choice, check_count, check_number
+from glmact.core.checks import (
+    amounts,
+    check_choice,
+    check_count,
+    check_number,
+    either,
+    like_input,
+    whole_numbers,
+)
+from glmact.core.errors import GlmactError
 from glmact.core.simulation import MAX_DRAWS, Seed, seed_sequence
 from glmact.core.types import FloatArray, IntArray
 
@@ -21,10 +29,10 @@ class BivariateLaw(ABC):
     """The joint law of two counts, X and Y."""
 
     #: The parameters by name, in the order in which the law takes them.
-    _values: dict[str, float]
+    parameter_values: dict[str, float]
 
     @abstractmethod
-    def _logs(self, x: IntArray, y: IntArray) -> FloatArray:
+    def log_probabilities(self, x: IntArray, y: IntArray) -> FloatArray:
         """Return the log probabilities of some cells."""
 
     @abstractmethod
@@ -42,10 +50,11 @@ class BivariateLaw(ABC):
     @property
     def params(self) -> pd.Series:
         """The parameters."""
-        return pd.Series(self._values)
+        return pd.Series(self.parameter_values)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{v:.6g}' for v in self._values.values())})"
+        values = ", ".join(f"{value:.6g}" for value in self.parameter_values.values())
+        return f"{type(self).__name__}({values})"
 
     @staticmethod
     def _paired(first: Any, second: Any) -> Any:
@@ -59,8 +68,9 @@ class BivariateLaw(ABC):
     def logpmf(self, x: Any, y: Any) -> Any:
         """Return log P(X = x, Y = y)."""
         x, y = self._paired(amounts("x", x), amounts("y", y))
-        (x, first), (y, second) = whole_numbers("x", x, MAX_PAIR), whole_numbers("y", y, MAX_PAIR)
-        logs = self._logs(x.ravel(), y.ravel()).reshape(x.shape)
+        (x, first) = whole_numbers("x", x, MAX_PAIR)
+        (y, second) = whole_numbers("y", y, MAX_PAIR)
+        logs = self.log_probabilities(x.ravel(), y.ravel()).reshape(x.shape)
         return like_input(np.where(first & second, logs, -np.inf))
 
     def pmf(self, x: Any, y: Any) -> Any:
@@ -98,8 +108,17 @@ class BivariateLaw(ABC):
         cov = self.cov()
         return float(cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1])) if cov[0, 1] else 0.0
 
-    def rvs(self, draws: int, seed: Seed = None) -> IntArray:
-        """Draw pairs, one in each row."""
+    def rvs(
+        self,
+        draws: int | None = None,
+        seed: Seed = None,
+        *,
+        size: int | None = None,
+        random_state: Seed = None,
+    ) -> IntArray:
+        """Draw pairs, one a row; ``size`` and ``random_state`` are scipy's names for the two."""
+        draws = either("draws", draws, "size", size)
+        seed = either("seed", seed, "random_state", random_state)
         rng = np.random.default_rng(seed_sequence(seed))
         return np.column_stack(self._draw(rng, check_count("draws", draws, 1, MAX_DRAWS)))
 
@@ -131,17 +150,18 @@ class BivariateGeneralisedPoisson(BivariateLaw):
     ) -> None:
         pairs = ((lambda_1, theta_1), (lambda_2, theta_2), (lambda_3, theta_3))
         self.components = [GeneralisedPoisson(*pair) for pair in pairs]
-        self._values = {}
+        self.parameter_values = {}
         for at, part in enumerate(self.components, 1):
-            self._values |= {f"lambda_{at}": part.rate, f"theta_{at}": part.theta}
+            self.parameter_values |= {f"lambda_{at}": part.rate, f"theta_{at}": part.theta}
 
-    def _logs(self, x: IntArray, y: IntArray) -> FloatArray:
+    def log_probabilities(self, x: IntArray, y: IntArray) -> FloatArray:
         shared = np.minimum(x, y)
         first, second, both = (
-            part._logs(int(counts.max(initial=0)) + 1)
+            part.log_probabilities(int(counts.max(initial=0)) + 1)
             for part, counts in zip(self.components, (x, y, shared), strict=True)
         )
-        logs, k = np.empty(len(x)), np.arange(len(both))[:, None]
+        logs = np.empty(len(x))
+        k = np.arange(len(both))[:, None]
         rows = max(2**20 // len(both), 1)
         for start in range(0, len(x), rows):
             at = slice(start, start + rows)
@@ -156,7 +176,7 @@ class BivariateGeneralisedPoisson(BivariateLaw):
     def _marginal(self, which: int) -> CountLaw:
         from scipy.signal import convolve
 
-        own, both = (self.components[at]._table.pmf for at in (which, 2))
+        own, both = (self.components[at].tabulated.pmf for at in (which, 2))
         pmf = convolve(own, both, method="direct" if len(own) * len(both) < 1e9 else "fft")
         return Marginal(f"count {which} of {self!r}", np.maximum(pmf, 0))
 
@@ -183,7 +203,9 @@ class BivariatePoisson(BivariateGeneralisedPoisson):
 
     def __init__(self, lambda_1: float, lambda_2: float, lambda_3: float) -> None:
         super().__init__(lambda_1, 0.0, lambda_2, 0.0, lambda_3, 0.0)
-        self._values = {name: v for name, v in self._values.items() if name.startswith("lambda")}
+        self.parameter_values = {
+            name: v for name, v in self.parameter_values.items() if name.startswith("lambda")
+        }
 
 
 class MixedPoisson(BivariateLaw):
@@ -204,7 +226,7 @@ class MixedPoisson(BivariateLaw):
     @abstractmethod
     def _levels(self, rng: np.random.Generator, draws: int) -> FloatArray: ...
 
-    def _logs(self, x: IntArray, y: IntArray) -> FloatArray:
+    def log_probabilities(self, x: IntArray, y: IntArray) -> FloatArray:
         # Given their sum, the counts split binomially.
         total = x + y
         split = special.gammaln(total + 1) - special.gammaln(x + 1) - special.gammaln(y + 1)
@@ -247,9 +269,10 @@ class MixedPoisson(BivariateLaw):
 
 class _MixedMarginal(CountLaw):
     def __init__(self, law: MixedPoisson, which: int) -> None:
-        self.law, self.which = law, which
+        self.law = law
+        self.which = which
 
-    def _logs(self, size: int) -> FloatArray:
+    def log_probabilities(self, size: int) -> FloatArray:
         return self.law._mixed_logs(self.law.ratio**self.which, size)
 
     def __repr__(self) -> str:
@@ -261,8 +284,10 @@ class BivariatePoissonGamma(MixedPoisson):
 
     def __init__(self, ratio: float, shape: float, rate: float) -> None:
         given = {"ratio": ratio, "shape": shape, "rate": rate}
-        self._values = {name: check_number(name, value, 0) for name, value in given.items()}
-        self.ratio, self.shape, self.rate = self._values.values()
+        self.parameter_values = {
+            name: check_number(name, value, 0) for name, value in given.items()
+        }
+        self.ratio, self.shape, self.rate = self.parameter_values.values()
 
     def _mixed_logs(self, volume: float, size: int) -> FloatArray:
         n = np.arange(1, size)
@@ -287,11 +312,14 @@ class BivariatePoissonInverseGaussian(MixedPoisson):
 
     def __init__(self, ratio: float, mu: float, gamma: float) -> None:
         given = {"ratio": ratio, "mu": mu, "gamma": gamma}
-        self._values = {name: check_number(name, value, 0) for name, value in given.items()}
-        self.ratio, self.mu, self.gamma = self._values.values()
+        self.parameter_values = {
+            name: check_number(name, value, 0) for name, value in given.items()
+        }
+        self.ratio, self.mu, self.gamma = self.parameter_values.values()
 
     def _mixed_logs(self, volume: float, size: int) -> FloatArray:
-        mean, spread = volume * self.mu, 1 + 2 * volume * self.gamma
+        mean = volume * self.mu
+        spread = 1 + 2 * volume * self.gamma
         # Willmot's (1987) recursion, for the ratio of each probability to the one before.
         ratios = [mean / spread**0.5]
         for n in range(2, size):

@@ -10,14 +10,16 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy import special
 
-from glmact.aggregate.vectors import describe, freeze, parameters, probabilities
-from glmact.core.errors import GlmactError, check_number
+from glmact.aggregate.laws import describe, freeze, parameters, probabilities
+from glmact.core.checks import check_number
+from glmact.core.errors import GlmactError
 from glmact.core.results import Result
 from glmact.core.types import FloatArray
 
 MAX_COUNT = 2**22
 _BLOCK = 2**20
-_SMALL_ODDS, _SERIES_TERMS = 0.2, 44
+_SMALL_ODDS = 0.2
+_SERIES_TERMS = 44
 
 
 class Count(ABC):
@@ -43,12 +45,15 @@ class Pool(Count):
     """
 
     def __init__(self, label: str, rate: float = 0.0, size: Any = (), odds: Any = ()) -> None:
-        size, odds = np.asarray(size, dtype=float), np.asarray(odds, dtype=float)
+        size = np.asarray(size, dtype=float)
+        odds = np.asarray(odds, dtype=float)
         kept = (size != 0) & (odds != 0)
-        self.label, self.rate = label, rate
+        self.label = label
+        self.rate = rate
         self.odds, which = np.unique(odds[kept], return_inverse=True)
         self.size = np.bincount(which, size[kept], len(self.odds)).astype(float)
-        mean, spare = self.size * self.odds, 1 - self.odds
+        mean = self.size * self.odds
+        spare = 1 - self.odds
         self.cumulants = rate + np.array(
             [mean.sum(), mean @ spare, mean @ (spare * (1 - 2 * self.odds))]
         )
@@ -56,15 +61,20 @@ class Pool(Count):
         self.decay = rate + float(np.where(self.odds > 0, mean * spare, mixed).sum())
 
     def log_pgf(self, w: Any) -> Any:
-        total, size, odds = self.rate * w, self.size, self.odds
+        total = self.rate * w
+        size = self.size
+        odds = self.odds
         small = np.abs(odds) <= _SMALL_ODDS
         if np.iscomplexobj(w) and small.sum() > 8:
             # Power sums serve any number of small policies at once, to rounding error.
-            series, term = np.zeros(_SERIES_TERMS), -size[small]
+            series = np.zeros(_SERIES_TERMS)
+            term = -size[small]
             for power in range(1, _SERIES_TERMS):
                 term = -term * odds[small]
                 series[power] = term.sum() / power
-            total, size, odds = total + polyval(w, series), size[~small], odds[~small]
+            total = total + polyval(w, series)
+            size = size[~small]
+            odds = odds[~small]
         rows = max(1, _BLOCK // max(len(w), 1))
         for start in range(0, len(odds), rows):
             logs = special.log1p(np.outer(odds[start : start + rows], w))
@@ -89,7 +99,8 @@ class Tabulated(Count):
     """A count given by its probabilities."""
 
     def __init__(self, label: str, pmf: FloatArray) -> None:
-        self.label, self.pmf = label, pmf
+        self.label = label
+        self.pmf = pmf
         mean = pmf @ np.arange(len(pmf))
         gaps = np.arange(len(pmf)) - mean
         self.cumulants = np.array([mean, pmf @ gaps**2, pmf @ gaps**3])
@@ -169,8 +180,8 @@ def as_count(count: Any) -> Count:
         count = count.distribution()  # type: ignore[attr-defined]
     if hasattr(count, "marginal"):
         raise GlmactError("This is the law of two counts. Choose one, with law.marginal(0).")
-    if hasattr(count, "_as_count"):
-        pooled: Count = count._as_count()
+    if hasattr(count, "as_count"):
+        pooled: Count = count.as_count()
         return pooled
     count = freeze("count", count)
     if hasattr(count, "pdf") or hasattr(count, "layer_cost"):
@@ -181,7 +192,8 @@ def as_count(count: Any) -> Count:
         return Tabulated("given probabilities", probabilities("count", count))
     if not hasattr(count, "dist"):
         return tabulate(count, repr(count))
-    name, given = count.dist.name, parameters(count)
+    name = count.dist.name
+    given = parameters(count)
     label = describe(name, given)
     if not given.get("loc"):
         if name == "poisson":

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from glmact.aggregate.counts.bivariate import (
     BivariatePoissonInverseGaussian,
 )
 from glmact.core.errors import ConvergenceError, GlmactError
+from glmact.core.likelihood import minimise, observed_information
 from glmact.core.types import BoolArray, FloatArray, IntArray
 
 _FLOOR = 1e-10
@@ -30,7 +32,8 @@ class Cells:
 
     def features(self) -> FloatArray:
         """Return x, y, x^2, y^2, xy and x^2 y, whose means the moment estimates use."""
-        x, y = self.x.astype(float), self.y.astype(float)
+        x = self.x.astype(float)
+        y = self.y.astype(float)
         return np.array([x, y, x * x, y * y, x * y, x * x * y])
 
     def raw_moments(self) -> FloatArray:
@@ -77,7 +80,8 @@ class Family:
     """
 
     title = "Bivariate generalised Poisson"
-    low, high = np.array([_FLOOR, 0.0] * 3), np.array([np.inf, 0.999] * 3)
+    low = np.array([_FLOOR, 0.0] * 3)
+    high = np.array([np.inf, 0.999] * 3)
 
     def build(self, params: FloatArray) -> BivariateLaw:
         return BivariateGeneralisedPoisson(*params)
@@ -128,11 +132,12 @@ class SingleFamily(Family):
     """One generalised Poisson count, as a pair whose second member is always zero."""
 
     title = "Generalised Poisson"
-    low, high = Family.low[:2], Family.high[:2]
+    low = Family.low[:2]
+    high = Family.high[:2]
 
     def build(self, params: FloatArray) -> BivariateLaw:
         law = BivariateGeneralisedPoisson(params[0], params[1], 0, 0, 0, 0)
-        law._values = {"lambda": params[0], "theta": params[1]}
+        law.parameter_values = {"lambda": params[0], "theta": params[1]}
         return law
 
     def by_moments(self, raw: Any) -> list[Any]:
@@ -144,7 +149,8 @@ class SingleFamily(Family):
 
 class PoissonFamily(Family):
     title = "Bivariate Poisson"
-    low, high = np.full(3, _FLOOR), np.full(3, np.inf)
+    low = np.full(3, _FLOOR)
+    high = np.full(3, np.inf)
 
     def build(self, params: FloatArray) -> BivariateLaw:
         return BivariatePoisson(*params)
@@ -173,7 +179,8 @@ class GammaFamily(Family):
     """Working coordinates: the two means, and the risk level's squared variation."""
 
     title = "Bivariate Poisson-gamma"
-    low, high = np.full(3, _FLOOR), np.full(3, np.inf)
+    low = np.full(3, _FLOOR)
+    high = np.full(3, np.inf)
 
     def build(self, params: FloatArray) -> BivariateLaw:
         return BivariatePoissonGamma(*params)
@@ -221,7 +228,8 @@ FAMILIES = {
 
 def fit_moments(family: Family, cells: Cells) -> Estimate:
     """Match the sample moments; the covariance is by the delta method."""
-    raw, total = cells.raw_moments(), cells.weights.sum()
+    raw = cells.raw_moments()
+    total = cells.weights.sum()
     params = np.array(family.by_moments(raw), dtype=float)
     slopes = np.array([family.by_moments(raw + 1e-30j * row) for row in np.eye(6)]).imag.T / 1e-30
     influence = slopes @ (cells.features() - raw[:, None])
@@ -237,14 +245,11 @@ def _slopes(work: Callable[[FloatArray], Any], at: FloatArray, steps: FloatArray
 
 def fit_likelihood(family: Family, cells: Cells, maxiter: int) -> Estimate:
     """Maximise the likelihood from several starts; the covariance is from its curvature."""
-    from scipy.optimize import minimize
-    from statsmodels.tools.numdiff import approx_hess3
-
     saturated = np.log(cells.weights / cells.weights.sum())
 
     def logs(working: FloatArray) -> FloatArray:
         law = family.build(family.to_params(np.clip(working, family.low, family.high)))
-        return np.maximum(law._logs(cells.x, cells.y), -1e3)
+        return np.maximum(law.log_probabilities(cells.x, cells.y), -1e3)
 
     def loss(working: FloatArray) -> float:
         return float(cells.weights @ (saturated - logs(working)))
@@ -263,21 +268,20 @@ def fit_likelihood(family: Family, cells: Cells, maxiter: int) -> Estimate:
         ]
         return np.asarray(rises * unit / (up - down))
 
+    def in_units(origin: FloatArray, unit: FloatArray, at: FloatArray) -> tuple[float, FloatArray]:
+        return loss(origin + unit * at), gradient(origin + unit * at, unit)
+
     def climb(working: FloatArray) -> tuple[float, FloatArray, bool]:
         best = loss(working)
         for _ in range(_ROUNDS):
-            origin, unit = working, units(working)
+            origin = working
+            unit = units(working)
             box = np.column_stack([family.low - origin, family.high - origin]) / unit[:, None]
-            found = minimize(
-                lambda z, origin=origin, unit=unit: loss(origin + unit * z),
-                np.zeros(len(origin)),
-                method="L-BFGS-B",
-                jac=lambda z, origin=origin, unit=unit: gradient(origin + unit * z, unit),
-                bounds=box,
-                options={"maxiter": maxiter, "ftol": 1e-13, "gtol": 1e-6},
-            )
+            scaled = partial(in_units, origin, unit)
+            found = minimise(scaled, 0 * origin, box, maxiter=maxiter, ftol=1e-13, gtol=1e-6)
             working = np.clip(origin + unit * found.x, family.low, family.high)
-            gain, best = best - found.fun, float(found.fun)
+            gain = best - found.fun
+            best = float(found.fun)
             if gain < 1e-7 + 1e-14 * cells.weights.sum():
                 return best, working, True
         return best, working, False
@@ -292,8 +296,10 @@ def fit_likelihood(family: Family, cells: Cells, maxiter: int) -> Estimate:
     room = np.minimum(working - family.low, family.high - working) / 4
     steps = np.minimum(0.01 * units(working), room) * free
     moves = np.diag(steps)[free]
-    curvature = approx_hess3(np.zeros(free.sum()), lambda z: loss(working + z @ moves), epsilon=1.0)
-    if not free.any() or np.linalg.eigvalsh(curvature).min() <= 0:
+    curvature = observed_information(
+        lambda z: -loss(working + z @ moves), np.zeros(free.sum()), 1.0
+    )
+    if curvature is None:
         raise ConvergenceError(
             "The likelihood has no single peak: the counts are too few or too alike to identify "
             "this law. Try one with fewer parameters, such as law='poisson'."

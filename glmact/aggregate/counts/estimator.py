@@ -13,21 +13,25 @@ from glmact.aggregate.counts.estimation import (
     fit_moments,
 )
 from glmact.aggregate.counts.results import CountResults
-from glmact.aggregate.vectors import sums_by
+from glmact.aggregate.laws import sums_by
+from glmact.core.checks import check_choice, check_count
 from glmact.core.data import as_frame, numbers, refuse_rows
-from glmact.core.errors import GlmactError, check_choice, check_count, counted, warn
+from glmact.core.errors import GlmactError, counted, warn
+from glmact.core.estimator import Estimator
 from glmact.core.types import Column, Data
 
 MAX_OBSERVED = 500
 
 
-class CountModel:
+class CountModel(Estimator):
     """A law, and the table of frequencies to which it is fitted."""
 
     def __init__(
         self, data: Data, names: Sequence[str], weights: Column | None, family: Family
     ) -> None:
-        frame, self.names, self.family = as_frame(data), list(names), family
+        frame = as_frame(data)
+        self.names = list(names)
+        self.family = family
         values = np.array([numbers(frame, name, "a count") for name in names])
         times = np.ones(len(frame)) if weights is None else numbers(frame, weights, "weights")
         missing = np.isnan(times) | (np.isnan(values).any(axis=0) & (times != 0))

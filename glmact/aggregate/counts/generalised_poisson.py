@@ -10,8 +10,16 @@ from scipy import special
 
 from glmact.aggregate.counts.compounding import MAX_COUNT, Tabulated, tabulate
 from glmact.aggregate.recursion import padded
-from glmact.aggregate.vectors import amounts, like_input, whole_numbers
-from glmact.core.errors import GlmactError, check_count, check_number, check_probability
+from glmact.core.checks import (
+    amounts,
+    check_count,
+    check_number,
+    check_probability,
+    either,
+    like_input,
+    whole_numbers,
+)
+from glmact.core.errors import GlmactError
 from glmact.core.simulation import MAX_DRAWS, Seed, seed_sequence
 from glmact.core.types import FloatArray, IntArray
 
@@ -20,23 +28,25 @@ class CountLaw(ABC):
     """A law on 0, 1, 2 and so on, in the manner of a frozen scipy.stats distribution."""
 
     @abstractmethod
-    def _logs(self, size: int) -> FloatArray:
+    def log_probabilities(self, size: int) -> FloatArray:
         """Return the log probabilities of 0 to ``size - 1``."""
 
     @cached_property
-    def _table(self) -> Tabulated:
+    def tabulated(self) -> Tabulated:
         return tabulate(self, repr(self))
 
-    def _as_count(self) -> Tabulated:
-        return self._table
+    def as_count(self) -> Tabulated:
+        return self.tabulated
 
     def _cumulants(self) -> FloatArray:
-        return self._table.cumulants
+        return self.tabulated.cumulants
 
     def logpmf(self, n: Any) -> Any:
         """Return log P(count = n)."""
         at, valid = whole_numbers("n", n, MAX_COUNT)
-        return like_input(np.where(valid, self._logs(int(at.max(initial=0)) + 1)[at], -np.inf))
+        return like_input(
+            np.where(valid, self.log_probabilities(int(at.max(initial=0)) + 1)[at], -np.inf)
+        )
 
     def pmf(self, n: Any) -> Any:
         """Return P(count = n)."""
@@ -44,7 +54,7 @@ class CountLaw(ABC):
 
     def sf(self, n: Any) -> Any:
         """Return P(count > n)."""
-        above = np.r_[1.0, np.cumsum(self._table.pmf[:0:-1])[::-1], 0.0]
+        above = np.r_[1.0, np.cumsum(self.tabulated.pmf[:0:-1])[::-1], 0.0]
         return like_input(above[np.clip(amounts("n", n) + 1, 0, len(above) - 1).astype(int)])
 
     def cdf(self, n: Any) -> Any:
@@ -53,7 +63,7 @@ class CountLaw(ABC):
 
     def ppf(self, level: Any) -> Any:
         """Return the least count whose cdf reaches ``level``."""
-        below = np.cumsum(self._table.pmf)[:-1]
+        below = np.cumsum(self.tabulated.pmf)[:-1]
         return like_input(np.searchsorted(below, check_probability("level", level)) * 1.0)
 
     def mean(self) -> float:
@@ -66,12 +76,22 @@ class CountLaw(ABC):
 
     def central_moment(self, order: int) -> float:
         """Return E[(count - mean)^order]."""
-        pmf = self._table.pmf
+        pmf = self.tabulated.pmf
         return float(pmf @ (np.arange(len(pmf)) - self.mean()) ** check_count("order", order, 0, 8))
 
-    def rvs(self, draws: int, seed: Seed = None) -> IntArray:
-        """Draw counts."""
-        rng, pmf = np.random.default_rng(seed_sequence(seed)), self._table.pmf
+    def rvs(
+        self,
+        draws: int | None = None,
+        seed: Seed = None,
+        *,
+        size: int | None = None,
+        random_state: Seed = None,
+    ) -> IntArray:
+        """Draw counts; ``size`` and ``random_state`` are scipy's names for the two arguments."""
+        draws = either("draws", draws, "size", size)
+        seed = either("seed", seed, "random_state", random_state)
+        rng = np.random.default_rng(seed_sequence(seed))
+        pmf = self.tabulated.pmf
         return rng.choice(len(pmf), check_count("draws", draws, 1, MAX_DRAWS), p=pmf)
 
 
@@ -79,9 +99,10 @@ class Marginal(CountLaw):
     """One count of a pair."""
 
     def __init__(self, label: str, pmf: FloatArray) -> None:
-        self._label, self._pmf = label, pmf
+        self._label = label
+        self._pmf = pmf
 
-    def _logs(self, size: int) -> FloatArray:
+    def log_probabilities(self, size: int) -> FloatArray:
         with np.errstate(divide="ignore"):
             return np.log(padded(self._pmf, size))
 
@@ -129,18 +150,18 @@ class GeneralisedPoisson(CountLaw):
         return np.where(level > 0, logs - special.gammaln(n + 1), -np.inf)
 
     @cached_property
-    def _log_total(self) -> float:
+    def log_total(self) -> float:
         # With sixty terms or more the sum is one to rounding error.
         if self.rate + 60 * self.theta >= 0:
             return 0.0
         return float(np.logaddexp.reduce(self._terms(61)))
 
-    def _logs(self, size: int) -> FloatArray:
-        return self._terms(size) - self._log_total
+    def log_probabilities(self, size: int) -> FloatArray:
+        return self._terms(size) - self.log_total
 
     def _cumulants(self) -> FloatArray:
         if self.rate + 60 * self.theta < 0:
-            return self._table.cumulants
+            return self.tabulated.cumulants
         m = 1 / (1 - self.theta)
         return self.rate * np.array([m, m**3, (3 * m - 2) * m**4])
 
@@ -149,7 +170,7 @@ class GeneralisedPoisson(CountLaw):
         z = amounts("z", z)
         with np.errstate(all="ignore"):
             if self.theta < 0 or not self.rate:
-                return like_input(polyval(z, self._table.pmf))
+                return like_input(polyval(z, self.tabulated.pmf))
             point = -self.theta * np.exp(-self.theta) * z
             root = -special.lambertw(point).real / self.theta if self.theta else z
             value = np.exp(self.rate * (root - 1))

@@ -10,8 +10,9 @@ import pandas as pd
 from scipy import special
 
 from glmact.aggregate.counts.estimation import Estimate
-from glmact.core.errors import GlmactError, UndefinedError, check_number, listing, warn
-from glmact.core.results import ModelResults
+from glmact.core.checks import check_number
+from glmact.core.errors import GlmactError, UndefinedError, listing, warn
+from glmact.core.inference import ModelResults
 from glmact.core.types import BoolArray, FloatArray
 from glmact.report import Chart, Finding, Table
 from glmact.report.charts import heat_map, label_axis
@@ -33,12 +34,12 @@ class CountResults(ModelResults):
     """
 
     def __init__(self, model: "CountModel", estimate: Estimate, method: str) -> None:
-        self._law, self._cells, self.method = estimate.law, model.cells, method
+        self._law = estimate.law
+        self._cells = model.cells
+        self.method = method
         params = estimate.law.params
-        self.at_limit, self.nobs = (
-            list(params.index[~estimate.free]),
-            int(model.cells.weights.sum()),
-        )
+        self.at_limit = list(params.index[~estimate.free])
+        self.nobs = int(model.cells.weights.sum())
         super().__init__(model, params[estimate.free], estimate.covariance)
         for note in self._alarms():
             warn(note)
@@ -48,28 +49,19 @@ class CountResults(ModelResults):
         return self._law if len(self.model.names) == 2 else self._law.components[0]  # type: ignore[attr-defined]
 
     @cached_property
-    def _logs(self) -> FloatArray:
-        return self._law._logs(self._cells.x, self._cells.y)
+    def log_probabilities(self) -> FloatArray:
+        return self._law.log_probabilities(self._cells.x, self._cells.y)
 
     @property
     def llf(self) -> float:
         """The log-likelihood at the estimates."""
-        return float(self._cells.weights @ self._logs)
+        return float(self._cells.weights @ self.log_probabilities)
 
     @property
-    def aic(self) -> float:
-        """Akaike's criterion, which charges for every parameter of the law."""
-        return self._criterion(2.0)
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion."""
-        return self._criterion(float(np.log(self.nobs)))
-
-    def _criterion(self, price: float) -> float:
+    def _parameter_count(self) -> float:
         if self.method != "ml":
             raise UndefinedError("aic and bic need a fit by maximum likelihood: method='ml'.")
-        return -2 * self.llf + price * len(self._law.params)
+        return len(self._law.params)
 
     def _labelled(self, values: FloatArray) -> pd.DataFrame:
         names = [*self.model.names, None]
@@ -118,7 +110,8 @@ class CountResults(ModelResults):
 
     def _mask(self, cell: Any) -> BoolArray:
         """Mark the cells that, say, ``(0, "2+")`` stands for."""
-        shape, parts = self._expected.shape, cell if isinstance(cell, tuple) else (cell,)
+        shape = self._expected.shape
+        parts = cell if isinstance(cell, tuple) else (cell,)
         found = [re.fullmatch(r"(\d+)(\+?)", str(part)) for part in parts]
         if len(parts) != len(self.model.names) or not all(found):
             raise GlmactError(f"{cell!r} is not a cell. Write one as (1, 0) or (0, '2+').")
@@ -135,7 +128,8 @@ class CountResults(ModelResults):
         return mask
 
     def _automatic(self, least: float) -> dict[str, BoolArray]:
-        expected, table = self._expected, self.expected
+        expected = self._expected
+        table = self.expected
         order = np.argsort(-expected, axis=None, kind="stable")
         left = self.nobs - np.cumsum(expected.flat[order])
         groups = {}
@@ -171,7 +165,8 @@ class CountResults(ModelResults):
         return table.assign(contribution=(gaps**2 / table["expected"]).where(gaps != 0, 0.0))
 
     def _pearson(self, table: pd.DataFrame) -> pd.Series:
-        statistic, most = table["contribution"].sum(), len(table) - 1
+        statistic = table["contribution"].sum()
+        most = len(table) - 1
         df = most - len(self.params)
         low, high = (special.chdtrc(n, statistic) if n > 0 else np.nan for n in (df, most))
         return pd.Series({"statistic": statistic, "df": df, "pvalue": low, "pvalue_upper": high})
@@ -202,14 +197,15 @@ class CountResults(ModelResults):
         return f"{self.model.family.title} counts"
 
     def _alarms(self) -> list[str]:
-        notes, values = [], self._law.params
+        notes = []
+        values = self._law.params
         if self.at_limit:
             notes.append(
                 "At the edge of its range, and so without a standard error: "
                 f"{listing(f'{name} = {values[name]:.4g}' for name in self.at_limit)}."
                 + (" The counts are fitted as independent." if "lambda_3" in self.at_limit else "")
             )
-        if np.isinf(self._logs).any():
+        if np.isinf(self.log_probabilities).any():
             notes.append(
                 "A negative theta makes some observed counts impossible under these estimates. "
                 "Fit by maximum likelihood, with method='ml'."
@@ -221,10 +217,10 @@ class CountResults(ModelResults):
         for part in getattr(self._law, "components", []):
             if part.rate + 4 * part.theta < 0:
                 text = (
-                    f"{part!r} allows no count above {len(part._table.pmf) - 1}. It is rescaled by "
-                    f"{np.expm1(-part._log_total):+.2g} to sum to one."
+                    f"{part!r} allows no count above {len(part.tabulated.pmf) - 1}. It is "
+                    f"rescaled by {np.expm1(-part.log_total):+.2g} to sum to one."
                 )
-                found.append(Finding(text, abs(part._log_total) > 0.001))
+                found.append(Finding(text, abs(part.log_total) > 0.001))
         test = self._pearson(self.grouped())
         if test["df"] < 1:
             found.append(Finding("There are too few well-filled cells to test this law's fit."))
@@ -259,7 +255,7 @@ class CountResults(ModelResults):
 
     def _tables(self) -> list[Table]:
         formats = {"observed": ",.0f", "expected": ",.2f", "contribution": ".2f"}
-        tables = [self._coefficient_table()]
+        tables = [self.coefficient_table()]
         if self._expected.shape[1] <= 15 and len(self._expected) <= 40:
             across = "".join(f"The columns count {name}." for name in self.model.names[1:])
             tables += [

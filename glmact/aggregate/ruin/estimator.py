@@ -9,15 +9,9 @@ import numpy as np
 from glmact.aggregate.ruin.results import RetentionResults
 from glmact.aggregate.ruin.retained import Retained, rising_root
 from glmact.aggregate.totals.claims import Atoms, as_claim, check_claim_number
-from glmact.aggregate.vectors import amounts, like_input
-from glmact.core.errors import (
-    GlmactError,
-    UndefinedError,
-    check_choice,
-    check_number,
-    held_warnings,
-    warn,
-)
+from glmact.core.checks import amounts, check_choice, check_number, like_input
+from glmact.core.errors import GlmactError, UndefinedError, held_warnings, warn
+from glmact.core.estimator import Estimator
 
 CRITERIA = ("lundberg", "gerber", "probability")
 #: Ruin probabilities below this are rounding error, and cannot rank retentions.
@@ -26,7 +20,7 @@ NOISE = 1e-11
 _WILD_LOADING = 5
 
 
-class Ruin:
+class Ruin(Estimator):
     """An insurer with Poisson claims, who may cede each claim's excess over a retention.
 
     Methods take one retention or several; ``None`` means no reinsurance. Premiums are earned
@@ -75,14 +69,14 @@ class Ruin:
         self.surplus = check_number("surplus", surplus, 0, closed=True)
         endless = horizon is None or (isinstance(horizon, float) and horizon == np.inf)
         self.horizon = None if endless else check_number("horizon", horizon, 0)
-        self._claim = as_claim(severity)
-        self._severity = getattr(self._claim, "law", None) or severity
-        if isinstance(self._claim, Atoms) and hasattr(severity, "__len__"):
-            self._severity = self._claim.weights
-        self.expected_claims = self.rate * float(self._claim.moments[0])
+        self.claim = as_claim(severity)
+        self._severity = getattr(self.claim, "law", None) or severity
+        if isinstance(self.claim, Atoms) and hasattr(severity, "__len__"):
+            self._severity = self.claim.weights
+        self.expected_claims = self.rate * float(self.claim.moments[0])
         if not 0 < self.expected_claims < np.inf:
             raise GlmactError(
-                f"The mean claim is {self._claim.moments[0]:g}, so no premium can be set on it. "
+                f"The mean claim is {self.claim.moments[0]:g}, so no premium can be set on it. "
                 "Use a severity with a finite, positive mean."
             )
         if (loading is None) == (premium is None):
@@ -110,8 +104,8 @@ class Ruin:
         return float(self.reinsurance_loading)
 
     def _retained(self, retention: float) -> Retained:
-        if retention >= self._claim.top:
-            return Retained(self.rate, self._claim, self.premium)
+        if retention >= self.claim.top:
+            return Retained(self.rate, self.claim, self.premium)
         if retention == 0:
             nothing = Atoms("nothing", np.zeros(1), np.ones(1))
             return Retained(self.rate, nothing, (self.loading - self._price) * self.expected_claims)
@@ -189,7 +183,7 @@ class Ruin:
         price = float(np.log1p(self._price))
         guess = self.expected_claims / self.rate
         root = rising_root(lambda at: -gap(self._retained(at), price / at), guess)
-        return min(root, self._claim.top)
+        return min(root, self.claim.top)
 
     def _best_bound(self, horizon: float | None) -> float:
         """Apply Centeno's Result 2; without a horizon it is the rule for Lundberg's bound."""
@@ -210,13 +204,13 @@ class Ruin:
         if guide == 0 or (np.isfinite(guide) and self.ruin_probability(guide) < NOISE):
             return guide
         centre = guide if np.isfinite(guide) else 4 * self.expected_claims / self.rate
-        trials = np.unique(np.minimum(centre * 2.0 ** np.arange(-5, 6), self._claim.top))
+        trials = np.unique(np.minimum(centre * 2.0 ** np.arange(-5, 6), self.claim.top))
         values = self.ruin_probability(trials)
         at = int(np.argmin(values))
         if values[at] > 1 - 1e-9 or (
             at == len(trials) - 1 and self.ruin_probability() <= values[at] * (1 + 1e-6)
         ):
-            return self._claim.top if np.isfinite(guide) else np.inf
+            return self.claim.top if np.isfinite(guide) else np.inf
         ends = np.log(np.r_[trials[0] / 32, trials, trials[-1] * 32][[at, at + 2]])
         found = minimize_scalar(
             lambda log: np.log(max(self.ruin_probability(np.exp(log)), 1e-300)),

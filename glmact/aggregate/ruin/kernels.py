@@ -33,7 +33,8 @@ def by_recursion(claim: Lattice, rate: float, surplus: int, periods: float) -> f
     """Return the ruin probability by the recursion of De Vylder and Goovaerts (1988)."""
     from scipy.signal import fftconvolve
 
-    whole, size = int(periods), surplus + int(periods) + 1
+    whole = int(periods)
+    size = surplus + int(periods) + 1
     if whole * size > 2e9:
         raise GlmactError(
             f"The recursion would take {whole:,} periods of {size:,} points. Use a larger step, "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.aggregate.totals.distribution import money
-from glmact.aggregate.vectors import amounts
+from glmact.core.checks import amounts
 from glmact.core.errors import UndefinedError, held_warnings, warn
 from glmact.core.results import Result
 from glmact.report import Chart, Finding, Section, Table
@@ -82,7 +82,8 @@ class RetentionResults(Result):
         return "Ruin under excess-of-loss reinsurance"
 
     def _facts(self) -> dict[str, str]:
-        model, best = self.model, self.retentions.loc["probability"]
+        model = self.model
+        best = self.retentions.loc["probability"]
         amount = best["retention"]
         return {
             "Best retention": money(amount) if np.isfinite(amount) else "no reinsurance",
@@ -101,14 +102,16 @@ class RetentionResults(Result):
         method = "De Vylder and Goovaerts' model" if self.model.horizon else "compound geometric"
         return {
             "Claim count": "Poisson",
-            "Claim size": self.model._claim.label,
+            "Claim size": self.model.claim.label,
             "Ruin": "a negative surplus at any moment; no interest",
             "Reinsurance": "unlimited excess of loss on each claim, paid for continuously",
             "Probability": f"{method}, on a fine grid; rounding error about 1e-12",
         }
 
     def _findings(self) -> list[Finding]:
-        model, best, notes = self.model, self.params, list(self._notes)
+        model = self.model
+        best = self.params
+        notes = list(self._notes)
         if best["lundberg"] == 0:
             notes.append(
                 "The reinsurer's loading is no more than the insurer's, so ceding everything "

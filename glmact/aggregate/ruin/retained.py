@@ -17,7 +17,9 @@ from glmact.core.types import FloatArray
 
 _NODES, _WEIGHTS = special.roots_legendre(5)
 #: The automatic grid spans the surplus and the premiums in about this many steps.
-_FEWEST_STEPS, _MOST_STEPS, _MOST_WIDE_STEPS = 8000, 4_000_000, 200_000
+_FEWEST_STEPS = 8000
+_MOST_STEPS = 4_000_000
+_MOST_WIDE_STEPS = 200_000
 
 
 def rising_root(function: Callable[[float], float], guess: float) -> float:
@@ -26,7 +28,8 @@ def rising_root(function: Callable[[float], float], guess: float) -> float:
 
     factor = 2.0 if function(guess) < 0 else 0.5
     for _ in range(400):
-        last, guess = guess, guess * factor
+        last = guess
+        guess = guess * factor
         if (function(guess) < 0) != (factor > 1):
             return float(brentq(function, last, guess, xtol=1e-14 * guess, rtol=1e-13, maxiter=500))
     raise ConvergenceError("No root was found. Check that the amounts share one unit of money.")
@@ -44,7 +47,8 @@ class Retained:
     def _rule(self) -> tuple[FloatArray, FloatArray]:
         """Nodes and log weights that integrate smooth functions against the survival function."""
         claim = self.claim
-        rungs, end = claim.ladder[0], claim.reach(1e-290)
+        rungs = claim.ladder[0]
+        end = claim.reach(1e-290)
         rungs = rungs[(rungs < end) & (rungs > 1e-6 * claim.reach(claim.ladder[1][0] / 2))]
         atoms = claim.values if isinstance(claim, Atoms) else rungs
         edges = np.unique(
@@ -76,7 +80,8 @@ class Retained:
 
     def _reliable(self, r: float) -> bool:
         """Whether the integral at r owes nothing to the point where an endless tail was cut."""
-        nodes, terms = self._rule[0], self._terms(r)
+        nodes = self._rule[0]
+        terms = self._terms(r)
         if self.claim.top <= nodes[-1] * 1.01:
             return True
         return bool(terms[nodes > 0.8 * nodes[-1]].sum() < 1e-8 * terms.sum())
@@ -137,7 +142,8 @@ class Retained:
         return float(total.sf(size - 1))
 
     def _step(self, surplus: float, horizon: float) -> float:
-        span, typical = surplus + self.premium * horizon, self._typical(horizon)
+        span = surplus + self.premium * horizon
+        typical = self._typical(horizon)
         wide = self.claim.reach(1e-17) > span / 50 and self.claim.reach(1e-17) > 500 * typical
         finest = span / (_MOST_WIDE_STEPS if wide else _MOST_STEPS)
         step = max(min(typical / 40, span / _FEWEST_STEPS), finest)
@@ -177,7 +183,8 @@ class Retained:
         check_points(funds / step, step)
         size = int(min(funds, self.claim.reach(1e-18 / max(self.rate * horizon, 1))) / step) + 4
         lattice = self.claim.lattice(step, size, "moments")
-        start, periods = round(surplus / step, 8), round(self.premium * horizon / step, 8)
+        start = round(surplus / step, 8)
+        periods = round(self.premium * horizon / step, 8)
         short = method == "auto" and periods * (start + periods) < 1e6
         kernel = by_recursion if method == "recursion" or short else by_seal
         shares = {int(start): 1 - start % 1, int(start) + 1: start % 1}

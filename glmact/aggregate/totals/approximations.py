@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from glmact.aggregate.vectors import amounts, like_input
-from glmact.core.errors import check_probability
+from glmact.core.checks import amounts, check_probability, like_input
 
 
 @dataclass(frozen=True)

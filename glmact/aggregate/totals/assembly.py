@@ -11,7 +11,8 @@ from glmact.aggregate.totals.distribution import AggregateLoss
 from glmact.aggregate.totals.fourier import NEGLIGIBLE, chernoff, invert, plan
 from glmact.aggregate.totals.grid import MAX_POINTS, Risks, check_points, lay_out
 from glmact.aggregate.totals.parts import CompoundPart, Part, compound_cumulants
-from glmact.core.errors import GlmactError, check_choice, check_count, check_number, warn
+from glmact.core.checks import check_choice, check_count, check_number
+from glmact.core.errors import GlmactError, warn
 from glmact.core.types import FloatArray
 
 #: Up to this length the recursion is quick, and keeps its digits far into the tail.
@@ -103,7 +104,8 @@ def add_up(
     if options.method == "fft" or (
         options.method == "auto" and not (stable and size <= _SHORT_GRID)
     ):
-        pmf, method = _by_fft(parts, low, high, size, step), "FFT"
+        pmf = _by_fft(parts, low, high, size, step)
+        method = "FFT"
         pmf[0] = np.exp(log_zero)
     else:
         pmf, method = _by_recursion(parts, size, log_zero)
@@ -135,7 +137,7 @@ def add_up(
         order=options.order,
         error_bound=float(np.expm1(neglected)),
     )
-    for finding in [] if options.quiet else total._accuracy(strict=options.step is None):
+    for finding in [] if options.quiet else total.accuracy_findings(strict=options.step is None):
         if finding.warning:
             warn(finding.text)
     return total

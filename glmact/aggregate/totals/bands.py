@@ -56,7 +56,8 @@ class Mixture(Claim):
     """A claim that falls in one of several bands."""
 
     def __init__(self, bands: Bands, shares: FloatArray) -> None:
-        self.bands, self.label = bands, bands.claims[0].label
+        self.bands = bands
+        self.label = bands.claims[0].label
         self.shares = {int(at): float(shares[at] / shares.sum()) for at in np.flatnonzero(shares)}
         self.top = max(bands.claims[at].top for at in self.shares)
 
@@ -76,9 +77,12 @@ class Mixture(Claim):
     def lattice(self, step: float, size: int, rule: str) -> Lattice:
         # Lengths are powers of two, so that mixtures share their bands' work.
         size = 2 ** (size - 1).bit_length()
-        pmf, tail, moments = np.zeros(size), 0.0, np.zeros(3)
+        pmf = np.zeros(size)
+        tail = 0.0
+        moments = np.zeros(3)
         for at, share in self.shares.items():
             part = self.bands.remembered(at, "lattice", step, size, rule)
             pmf[: len(part.pmf)] += share * part.pmf
-            tail, moments = tail + share * part.tail, moments + share * part.moments
+            tail = tail + share * part.tail
+            moments = moments + share * part.moments
         return Lattice(pmf[: np.flatnonzero(pmf).max(initial=0) + 1], tail, moments)

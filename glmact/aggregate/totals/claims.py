@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from glmact.aggregate.counts.compounding import tabulate
+from glmact.aggregate.laws import describe, freeze, parameters, probabilities
 from glmact.aggregate.totals.quadrature import cell_integrals
-from glmact.aggregate.vectors import describe, freeze, parameters, probabilities
-from glmact.core.errors import GlmactError, check_number, warn
+from glmact.core.checks import check_number
+from glmact.core.errors import GlmactError, warn
 from glmact.core.types import FloatArray
 
 RULES = {
@@ -96,8 +97,11 @@ class Atoms(Claim):
     """A payment with finitely many values, in rising order."""
 
     def __init__(self, label: str, values: FloatArray, weights: FloatArray) -> None:
-        self.label, self.values, self.weights = label, values, weights
-        self.top, self.moments = float(values[-1]), _raw_moments(values, weights)
+        self.label = label
+        self.values = values
+        self.weights = weights
+        self.top = float(values[-1])
+        self.moments = _raw_moments(values, weights)
 
     @cached_property
     def _above(self) -> FloatArray:
@@ -108,17 +112,17 @@ class Atoms(Claim):
 
     def areas(self, edges: FloatArray) -> FloatArray:
         below = np.r_[0.0, np.cumsum(self.weights * self.values)]
-        at, capped = np.searchsorted(self.values, edges), np.minimum(edges, self.top)
+        at = np.searchsorted(self.values, edges)
+        capped = np.minimum(edges, self.top)
         return np.diff(below[at] + capped * self._above[at])
 
     def lattice(self, step: float, size: int, rule: str) -> Lattice:
-        steps, weights = snap(self.values / step, rule), self.weights
+        steps = snap(self.values / step, rule)
+        weights = self.weights
         low = np.floor(steps)
         if (split := steps - low).any():
-            steps, weights = (
-                np.r_[low, np.ceil(steps)],
-                np.r_[weights * (1 - split), weights * split],
-            )
+            steps = np.r_[low, np.ceil(steps)]
+            weights = np.r_[weights * (1 - split), weights * split]
         on = steps < size
         pmf = np.bincount(steps[on].astype(int), weights[on], 1).astype(float)
         return Lattice(pmf, float(weights[~on].sum()), _raw_moments(steps, weights))
@@ -128,7 +132,10 @@ class Continuous(Claim):
     """The layer of ``scale`` times a loss that is known by its survival function."""
 
     def __init__(self, label: str, law: Any, scale: float, attachment: float, limit: float) -> None:
-        self.label, self.law, self.scale, self.attachment = label, law, scale, attachment
+        self.label = label
+        self.law = law
+        self.scale = scale
+        self.attachment = attachment
         end = float(law.support()[1]) if hasattr(law, "support") else np.inf
         self.top = max(min(limit, scale * end - attachment), 0.0)
 
@@ -193,7 +200,8 @@ class Continuous(Claim):
             edge = {"rounding": 0.5, "down": 1.0, "up": 0.0}[rule]
             above = self._gross_sf(step * (at + edge) * (1 + (1e-13, -1e-13)[rule == "down"]))
         above = np.minimum.accumulate(np.clip(np.where(at < top, above, 0), 0, 1))
-        pmf, tail = -np.diff(above, prepend=1.0) + 0.0, float(above[-1])
+        pmf = -np.diff(above, prepend=1.0) + 0.0
+        tail = float(above[-1])
         moments = _raw_moments(at, pmf)
         if tail > 0:
             powers = np.array(_POWERS)
@@ -206,7 +214,8 @@ def check_claim_number(severity: Any, expected: float) -> None:
     if not hasattr(type(severity), "loss_frequency"):
         return
     with suppress(GlmactError):  # a fit without years has no rates
-        large, every = severity.frequency, severity.loss_frequency
+        large = severity.frequency
+        every = severity.loss_frequency
         if every > 1.25 * large and abs(expected / large - 1) < 0.05:
             warn(
                 f"{expected:,.4g} claims is about the fit's yearly number above its threshold, but "
@@ -228,14 +237,16 @@ def as_claim(
     width = np.inf if unlimited else check_number("limit", limit, 0)
     if callable(getattr(severity, "distribution", None)):
         severity = severity.distribution()
-    law, label = freeze("severity", severity), getattr(severity, "label", None)
+    law = freeze("severity", severity)
+    label = getattr(severity, "label", None)
     label = label if isinstance(label, str) else type(severity).__name__
     family = getattr(law, "dist", None)
     if family is not None:
         label = describe(family.name, parameters(law))
     if family is not None and hasattr(family, "xk"):
         label = "given amounts"
-        values, weights = family.xk + parameters(law).get("loc", 0.0), family.pk / family.pk.sum()
+        values = family.xk + parameters(law).get("loc", 0.0)
+        weights = family.pk / family.pk.sum()
     elif hasattr(law, "lost_mass"):
         if law.lost_mass > 1e-10:
             raise GlmactError(
@@ -243,13 +254,16 @@ def as_claim(
                 "serve as a claim size. Pass its count and severity to sum_policies."
             )
         label = f"an earlier total of mean {law.mean():,.10g}"
-        values, weights = law.grid, law.pmf / law.pmf.sum()
+        values = law.grid
+        weights = law.pmf / law.pmf.sum()
     elif not hasattr(law, "sf"):
-        label, weights = "given probabilities", probabilities("severity", law)
+        label = "given probabilities"
+        weights = probabilities("severity", law)
         values = np.arange(len(weights)) * (step or 1.0)
     elif callable(getattr(law, "pmf", None)) and not hasattr(law, "pdf"):
         table = tabulate(law, label)
-        values, weights = np.arange(len(table.pmf), dtype=float), table.pmf
+        values = np.arange(len(table.pmf), dtype=float)
+        weights = table.pmf
     else:
         with np.errstate(all="ignore"):
             negative = 1 - float(law.sf(-1e-300))

@@ -10,7 +10,7 @@ from glmact.aggregate.totals.assembly import Options, total_of
 from glmact.aggregate.totals.claims import RULES, as_claim, check_claim_number
 from glmact.aggregate.totals.distribution import AggregateLoss
 from glmact.aggregate.totals.grid import MAX_POINTS, check_points
-from glmact.core.errors import check_choice, check_number
+from glmact.core.checks import check_choice, check_number
 from glmact.core.types import FloatArray
 
 
@@ -77,9 +77,12 @@ def compound(
     """
     options = with_vector_step(Options(step, size, method, discretisation).checked(), severity)
     if isinstance(count, ZeroModified):
-        claims, weight, label = count.base, count.weight, repr(count)
+        claims = count.base
+        weight = count.weight
+        label = repr(count)
     else:
-        claims, weight = as_count(count), 1.0
+        claims = as_count(count)
+        weight = 1.0
         label = claims.label
     claim = as_claim(severity, options.step, attachment, limit)
     check_claim_number(severity, weight * float(claims.cumulants[0]))

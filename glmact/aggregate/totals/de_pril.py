@@ -10,9 +10,17 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from glmact.aggregate.counts.compounding import Pool, as_count
+from glmact.aggregate.laws import probabilities
 from glmact.aggregate.recursion import MAX_STEPS, check_work, divide, padded, recurse
-from glmact.aggregate.vectors import like_input, probabilities, vector, whole_numbers
-from glmact.core.errors import GlmactError, check_choice, check_count, check_number
+from glmact.core.checks import (
+    check_choice,
+    check_count,
+    check_number,
+    like_input,
+    vector,
+    whole_numbers,
+)
+from glmact.core.errors import GlmactError
 from glmact.core.types import FloatArray
 
 
@@ -82,7 +90,9 @@ def de_pril_transform(distribution: Any, size: int | None = None) -> FloatArray:
     if np.any(count.odds == 1):
         raise _no_zero()
     check_work(size, len(count.odds))
-    transform, term, ratios = np.zeros(size), -count.size, count.ratios
+    transform = np.zeros(size)
+    term = -count.size
+    ratios = count.ratios
     with np.errstate(all="ignore"):
         for at in range(1, size):
             term = term * ratios
@@ -148,7 +158,8 @@ class SundtClass:
     """
 
     def __init__(self, a: Any, b: Any) -> None:
-        self.a, self.b = vector("a", a, -np.inf), vector("b", b, -np.inf)
+        self.a = vector("a", a, -np.inf)
+        self.b = vector("b", b, -np.inf)
         if len(self.a) != len(self.b):
             raise GlmactError(f"a has {len(self.a)} values and b {len(self.b)}; give k of each.")
         #: The slope of the log generating function is ``_top / _bottom``, as polynomials.
@@ -219,7 +230,9 @@ class SundtClass:
         claim = probabilities("severity", severity)
         size = check_count("size", size, 1, MAX_STEPS)
         check_work(size * self.k, len(claim))
-        a, b, power = np.zeros(size), np.zeros(size), np.ones(1)
+        a = np.zeros(size)
+        b = np.zeros(size)
+        power = np.ones(1)
         for i in range(self.k):
             power = np.convolve(power, claim[:size])[:size]
             a[: len(power)] += self.a[i] * power
@@ -271,7 +284,8 @@ def compound_de_pril(count: Any, severity: Any, size: int, method: str = "auto")
     check_work(size, size)
     if size * size * len(claim) > 5e10:
         raise GlmactError(f"The general form is too slow for size={size:,}. Ask for fewer terms.")
-    total, power = np.zeros(size), np.ones(1)
+    total = np.zeros(size)
+    power = np.ones(1)
     for claims, value in enumerate(de_pril_transform(count, size)[1:], 1):
         power = np.convolve(power, claim)[:size]
         total[: len(power)] += value / claims * power

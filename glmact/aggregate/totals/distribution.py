@@ -8,8 +8,8 @@ import pandas as pd
 
 from glmact.aggregate.totals.approximations import NormalPower, translated_gamma
 from glmact.aggregate.totals.claims import RULES, snap
-from glmact.aggregate.vectors import amounts, like_input
-from glmact.core.errors import GlmactError, UndefinedError, check_probability
+from glmact.core.checks import amounts, check_probability, like_input
+from glmact.core.errors import GlmactError, UndefinedError
 from glmact.core.results import Result
 from glmact.core.types import FloatArray
 from glmact.report import Chart, Finding, Table
@@ -58,10 +58,16 @@ class AggregateLoss(Result):
         order: int | None,
         error_bound: float,
     ) -> None:
-        self.pmf, self.step, self.lost_mass = pmf, step, lost_mass
-        self.method, self.order, self.error_bound = method, order, error_bound
-        self._cumulants, self._undiscretised = cumulants, undiscretised
-        self._model, self._rule = model, rule
+        self.pmf = pmf
+        self.step = step
+        self.lost_mass = lost_mass
+        self.method = method
+        self.order = order
+        self.error_bound = error_bound
+        self._cumulants = cumulants
+        self._undiscretised = undiscretised
+        self._model = model
+        self._rule = rule
         same = np.allclose(cumulants, undiscretised, rtol=1e-11, atol=0)
         self._on_grid = same and np.isfinite(cumulants).all()
 
@@ -179,6 +185,8 @@ class AggregateLoss(Result):
         edge = self.quantile(level)
         return like_input(edge + self.stop_loss(edge) / (1 - check_probability("level", level)))
 
+    expected_shortfall = tvar
+
     def _three_moments(self) -> tuple[float, float, float]:
         if not 0 < self.skewness() < np.inf:
             raise UndefinedError(
@@ -230,7 +238,7 @@ class AggregateLoss(Result):
             "TVaR": "the mean of the quantiles above the level, beyond the grid too",
         }
 
-    def _accuracy(self, strict: bool = True) -> list[Finding]:
+    def accuracy_findings(self, strict: bool = True) -> list[Finding]:
         """Say what limits the accuracy; unless ``strict``, a step must be gross to be a warning."""
         found = []
         if self.lost_mass > _HARMLESS:
@@ -264,7 +272,7 @@ class AggregateLoss(Result):
         return found
 
     def _findings(self) -> list[Finding]:
-        found = self._accuracy()
+        found = self.accuracy_findings()
         if np.isinf(self.var()):
             name = "mean" if np.isinf(self.mean()) else "variance"
             found.append(Finding(f"The claims' tail is so heavy that the {name} is infinite."))
@@ -306,7 +314,8 @@ class AggregateLoss(Result):
     def _draw_tail(self, ax: Any) -> None:
         low, high = self._span(1e-4)
         at = np.unique(np.linspace(low, high - 1, 600).astype(int))
-        x, tail = self.step * at, np.maximum(self._above[at], 1e-12)
+        x = self.step * at
+        tail = np.maximum(self._above[at], 1e-12)
         ax.plot(x, tail, drawstyle="steps-post", label=self.method)
         if 0 < self.skewness() < np.inf:
             ax.plot(x, self.normal_power().sf(x), "--", color="C2", label="Normal power")

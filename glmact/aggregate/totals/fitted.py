@@ -38,7 +38,8 @@ def _rows(fit: Any, data: Data | None) -> pd.DataFrame:
 
 
 def _from_glm(fit: Any, data: Data | None, exposure: Column | None, experience: bool) -> Frequency:
-    expected, mixed = fit.predict(data, exposure=exposure), hasattr(fit.family, "alpha")
+    expected = fit.predict(data, exposure=exposure)
+    mixed = hasattr(fit.family, "alpha")
     if mixed and fit.scale == 1:
         variance = fit.family.alpha
     elif _is_poisson(fit.family) and fit.scale >= 1:
@@ -71,7 +72,8 @@ def _from_hglm(fit: Any, data: Data | None, exposure: Column | None, experience:
             "The portfolio needs a Poisson HGLM of scale 1 with one gamma random intercept, such "
             "as 'claims ~ age + (1 | policy)' with effects='conjugate'."
         )
-    design, rows = designs[0], _rows(fit, data)
+    design = designs[0]
+    rows = _rows(fit, data)
     expected = fit.predict(data, exposure=exposure, random=False)
     labels = [group.evaluate(rows) for group in design.groups]
     keys = [np.asarray(unboxed(one), object) for one in labels]
@@ -79,7 +81,8 @@ def _from_hglm(fit: Any, data: Data | None, exposure: Column | None, experience:
     history = None
     if experience:
         # The extra last element serves the unseen groups, whose code is -1.
-        codes, size = design.encode(rows)[0], len(design.levels) + 1
+        codes = design.encode(rows)[0]
+        size = len(design.levels) + 1
         claims, due = (
             np.bincount(design.codes, v, size) for v in (fit.model.endog, fit.prior_means)
         )
@@ -97,7 +100,7 @@ def _from_bonus_malus(
         )
     # Not predict(), which also needs the cost model's factors: those may be a claim's own.
     rows, fitted = fit.rows(data)
-    linear = fit._linear("frequency", rows, fitted if exposure is None else exposure)
+    linear = fit.linear_predictor("frequency", rows, fitted if exposure is None else exposure)
     expected = pd.Series(np.exp(linear), rows.index)
     labels = column(rows, fit.model.policy, "policy").to_numpy()
     past = fit.policies.reindex(labels).fillna(0.0)

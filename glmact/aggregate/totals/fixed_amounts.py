@@ -32,8 +32,11 @@ class FixedAmounts:
         self, number: FloatArray, probability: FloatArray, steps: IntArray, order: int | None
     ) -> None:
         kept = number * probability * steps > 0
-        self.number, self.probability, self.steps = number[kept], probability[kept], steps[kept]
-        self.order, self.width = order, int(self.steps.max(initial=0))
+        self.number = number[kept]
+        self.probability = probability[kept]
+        self.steps = steps[kept]
+        self.order = order
+        self.width = int(self.steps.max(initial=0))
         self.cumulants = bernoulli_cumulants(self.number, self.probability, self.steps)
         with np.errstate(divide="ignore"):
             self._ratios = -self.probability / (1 - self.probability)
@@ -58,9 +61,11 @@ class FixedAmounts:
 
     def log_transform(self, circle: Circle, points: IntArray, so_far: FloatArray) -> Any:
         rare = (self.probability < _RARE) | bool(self.order)
-        series, term = np.zeros(circle.length), -self.number[rare]
+        series = np.zeros(circle.length)
+        term = -self.number[rare]
         for k in range(1, (self.order or _TERMS) + 1):
-            term, at = term * self._ratios[rare], k * self.steps[rare]
+            term = term * self._ratios[rare]
+            at = k * self.steps[rare]
             np.add.at(series, at % circle.length, term / k * np.exp(-circle.tilt * at))
         logs = fft.rfft(series)[points] + self.number[rare] @ np.log1p(-self.probability[rare])
         # The others enter one at a time, at the points where the transform has not yet vanished.
@@ -75,7 +80,8 @@ class FixedAmounts:
 
     def de_pril(self, size: int) -> FloatArray:
         check_stable(self.probability)
-        transform, term = np.zeros(size), -self.number * self.steps
+        transform = np.zeros(size)
+        term = -self.number * self.steps
         for k in range(1, (self.order or size) + 1):
             term = term * self._ratios
             on = (k * self.steps < size) & (np.abs(term) > 1e-25)

@@ -20,7 +20,8 @@ class Circle:
     """The points z = exp(-tilt - 2 pi i k / length) at which transforms are taken."""
 
     def __init__(self, length: int, tilt: float) -> None:
-        self.length, self.tilt = length, tilt
+        self.length = length
+        self.tilt = tilt
 
     def transform(self, values: FloatArray) -> Any:
         """Return the sum of values[x] z^x at every point."""
@@ -72,7 +73,8 @@ def plan(low: int, high: int, size: int) -> tuple[int, Circle]:
 def invert(parts: Sequence[Summand], start: int, circle: Circle, size: int) -> FloatArray:
     """Return the probabilities of the total at 0 to ``size - 1``, all but the first."""
     points = np.arange(circle.length // 2 + 1)
-    spectrum, logs = np.zeros(len(points), complex), np.zeros(len(points), complex)
+    spectrum = np.zeros(len(points), complex)
+    logs = np.zeros(len(points), complex)
     with np.errstate(all="ignore"):
         for part in parts:
             logs += part.log_transform(circle, points, logs.real)
@@ -81,7 +83,8 @@ def invert(parts: Sequence[Summand], start: int, circle: Circle, size: int) -> F
                     "The transform overflows. Check the parameters for extreme values."
                 )
             alive = logs.real > VANISHED
-            points, logs = points[alive], logs[alive]
+            points = points[alive]
+            logs = logs[alive]
     # A large atom at zero is left out, lest its rounding error swamp the rest.
     rare = start == 0 and len(points) == len(spectrum) and logs.real.min() > -1
     spectrum[points] = special.expm1(logs) if rare else np.exp(logs)

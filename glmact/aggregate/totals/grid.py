@@ -12,7 +12,8 @@ from glmact.core.types import FloatArray
 
 MAX_POINTS = 2**24
 #: A heavy tail is followed for this many points, or until only `_LOST` of the mass remains.
-_USUAL_POINTS, _LOST = 2**17, 1e-5
+_USUAL_POINTS = 2**17
+_LOST = 1e-5
 _MOST_AUTOMATIC = 2**21
 #: Claims that occur with less than this probability in all are left off the grid.
 UNSEEN = 1e-14
@@ -63,7 +64,8 @@ class Outline:
         """Return a few amounts and their probabilities, with the rarest claims capped."""
         rungs, survival = claim.ladder
         kept = rungs <= claim.reach(mass * min(self.paying, 1) / self.claims)
-        rungs, survival = rungs[kept], survival[kept]
+        rungs = rungs[kept]
+        survival = survival[kept]
         weights = survival[:-1] - np.append(survival[1:-1], 0.0)[: len(rungs) - 1]
         return rungs[1:][weights > 0], weights[weights > 0]
 
@@ -96,7 +98,8 @@ class Outline:
         """Choose a step that is small beside both a claim and the total."""
         if self.paying == 0:
             return 1.0
-        end, claims = self.end(_LOST), [claim for _, claim in self.risks]
+        end = self.end(_LOST)
+        claims = [claim for _, claim in self.risks]
         most = min(_MOST_AUTOMATIC, MAX_POINTS // (2 * len(claims)))
         if size is not None:
             return round_step(end / size, up=True)

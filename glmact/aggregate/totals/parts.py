@@ -38,7 +38,8 @@ def compound_cumulants(count: FloatArray, claim: FloatArray) -> FloatArray:
     if count[0] == 0:
         return np.zeros(3)
     first, second, third = np.where(np.isfinite(claim), claim, 0)
-    variance, skew = max(second - first**2, 0), third - 3 * first * second + 2 * first**3
+    variance = max(second - first**2, 0)
+    skew = third - 3 * first * second + 2 * first**3
     found = [
         count[0] * first,
         count[0] * variance + count[1] * first**2,
@@ -71,9 +72,12 @@ class CompoundPart:
     """A compound law, exact or with its count's De Pril transform cut after ``order`` terms."""
 
     def __init__(self, count: Count, lattice: Lattice, order: int | None = None) -> None:
-        self.count, self.lattice, self.order = count, lattice, order
+        self.count = count
+        self.lattice = lattice
+        self.order = order
         self.cumulants = compound_cumulants(count.cumulants, lattice.moments)
-        self.width, self.neglected = len(lattice.pmf) - 1, 0.0
+        self.width = len(lattice.pmf) - 1
+        self.neglected = 0.0
         #: What to divide by, to condition on a claim above zero.
         self._share = max(lattice.paying, 1e-300)
         with np.errstate(divide="ignore"):
@@ -100,7 +104,8 @@ class CompoundPart:
 
     def _log_series(self, order: int) -> FloatArray:
         """Return the coefficients of z, z^2 ... in the paying count's log generating function."""
-        pool, ratios = self.paying, self.paying.ratios
+        pool = self.paying
+        ratios = self.paying.ratios
         series = np.array([0.0, *(-pool.size @ ratios**k / k for k in range(1, order + 1))])
         series[1] += pool.rate
         return series
@@ -153,7 +158,8 @@ class CompoundPart:
     def panjer(self, size: int) -> FloatArray:
         """Return the probabilities by Panjer's (1981) recursion."""
         check_stable(self.paying.odds)
-        pool, claim = self.paying, self._positive
+        pool = self.paying
+        claim = self._positive
         a = float(pool.ratios.sum())
         b = pool.rate - float((pool.size + 1) @ pool.ratios)
         return recurse(a * claim, b * np.arange(len(claim)) * claim, self.log_zero, size)
@@ -162,7 +168,9 @@ class CompoundPart:
         from scipy.signal import convolve
 
         check_stable(self.paying.odds)
-        pool, claim, at = self.paying, self._positive[:size], np.arange(size)
+        pool = self.paying
+        claim = self._positive[:size]
+        at = np.arange(size)
         ratios = pool.ratios
         largest = float(np.abs(ratios).max(initial=1e-20))
         terms = self.order or (size if largest >= 1 else int(-42 / np.log(largest)) + 1)
@@ -174,7 +182,8 @@ class CompoundPart:
                 total -= members * a * divide(weighted, np.r_[1.0, -a * claim[1:]], size)
             return total
         # Their (4.1): the members share the powers of the claim size.
-        total, power = np.zeros(size), np.ones(1)
+        total = np.zeros(size)
+        power = np.ones(1)
         for coefficient in self._log_series(min(terms, size))[1:]:
             power = convolve(power, claim)[:size]
             total[: len(power)] += coefficient * power

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from glmact.aggregate.counts.compounding import Count, Pool
+from glmact.aggregate.laws import sums_by
 from glmact.aggregate.totals.assembly import Options, total_of
 from glmact.aggregate.totals.bands import Bands, Mixture
 from glmact.aggregate.totals.claims import Claim, as_claim, check_claim_number
 from glmact.aggregate.totals.collective import layer_terms, with_vector_step
 from glmact.aggregate.totals.distribution import AggregateLoss, money
 from glmact.aggregate.totals.fitted import read_cost, read_frequency
-from glmact.aggregate.vectors import aligned, check_same_rows, sums_by, vector
+from glmact.core.checks import aligned, check_same_rows, vector
 from glmact.core.errors import GlmactError, warn
 from glmact.core.types import Column, Data, FloatArray
 
@@ -68,11 +69,10 @@ class PoissonGamma:
         if len(self._codes) != size or self._codes.min() < 0:
             raise GlmactError(f"groups must hold one label for each of the {size:,} policies.")
         #: Each group's mean risk level, and its squared coefficient of variation.
-        self._factor, self._variance = (
-            np.ones(self._codes.max() + 1),
-            np.zeros(self._codes.max() + 1),
-        )
-        self._variance[self._codes], self._seen = spread, np.zeros(len(self._factor), bool)
+        self._factor = np.ones(self._codes.max() + 1)
+        self._variance = np.zeros(self._codes.max() + 1)
+        self._variance[self._codes] = spread
+        self._seen = np.zeros(len(self._factor), bool)
         if not np.array_equal(self._variance[self._codes], spread):
             raise GlmactError("Rows of one group share a risk level, so give them one variance.")
         self._cost = None if cost is None else self._per_policy("cost", cost)
@@ -145,7 +145,8 @@ class PoissonGamma:
         # The shape 1 / variance gains the claims, and the rate gains their a priori mean.
         gain = 1 + self._variance * claims
         self._factor = self._factor * gain / (1 + self._variance * self._factor * expected)
-        self._variance, self._seen = self._variance / gain, self._seen | (expected + claims > 0)
+        self._variance = self._variance / gain
+        self._seen = self._seen | (expected + claims > 0)
         self._terms = self._terms | {
             "Experience": f"used for {self._seen.sum():,} of {len(gain):,} risk levels"
         }
@@ -158,7 +159,8 @@ class PoissonGamma:
         claims, expected : vector
             Each policy's past number of claims, and the number expected a priori in that time.
         """
-        seen, due = self._per_policy("claims", claims), self._per_policy("expected", expected)
+        seen = self._per_policy("claims", claims)
+        due = self._per_policy("expected", expected)
         later = copy(self)
         later._update(sums_by(self._codes, seen), sums_by(self._codes, due))
         return later
@@ -186,7 +188,7 @@ class PoissonGamma:
     def _count(self) -> Pool:
         return _pool("", sums_by(self._codes, self._means), self._variance)
 
-    def _as_count(self) -> Pool:
+    def as_count(self) -> Pool:
         if self._cost is not None:
             raise GlmactError("This portfolio's claim sizes vary by policy. Use its total().")
         count = self._count()
@@ -203,7 +205,8 @@ class PoissonGamma:
 
     def _risks(self, bands: Bands) -> list[tuple[Count, Claim]]:
         """Pool the groups that lie in one band; any other is a risk with a mixture of claims."""
-        means, count = self._means, len(self._factor)
+        means = self._means
+        count = len(self._factor)
         # Rows without a random risk level are independent, whatever their group.
         alone = (self._variance[self._codes] == 0) | (means == 0)
         codes = np.where(alone, count + np.arange(len(means)), self._codes)
@@ -260,7 +263,8 @@ class PoissonGamma:
             options = with_vector_step(options, severity)
             claim = as_claim(severity, options.step, attachment, limit)
             check_claim_number(severity, self.mean())
-            risks, model["Claim size"] = [(self._count(), claim)], claim.label
+            risks = [(self._count(), claim)]
+            model["Claim size"] = claim.label
         else:
             unit = as_claim(severity)
             if not 0 < unit.moments[0] < np.inf:

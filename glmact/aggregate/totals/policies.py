@@ -13,8 +13,8 @@ from glmact.aggregate.totals.collective import layer_terms, with_vector_step
 from glmact.aggregate.totals.distribution import AggregateLoss
 from glmact.aggregate.totals.fixed_amounts import FixedAmounts, bernoulli_cumulants
 from glmact.aggregate.totals.grid import MAX_POINTS, check_points, common_step, round_step
-from glmact.aggregate.vectors import aligned, amounts, check_same_rows, vector
-from glmact.core.errors import GlmactError, check_choice, check_number
+from glmact.core.checks import aligned, amounts, check_choice, check_number, check_same_rows, vector
+from glmact.core.errors import GlmactError
 
 MAX_SEVERITIES = 5000
 _AUTOMATIC_POINTS = 2**21
@@ -162,7 +162,8 @@ def individual(
                 "severity multiplies the amount, so it must be a distribution, such as "
                 "scipy.stats.rv_discrete(values=(shares, probabilities))."
             )
-        chance, sums = np.where(sums > 0, chance, 0), np.where(sums > 0, sums, sums.max() or 1)
+        chance = np.where(sums > 0, chance, 0)
+        sums = np.where(sums > 0, sums, sums.max() or 1)
         bands = Bands(sums, chance * copies, severity, attachment, limit)
         risks = [
             (Pool("", 0.0, copies[bands.codes == at], chance[bands.codes == at]), claim)

@@ -25,14 +25,19 @@ def _adapt(survival: Curve, edges: FloatArray, power: int) -> FloatArray:
     def curve(x: FloatArray) -> FloatArray:
         return survival(x) if power == 1 else power * x ** (power - 1) * survival(x)
 
-    start, width, owner = edges[:-1], np.diff(edges), np.arange(len(edges) - 1)
+    start = edges[:-1]
+    width = np.diff(edges)
+    owner = np.arange(len(edges) - 1)
     ends = curve(edges)
-    left, middle, right = ends[:-1], curve(start + width / 2), ends[1:]
+    left = ends[:-1]
+    middle = curve(start + width / 2)
+    right = ends[1:]
     # The second term is the rounding error of a survival function computed as 1 - cdf.
     allowed = width * (1e-11 * np.maximum(left, middle) + 2e-15 * edges[1:] ** (power - 1))
     total = np.zeros(len(start))
     for halving in range(_HALVINGS):
-        first, third = curve(start + width / 4), curve(start + 3 * width / 4)
+        first = curve(start + width / 4)
+        third = curve(start + 3 * width / 4)
         coarse = width / 6 * (left + 4 * middle + right)
         fine = width / 12 * (left + 4 * first + 2 * middle + 4 * third + right)
         again = np.abs(fine - coarse) > allowed[owner]
@@ -43,7 +48,8 @@ def _adapt(survival: Curve, edges: FloatArray, power: int) -> FloatArray:
             break
         half = width[again] / 2
         start = np.concatenate([start[again], start[again] + half])
-        width, owner = np.tile(half, 2), np.tile(owner[again], 2)
+        width = np.tile(half, 2)
+        owner = np.tile(owner[again], 2)
         left, middle, right = (
             np.concatenate([low[again], high[again]])
             for low, high in ((left, middle), (first, third), (middle, right))

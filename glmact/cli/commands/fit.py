@@ -7,7 +7,8 @@ import pandas as pd
 
 from glmact import families
 from glmact.cli import inputs, outputs
-from glmact.core.errors import GlmactError, check_number, listing
+from glmact.core.checks import check_number
+from glmact.core.errors import GlmactError, listing
 from glmact.core.formula import parse_formula
 from glmact.regression import GLM, HGLM, GLMResults, HGLMResults
 from glmact.regression.hierarchical.specification import EFFECTS, METHODS
@@ -82,7 +83,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _family(arguments: argparse.Namespace) -> tuple[families.Family, str | None]:
     """Return the family, and the name of its parameter if that is to be estimated."""
-    name, power, alpha = arguments.family, arguments.power, arguments.nb_alpha
+    name = arguments.family
+    power = arguments.power
+    alpha = arguments.nb_alpha
     if power is not None and name not in ("tweedie", "quasi"):
         raise GlmactError("--power is for --family tweedie or quasi.")
     if alpha is not None and name != "negative-binomial":
@@ -143,9 +146,11 @@ def _effects(result: HGLMResults) -> pd.DataFrame:
     parts = {}
     for name, table in result.random_effects.items():
         labels = pd.DataFrame(list(table.index)).astype(str)
-        effect, slopes = "Intercept", table.index.names[0] == "effect" != name
+        effect = "Intercept"
+        slopes = table.index.names[0] == "effect" != name
         if slopes:
-            effect, labels = labels.iloc[:, 0], labels.iloc[:, 1:]
+            effect = labels.iloc[:, 0]
+            labels = labels.iloc[:, 1:]
         groups = [":".join(label) for label in labels.to_numpy()]
         index = pd.DataFrame({"group": groups, "effect": effect})
         parts[name] = table.set_axis(pd.MultiIndex.from_frame(index))

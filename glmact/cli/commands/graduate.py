@@ -182,7 +182,8 @@ def _fit(arguments: argparse.Namespace) -> tuple[MortalityResults, pd.DataFrame 
         if getattr(arguments, name) is not None and kind not in kinds:
             needs = " or ".join(f"--{k}" for k in kinds).replace("--whittaker", "the default model")
             raise GlmactError(f"--{name} goes only with {needs}.")
-    table, scale = _experience(arguments), arguments.scale
+    table = _experience(arguments)
+    scale = arguments.scale
     given: dict[str, Any] = {"exposure": "exposure", "age_basis": arguments.age_basis}
     given["variance_ratio"] = arguments.variance_ratio
     if kind == "whittaker":
@@ -203,7 +204,8 @@ def _fit(arguments: argparse.Namespace) -> tuple[MortalityResults, pd.DataFrame 
         age = next((name for name in names if _mentions(arguments.formula, name)), "age")
         formula = Graduation(arguments.formula, table, link=arguments.link, age=age, **given)
         return formula.fit(scale=scale), None
-    law, ranking = arguments.law, None
+    law = arguments.law
+    ranking = None
     if law == "search":
         ranking = MortalityLaw("deaths ~ age", table, **given).search(scale=scale)
         law = ranking.index[0]

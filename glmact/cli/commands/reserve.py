@@ -4,7 +4,8 @@ import argparse
 from typing import Any
 
 from glmact.cli import inputs, methods, outputs
-from glmact.core.errors import GlmactError, check_number, warn
+from glmact.core.checks import check_number
+from glmact.core.errors import GlmactError, warn
 from glmact.reserving import Portfolio
 from glmact.reserving.portfolio.fitting import fit_all
 from glmact.reserving.report import with_total
@@ -32,7 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _run_many(arguments: argparse.Namespace) -> str:
     if arguments.method == "munich":
         raise GlmactError("--by does not apply to --method munich, which pairs two triangles.")
-    correlation, estimator = arguments.correlation, methods.estimator(arguments)
+    correlation = arguments.correlation
+    estimator = methods.estimator(arguments)
     if correlation is not None:
         check_number("--correlation", correlation, -1, 1, closed=True)
     by = [name.strip() for given in arguments.by for name in given.split(",")]
@@ -41,17 +43,17 @@ def _run_many(arguments: argparse.Namespace) -> str:
     if arguments.valuation is not None:
         book = book.at(arguments.valuation)
     many = fit_all(estimator, book, None, arguments.simulations or None, arguments.seed, None)
-    many._require_fits()
+    many.require_fits()
     if arguments.format == "table":
         text = many.summary(correlation).as_text()
     else:
-        fitted = many._triangle_table()
+        fitted = many.triangle_table()
         content = {"total": fitted, "failures": many.failures, "warnings": many.warnings}
         content["triangle_findings"] = many.triangle_findings
         if correlation is not None:
             if arguments.format == "csv" and arguments.report is None:
                 raise GlmactError("CSV has a row a triangle and no total. Drop --correlation.")
-            content["aggregate"] = many._totals(correlation)
+            content["aggregate"] = many.totals(correlation)
         table = fitted.reindex(book.index).assign(failure=many.failures["cause"])
         text = outputs.render(arguments, many, table, **content, reserves=many.reserves)
     if arguments.report is not None:
@@ -66,7 +68,8 @@ def run(arguments: argparse.Namespace) -> str:
     if arguments.correlation is not None:
         raise GlmactError("--correlation needs --by.")
     result = methods.estimator(arguments)(inputs.load_triangle(arguments)).fit()
-    table, simulation = with_total(result), None
+    table = with_total(result)
+    simulation = None
     content: dict[str, Any] = {"reserves": result.reserves, "total": result.total}
     content["by_calendar"] = result.by_calendar
     if arguments.simulations:

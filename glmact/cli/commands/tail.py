@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from glmact.cli import inputs, outputs
+from glmact.core.checks import check_count
 from glmact.core.data import column, numbers
-from glmact.core.errors import GlmactError, check_count, listing
+from glmact.core.errors import GlmactError, listing
 from glmact.report import Finding
 from glmact.severity import ParetoTail, diagnostics
 from glmact.severity.pareto_tail.estimator import METHODS

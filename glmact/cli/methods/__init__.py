@@ -41,7 +41,8 @@ def methods() -> Methods:
 
 def add_method_arguments(parser: argparse.ArgumentParser) -> None:
     """Add --method and the methods' options."""
-    group, names = parser.add_argument_group("method"), sorted(methods())
+    group = parser.add_argument_group("method")
+    names = sorted(methods())
     group.add_argument(
         "--method",
         choices=[*names, *ALIASES],
@@ -54,10 +55,8 @@ def add_method_arguments(parser: argparse.ArgumentParser) -> None:
 
 def estimator(arguments: argparse.Namespace) -> Callable[[Triangle], Any]:
     """Return the chosen method as a function of a triangle, refusing options it would ignore."""
-    name, known = (
-        arguments.method or ("chainladder" if arguments.formula is None else "glm"),
-        methods(),
-    )
+    name = arguments.method or ("chainladder" if arguments.formula is None else "glm")
+    known = methods()
     build, takes = known[ALIASES.get(name, name)]
     every = dict.fromkeys(option for _, options in known.values() for option in options)
     given = {key: value for key in every if (value := getattr(arguments, key)) is not None}

@@ -22,7 +22,7 @@ def _munich(
     try:
         second = read_triangle(
             incurred,
-            cumulative=paid._given_cumulative,
+            cumulative=paid.is_cumulative,
             value=incurred_value,
             sheet=incurred_sheet,
             **reading,

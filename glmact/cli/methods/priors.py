@@ -40,7 +40,8 @@ METHODS: Methods = {
 
 
 def add_arguments(group: Group) -> None:
-    add, priors = group.add_argument, "for bornhuetter-ferguson and benktander"
+    add = group.add_argument
+    priors = "for bornhuetter-ferguson and benktander"
     add("--loss-ratio", type=_numbers, metavar="X[,X...]", help=f"{priors}: times --exposure")
     add("--prior", type=_numbers, metavar="X[,X...]", help=f"{priors}: expected ultimates")
     add(

@@ -36,7 +36,7 @@ def add_arguments(group: Group) -> None:
         "--tail",
         type=_number_or_name,
         metavar="TAIL",
-        help="for chainladder and the methods with a pattern: a factor, exponential or inverse-power",
+        help="for methods with factors: a factor, exponential or inverse-power",
     )
     add("--tail-first", type=int, metavar="STEP", help="fit the tail's curve from this step")
     add("--tail-periods", type=int, metavar="N", help="the tail's length (default: 100)")

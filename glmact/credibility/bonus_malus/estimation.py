@@ -134,7 +134,8 @@ def _gamma(costs: Part, score: Score, method: str) -> Estimate:
     def values(shape: float, delta: float) -> dict[str, float]:
         return {"eta": (delta - 1) / shape, "shape": shape, "delta": delta}
 
-    fit, shape = costs.fit, len(costs.policy) / score.expected
+    fit = costs.fit
+    shape = len(costs.policy) / score.expected
     if method == "moments" and score.variance > 0:
         noise = _check_noise((1 + score.noise) / (1 + score.variance) - 1)
         return _a_priori(values(1 / noise, 2 + 1 / score.variance), costs)
@@ -161,7 +162,8 @@ def _lognormal(costs: Part, score: Score, method: str) -> Estimate:
     def values(between: float, noise: float) -> dict[str, float]:
         return {"cost_variance": between, "log_cost_variance": noise}
 
-    between, noise = max(score.variance, 0.0), score.noise
+    between = max(score.variance, 0.0)
+    noise = score.noise
     if method == "moments":
         return _a_priori(values(between, _check_noise(noise - between)), costs)
     loglike = likelihood.lognormal_costs(costs)
@@ -178,7 +180,8 @@ def _lognormal(costs: Part, score: Score, method: str) -> Estimate:
 
 def _joint(frequency: float, covariance: float, cost: float, noise: float) -> dict[str, float]:
     found = {"frequency_variance": frequency, "cost_variance": cost, "log_cost_variance": noise}
-    found["covariance"], reach = covariance, np.sqrt(frequency * cost)
+    found["covariance"] = covariance
+    reach = np.sqrt(frequency * cost)
     return found | ({"correlation": covariance / reach} if reach > 0 else {})
 
 

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from glmact import families
+from glmact.core.checks import check_choice
 from glmact.core.data import as_frame
-from glmact.core.errors import GlmactError, check_choice, warn
+from glmact.core.errors import GlmactError, warn
+from glmact.core.estimator import Estimator
 from glmact.core.factors import lookalike_note
 from glmact.core.formula import parse_formula
 from glmact.core.types import Column, Data
@@ -18,7 +20,7 @@ from glmact.credibility.bonus_malus.results import BonusMalusResults
 from glmact.regression import GLM
 
 
-class BonusMalus:
+class BonusMalus(Estimator):
     """Experience rating on top of an a priori tariff (Pinquet, 1997).
 
     Parameters
@@ -50,6 +52,8 @@ class BonusMalus:
     [0.28, 2.17, 0.55]
     """
 
+    _row_data = ("codes", "cost_codes")
+
     def __init__(
         self,
         formula: str,
@@ -70,16 +74,21 @@ class BonusMalus:
             raise GlmactError("A model of costs needs both cost_formula= and claims=.")
         if any(parse_formula(text).random for text in (formula, cost_formula) if text is not None):
             raise GlmactError("BonusMalus takes no random terms: policy= names the risks.")
-        self.formula, self.cost_formula, self.policy = formula, cost_formula, policy
+        self.formula = formula
+        self.cost_formula = cost_formula
+        self.policy = policy
         self.correlated = correlated
         self.cost_family = cost_family or ("lognormal" if correlated else "gamma")
         self.frequency = GLM(formula, data, families.Poisson(), exposure=exposure)
-        frame, table = self.frequency.frame, as_frame(data)
+        frame = self.frequency.frame
+        table = as_frame(data)
         panel.check_counts(frame.data.index, frame.response)
         labels = panel.policy_labels(table.iloc[frame.positions], policy)
         self.codes, found = pd.factorize(labels, sort=True)
-        self.labels, self.notes = pd.Index(found, name=policy), list(frame.notes)
+        self.labels = pd.Index(found, name=policy)
+        self.notes = list(frame.notes)
         self._note(lookalike_note(policy, found) if found.dtype.kind == "O" else [])
+        frame.keep_columns([policy])
         self.cost: GLM | None = None
         if cost_formula is not None:
             self._read_claims(cost_formula, as_frame(claims), table)
@@ -100,6 +109,7 @@ class BonusMalus:
         self._note(notes)
         cost = GLM(formula, table, families.Gamma(families.links.Log()))
         self.notes += cost.frame.notes
+        self.frequency.frame.keep_columns(cost.frame.data.columns)  # to predict the periods' costs
         table = table.iloc[cost.frame.positions]
         if self.cost_family == "lognormal":  # the gamma family has checked that costs are positive
             cost = GLM(f"np.log({response}) ~{formula.split('~', 1)[1]}", table)
@@ -117,12 +127,13 @@ class BonusMalus:
             raise GlmactError(
                 "There is one policy, so heterogeneity cannot be estimated. Use BonusMalusRule."
             )
-        priors, count = [self.frequency.fit()], len(self.labels)
-        parts = [Part(priors[0]._fit, self.codes[priors[0]._fit.regular], count)]
+        priors = [self.frequency.fit()]
+        count = len(self.labels)
+        parts = [Part(priors[0].solved, self.codes[priors[0].solved.regular], count)]
         scores = [moments.frequency_score(parts[0])]
         if self.cost is not None:
             priors.append(self.cost.fit())
-            parts.append(Part(priors[1]._fit, self.cost_codes, count))
+            parts.append(Part(priors[1].solved, self.cost_codes, count))
             scores.append(moments.cost_score(parts[1], self.cost_family))
         found = estimate(
             parts, scores, "correlated" if self.correlated else self.cost_family, method

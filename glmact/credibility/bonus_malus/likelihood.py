@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import linalg, special
 
 from glmact.core.errors import ConvergenceError
+from glmact.core.likelihood import hessian_by_differences, minimise
 from glmact.core.types import FloatArray, IntArray
 from glmact.credibility.bonus_malus.quadrature import History, posterior
 from glmact.regression.fitting import Fit
@@ -49,7 +50,8 @@ def poisson_gamma(periods: Part) -> Likelihood:
     claims = periods.total(periods.fit.response)
 
     def loglike(linear: list[FloatArray], rest: FloatArray) -> tuple[float, list[FloatArray]]:
-        mean, shape = np.exp(linear[0]), float(np.exp(-rest[0]))
+        mean = np.exp(linear[0])
+        shape = float(np.exp(-rest[0]))
         expected = periods.total(mean)
         value = (
             _rising(shape, claims)
@@ -66,12 +68,14 @@ def poisson_gamma(periods: Part) -> Likelihood:
 
 def gamma_costs(costs: Part) -> Likelihood:
     """The parameters are log d and log(delta - 1); the predictor is the log of the mean cost."""
-    count, cost = costs.total(), costs.fit.response
+    count = costs.total()
+    cost = costs.fit.response
 
     def loglike(linear: list[FloatArray], rest: FloatArray) -> tuple[float, list[FloatArray]]:
         shape, excess = np.exp(rest)
         scaled = shape / excess * cost * np.exp(-linear[0])
-        total, power = costs.total(scaled), 1 + excess + shape * count
+        total = costs.total(scaled)
+        power = 1 + excess + shape * count
         value = (shape * np.log(scaled) - np.log(cost) - special.gammaln(shape)).sum()
         value += (_rising(1 + excess, shape * count) - power * np.log1p(total)).sum()
         return value, [scaled * (power / (1 + total))[costs.policy] - shape]
@@ -84,7 +88,8 @@ def _normal_terms(
 ) -> tuple[float, FloatArray, FloatArray, FloatArray]:
     """Return the log costs' density without a shared effect, with the residuals and their sums."""
     residual = costs.fit.response - linear
-    count, total = costs.total(), costs.total(residual)
+    count = costs.total()
+    total = costs.total(residual)
     trust = own / (noise + count * own)
     value = len(residual) * np.log(2 * np.pi * noise) + np.log1p(count * own / noise).sum()
     value += (residual @ residual - trust @ total**2) / noise
@@ -104,10 +109,14 @@ def lognormal_costs(costs: Part) -> Likelihood:
 
 def correlated(periods: Part, costs: Part) -> Likelihood:
     """The parameters are the three Cholesky factors and the log of the noise variance."""
-    claims, count = periods.total(periods.fit.response), costs.total()
+    claims = periods.total(periods.fit.response)
+    count = costs.total()
 
     def loglike(linear: list[FloatArray], rest: FloatArray) -> tuple[float, list[FloatArray]]:
-        spread, link, own, noise = rest[0], rest[1], rest[2] ** 2, float(np.exp(rest[3]))
+        spread = rest[0]
+        link = rest[1]
+        own = rest[2] ** 2
+        noise = float(np.exp(rest[3]))
         value, residual, total, trust = _normal_terms(costs, linear[1], own, noise)
         mean = np.exp(linear[0])
         nodes, weights, logs = posterior(
@@ -115,14 +124,13 @@ def correlated(periods: Part, costs: Part) -> Likelihood:
         )
         value += _poisson_terms(periods, linear[0] - spread**2 / 2) + float(logs.sum())
         tilted = weights * np.exp(spread * nodes - spread**2 / 2)
-        level, first, second = (
-            tilted.sum(axis=1),
-            (weights * nodes).sum(axis=1),
-            (weights * nodes**2).sum(axis=1),
-        )
+        level = tilted.sum(axis=1)
+        first = (weights * nodes).sum(axis=1)
+        second = (weights * nodes**2).sum(axis=1)
         effect = trust * total + (1 - count * trust) * link * first
         # Each derivative is the posterior mean of the one that would hold if S were known.
-        variance, some = noise + count * own, np.maximum(count, 1)
+        variance = noise + count * own
+        some = np.maximum(count, 1)
         square = total**2 - 2 * total * count * link * first + (count * link) ** 2 * second
         excess = square / variance**2 - count / variance
         inner = (residual @ residual - np.sum(total**2 / some)) / noise - np.sum(some - 1)
@@ -154,7 +162,8 @@ def maximise(loglike: Likelihood, parts: list[Part], start: list[float]) -> Maxi
     """Maximise over the coefficients, in units of their a priori errors, and the rest."""
     roots = [part.fit.inner_root() for part in parts]
     cuts = np.cumsum([len(root) for root in roots])
-    width, claimants = int(cuts[-1]), parts[-1].total(np.abs(parts[-1].fit.response))
+    width = int(cuts[-1])
+    claimants = parts[-1].total(np.abs(parts[-1].fit.response))
     unit = 3 / np.sqrt(max(int(np.count_nonzero(claimants)), 1))
 
     def evaluate(point: FloatArray, *, whole: bool = True) -> tuple[float, FloatArray]:
@@ -176,19 +185,19 @@ def maximise(loglike: Likelihood, parts: list[Part], start: list[float]) -> Maxi
         return (-value if np.isfinite(value) else np.inf), np.nan_to_num(gradient)
 
     with np.errstate(all="ignore"):
-        found = optimize.minimize(
-            evaluate,
-            np.zeros(width + len(start)),
-            jac=True,
-            method="L-BFGS-B",
-            options={"gtol": 1e-5, "ftol": 1e-15, "maxiter": 500, "maxcor": 30},
+        origin = np.zeros(width + len(start))
+        found = minimise(evaluate, origin, gtol=1e-5, ftol=1e-15, maxiter=500, maxcor=30)
+        peak = found.x
+        slope = found.jac
+        # The coefficients' own block needs no derivative in the rest, which is the costly part.
+        leading = hessian_by_differences(
+            lambda at: evaluate(np.r_[at, peak[width:]], whole=False)[1][:width],
+            peak[:width],
+            slope[:width],
+            1e-3,
         )
-        hessian = np.zeros((len(found.x),) * 2)
-        for at, step in enumerate(1e-3 * np.eye(len(found.x))):
-            slope = evaluate(found.x + step, whole=at >= width)[1]
-            hessian[at, : len(slope)] = (slope - found.jac[: len(slope)]) / 1e-3
-    hessian[:width, width:] = hessian[width:, :width].T
-    inverse = np.linalg.pinv((hessian + hessian.T) / 2, 1e-10, True)
+        hessian = hessian_by_differences(lambda at: evaluate(at)[1], peak, slope, 1e-3, leading)
+    inverse = np.linalg.pinv(hessian, 1e-10, True)
     # Within a hundredth of a standard error of a true maximum.
     if not (
         np.isfinite(found.fun)

@@ -31,33 +31,40 @@ class Score:
 
 def frequency_score(periods: Part) -> Score:
     """Pinquet's section 2.5."""
-    claims, due = periods.total(periods.fit.response), periods.total(periods.fit.solution.mean)
-    observed, expected = float(np.sum((claims - due) ** 2)), float(claims.sum())
-    excess, squares = observed - expected, float(due @ due)
+    claims = periods.total(periods.fit.response)
+    due = periods.total(periods.fit.solution.mean)
+    observed = float(np.sum((claims - due) ** 2))
+    expected = float(claims.sum())
+    excess = observed - expected
+    squares = float(due @ due)
     largest = float(due.max()) ** 2 / squares
     return Score(observed, expected, excess / np.sqrt(2 * squares), excess / squares, largest)
 
 
 def cost_score(costs: Part, family: str) -> Score:
     """Pinquet's sections 2.6 and 2.7; the gamma statistic's variance allows for estimating d."""
-    response, mean, count = costs.fit.response, costs.fit.solution.mean, costs.total()
+    response = costs.fit.response
+    mean = costs.fit.solution.mean
+    count = costs.total()
     residual = response / mean - 1 if family == "gamma" else response - mean
-    observed, own = float(np.sum(costs.total(residual) ** 2)), float(residual @ residual)
-    pairs, noise = float(count @ (count - 1)), own / len(residual)
+    observed = float(np.sum(costs.total(residual) ** 2))
+    own = float(residual @ residual)
+    pairs = float(count @ (count - 1))
+    noise = own / len(residual)
     if pairs == 0 or noise < 1e-20:
         cause = "no policy has two claims" if pairs == 0 else "the cost formula fits them exactly"
         raise GlmactError(
             f"Heterogeneity in costs cannot be estimated: {cause}. Drop cost_formula."
         )
-    expected, spread = own, np.sqrt(2 * pairs) * noise
+    expected = own
+    spread = np.sqrt(2 * pairs) * noise
     if family == "gamma":
         shape = stats.gamma.fit(1 + residual, floc=0)[0]
         single = 2 * shape * (shape + 1) - 1 / (special.polygamma(1, shape) - 1 / shape)
-        expected, spread = (
-            len(residual) / shape,
-            np.sqrt(2 * pairs * shape**2 + len(residual) * single) / shape**2,
-        )
-    statistic, largest = (observed - expected) / spread, count.max() * (count.max() - 1) / pairs
+        expected = len(residual) / shape
+        spread = np.sqrt(2 * pairs * shape**2 + len(residual) * single) / shape**2
+    statistic = (observed - expected) / spread
+    largest = count.max() * (count.max() - 1) / pairs
     return Score(observed, expected, statistic, (observed - own) / pairs, float(largest), noise)
 
 
@@ -65,7 +72,8 @@ def correlated_moments(
     periods: Part, costs: Part, frequency: Score, cost: Score
 ) -> tuple[float, float, float]:
     """Return the log effects' frequency variance, covariance and cost variance: equation (6)."""
-    claims, due = periods.total(periods.fit.response), periods.total(periods.fit.solution.mean)
+    claims = periods.total(periods.fit.response)
+    due = periods.total(periods.fit.solution.mean)
     residual = costs.total(costs.fit.response - costs.fit.solution.mean)
     # His denominator is the expected number of pairs of claims, all of which he has costs for.
     share = len(costs.policy) / claims.sum()

@@ -30,13 +30,15 @@ def match_claims(
 
     Columns of the formula that only the policies' ``data`` have are looked up there.
     """
-    policy, notes = str(labels.name), []
+    policy = str(labels.name)
+    notes = []
     known = column(claims, policy, "policy").isin(labels).to_numpy()
     if not known.all():
         if not known.any():
             raise GlmactError(f"No claim's {policy} is among the policies'. Check its type.")
         notes.append(f"Claims of no rated policy are left out: {rows(claims.index, ~known)}.")
-    claims, parsed = claims[known], parse_formula(formula)
+    claims = claims[known]
+    parsed = parse_formula(formula)
     both = pd.DataFrame(columns=list(dict.fromkeys([*claims.columns, *data.columns])))
     read = {code: Expression(code, both, caller_namespace()).columns for code in parsed.expressions}
     costs = [name for code in parsed.responses for name in read.pop(code)]

@@ -28,7 +28,8 @@ def posterior(
     The frequency effect is ``spread * S``; given S, the cost effect has mean ``link * S`` and
     variance ``own``; ``noise`` is that of a log cost. The nodes are centred on each policy's mode.
     """
-    rate, claims = history.expected * np.exp(-(spread**2) / 2), history.claims
+    rate = history.expected * np.exp(-(spread**2) / 2)
+    claims = history.claims
     variance = noise + history.costed * own
     curvature = 1 + history.costed * link**2 / variance
     pull = claims * spread + link * history.residual / variance

@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from glmact.core.checks import either
 from glmact.core.data import as_frame, refuse_rows
 from glmact.core.errors import GlmactError, UndefinedError, listing, warn
-from glmact.core.results import ModelResults
+from glmact.core.inference import ModelResults
 from glmact.core.types import Column, Data, FloatArray, IntArray
-from glmact.credibility.bonus_malus import panel, report
+from glmact.credibility.bonus_malus import panel
 from glmact.credibility.bonus_malus.estimation import Estimate
 from glmact.credibility.bonus_malus.moments import Score
 from glmact.credibility.bonus_malus.quadrature import History
 from glmact.credibility.bonus_malus.revelation import second_moments
 from glmact.regression import GLMResults
-from glmact.report import Chart, Finding, Section, Table
+from glmact.report import Chart, Finding, Section, Table, format_number
 
 if TYPE_CHECKING:
     from glmact.credibility.bonus_malus.estimator import BonusMalus
@@ -48,6 +49,8 @@ class BonusMalusResults(ModelResults):
     """
 
     model: "BonusMalus"
+    _estimates = ("heterogeneity", "heterogeneity_se", "tests", "policies", "rule")
+    _for_prediction = ("model", "a_priori", "_estimate")
 
     def __init__(
         self,
@@ -58,13 +61,16 @@ class BonusMalusResults(ModelResults):
         method: str,
     ) -> None:
         self.a_priori = dict(zip(_RISKS, priors, strict=False))
-        self._estimate, self.rule, self.method = estimate, estimate.rule, method
+        self._estimate = estimate
+        self.rule = estimate.rule
+        self.method = method
         fitted = zip(self.a_priori.items(), estimate.shifts, strict=True)
         params = pd.concat(
             [(prior.params + shift).add_prefix(f"{name}: ") for (name, prior), shift in fitted]
         )
         super().__init__(model, params, estimate.covariance)
-        self.nobs, self._scores = len(model.codes), scores
+        self.nobs = len(model.codes)
+        self.scores = scores
         self.heterogeneity = pd.Series(estimate.values, name="estimate", dtype=float)
         self.heterogeneity_se = pd.Series(estimate.errors, self.heterogeneity.index, float, "se")
         self.tests = pd.DataFrame(
@@ -80,7 +86,7 @@ class BonusMalusResults(ModelResults):
         self.policies = self._rate(
             model.labels, periods, model.codes, model.frequency.frame.exposure, costs
         )
-        for note in report.cautions(self):
+        for note in self._cautions():
             warn(note)
 
     @property
@@ -91,15 +97,14 @@ class BonusMalusResults(ModelResults):
         return float(self._estimate.llf)
 
     @property
-    def aic(self) -> float:
-        """Akaike's criterion, which compares cost families on the same data."""
-        others = 1 + 2 * (self.model.cost is not None) + self.model.correlated
-        return 2 * (len(self.params) + others - self.llf)
+    def _parameter_count(self) -> float:
+        return len(self.params) + 1 + 2 * (self.model.cost is not None) + self.model.correlated
 
     @cached_property
     def balance(self) -> pd.DataFrame:
         """The number of claims and their cost in all: observed, and fitted after experience."""
-        rated, cost = self.policies, self.model.cost
+        rated = self.policies
+        cost = self.model.cost
         totals = {"frequency": (rated["claims"].sum(), rated["expected"] @ rated["frequency"])}
         if cost is not None:
             amounts = cost.endog if self.model.cost_family == "gamma" else np.exp(cost.endog)
@@ -112,16 +117,19 @@ class BonusMalusResults(ModelResults):
         if data is not None:
             return as_frame(data), None
         frame = self.model.frequency.frame
-        return frame._source.iloc[frame.positions], frame.exposure
+        return frame.source_rows(), frame.exposure
 
-    def _linear(self, risk: str, table: pd.DataFrame, exposure: Column | None = None) -> FloatArray:
-        prior, shift = self.a_priori[risk], self._estimate.shifts[_RISKS.index(risk)]
-        _, matrix, linear = prior._rows_to_predict(table, exposure, None)
-        return np.asarray(linear + matrix.select(prior._fit.identification.keep).dot(shift))
+    def linear_predictor(
+        self, risk: str, table: pd.DataFrame, exposure: Column | None = None
+    ) -> FloatArray:
+        prior = self.a_priori[risk]
+        shift = self._estimate.shifts[_RISKS.index(risk)]
+        _, matrix, linear = prior.encode_rows(table, exposure, None)
+        return np.asarray(linear + matrix.select(prior.solved.identification.keep).dot(shift))
 
     def _mean_cost(self, table: pd.DataFrame) -> FloatArray:
         spread = (self.rule.cost_variance or 0.0) + (self.rule.log_cost_variance or 0.0)
-        return np.asarray(np.exp(self._linear("cost", table) + spread / 2))
+        return np.asarray(np.exp(self.linear_predictor("cost", table) + spread / 2))
 
     def _lacking(self, table: pd.DataFrame) -> list[str]:
         """Name the cost formula's rating factors that a table does not have."""
@@ -144,16 +152,17 @@ class BonusMalusResults(ModelResults):
 
         counts = self.model.frequency.frame.evaluate_response(periods)
         panel.check_counts(periods.index, counts)
-        expected = total(codes, np.exp(self._linear("frequency", periods, exposure)))
+        expected = total(codes, np.exp(self.linear_predictor("frequency", periods, exposure)))
         costed = residual = 0 * expected
         if costs is not None:
             claims, owner = costs
             cost = self.a_priori["cost"].model.frame.evaluate_response(claims)
-            linear = self._linear("cost", claims)
+            linear = self.linear_predictor("cost", claims)
             if self.model.cost_family == "gamma":
                 refuse_rows(claims.index, cost <= 0, "The cost is not positive", "Correct it.")
             each = cost / np.exp(linear) - 1 if self.model.cost_family == "gamma" else cost - linear
-            costed, residual = total(owner, None), total(owner, each)
+            costed = total(owner, None)
+            residual = total(owner, each)
         history = History(expected, total(codes, counts), costed, residual)
         columns = {"expected": expected, "claims": history.claims}
         columns |= {} if self.model.cost is None else {"costs": costed, "cost_residual": residual}
@@ -166,9 +175,12 @@ class BonusMalusResults(ModelResults):
 
         ``data`` and ``claims`` are laid out as for the fit, and hold each policy's whole history.
         """
-        model, periods = self.model, as_frame(data)
+        model = self.model
+        periods = as_frame(data)
         codes, found = pd.factorize(panel.policy_labels(periods, model.policy), sort=True)
-        labels, costs, notes = pd.Index(found, name=model.policy), None, list[str]()
+        labels = pd.Index(found, name=model.policy)
+        costs = None
+        notes = list[str]()
         if claims is not None:
             if model.cost_formula is None:
                 raise GlmactError("This fit has no cost model, so it takes no claims.")
@@ -187,14 +199,16 @@ class BonusMalusResults(ModelResults):
         *,
         exposure: Column | None = None,
         experience: bool | pd.DataFrame = True,
+        exog: Data | None = None,
     ) -> pd.DataFrame:
         """Return each row's expected claims, and with a cost model its cost and pure premium.
 
         Each is multiplied by its policy's coefficient, which is 1 for a new policy.
         ``experience`` may be False, for the a priori values, or a table from `experience`.
         """
+        data = either("data", data, "exog", exog)
         table, fitted = self.rows(data)
-        linear = self._linear("frequency", table, fitted if exposure is None else exposure)
+        linear = self.linear_predictor("frequency", table, fitted if exposure is None else exposure)
         found = pd.DataFrame({"frequency": np.exp(linear)}, table.index)
         if self.model.cost is not None:
             if lacking := self._lacking(table):
@@ -210,7 +224,8 @@ class BonusMalusResults(ModelResults):
         labels = panel.policy_labels(table, self.model.policy).astype(object)
         at = rated.index.get_indexer(labels)
         if len(at) and (at < 0).all():
-            old, new = rated.index.tolist()[0], labels.iloc[0]
+            old = rated.index.tolist()[0]
+            new = labels.iloc[0]
             if isinstance(old, str) != isinstance(new, str):
                 warn(
                     f"No {self.model.policy} is recognised, so every coefficient is 1: the rated "
@@ -230,13 +245,16 @@ class BonusMalusResults(ModelResults):
             raise GlmactError(f"years must be numbers above 0, not {years!r}.")
         periods, exposure = self.rows()
         first = np.unique(self.model.codes, return_index=True)[1]
-        rate = np.exp(self._linear("frequency", periods, None if exposure is None else 1.0))
+        rate = np.exp(
+            self.linear_predictor("frequency", periods, None if exposure is None else 1.0)
+        )
         first = first[rate[first] > 0]
         tariff = {"frequency": rate[first]}
         if self.model.cost is not None:
             with suppress(GlmactError):  # the factors may be a claim's, or levels without one
                 tariff["cost"] = self._mean_cost(periods)[first]
-        delta, table = self.heterogeneity.get("delta", np.inf), {}
+        delta = self.heterogeneity.get("delta", np.inf)
+        table = {}
         for year in [0.0, *horizons]:
             moments = second_moments(self.rule, delta, year * tariff["frequency"]) if year else {}
             line = {}
@@ -253,20 +271,130 @@ class BonusMalusResults(ModelResults):
     def _title(self) -> str:
         return "Bonus-malus system"
 
+    def _absent(self) -> dict[str, bool]:
+        rule = self.rule
+        cost = rule.eta == np.inf or rule.cost_variance == 0
+        return {"frequency": rule.frequency_variance == 0, "cost": cost}
+
+    def _cautions(self) -> list[str]:
+        """Say which estimates lie on a boundary, or rest on one policy."""
+        notes = [
+            f"The variance of the {risk} effect is estimated at zero: policies differ no more "
+            f"than chance explains, so every {risk} coefficient is 1."
+            for risk, absent in self._absent().items()
+            if absent
+        ]
+        if abs(self.heterogeneity.get("correlation", 0.0)) > 0.999:
+            notes.append("The correlation is estimated at its limit, so the data say little of it.")
+        if self.method == "moments" and len(self.policies) >= 20:
+            notes += [
+                f"One policy has {score.largest:.0%} of the weight in the moment estimate for "
+                f"{risk}, which is therefore unreliable. Use method='ml'."
+                for risk, score in zip(self.a_priori, self.scores, strict=True)
+                if score.largest > 0.2
+            ]
+        return notes
+
     def _facts(self) -> dict[str, str]:
-        return report.facts(self)
+        model = self.model
+        policies = self.policies
+        found = {"Frequency": model.formula, "Cost": model.cost_formula or "not modelled"}
+        found["Data"] = (
+            f"{len(policies):,} policies, {self.nobs:,} periods, "
+            f"{policies['claims'].sum():,.0f} claims"
+        )
+        return found | ({"AIC": format_number(self.aic)} if self.method == "ml" else {})
 
     def _conventions(self) -> dict[str, str]:
-        return report.conventions(self)
+        model = self.model
+        effects = "gamma for frequency"
+        if self.rule.covariance is not None:
+            effects = (
+                "jointly lognormal, by 32-point adaptive quadrature; variances are of the logs"
+            )
+        elif model.cost is not None:
+            law = "inverse gamma" if model.cost_family == "gamma" else "lognormal"
+            effects += f", and independently {law} for cost"
+        found = {"Effects": effects}
+        if model.cost is not None:
+            centre = "mean" if model.cost_family == "gamma" else "median"
+            found["Costs"] = f"{model.cost_family}; the formula gives the log of the {centre}"
+        found["Estimator"] = (
+            "maximum likelihood" if self.method == "ml" else "moments; errors clustered by policy"
+        )
+        if self.method != "ml" and self.rule.covariance is not None:
+            found["Estimator"] += ", taking the covariance as known"
+        return found | {"Coefficients": "multiply the a priori premium, and average 1"}
 
     def _findings(self) -> list[Finding]:
-        return report.findings(self)
+        texts = [*self.model.notes]
+        texts += [note for prior in self.a_priori.values() for note in prior.estimation_notes()]
+        texts += self._cautions()
+        absent = self._absent()
+        texts += [
+            f"The score test finds no heterogeneity in {risk} at 5%. Unless a few large policies "
+            "dominate that test, the coefficients may be noise."
+            for risk, pvalue in self.tests["pvalue"].items()
+            if pvalue > 0.05 and not absent[str(risk)]
+        ]
+        if self.heterogeneity.get("delta", np.inf) <= 2:
+            texts.append(
+                "With delta at most 2 the cost effect has an infinite variance. Compare the aic of "
+                "cost_family='lognormal'."
+            )
+        if "cost" in self.balance.index:
+            observed, fitted = self.balance.loc["cost"]
+            if abs(fitted / observed - 1) > 0.1:
+                texts.append(
+                    f"The claims' fitted costs add up to {fitted / observed:.0%} of their actual "
+                    "cost. Check the cost family and the largest claims before using the level of "
+                    "premiums."
+                )
+        return [Finding(text) for text in texts]
 
     def _tables(self) -> list[Table]:
-        return [self._coefficient_table(), *report.tables(self)]
+        heterogeneity = self.heterogeneity.to_frame()
+        if self.method == "ml":
+            heterogeneity["se"] = self.heterogeneity_se
+        note = "A system exists if the policies' squared residuals exceed what chance would give."
+        formats = {"pvalue": ".4f", "statistic": ".2f"}
+        return [
+            self.coefficient_table(),
+            Table("Heterogeneity", heterogeneity, ".4f"),
+            Table("Existence and score tests", self.tests, formats, note),
+            Table(
+                "Balance", self.balance, ",.0f", "Total claims and cost, fitted after experience."
+            ),
+        ]
+
+    def _paint_scale(self, ax: Any) -> None:
+        due = np.linspace(0, np.clip(self.policies["expected"].quantile(0.95), 0.5, 3), 60)
+        for claims in range(4):
+            ax.plot(due, self.rule.coefficients(due, claims)["frequency"], label=f"{claims} seen")
+        ax.set(xlabel="Claims expected so far", ylabel="Frequency coefficient", ylim=(0, None))
+        ax.legend(ncols=2)
+
+    def _paint_spread(self, ax: Any) -> None:
+        name = self.policies.columns[-1]
+        ax.hist(self.policies[name], bins=40, log=True, color="C5")
+        ax.set(xlabel=f"Coefficient for the {name.replace('_', ' ')}", ylabel="Policies")
 
     def _charts(self) -> dict[str, Chart]:
-        return report.charts(self)
+        return {
+            "scale": Chart("Coefficient by history", self._paint_scale),
+            "coefficients": Chart("Coefficients in the portfolio", self._paint_spread),
+        }
+
+    def _experience_section(self) -> Section:
+        revealed = self.revelation().rename("{:g}".format)
+        formats = dict.fromkeys(self.policies, ".3f") | {"claims": ",.0f", "costs": ",.0f"}
+        return Section(
+            "Experience",
+            [
+                Table("Heterogeneity revealed", revealed, ".3f", "Coefficients of variation."),
+                Table("Policies", self.policies, formats),
+            ],
+        )
 
     def _sections(self) -> list[Section]:
-        return [*super()._sections(), report.experience(self)]
+        return [*super()._sections(), self._experience_section()]

@@ -7,7 +7,8 @@ from glmact.core.types import FloatArray
 from glmact.credibility.bonus_malus.quadrature import History, posterior
 from glmact.credibility.bonus_malus.rule import BonusMalusRule
 
-_KNOTS, _COUNTS = 12, 160
+_KNOTS = 12
+_COUNTS = 160
 _NODES, _WEIGHTS = special.roots_hermitenorm(7)
 
 
@@ -42,7 +43,8 @@ def _counts(low: float, high: float) -> tuple[FloatArray, FloatArray]:
 
 
 def _independent(rule: BonusMalusRule, delta: float, due: float) -> dict[str, float]:
-    variance, between = rule.frequency_variance, rule.cost_variance or 0.0
+    variance = rule.frequency_variance
+    between = rule.cost_variance or 0.0
     revealed = 1.0 if due == np.inf else 1 - 1 / (1 + variance * due)
     found = {"frequency": 1 + variance * revealed}
     if rule.eta is None and rule.cost_variance is None:
@@ -59,7 +61,8 @@ def _independent(rule: BonusMalusRule, delta: float, due: float) -> dict[str, fl
         )
         counts, widths = _counts(*law.ppf([1e-10, 1 - 1e-10], *shape))
         half = rule.eta or ((rule.log_cost_variance or 0.0) / between if between else np.inf)
-        trust, mass = counts / (counts + half), special.softmax(law.logpmf(counts, *shape) + widths)
+        trust = counts / (counts + half)
+        mass = special.softmax(law.logpmf(counts, *shape) + widths)
     moment = np.exp(between * trust) if rule.eta is None else 1 + trust / (delta - 2)
     return found | {"cost": float(mass @ moment)}
 
@@ -71,7 +74,8 @@ def _correlated(rule: BonusMalusRule, due: float) -> dict[str, float]:
         return {risk: float(np.exp(value)) for risk, value in limits.items()}
     spread, link, own, noise = rule.factors()
     rate = due * np.exp(-(spread**2) / 2)
-    low, high = rate * np.exp(-5 * spread), rate * np.exp((5 + 2 * spread) * spread)
+    low = rate * np.exp(-5 * spread)
+    high = rate * np.exp((5 + 2 * spread) * spread)
     counts, widths = _counts(low - 7 * np.sqrt(low), high + 7 * np.sqrt(high) + 7)
     # Given the count the residual is nearly normal: place nodes by its moments, and reweight them.
     alone = History(np.full(len(counts), due), counts, 0 * counts, 0 * counts)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_number
+from glmact.core.checks import check_number
+from glmact.core.errors import GlmactError
 from glmact.core.types import FloatArray
 from glmact.credibility.bonus_malus.quadrature import History, posterior
 
@@ -66,7 +67,9 @@ class BonusMalusRule:
 
     def apply(self, history: History) -> dict[str, FloatArray]:
         """Return the coefficients of histories held as arrays."""
-        variance, count, residual = self.frequency_variance, history.costed, history.residual
+        variance = self.frequency_variance
+        count = history.costed
+        residual = history.residual
         frequency = (1 + variance * history.claims) / (1 + variance * history.expected)
         if self.eta is not None:
             cost = 1 + residual / (self.eta + count)

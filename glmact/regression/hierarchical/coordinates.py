@@ -11,7 +11,8 @@ from glmact.regression.hierarchical.system import Term
 
 #: Variances are measured in sampling variances of a typical group's own estimate. The search
 #: keeps them above the first of these, and an estimate below the second is zero.
-_FLOOR, _ZERO = 1e-9, 1e-6
+_FLOOR = 1e-9
+_ZERO = 1e-6
 
 
 class Coordinates:
@@ -23,7 +24,9 @@ class Coordinates:
     """
 
     def __init__(self, data: Fit, terms: Sequence[Term], scale: float, basis: FloatArray) -> None:
-        self.terms, self.scale, self.basis = terms, scale, basis
+        self.terms = terms
+        self.scale = scale
+        self.basis = basis
         self.units: dict[int, FloatArray] = {}
         self.places: dict[int, slice] = {}
         start: list[float] = []

@@ -24,13 +24,15 @@ def conditional_loglike(fit: MixedFit) -> float:
     Where they have none, return the extended quasi-likelihood (Nelder and Pregibon, 1987), with
     1/6 added to a zero in the variance function as those authors propose.
     """
-    data, scales = fit.problem.data, fit.dispersions.scales
+    data = fit.problem.data
+    scales = fit.dispersions.scales
     if has_density(fit):
         densities = log_densities(
             data.family, data.response, fit.solution.mean, data.weights, scales
         )
         return float(densities.sum())
-    dispersions, response = scales / data.weights, data.response
+    dispersions = scales / data.weights
+    response = data.response
     nudge = (
         np.minimum(dispersions / 6, 0.5) if np.isfinite(data.family.valid[1]) else dispersions / 6
     )
@@ -46,7 +48,8 @@ def effects_loglike(fit: MixedFit) -> float:
     Effects without variance have none, and add nothing. For the laws with no marginal likelihood
     here, it is the saddlepoint density.
     """
-    modes, twice = fit.modes, fit.modes.prior.value(fit.modes.solution.params)
+    modes = fit.modes
+    twice = fit.modes.prior.value(fit.modes.solution.params)
     for term, law, root in zip(fit.problem.terms, modes.prior.laws, modes.prior.roots, strict=True):
         spreads = np.linalg.svd(root, compute_uv=False)
         variances = spreads[spreads > 1e-10 * spreads[0]] ** 2

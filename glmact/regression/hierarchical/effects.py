@@ -30,9 +30,11 @@ def credibility(fit: MixedFit, at: int) -> FloatArray:
 
     The effects nested in the group are unknown, and all others known, as in Jewell's hierarchy.
     """
-    modes, terms = fit.modes, fit.problem.terms
+    modes = fit.modes
+    terms = fit.problem.terms
     inner = [at, *(k for k, term in enumerate(terms) if k != at and term.within(terms[at]))]
-    layout, roots = Layout([terms[k] for k in inner]), [modes.prior.roots[k] for k in inner]
+    layout = Layout([terms[k] for k in inner])
+    roots = [modes.prior.roots[k] for k in inner]
     params = np.zeros(layout.effects)
     for place, k in zip(layout.slices, inner, strict=True):
         params[place] = modes.of_term(k).ravel()
@@ -46,8 +48,10 @@ def credibility(fit: MixedFit, at: int) -> FloatArray:
 
 def standardised_residuals(fit: MixedFit, at: int) -> FloatArray:
     """Return each effect's deviance residual over its standard deviation; NaN if it has none."""
-    modes, root = fit.modes, fit.modes.prior.roots[at]
-    effects, law = modes.effects(at), modes.prior.laws[at]
+    modes = fit.modes
+    root = fit.modes.prior.roots[at]
+    effects = modes.effects(at)
+    law = modes.prior.laws[at]
     curvature = modes.of_term(at, modes.prior.diagonal(modes.solution.params))
     prior = np.square(root).sum(axis=1)
     room = prior - curvature * _on_user_scale(root, fit.blocks[at])
@@ -57,7 +61,8 @@ def standardised_residuals(fit: MixedFit, at: int) -> FloatArray:
 
 def effect_table(fit: MixedFit, at: int, design: RandomDesign, alpha: float) -> pd.DataFrame:
     """Tabulate a term's effects, by group and by the name of the effect."""
-    law, linear = fit.modes.prior.laws[at], fit.modes.effects(at)
+    law = fit.modes.prior.laws[at]
+    linear = fit.modes.effects(at)
     error = np.sqrt(_on_user_scale(fit.modes.prior.roots[at], fit.blocks[at]))
     reach = -special.ndtri(alpha / 2) * error
     lower, upper = np.sort([law.effect(linear - reach), law.effect(linear + reach)], axis=0)
@@ -97,7 +102,8 @@ def unseen_variance(fit: MixedFit, terms: Sequence[Term]) -> FloatArray:
 
 def modes_are_means(fit: MixedFit) -> bool:
     """Whether the fitted means are already expectations over the effects."""
-    law, link = fit.problem.terms[0].law, fit.family.link
+    law = fit.problem.terms[0].law
+    link = fit.family.link
     varies = any(root.any() for root in fit.dispersions.roots)
     return not varies or isinstance(law, PowerLaw) or law.moving or getattr(link, "power", 0) == 1
 
@@ -108,16 +114,21 @@ def expected_means(fit: MixedFit, terms: Sequence[Term], linear: FloatArray) -> 
     ``linear`` holds the effects' modes. The average is by quadrature for one effect a group, and
     otherwise over a normal law whose mean is corrected for skewness.
     """
-    data, dispersions, prior = fit.problem.data, fit.dispersions, fit.modes.prior
+    data = fit.problem.data
+    dispersions = fit.dispersions
+    prior = fit.modes.prior
     fixed = data.matrix.dot(fit.modes.fixed) + data.offset
-    rows, size = responses(data, dispersions.scales), len(linear)
+    rows = responses(data, dispersions.scales)
+    size = len(linear)
     if fit.problem.nodes is not None:
-        term, variance = fit.problem.terms[0], float(dispersions.roots[0][0, 0] ** 2)
+        term = fit.problem.terms[0]
+        variance = float(dispersions.roots[0][0, 0] ** 2)
         # One more group, which has no rows, stands for the unseen ones.
         rule = Quadrature(replace(term, count=term.count + 1), fit.problem.rule)
         with np.errstate(all="ignore"):
             rule(rows, fixed, prior.laws[0], variance)
-        codes, column = terms[0].codes, terms[0].matrix[:, 0]
+        codes = terms[0].codes
+        column = terms[0].matrix[:, 0]
         base = linear - random_part(fit, terms)
         pairs = zip(*rule.posterior, strict=True)
         means = (mass[codes] * fit.inverse_link(base + column * at[codes]) for at, mass in pairs)

@@ -6,6 +6,7 @@ and effects this is restricted maximum likelihood.
 
 import numpy as np
 
+from glmact.core.adapter import unit_deviances
 from glmact.core.types import FloatArray
 from glmact.regression.fitting import Fit
 from glmact.regression.hierarchical.coordinates import Coordinates
@@ -28,7 +29,10 @@ class ExtendedQuasiLikelihood:
     """
 
     def __init__(self, data: Fit, layout: Layout, coordinates: Coordinates, pearson: bool) -> None:
-        self.data, self.layout, self.coordinates, self.pearson = data, layout, coordinates, pearson
+        self.data = data
+        self.layout = layout
+        self.coordinates = coordinates
+        self.pearson = pearson
         self.modes: Modes | None = None
         #: The last point's derivatives in each row's log dispersion, if that is estimated.
         self.row_scores: FloatArray | None = None
@@ -39,16 +43,20 @@ class ExtendedQuasiLikelihood:
         return float(modes.objective + residual + factor.log_determinant)
 
     def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
-        data, dispersions = self.data, self.coordinates.dispersions(point)
+        data = self.data
+        dispersions = self.coordinates.dispersions(point)
         modes = self.modes = self._near = joint_modes(data, self.layout, dispersions, self._near)
-        solution, factor, scales = modes.solution, modes.factor, dispersions.scales
+        solution = modes.solution
+        factor = modes.factor
+        scales = dispersions.scales
         self._working = solution.working_weights * scales
         self._excess: FloatArray | float = 0.0
         by_row = None
         if self.coordinates.basis.shape[1]:
-            squares = data.weights * data.family._resid_dev(data.response, solution.mean)
+            squares = data.weights * unit_deviances(data.family, data.response, solution.mean)
             if self.pearson:
-                deviances, variance = squares, data.family.variance(solution.mean)
+                deviances = squares
+                variance = data.family.variance(solution.mean)
                 squares = data.weights * (data.response - solution.mean) ** 2 / variance
                 self._excess = squares - deviances
             leverage = solution.working_weights * factor.variances(modes.design.rows)
@@ -58,7 +66,9 @@ class ExtendedQuasiLikelihood:
         return self._value(modes, scales, factor), self.coordinates.gradient(point, slacks, by_row)
 
     def trial(self, point: FloatArray) -> float:
-        data, dispersions, held = self.data, self.coordinates.dispersions(point), self.modes
+        data = self.data
+        dispersions = self.coordinates.dispersions(point)
+        held = self.modes
         assert held is not None
         modes = find_modes(data, self.layout, dispersions, data.offset, held.prior.centre, held)
         curvature = held.prior.diagonal(held.solution.params)

@@ -29,7 +29,9 @@ from glmact.regression.hierarchical.system import Layout, MixedDesign, MixedFact
 
 #: Quadrature is refined until more nodes would move the fit by less than this many standard
 #: errors, or until the rows times the nodes would pass a limit.
-_ACCURACY, _FINER_RULES, _MOST_ENTRIES = 0.02, (41, 81, 161, 241), 45_000_000
+_ACCURACY = 0.02
+_FINER_RULES = (41, 81, 161, 241)
+_MOST_ENTRIES = 45_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ class MixedFit(Fit):
     linearised: Problem | None
 
     @property
-    def df_resid(self) -> float:  # type: ignore[override]
+    def df_resid(self) -> float:
         return float(len(self.response) - self.df_effective)
 
     @cached_property
@@ -80,7 +82,8 @@ class MixedFit(Fit):
 
     def rows(self, matrix: DesignMatrix, terms: Sequence[Term]) -> Rows:
         """Return new rows' design in the unknowns of the mixed-model equations."""
-        layout, split = self.modes.design.layout, self.matrix.table.shape[1]
+        layout = self.modes.design.layout
+        split = self.matrix.table.shape[1]
         kept = matrix.select(self.identification.keep)
         if not np.array_equal(self.transform, np.eye(len(self.transform))):
             kept = DesignMatrix(kept.cell, kept.table, kept.dot(self.transform[:, split:]))
@@ -200,7 +203,8 @@ def _by_adjusted_profile(problem: Problem, layout: Layout, coordinates: Coordina
 def _by_marginal_likelihood(
     problem: Problem, layout: Layout, coordinates: Coordinates, root: FloatArray
 ) -> Estimate:
-    data, count = problem.data, len(root)
+    data = problem.data
+    count = len(root)
     point = np.r_[np.zeros(count), coordinates.start]
     information = np.r_[np.full(count, 2.0), coordinates.information]
     reach = np.r_[np.full(count, np.inf), np.ones(len(coordinates.start))]
@@ -217,9 +221,12 @@ def _by_marginal_likelihood(
         # The squared distance, in standard errors, by which the finer rule would move the fit.
         if gradient @ covariance @ gradient < _ACCURACY**2:
             break
-        problem, criterion = replace(problem, rule=nodes), finer
-    fixed, dispersions = criterion.fixed(point), coordinates.dispersions(point[count:], snap=True)
-    linear, centre = data.matrix.dot(fixed) + data.offset, collective(data, fixed)
+        problem = replace(problem, rule=nodes)
+        criterion = finer
+    fixed = criterion.fixed(point)
+    dispersions = coordinates.dispersions(point[count:], snap=True)
+    linear = data.matrix.dot(fixed) + data.offset
+    centre = collective(data, fixed)
     value = criterion.integral(linear, dispersions, centre).value
     value += criterion.constant(dispersions.scales)
 

@@ -7,6 +7,7 @@ from scipy import special
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
+from glmact.core.adapter import unit_deviances
 from glmact.core.solver import observed_information, row_scores
 from glmact.core.types import FloatArray
 from glmact.families.density import log_densities
@@ -29,7 +30,7 @@ class Responses:
         """
         response, weights, linear = np.broadcast_arrays(self.response, self.weights, linear)
         flat = response.ravel(), weights.ravel(), linear.ravel()
-        deviance = self.family._resid_dev(flat[0], self.family.link.inverse(flat[2]))
+        deviance = unit_deviances(self.family, flat[0], self.family.link.inverse(flat[2]))
         score = row_scores(self.family, *flat)[0]
         return weights * deviance.reshape(linear.shape) / 2, score.reshape(linear.shape)
 
@@ -104,7 +105,8 @@ class PowerSums(Responses):
 
 def responses(data: Fit, scales: FloatArray) -> Responses:
     """Return the fitted rows' responses, in closed form where the link is canonical."""
-    family, kind = data.family, Responses
+    family = data.family
+    kind = Responses
     if isinstance(family, families.Poisson) and has_log_link(family):
         kind = Counts
     elif isinstance(family, families.Binomial) and type(family.link) is links.Logit:

@@ -13,7 +13,8 @@ from glmact.regression.hierarchical.quadrature import Integral, Quadrature
 from glmact.regression.hierarchical.system import Layout, MixedFactor
 
 #: Steps of central differences. The likelihood is nearly flat in a law's centre, so that is wider.
-_STEP, _WIDE = 1e-4, 1e-3
+_STEP = 1e-4
+_WIDE = 1e-3
 
 
 def posterior_shift(
@@ -24,11 +25,14 @@ def posterior_shift(
     That is the factor of their observed information, the variance of each row's predictor, each
     term's covariance blocks, and twice the distance from the posterior mean to the mode.
     """
-    layout, params, linear = modes.design.layout, modes.solution.params, modes.solution.linear
+    layout = modes.design.layout
+    params = modes.solution.params
+    linear = modes.solution.linear
     factor = MixedFactor(modes.design, rows.information(linear), modes.prior.diagonal(params))
     variances = factor.variances(modes.design.rows)
     blocks = [factor.blocks(at) for at in range(len(layout.terms))]
-    pull, skew = modes.design.tdot(rows.skew(linear) * variances), modes.prior.skew(params)
+    pull = modes.design.tdot(rows.skew(linear) * variances)
+    skew = modes.prior.skew(params)
     for place, block in zip(layout.slices, blocks, strict=True):
         pull[place] += skew[place] * block.diagonal(axis1=1, axis2=2).ravel()
     return factor, variances, blocks, factor.solve(pull)
@@ -36,10 +40,13 @@ def posterior_shift(
 
 def laplace(modes: Modes, rows: Responses) -> Integral:
     """Integrate over any random terms by Laplace's method (Tierney and Kadane, 1986)."""
-    params, linear = modes.solution.params, modes.solution.linear
+    params = modes.solution.params
+    linear = modes.solution.linear
     factor, variances, blocks, shift = posterior_shift(modes, rows)
-    (loss, score), information = rows.loss(linear), rows.information(linear)
-    moved, pressure = modes.design.dot(shift), modes.prior.gradient(params)
+    (loss, score) = rows.loss(linear)
+    information = rows.information(linear)
+    moved = modes.design.dot(shift)
+    pressure = modes.prior.gradient(params)
     slacks: dict[int, FloatArray] = {}
     for at, block in enumerate(blocks):
         through_modes = modes.of_term(at, shift).T @ modes.of_term(at, pressure)
@@ -71,7 +78,8 @@ class MarginalLikelihood:
         self.coordinates = coordinates
         self.root = root
         self.terms = terms = coordinates.terms
-        self._joint, self.layout = joint, Layout(terms)
+        self._joint = joint
+        self.layout = Layout(terms)
         self.quadrature = None if nodes is None else Quadrature(terms[0], nodes)
         self.modes: Modes | None = None
         self._totals = [t.total(data.weights * data.response / coordinates.scale) for t in terms]
@@ -84,9 +92,11 @@ class MarginalLikelihood:
 
     def integral(self, linear: FloatArray, dispersions: Dispersions, centre: float) -> Integral:
         """Integrate over the effects, with their laws' normalising constants."""
-        rows, roots = responses(self.data, dispersions.scales), dispersions.roots
+        rows = responses(self.data, dispersions.scales)
+        roots = dispersions.roots
         if self.quadrature is not None and roots[0].any():
-            law, variance = self.terms[0].law.at(centre), float(roots[0][0, 0] ** 2)
+            law = self.terms[0].law.at(centre)
+            variance = float(roots[0][0, 0] ** 2)
             found = self.quadrature(rows, linear, law, variance)
         else:
             self.modes = find_modes(self.data, self.layout, dispersions, linear, centre, self.modes)
@@ -109,12 +119,16 @@ class MarginalLikelihood:
     def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
         if self._last is not None and np.array_equal(point, self._last[0]):
             return self._last[1:]
-        data, fixed, rest = self.data, self.fixed(point), point[len(self.root) :]
+        data = self.data
+        fixed = self.fixed(point)
+        rest = point[len(self.root) :]
         dispersions = self.coordinates.dispersions(rest)
-        linear, moving = data.matrix.dot(fixed) + data.offset, self.terms[0].law.moving
+        linear = data.matrix.dot(fixed) + data.offset
+        moving = self.terms[0].law.moving
         centre = collective(data, fixed) if moving else 0.0
         found = self.integral(linear, dispersions, centre)
-        by_linear, by_scale = found.by_linear, None
+        by_linear = found.by_linear
+        by_scale = None
         if moving:
             below, above = (self.integral(linear, dispersions, centre + s) for s in (-_WIDE, _WIDE))
             slope = (above.value - below.value) / (2 * _WIDE)
@@ -140,14 +154,16 @@ class MarginalLikelihood:
 
         One common shift of the predictor then gives every group's second derivative.
         """
-        data, term = self.data, self.terms[0]
+        data = self.data
+        term = self.terms[0]
         dispersions = self.coordinates.dispersions(point[len(self.root) :])
         rows = responses(data, dispersions.scales)
         if self.quadrature is None or not self.quadrature.pools(rows):
             return np.zeros((0, 0))
         self.evaluate(point)
         linear = data.matrix.dot(self.fixed(point)) + data.offset
-        expected, own = rows.information(linear), self._by_linear + 2 * rows.weights * rows.response
+        expected = rows.information(linear)
+        own = self._by_linear + 2 * rows.weights * rows.response
         below, above = (self.integral(linear + s, dispersions, 0.0) for s in (-_STEP, _STEP))
         volume = np.maximum(term.total(expected), 1e-300)
         bend = term.total((above.by_linear - below.by_linear) / (2 * _STEP) - own)

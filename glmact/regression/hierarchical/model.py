@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.genmod import families
 
-from glmact.core.errors import GlmactError, check_choice, check_count, listing
+from glmact.core.checks import check_choice, check_count
+from glmact.core.errors import GlmactError, listing
 from glmact.core.formula import Formula, Term, parse_formula
 from glmact.core.frame import ModelFrame
 from glmact.core.identify import independent_columns
@@ -95,7 +96,8 @@ class HGLM(GLM):
         frame = ModelFrame(joint, data, weights=weights, exposure=exposure, offset=offset)
         RegressionModel.__init__(self, frame, family)
         term_labels(frame.random)
-        self.effects, self.dispersion_formula = effects, dispersion_formula
+        self.effects = effects
+        self.dispersion_formula = dispersion_formula
         self.law = choose_law(frame, self.family, effects, centre)
         self.dispersion_design, self._dispersion_values = frame.code_terms(terms)
         # Predictions do not need the columns that only the dispersion reads.

@@ -23,12 +23,16 @@ class Dispersions:
     roots: Sequence[FloatArray]
     scales: FloatArray
 
+    _row_data = ("scales",)
+
 
 class Prior:
     """The penalty that the laws of the effects put on the standardised effects."""
 
     def __init__(self, layout: Layout, roots: Sequence[FloatArray], centre: float) -> None:
-        self.layout, self.roots, self.centre = layout, roots, centre
+        self.layout = layout
+        self.roots = roots
+        self.centre = centre
         self.laws = [term.law.at(centre) for term in layout.terms]
         #: A standardised effect is normal if its law is, and also if it has no variance.
         self._parts = [
@@ -75,6 +79,8 @@ class Modes:
     weights: FloatArray
     solution: Solution
 
+    _row_data = ("weights",)
+
     @property
     def factor(self) -> MixedFactor:
         assert isinstance(self.solution.factor, MixedFactor)
@@ -104,7 +110,8 @@ class Modes:
 
         It is the derivative of the adjusted profile with respect to the standardised covariance.
         """
-        params, effects = self.solution.params, self.of_term(at)
+        params = self.solution.params
+        effects = self.of_term(at)
         count, width = effects.shape
         squares = effects.T @ effects
         np.fill_diagonal(squares, self.of_term(at, self.prior.deviances(params)).sum(axis=0))
@@ -127,7 +134,8 @@ def find_modes(
 
     The search starts from ``near``, or from the ``effects`` of a single term, or from the GLM.
     """
-    design, prior = MixedDesign(layout, dispersions.roots), Prior(layout, dispersions.roots, centre)
+    design = MixedDesign(layout, dispersions.roots)
+    prior = Prior(layout, dispersions.roots, centre)
     start = np.zeros(design.shape[1])
     if layout.fixed_count:
         start[layout.effects :] = data.solution.params if near is None else near.fixed
@@ -197,5 +205,6 @@ def joint_modes(data: Fit, layout: Layout, dispersions: Dispersions, near: Modes
         if abs(gap) <= 1e-10 * float(np.abs(near.solution.linear).mean()) + 1e-300:
             return near
         secant = 1.0 if last is None or gap == last[1] else (last[0] - centre) / (gap - last[1])
-        last, centre = (centre, gap), centre + gap * float(np.clip(secant, 0.2, 5))
+        last = (centre, gap)
+        centre = centre + gap * float(np.clip(secant, 0.2, 5))
     raise ConvergenceError("The fit did not converge: the collective's mean does not settle.")

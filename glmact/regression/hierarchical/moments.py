@@ -172,7 +172,8 @@ def by_moments(problem: Problem) -> Estimate:
     equations = MarginalEquations(data, problem.terms)
     unknown = [np.zeros((term.width, term.width)) for term in problem.terms]
     model = _with_given(problem, Dispersions(unknown, np.full(1, problem.scale)))
-    point, steps = None, 0
+    point = None
+    steps = 0
     # What the user fixed has a linear counterpart that depends on what is estimated.
     for _ in range(_ROUNDS):
         linearised = _linear_problem(problem, equations.linear, conversion.to_linear(model))
@@ -289,7 +290,8 @@ def _group_scores(
     criterion: _LinearisedREML, point: FloatArray, outer: int, by_row: FloatArray
 ) -> FloatArray:
     """Return the gradient's parts by the groups of one term, with all that is nested in them."""
-    coordinates, modes = criterion.coordinates, criterion.modes
+    coordinates = criterion.coordinates
+    modes = criterion.modes
     assert modes is not None
     cluster = coordinates.terms[outer]
     scores = np.column_stack([cluster.total(column) for column in by_row.T])

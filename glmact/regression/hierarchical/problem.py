@@ -32,6 +32,8 @@ class Problem:
     rule: int = NODES
     unchecked: bool = False
 
+    _row_data = ("data", "basis")
+
     @property
     def nodes(self) -> int | None:
         """The nodes of the quadrature rule; None if the effects are not integrated one by one."""

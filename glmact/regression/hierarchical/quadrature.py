@@ -56,7 +56,8 @@ class _Groups:
         """Do the transpose of `spread`."""
         if self.term is None:
             return values
-        column, total = self.term.matrix[:, 0] ** power, self.term.total
+        column = self.term.matrix[:, 0] ** power
+        total = self.term.total
         return np.apply_along_axis(lambda row: total(row * column), -1, values)
 
 
@@ -64,12 +65,14 @@ class Quadrature:
     """Integrates over one term's effects, remembering their modes from call to call."""
 
     def __init__(self, term: Term, nodes: int) -> None:
-        self.term, self.mode = term, np.zeros(term.count)
+        self.term = term
+        self.mode = np.zeros(term.count)
         self.nodes, weights = special.roots_hermitenorm(nodes)
         self._log_weights = np.log(weights / weights.sum()) + self.nodes**2 / 2
         self._plain = bool(np.all(term.matrix == 1))
         self._reach = 1 / np.abs(term.matrix).max()
-        self._width, self._masses = np.zeros(term.count), np.zeros((nodes, term.count))
+        self._width = np.zeros(term.count)
+        self._masses = np.zeros((nodes, term.count))
 
     @property
     def posterior(self) -> tuple[FloatArray, FloatArray]:
@@ -87,16 +90,21 @@ class Quadrature:
             return self._by_power_sums(rows, linear, law, variance, power)
         if not self.pools(rows):
             return self._integrate(_Groups(rows, linear, term), slice(None), law, variance)
-        observed, expected = rows.weights * rows.response, rows.information(linear)
-        claims, volume = term.total(observed), np.maximum(term.total(expected), 1e-300)
-        value, share = -2 * float(observed @ linear), np.empty(term.count)
-        slack, step = np.zeros((1, 1)), _CACHED_ENTRIES // len(self.nodes)
+        observed = rows.weights * rows.response
+        expected = rows.information(linear)
+        claims = term.total(observed)
+        volume = np.maximum(term.total(expected), 1e-300)
+        value = -2 * float(observed @ linear)
+        share = np.empty(term.count)
+        slack = np.zeros((1, 1))
+        step = _CACHED_ENTRIES // len(self.nodes)
         for start in range(0, term.count, step):
             part = slice(start, start + step)
             pooled = Counts(rows.family, claims[part] / volume[part], volume[part])
             found = self._integrate(_Groups(pooled, 0 * volume[part]), part, law, variance)
             share[part] = (found.by_linear + 2 * claims[part]) / volume[part]
-            value, slack = value + found.value, slack + found.slacks[0]
+            value = value + found.value
+            slack = slack + found.slacks[0]
         return Integral(value, share[term.codes] * expected - 2 * observed, np.zeros(0), {0: slack})
 
     def _by_power_sums(
@@ -115,7 +123,8 @@ class Quadrature:
         else:
             pooled = PowerSums(rows.family, group_actual / group_expected, group_expected)
             found = self._integrate(_Groups(pooled, 0 * group_actual), slice(None), law, variance)
-            value, slack = found.value, found.slacks[0]
+            value = found.value
+            slack = found.slacks[0]
             # A shift of the predictor, less its effect on the rows' own loss, scales the two sums.
             by_shift = found.by_linear + 2 * (group_actual - group_expected)
             by_expected = (by_shift + (1 - power) * found.by_scale) / group_expected
@@ -151,10 +160,15 @@ class Quadrature:
         raise ConvergenceError("The fit did not converge: some effects have no mode.")
 
     def _integrate(self, groups: _Groups, part: slice, law: Law, variance: float) -> Integral:
-        rows, spread, gather = groups.rows, groups.spread, groups.gather
+        rows = groups.rows
+        spread = groups.spread
+        gather = groups.gather
         mode = self._find_modes(groups, self.mode[part], law, variance)
-        at, prior = groups.linear + spread(mode), law.curvature(mode) / variance
-        score, information, skew = rows.loss(at)[1], rows.information(at), rows.skew(at)
+        at = groups.linear + spread(mode)
+        prior = law.curvature(mode) / variance
+        score = rows.loss(at)[1]
+        information = rows.information(at)
+        skew = rows.skew(at)
         curvature = gather(information, 2) + prior
         width = curvature**-0.5
 
@@ -170,13 +184,17 @@ class Quadrature:
         masses = np.exp(self._log_weights[:, None] + lowest - heights)
         total = masses.sum(axis=0)
         masses /= total
-        self.mode[part], self._width[part], self._masses[:, part] = mode, width, masses
+        self.mode[part] = mode
+        self._width[part] = width
+        self._masses[:, part] = masses
 
         slopes = masses * (law.gradient(effects) / variance - gather(scores))
         widening = (1 - width * (self.nodes @ slopes)) / curvature
         bend = gather(skew, 3) + law.skew(mode) / variance
         shift = (2 * slopes.sum(axis=0) + widening * bend) / curvature
-        by_curvature, by_mode, by_row = spread(widening, 2), spread(shift), spread(masses, 0)
+        by_curvature = spread(widening, 2)
+        by_mode = spread(shift)
+        by_row = spread(masses, 0)
         slack = 1 - 2 * np.einsum("kg,kg->g", masses, penalty) - widening * prior
         return Integral(
             float(np.sum(2 * lowest + np.log(curvature * variance / total**2))),
@@ -208,7 +226,8 @@ def inverse_gamma_integral(
         ratio += stirling_error(shape + expected) - stirling_error(shape)
         return 2 * float(np.sum((shape + expected) * np.log1p(actual / rate) - ratio - actual))
 
-    rate, step = 1 / dispersion, 1e-3
+    rate = 1 / dispersion
+    step = 1e-3
     slack = (value(rate * np.exp(-step)) - value(rate * np.exp(step))) / (2 * step)
     shape = rate + 1 + expected
     by_expected = 2 * (np.log(rate + actual) - special.digamma(shape))

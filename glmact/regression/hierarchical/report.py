@@ -24,11 +24,13 @@ if TYPE_CHECKING:
     from glmact.regression.hierarchical.results import HGLMResults
 
 #: The most groups that a summary lists, that a report lists, and that a plot names.
-_IN_SUMMARY, _IN_REPORT, _NAMED = 20, 500, 40
+_IN_SUMMARY = 20
+_IN_REPORT = 500
+_NAMED = 40
 
 
 def facts(results: "HGLMResults") -> dict[str, str]:
-    counts = {design.term.name: len(design.levels) for design in results._frame.random}
+    counts = {design.term.name: len(design.levels) for design in results.model.frame.random}
     found = {
         "Formula": results.model.formula,
         "Family": f"{describe_family(results.family)}; {results.effects} effects",
@@ -36,7 +38,7 @@ def facts(results: "HGLMResults") -> dict[str, str]:
         "Groups": "; ".join(f"{name} {count:,}" for name, count in counts.items()),
         "Effective parameters": f"{results.df_effective:,.2f}",
     }
-    quasi = "" if criteria.has_density(results._fit) else " (extended quasi)"
+    quasi = "" if criteria.has_density(results.solved) else " (extended quasi)"
     labels = {
         "scale": "Scale",
         "deviance": "Deviance",
@@ -70,7 +72,8 @@ def _method(fit: MixedFit) -> str:
 
 def estimation_conventions(results: "HGLMResults") -> dict[str, str]:
     """Name the conventions that any model with random terms follows."""
-    fit, rule = results._fit, results.scale_rule
+    fit = results.solved
+    rule = results.scale_rule
     law = fit.modes.prior.laws[0]
     own = {"likelihood": "maximum likelihood", "moments": "Pearson residuals within the groups"}
     scale = own.get(str(rule)) or glm_report.scale_convention(rule)
@@ -119,7 +122,7 @@ def _excess_noise_notes(fit: MixedFit) -> list[str]:
 
 
 def variance_findings(results: "HGLMResults") -> list[Finding]:
-    fit = results._fit
+    fit = results.solved
     found = [Finding(note) for note in [*bias_notes(fit.problem), *_excess_noise_notes(fit)]]
     for term, root in zip(fit.problem.terms, fit.dispersions.roots, strict=True):
         if term.given is not None:
@@ -144,8 +147,9 @@ def variance_findings(results: "HGLMResults") -> list[Finding]:
 
 def balance(results: "HGLMResults") -> list[Finding]:
     """Say when the fitted means fall short of the responses in total, or exceed them."""
-    fit = results._fit
-    fitted, actual = fit.weights @ fit.solution.mean, fit.weights @ fit.response
+    fit = results.solved
+    fitted = fit.weights @ fit.solution.mean
+    actual = fit.weights @ fit.response
     if effects.modes_are_means(fit):
         if fit.response.min() < 0 or abs(fitted - actual) <= 0.05 * actual:
             return []
@@ -171,7 +175,7 @@ def _effect_tables(results: "HGLMResults", most: int) -> list[Table]:
             order = np.argsort(table["residual"].fillna(0).to_numpy(), kind="stable")
             table = table.iloc[np.sort(np.r_[order[: most // 2], order[-(most // 2) :]])]
             note += f" These are the {most} most extreme; random_effects has them all."
-        if type(results._fit.problem.terms[0].law) is Law:
+        if type(results.solved.problem.terms[0].law) is Law:
             table = table.drop(columns="linear")
         formats = {"credibility": ".3f", "residual": ".2f"}
         found.append(Table(f"Random effects of {name}", table, formats, note))
@@ -183,7 +187,7 @@ def tables(results: "HGLMResults", most: int = _IN_SUMMARY) -> list[Table]:
         "Intervals are 95%, and rough for few groups. A component that is fixed or zero has none."
     )
     found = [
-        results._coefficient_table(),
+        results.coefficient_table(),
         Table("Variance components", results.variance_table(), note=note),
     ]
     for label, covariance in results.cov_re.items():
@@ -191,15 +195,16 @@ def tables(results: "HGLMResults", most: int = _IN_SUMMARY) -> list[Table]:
             sizes = np.sqrt(np.diag(covariance))
             title = f"Correlations of the effects of {label}"
             found.append(Table(title, covariance / np.outer(sizes, sizes), ".3f"))
-    if results._to_coefficients is not None:
+    if results.dispersion_transform is not None:
         found.append(Table("Log of the residual dispersion", results.dispersion_coefficients()))
     return [*found, *_effect_tables(results, most)]
 
 
 def _by_component(results: "HGLMResults") -> Iterator[tuple[str, pd.DataFrame, float]]:
     """Yield each component's name, its table of effects, and the effect of an average group."""
-    for name, at, k in results._components:
-        design, law = results._frame.random[at], results._fit.modes.prior.laws[at]
+    for name, at, k in results.component_places:
+        design = results.model.frame.random[at]
+        law = results.solved.modes.prior.laws[at]
         table = results.random_effects[design.term.name]
         if table.index.nlevels > design.levels.nlevels:
             table = table.loc[design.design.names[k]]
@@ -255,10 +260,12 @@ def _row_charts(results: "HGLMResults") -> dict[str, Chart]:
 
     Small groups' fitted values follow their own claims, so that even a true model would fail.
     """
-    found, frame = glm_report.charts(results), results._frame
+    found = glm_report.charts(results)
+    frame = results.model.frame
 
     def paint(ax: Any) -> None:
-        fit, means = results._fit, results.prior_means.to_numpy()
+        fit = results.solved
+        means = results.prior_means.to_numpy()
         if not effects.modes_are_means(fit):
             pairs = zip(fit.problem.terms, frame.random, strict=True)
             unseen = [replace(t, codes=0 * d.codes - 1, matrix=d.matrix) for t, d in pairs]
@@ -266,7 +273,7 @@ def _row_charts(results: "HGLMResults") -> dict[str, Chart]:
             means = effects.expected_means(fit, unseen, linear)
         prior = copy(results)
         prior.fittedvalues = frame.spread(means, np.nan)
-        glm_report._actual_against_fitted(prior).draw(ax)
+        glm_report.actual_against_fitted(prior).draw(ax)
 
     if max(len(design.levels) for design in frame.random) > _NAMED:
         found["actual"] = Chart("Actual against fitted a priori", paint)

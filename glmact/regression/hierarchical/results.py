@@ -8,13 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glmact.core.checks import check_choice, check_probability, either
 from glmact.core.data import as_frame, refuse_rows
-from glmact.core.errors import (
-    GlmactError,
-    UndefinedError,
-    check_choice,
-    check_probability,
-)
+from glmact.core.errors import GlmactError, UndefinedError
 from glmact.core.matrix import DesignMatrix
 from glmact.core.solver import mean_bounds
 from glmact.core.types import Column, Data, FloatArray
@@ -47,7 +43,16 @@ class HGLMResults(GLMResults):
         The trace of the hat matrix: what the fixed and random effects spend together.
     """
 
-    _fit: MixedFit
+    solved: MixedFit
+
+    _estimates: tuple[str, ...] = (
+        "family",
+        "family_estimate",
+        "aliased",
+        "at_limit",
+        "variance_components",
+        "random_effects",
+    )
 
     def __init__(
         self,
@@ -58,8 +63,10 @@ class HGLMResults(GLMResults):
     ) -> None:
         GLMResults.__init__(self, model, fit, scale=fit.scale, profiled=profiled)
         problem = fit.problem
-        self.method, self.effects = problem.method, problem.terms[0].law.name
-        self.df_effective, self._to_coefficients = fit.df_effective, to_coefficients
+        self.method = problem.method
+        self.effects = problem.terms[0].law.name
+        self.df_effective = fit.df_effective
+        self.dispersion_transform = to_coefficients
         if problem.basis.shape[1]:
             by_eql = "pearson" if problem.pearson else "deviance"
             self.scale_rule = {"eql": by_eql, "moments": "moments"}.get(self.method, "likelihood")
@@ -67,7 +74,7 @@ class HGLMResults(GLMResults):
     # Variance components.
 
     @cached_property
-    def _components(self) -> list[tuple[str, int, int]]:
+    def component_places(self) -> list[tuple[str, int, int]]:
         """The name, term and effect of each variance component."""
         return [
             (component_name(design, name), at, k)
@@ -81,14 +88,14 @@ class HGLMResults(GLMResults):
 
         For normal and gamma effects it is their variance. `conventions` defines it for the others.
         """
-        roots = self._fit.dispersions.roots
-        values = {name: np.square(roots[at][k]).sum() for name, at, k in self._components}
+        roots = self.solved.dispersions.roots
+        values = {name: np.square(roots[at][k]).sum() for name, at, k in self.component_places}
         return pd.Series(values, name="variance").rename_axis("component")
 
     @property
     def cov_re(self) -> dict[str, pd.DataFrame]:
         """Each term's covariance matrix, by the name that ``fit(variances=)`` takes."""
-        parts = zip(self._fit.problem.terms, self._fit.dispersions.roots, strict=True)
+        parts = zip(self.solved.problem.terms, self.solved.dispersions.roots, strict=True)
         names = [design.design.names for design in self._frame.random]
         return {
             term.label: pd.DataFrame(root @ root.T, labels, labels)
@@ -102,16 +109,17 @@ class HGLMResults(GLMResults):
         the component plus sampling error. A component that is fixed or zero has none.
         """
         check_probability("alpha", alpha)
-        estimates, terms = self.variance_components, self._fit.problem.terms
-        errors = pd.Series(self._fit.variance_errors, estimates.index)
+        estimates = self.variance_components
+        terms = self.solved.problem.terms
+        errors = pd.Series(self.solved.variance_errors, estimates.index)
         errors = errors.where((estimates > 0) & (errors > 0))
-        noise = self._fit.sampling_variances
+        noise = self.solved.sampling_variances
         total = estimates + noise
         with np.errstate(over="ignore"):
             reach = np.exp(-special.ndtri(alpha / 2) * errors / total)
         columns = {"estimate": estimates, "se": errors}
         columns |= {"lower": (total / reach - noise).clip(lower=0), "upper": total * reach - noise}
-        groups = [terms[at].count for _, at, _ in self._components]
+        groups = [terms[at].count for _, at, _ in self.component_places]
         return pd.DataFrame(columns).assign(groups=groups)
 
     def variance_test(self, component: str | None = None) -> pd.DataFrame | pd.Series:
@@ -125,30 +133,32 @@ class HGLMResults(GLMResults):
         Series or DataFrame
             The statistic and p-value of one component, or by default of all that were estimated.
         """
-        terms = self._fit.problem.terms
-        free = {name: (at, k) for name, at, k in self._components if terms[at].given is None}
+        terms = self.solved.problem.terms
+        free = {name: (at, k) for name, at, k in self.component_places if terms[at].given is None}
         if not free:
             raise GlmactError("Every variance was fixed, so there is none to test.")
         if component is not None:
             check_choice("component", component, free)
         names = pd.Index(list(free) if component is None else [component], name="component")
-        rows = [criteria.variance_test(self._fit, *free[name]) for name in names]
+        rows = [criteria.variance_test(self.solved, *free[name]) for name in names]
         table = pd.DataFrame(rows, names, ["statistic", "pvalue"])
         return table if component is None else table.iloc[0]
 
     @cached_property
     def dispersions(self) -> pd.Series:
         """Each row's residual dispersion; NaN for a row that does not inform the fit."""
-        return self._per_row(self._fit.dispersions.scales, "dispersion", np.nan, np.nan)
+        return self._per_row(self.solved.dispersions.scales, "dispersion", np.nan, np.nan)
 
     def dispersion_coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficients of the log of the residual dispersion, with Wald intervals."""
         check_probability("alpha", alpha)
-        fit, table = self._fit, self._to_coefficients
+        fit = self.solved
+        table = self.dispersion_transform
         if not len(fit.residual):
             raise GlmactError(f"The residual dispersion is fixed at {self.scale:g}.")
         table = pd.DataFrame([1.0], ["Intercept"]) if table is None else table
-        change, names = table.to_numpy(), table.index
+        change = table.to_numpy()
+        names = table.index
         level = np.log(fit.problem.scale) * fit.problem.basis.mean(axis=0)
         estimate = change @ (fit.residual + level)
         error = np.sqrt(np.diag(change @ fit.residual_covariance @ change.T))
@@ -174,7 +184,7 @@ class HGLMResults(GLMResults):
         check_probability("alpha", alpha)
         parts: dict[str, list[pd.DataFrame]] = {}
         for at, design in enumerate(self._frame.random):
-            table = effects.effect_table(self._fit, at, design, alpha)
+            table = effects.effect_table(self.solved, at, design, alpha)
             parts.setdefault(design.term.name, []).append(table)
         tables = {name: pd.concat(found) for name, found in parts.items()}
         return {
@@ -193,8 +203,8 @@ class HGLMResults(GLMResults):
     @cached_property
     def prior_means(self) -> pd.Series:
         """Each fitted row's a priori mean: from the fixed effects, offset and exposure alone."""
-        linear = self._fit.linear(self._frame.matrix, self.model.offset)
-        means = self.model.as_given(self._fit.inverse_link(linear))
+        linear = self.solved.linear(self._frame.matrix, self.model.offset)
+        means = self.model.as_given(self.solved.inverse_link(linear))
         return pd.Series(means, self._frame.data.index, name="prior_mean")
 
     @cached_property
@@ -209,12 +219,12 @@ class HGLMResults(GLMResults):
     def conditional_llf(self) -> float:
         """The responses' log-likelihood given the effects, or their extended quasi-likelihood."""
         self._require_deviance()
-        return criteria.conditional_loglike(self._fit)
+        return criteria.conditional_loglike(self.solved)
 
     @property
     def hlik(self) -> float:
         """The log h-likelihood: `conditional_llf` plus the log density of the effects."""
-        return self.conditional_llf + criteria.effects_loglike(self._fit)
+        return self.conditional_llf + criteria.effects_loglike(self.solved)
 
     @property
     def caic(self) -> float:
@@ -223,7 +233,7 @@ class HGLMResults(GLMResults):
 
     @cached_property
     def _loglike(self) -> float:
-        return -maximum_likelihood(self._fit.problem).criterion / 2
+        return -maximum_likelihood(self.solved.problem).criterion / 2
 
     @property
     def llf(self) -> float:
@@ -232,7 +242,7 @@ class HGLMResults(GLMResults):
         After the method of moments this takes another fit. A linear model fitted by "eql" gives
         its restricted log-likelihood.
         """
-        fit = self._fit
+        fit = self.solved
         if self.method == "moments":
             return self._loglike
         if self.method != "eql":
@@ -253,11 +263,11 @@ class HGLMResults(GLMResults):
             raise UndefinedError(
                 "aic and bic need a fit by maximum likelihood, such as method='laplace'. See caic."
             )
-        problem = self._fit.problem
+        problem = self.solved.problem
         free = [term.width for term in problem.terms if term.given is None]
         variances = sum(width * (width + 1) // 2 for width in free)
         is_profiled = self.family_estimate is not None
-        return float(self._fit.rank + problem.basis.shape[1] + variances + is_profiled)
+        return float(self.solved.rank + problem.basis.shape[1] + variances + is_profiled)
 
     # Prediction.
 
@@ -266,24 +276,25 @@ class HGLMResults(GLMResults):
         table = self._frame.all_rows()[0][~self._frame.active]
         if len(table):
             with suppress(GlmactError):  # nothing in an idle row may stop a fit
-                terms = effects.encode_terms(self._fit, self._frame.random, table)
-                return linear + effects.random_part(self._fit, terms)
+                terms = effects.encode_terms(self.solved, self._frame.random, table)
+                return linear + effects.random_part(self.solved, terms)
         return linear * np.nan
 
-    def _encode(
+    def encode_with_effects(
         self, data: Data | None, exposure: Column | None, offset: Column | None, random: bool
     ) -> tuple[pd.Index, DesignMatrix, list[Term], FloatArray]:
         """Return the labels, fixed design, random terms and linear predictor of some rows."""
-        index, matrix, linear = self._rows_to_predict(data, exposure, offset)
+        index, matrix, linear = self.encode_rows(data, exposure, offset)
         table = self._frame.all_rows()[0] if data is None else as_frame(data)
-        terms = effects.encode_terms(self._fit, self._frame.random, table)
+        terms = effects.encode_terms(self.solved, self._frame.random, table)
         for term, design in zip(terms, self._frame.random, strict=True):
             if not random:
                 term.codes[:] = -1
             elif (term.codes < 0).all():
                 effects.check_label_types(design, table)
-        linear = linear + effects.random_part(self._fit, terms)
-        mean, (low, high) = self._fit.inverse_link(linear), mean_bounds(self.family)
+        linear = linear + effects.random_part(self.solved, terms)
+        mean = self.solved.inverse_link(linear)
+        (low, high) = mean_bounds(self.family)
         valid = np.isfinite(mean) & (mean >= low) & (mean <= high)
         problem = "The random effects take the mean outside the family's range"
         refuse_rows(index, ~valid, problem, "Use the log or the logit link.")
@@ -297,6 +308,7 @@ class HGLMResults(GLMResults):
         offset: Column | None = None,
         which: str = "mean",
         random: bool = True,
+        exog: Data | None = None,
     ) -> pd.Series:
         """Predict with each group's own effects; an unseen group gets the collective.
 
@@ -311,11 +323,12 @@ class HGLMResults(GLMResults):
         random : bool
             If false, treat every group as unseen: the a priori prediction.
         """
+        data = either("data", data, "exog", exog)
         check_choice("which", which, ("mean", "linear", "expected"))
-        index, _, terms, linear = self._encode(data, exposure, offset, random)
-        if which == "expected" and not effects.modes_are_means(self._fit):
-            return pd.Series(effects.expected_means(self._fit, terms, linear), index)
-        return pd.Series(linear if which == "linear" else self._fit.inverse_link(linear), index)
+        index, _, terms, linear = self.encode_with_effects(data, exposure, offset, random)
+        if which == "expected" and not effects.modes_are_means(self.solved):
+            return pd.Series(effects.expected_means(self.solved, terms, linear), index)
+        return pd.Series(linear if which == "linear" else self.solved.inverse_link(linear), index)
 
     def get_prediction(
         self,
@@ -323,13 +336,15 @@ class HGLMResults(GLMResults):
         *,
         exposure: Column | None = None,
         offset: Column | None = None,
+        exog: Data | None = None,
     ) -> Any:
         """Return statsmodels' prediction object, with the errors of fixed and random effects.
 
         The error for an unseen group includes the whole variance of its effects.
         """
-        fit = self._fit
-        index, matrix, terms, linear = self._encode(data, exposure, offset, True)
+        data = either("data", data, "exog", exog)
+        fit = self.solved
+        index, matrix, terms, linear = self.encode_with_effects(data, exposure, offset, True)
         variance = fit.modes.factor.variances(fit.rows(matrix, terms))
         variance = variance + effects.unseen_variance(fit, terms)
         return prediction_results(self, index, linear, fit.inverse_link(linear), variance)
@@ -343,6 +358,11 @@ class HGLMResults(GLMResults):
     def null_deviance(self) -> float:
         """Not defined with random terms."""
         self._without("null deviance", "Compare models by caic.")
+
+    @property
+    def llnull(self) -> float:
+        """Not defined with random terms."""
+        self._without("null likelihood", "Take the llf of the smaller model that you mean.")
 
     def anova(self, kind: str = "sequential", test: str | None = None) -> pd.DataFrame:
         """Not defined with random terms: use ``wald_test`` and `variance_test`."""
@@ -368,7 +388,7 @@ class HGLMResults(GLMResults):
         return report.conventions(self)
 
     def _findings(self) -> list[Finding]:
-        notes = [*self._frame.notes, *self._estimation_notes()]
+        notes = [*self._frame.notes, *self.estimation_notes()]
         return [*map(Finding, notes), *report.variance_findings(self), *report.balance(self)]
 
     def _tables(self) -> list[Table]:

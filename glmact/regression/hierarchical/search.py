@@ -9,9 +9,11 @@ from typing import Protocol
 import numpy as np
 
 from glmact.core.errors import ConvergenceError
+from glmact.core.likelihood import hessian_by_differences
 from glmact.core.types import FloatArray
 
-_HALVINGS, _RESTARTS = 25, 4
+_HALVINGS = 25
+_RESTARTS = 4
 
 
 class Criterion(Protocol):
@@ -38,13 +40,18 @@ def search(
 
     ``information`` guesses the Hessian's diagonal, and ``reach`` limits each coordinate's step.
     """
-    point, units, steps = start, 1 / np.sqrt(information), 0
+    point = start
+    units = 1 / np.sqrt(information)
+    steps = 0
     if not len(point):
         return point, np.zeros((0, 0)), 0
     for _ in range(_RESTARTS):
         point, gradient, taken = _descend(criterion, point, np.diag(units**2), reach, maxiter)
         steps += taken
-        hessian = _hessian(criterion, point, gradient, 1e-4 * units)
+        leading = criterion.leading_hessian(point)
+        hessian = hessian_by_differences(
+            lambda at: criterion.evaluate(at)[1], point, gradient, 1e-4 * units, leading
+        )
         values, vectors = np.linalg.eigh(hessian * np.outer(units, units))
         if values[0] > -1e-3:
             # A singular covariance matrix leaves some coordinates without effect.
@@ -54,23 +61,12 @@ def search(
     raise ConvergenceError("The fit did not converge: the likelihood has no clear maximum.")
 
 
-def _hessian(
-    criterion: Criterion, point: FloatArray, gradient: FloatArray, steps: FloatArray
-) -> FloatArray:
-    """Complete the criterion's own Hessian by differences of its gradient."""
-    leading = criterion.leading_hessian(point)
-    known, hessian = len(leading), np.empty((len(point), len(point)))
-    for at, move in enumerate(np.diag(steps)[known:], known):
-        hessian[at] = (criterion.evaluate(point + move)[1] - gradient) / steps[at]
-    hessian[:known] = np.hstack([leading, hessian[known:, :known].T])
-    return (hessian + hessian.T) / 2
-
-
 def _descend(
     criterion: Criterion, point: FloatArray, inverse: FloatArray, reach: FloatArray, maxiter: int
 ) -> tuple[FloatArray, FloatArray, int]:
     """Take Broyden-Fletcher-Goldfarb-Shanno steps until the gradient vanishes."""
-    first, close = inverse, 0
+    first = inverse
+    close = 0
     value, gradient = criterion.evaluate(point)
     for iteration in range(maxiter + 1):
         step = -inverse @ gradient
@@ -88,7 +84,8 @@ def _descend(
                 break
             inverse = first
             continue
-        point, last = point + found, gradient
+        point = point + found
+        last = gradient
         value, gradient = criterion.evaluate(point)
         change = gradient - last
         if (bend := float(change @ found)) > 0:

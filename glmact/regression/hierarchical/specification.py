@@ -7,15 +7,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from glmact.core.errors import (
-    ConvergenceError,
-    GlmactError,
-    UndefinedError,
-    check_choice,
-    check_count,
-    listing,
-    warn,
-)
+from glmact.core.checks import check_choice, check_count
+from glmact.core.errors import ConvergenceError, GlmactError, UndefinedError, listing, warn
 from glmact.core.frame import ModelFrame
 from glmact.core.types import BoolArray, FloatArray
 from glmact.families.density import best_scale
@@ -70,7 +63,8 @@ def choose_law(
 
 def _lacks_likelihood(data: Fit, terms: Sequence[Term], rule: str | float | None) -> str:
     """Say why there is no marginal likelihood to maximise, or return an empty string."""
-    family, law = data.family, terms[0].law
+    family = data.family
+    law = terms[0].law
     if not has_likelihood(family):
         return f"{describe_family(family)}, has no likelihood"
     is_exact = isinstance(law, PowerLaw) and law.power == 2 and is_separable(data, terms)
@@ -137,7 +131,8 @@ def choose_method(
 
 def maximum_likelihood(problem: Problem) -> MixedFit:
     """Solve a problem again, by maximum likelihood; raise `UndefinedError` if it has none."""
-    data, terms = problem.data, problem.terms
+    data = problem.data
+    terms = problem.terms
     rule = "pearson" if has_unit_scale(data.family) and problem.basis.shape[1] else problem.scale
     if reason := _lacks_likelihood(data, terms, rule):
         raise UndefinedError(f"There is no llf, aic or bic: {reason}. See hlik and caic.")
@@ -162,7 +157,8 @@ def pose_problem(
 
     ``basis`` spans the log of the residual dispersion on the regular rows, if that has a formula.
     """
-    family, size = data.family, len(data.response)
+    family = data.family
+    size = len(data.response)
     rule = None if scale is None else scale_rule(scale, family)
     if basis is not None and isinstance(rule, float):
         raise GlmactError("A dispersion formula estimates the scale, so scale cannot be fixed.")
@@ -171,7 +167,8 @@ def pose_problem(
     free = not isinstance(rule, float)
     terms = build_terms(frame.random, law, data.regular, variances)
     check_estimable(data, terms, free)
-    by_default, method = method is None, choose_method(data, terms, method, rule)
+    by_default = method is None
+    method = choose_method(data, terms, method, rule)
     has_deviance = np.all(getattr(family, "has_deviance", np.isfinite)(data.response))
     if rule == "deviance" and not has_deviance:
         raise GlmactError(
@@ -249,7 +246,8 @@ def _thin_terms(data: Fit, terms: Sequence[Term]) -> list[str]:
 
 def bias_notes(problem: Problem) -> list[str]:
     """Say where the method is known to be biased, or may be."""
-    data, notes = problem.data, []
+    data = problem.data
+    notes = []
     thin = listing(_thin_terms(data, problem.terms))
     cause = f"Many groups of {thin} have no claim, or nothing but claims."
     is_free = any(term.given is None for term in problem.terms)

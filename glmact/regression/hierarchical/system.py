@@ -20,8 +20,10 @@ from glmact.regression.hierarchical.laws import Law
 #: Effects of crossed terms, besides those of the largest term and of the terms that nest it.
 MAX_CROSSED = 5_000
 #: With no more effects and rows than these, sparse arithmetic costs more than it saves.
-_FEW_EFFECTS, _FEW_ROWS = 60, 2_000
-_DENSE_ENTRIES, _CHUNK_ENTRIES = 200_000, 2_000_000
+_FEW_EFFECTS = 60
+_FEW_ROWS = 2_000
+_DENSE_ENTRIES = 200_000
+_CHUNK_ENTRIES = 2_000_000
 
 #: Some rows of a design: their columns in the chain (None if there is none) and in the border.
 Rows = tuple[Matrix | None, Matrix]
@@ -37,6 +39,8 @@ class Term:
     matrix: FloatArray
     law: Law
     given: FloatArray | None = None
+
+    _emptied = ("codes", "matrix")
 
     @property
     def width(self) -> int:
@@ -56,8 +60,11 @@ class Term:
 class Layout:
     """Where each term's effects stand among the unknowns: chain, crossed terms, fixed effects."""
 
+    _row_data = ("fixed",)
+
     def __init__(self, terms: Sequence[Term], fixed: DesignMatrix | None = None) -> None:
-        self.terms, self.size = terms, len(terms[0].codes)
+        self.terms = terms
+        self.size = len(terms[0].codes)
         sizes = [term.count * term.width for term in terms]
         self.effects = sum(sizes)
         order = sorted(range(len(terms)), key=lambda at: -terms[at].count)
@@ -91,7 +98,8 @@ class Layout:
         """Return the design of standardised effects; a group code of -1 gets none."""
 
         def columns(places: list[int], start: int, width: int) -> Matrix:
-            data, where = [], []
+            data = []
+            where = []
             for at in places:
                 term = terms[at]
                 data.append(np.dot(term.matrix, roots[at]) * (term.codes >= 0)[:, None])
@@ -127,6 +135,8 @@ class MixedDesign:
     A variance of zero is then a column of zeros, and needs no special case.
     """
 
+    _row_data = ("rows", "chain", "border", "across")
+
     def __init__(self, layout: Layout, roots: Sequence[FloatArray]) -> None:
         self.layout = layout
         self.rows = self.chain, self.border = layout.rows(layout.terms, roots, layout.fixed)
@@ -151,7 +161,8 @@ def _chain_root(matrix: Matrix, shapes: list[tuple[int, int]]) -> tuple[Matrix, 
 
     ``shapes`` gives each term's groups and width, the finest term first.
     """
-    (count, width), size = shapes[0], shapes[0][0] * shapes[0][1]
+    (count, width) = shapes[0]
+    size = shapes[0][0] * shapes[0][1]
     blocks = np.empty((count, width, width))
     for row, col in zip(*np.triu_indices(width), strict=True):
         blocks[:, row, col] = blocks[:, col, row] = matrix.diagonal(col - row)[row:size:width]
@@ -226,7 +237,8 @@ class MixedFactor:
 
     def covariances(self, *sets: Rows) -> FloatArray:
         """Return, row by row, the covariance matrix of several sets of linear combinations."""
-        size, count = sets[0][1].shape[0], len(sets)
+        size = sets[0][1].shape[0]
+        count = len(sets)
         found = np.empty((size, count, count))
         step = _CHUNK_ENTRIES // max(self.layout.border * count, 1) + 1
         for start in range(0, size, step):
@@ -236,7 +248,8 @@ class MixedFactor:
                 for chain, border in sets
             ]
             for row, col in zip(*np.triu_indices(count), strict=True):
-                (chain, border), (other_chain, other) = white[row], white[col]
+                (chain, border) = white[row]
+                (other_chain, other) = white[col]
                 inner = np.einsum("ij,ij->i", border, other)
                 if chain is not None:
                     inner = inner + chain.multiply(other_chain).sum(axis=1)
@@ -249,6 +262,7 @@ class MixedFactor:
 
     def blocks(self, at: int) -> FloatArray:
         """Return the covariance matrix of each group's standardised effects in one term."""
-        place, width = self.layout.slices[at], self.layout.terms[at].width
+        place = self.layout.slices[at]
+        width = self.layout.terms[at].width
         picks = (np.arange(place.start + effect, place.stop, width) for effect in range(width))
         return self.covariances(*map(self.layout.select, picks))

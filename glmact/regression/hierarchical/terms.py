@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from glmact.core.errors import GlmactError, check_number, counted, listing, suggestion
+from glmact.core.checks import check_number
+from glmact.core.errors import GlmactError, counted, listing, suggestion
 from glmact.core.frame import RandomDesign
 from glmact.core.identify import independent_columns
 from glmact.core.solver import mean_bounds

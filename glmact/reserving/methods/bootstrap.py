@@ -2,17 +2,18 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from glmact.core.errors import GlmactError, check_choice
+from glmact.core.checks import check_choice
+from glmact.core.errors import GlmactError
 from glmact.core.matrix import indicators
 from glmact.core.simulation import Seed, seed_sequence
 from glmact.core.types import FloatArray
 from glmact.reserving.results import ReserveResult
-from glmact.reserving.simulation import Draws, Sampler
+from glmact.reserving.simulation import Draws, Sampler, residual_pool
 from glmact.reserving.triangle import Triangle
 
 ERROR_DRAWS = 4_000
@@ -60,7 +61,7 @@ class BootstrapResult(ReserveResult):
         """Standardised residuals to resample, if there are enough to show a shape."""
         pool = self._residual_grids()[0]
         pool = pool[np.isfinite(pool)]
-        return (pool - pool.mean()) / pool.std() if len(pool) > 5 and np.ptp(pool) > 1e-9 else None
+        return residual_pool(pool) if len(pool) > 5 and np.ptp(pool) > 1e-9 else None
 
     def _sampler(self, method: str | None) -> Sampler:
         check_choice("method", method, (None, "bootstrap", "parametric"))
@@ -83,20 +84,24 @@ class BootstrapResult(ReserveResult):
         error_gaps: Sequence[str] = (),
     ) -> None:
         """Store the forecast with its errors, unless ``error_gaps`` says why it has none."""
-        zeros, sequence = np.zeros(len(increments) + 1), seed_sequence(seed)
+        zeros = np.zeros(len(increments) + 1)
+        sequence = seed_sequence(seed)
         self._seed = sequence.entropy
         self._draws = draws
         #: How far the draws' mean total lies above the reserve.
         self._drift = 0.0
         variances = zeros * np.nan if error_gaps else zeros
         self._set_forecast(triangle, increments, variances, variances, error_gaps)
-        if self._error_gaps:
+        if self.projection.error_gaps:
             return
         periods, place = self._calendar_periods
-        row, count = np.nonzero(self._future)[0], len(increments)
+        row = np.nonzero(self._future)[0]
+        count = len(increments)
         groups = indicators(row, count), indicators(row * 0, 1), indicators(place, len(periods))
-        squares, forecast = np.zeros((3, count + 1 + len(periods))), increments[self._future]
-        size, drift = max(1, _CHUNK_CELLS // increments.size), 0.0
+        squares = np.zeros((3, count + 1 + len(periods)))
+        forecast = increments[self._future]
+        size = max(1, _CHUNK_CELLS // increments.size)
+        drift = 0.0
         with np.errstate(all="ignore"):
             for start in range(0, draws, size):
                 first, second = sequence.spawn(2)
@@ -115,13 +120,13 @@ class BootstrapResult(ReserveResult):
         if not np.all(squares < 1e200):
             gap = "The bootstrap overflows: the fitted model explodes. Use a simpler one."
             self._set_forecast(triangle, increments, zeros * np.nan, zeros * np.nan, [gap])
-            vars(self).pop("_columns", None)
             return
-        whole, parts = squares[0] / draws, squares[1:]
+        whole = squares[0] / draws
+        parts = squares[1:]
         parts = whole * (parts / np.where(parts.any(axis=0), parts.sum(axis=0), 1.0))
-        (self._process, self._parameter), self._by_period = np.split(parts, [count + 1], axis=1)
+        (process, parameter), self._by_period = np.split(parts, [count + 1], axis=1)
+        self.projection = replace(self.projection, process=process, parameter=parameter)
         self._drift = float(drift)
-        vars(self).pop("_columns", None)
 
     def _refit(self, triangle: Triangle) -> ReserveResult:
         refitted: ReserveResult = self.model.with_triangle(triangle).fit(draws=200)

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmact.core.errors import GlmactError, check_choice, check_count
+from glmact.core.checks import check_choice, check_count
+from glmact.core.errors import GlmactError
 from glmact.core.simulation import Seed
 from glmact.core.types import FloatArray
 from glmact.families import Gaussian
 from glmact.regression import GLMResults
-from glmact.regression.fitting import fit_arrays
+from glmact.regression.fitting import Fit, fit_arrays
 from glmact.report import Finding, Table, format_number
 from glmact.reserving.diagnostics import cells
 from glmact.reserving.methods.bootstrap import ERROR_DRAWS, BootstrapResult, Noise
 from glmact.reserving.methods.glm.estimator import ReserveGLM
 from glmact.reserving.methods.glm.results import encode_future
 from glmact.reserving.triangle import Triangle
-from glmact.reserving.triangle.cells import surviving_cells
 
 PREDICTORS = {
     "smearing": "Duan's: times the mean of exp(residual)",
@@ -95,30 +95,26 @@ class LogLinearReserve(ReserveGLM):
                 f"The increment has no log at {cells(triangle, bad)}: it is not positive. Leave "
                 "those cells out with exclude=, coarsen with to_grain(), or use ReserveGLM."
             )
-        self.predictor, self.endog = predictor, np.log(self.endog)
-
-    def with_triangle(self, triangle: Triangle) -> "LogLinearReserve":
-        """Return the same model on another triangle, with the exclusions that still apply."""
-        plain = super().with_triangle(triangle)
-        exclude = surviving_cells(triangle, plain.excluded, triangle, plain.excluded)
-        return LogLinearReserve(
-            self.formula,
-            triangle,
-            predictor=self.predictor,
-            exclude=exclude,
-            horizon=plain.horizon,
-            namespace=self.namespace,
-        )
+        self.predictor = predictor
+        self.endog = np.log(self.endog)
 
     def fit(  # type: ignore[override]
         self, *, draws: int = ERROR_DRAWS, seed: Seed = 0
     ) -> "LogLinearResults":
         """Fit and forecast; ``draws`` and ``seed`` are for the bootstrap of the errors."""
-        return LogLinearResults(self, check_count("draws", draws, 2), seed)
+        fit = fit_arrays(self.frame.matrix, self.endog, self.family, self.weights, self.offset)
+        if fit.df_resid <= 0:
+            raise GlmactError(
+                "The variance of the logs, which the predictors need, cannot be estimated: there "
+                "are as many coefficients as cells. Simplify the formula."
+            )
+        return LogLinearResults(self, fit, check_count("draws", draws, 2), seed)
 
 
 class LogLinearResults(BootstrapResult, GLMResults):
-    """A fitted `LogLinearReserve`. What it has of a `GLM`, ``predict`` included, is of the logs.
+    """A fitted `LogLinearReserve`.
+
+    ``params``, ``fittedvalues`` and ``predict`` are on the log scale.
 
     Attributes
     ----------
@@ -126,20 +122,16 @@ class LogLinearResults(BootstrapResult, GLMResults):
         The reserve under every predictor, by origin and in total.
     """
 
-    def __init__(self, model: LogLinearReserve, draws: int, seed: Seed) -> None:
-        fit = fit_arrays(model.frame.matrix, model.endog, model.family, model.weights, model.offset)
+    def __init__(self, model: LogLinearReserve, fit: Fit, draws: int, seed: Seed) -> None:
         self.triangle = triangle = model.triangle
         future = triangle.future(model.horizon)
         matrix, _, linear = encode_future(model, fit)
-        if fit.df_resid <= 0:
-            raise GlmactError(
-                "The variance of the logs, which the predictors need, cannot be estimated: there "
-                "are as many coefficients as cells. Simplify the formula."
-            )
         GLMResults.__init__(self, model, fit, scale="pearson", use_t=True)
         self._matrix = matrix.select(fit.identification.keep)
-        residual, variance, df = fit.response - fit.solution.mean, self.scale, self.df_resid
-        spread = self._matrix.squared_norms(self._root)
+        residual = fit.response - fit.solution.mean
+        variance = self.scale
+        df = self.df_resid
+        spread = self._matrix.squared_norms(self.covariance_root)
         with np.errstate(all="ignore"):
             factors: dict[str, Any] = {
                 "smearing": np.exp(residual).mean(),
@@ -159,7 +151,8 @@ class LogLinearResults(BootstrapResult, GLMResults):
 
     def _draw(self, size: int, parameter: Noise, process: Noise) -> FloatArray:
         """Multiply each forecast by errors of mean 1."""
-        fit, sigma = self._fit, np.sqrt(self.scale)
+        fit = self.solved
+        sigma = np.sqrt(self.scale)
         logs = sigma * process((size, len(self._spread))) - process.cumulant(sigma)
         if parameter.active:
             scores = np.column_stack([fit.matrix.tdot(row) for row in parameter((size, self.nobs))])
@@ -168,14 +161,22 @@ class LogLinearResults(BootstrapResult, GLMResults):
         return np.asarray(self._increments[self._future] * np.exp(logs))
 
     @cached_property
+    def fittedvalues(self) -> pd.Series:
+        """Fitted logs of the increments, by origin and dev."""
+        return self._fitted()
+
+    @cached_property
     def resid_response(self) -> pd.Series:
         """Log increments less their fitted values; NaN for an excluded cell."""
-        return self._per_row(self._fit.response - self._fit.solution.mean, "resid_response", np.nan)
+        return self._per_row(
+            self.solved.response - self.solved.solution.mean, "resid_response", np.nan
+        )
 
     def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
         known = ~np.isnan(self.triangle.incremental_values)
         residuals, fitted = np.full((2, *known.shape), np.nan)
-        residuals[known], fitted[known] = self.resid_standardized, np.exp(self.fittedvalues)
+        residuals[known] = self.resid_standardized
+        fitted[known] = np.exp(self.fittedvalues)
         return residuals, fitted
 
     def _title(self) -> str:
@@ -194,7 +195,8 @@ class LogLinearResults(BootstrapResult, GLMResults):
         return found
 
     def _method_findings(self) -> list[Finding]:
-        totals, texts = self.predictors.loc["Total"], self._estimation_notes()
+        totals = self.predictors.loc["Total"]
+        texts = self.estimation_notes()
         if totals.max() > 1.25 * totals.min():
             texts.append(
                 "The predictors differ by over a quarter, so the choice among them matters."
@@ -204,5 +206,5 @@ class LogLinearResults(BootstrapResult, GLMResults):
     def _method_tables(self) -> list[Table]:
         return [
             Table("Reserves by predictor", self.predictors, total=True),
-            self._coefficient_table(),
+            self.coefficient_table(),
         ]

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmact.core.errors import GlmactError, check_choice, check_number, named, warn
-from glmact.core.simulation import Seed
+from glmact.core.checks import check_choice, check_number
+from glmact.core.errors import GlmactError, named, warn
+from glmact.core.simulation import Seed, crps
 from glmact.core.types import FloatArray
 from glmact.reserving.portfolio.calibration_results import Calibration
 from glmact.reserving.portfolio.fitting import check_book, fit_all
@@ -23,10 +24,8 @@ _COLUMNS = ("latest", "reserve", "se", "outcome", "percentile", "crps", "exposur
 
 def sample_scores(draws: FloatArray, outcome: float) -> tuple[float, float]:
     """Return an outcome's percentile among draws, with ties halved, and the draws' CRPS."""
-    errors = np.sort(draws) - outcome
-    middles = (np.arange(len(errors)) + 0.5) / len(errors)
-    percentile = (1 - np.sign(errors).mean()) / 2
-    return float(percentile), float(2 * np.mean(((errors > 0) - middles) * errors))
+    percentile = (1 - np.sign(draws - outcome).mean()) / 2
+    return float(percentile), crps(draws, outcome)
 
 
 def moment_scores(mean: float, error: float, outcome: float, family: str) -> tuple[float, float]:
@@ -36,8 +35,8 @@ def moment_scores(mean: float, error: float, outcome: float, family: str) -> tup
     if family == "normal":
         z = (outcome - mean) / error
         density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-        crps = error * (z * (2 * special.ndtr(z) - 1) + 2 * density - 1 / np.sqrt(np.pi))
-        return float(special.ndtr(z)), float(crps)
+        score = error * (z * (2 * special.ndtr(z) - 1) + 2 * density - 1 / np.sqrt(np.pi))
+        return float(special.ndtr(z)), float(score)
     if mean <= 0:
         raise GlmactError(
             "No lognormal has a total that is not positive. Use another distribution."
@@ -56,7 +55,8 @@ def _upper_triangle(square: Triangle) -> Triangle:
 
 def _outcome(square: Triangle, triangle: Triangle) -> float:
     """Return what developed after the triangle was cut, up to its last development period."""
-    (origins, width), waiting = triangle.shape, triangle.future().any(axis=1)
+    (origins, width) = triangle.shape
+    waiting = triangle.future().any(axis=1)
     if not waiting.any():
         raise GlmactError("Nothing is left to forecast at this valuation.")
     later = square.cumulative_values[:origins, width - 1] - triangle.latest_values
@@ -79,7 +79,8 @@ def _score(square: Triangle, triangle: Triangle, job: Job, distribution: str) ->
         )
     if np.isnan(error):
         raise GlmactError("The reserve has no error, and so no range to score.")
-    outcome, exposure = _outcome(square, triangle), triangle._exposure
+    outcome = _outcome(square, triangle)
+    exposure = triangle.exposure_values
     if job.draws is not None:
         scores = sample_scores(job.draws, outcome)
     elif distribution == "normal":
@@ -96,8 +97,9 @@ def _outcomes(
     squares: Portfolio, many: PortfolioResults, distribution: str
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the scores of the triangles that have any, and the causes for the rest."""
-    rows, causes = {}, {}
-    items = zip(squares._items, many.book._items, many._jobs, strict=True)
+    rows = {}
+    causes = {}
+    items = zip(squares.entries, many.book.entries, many.jobs, strict=True)
     for at, (square, triangle, job) in enumerate(items):
         if job.cause or isinstance(square, str) or isinstance(triangle, str):
             causes[at] = job.cause
@@ -169,5 +171,5 @@ def calibration_test(
     many = fit_all(estimator, book, executor, count, seed, progress)
     result = Calibration(many, *_outcomes(squares, many, distribution), by, distribution, alpha)
     if len(result.failures):
-        warn(result._failure_note())
+        warn(result.failure_note())
     return result

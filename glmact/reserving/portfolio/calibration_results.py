@@ -45,8 +45,12 @@ class Calibration(Result):
         distribution: str,
         alpha: float,
     ) -> None:
-        self.fits, self.outcomes, self.failures = fits, outcomes, failures
-        self.by, self.distribution, self.alpha = by, distribution, alpha
+        self.fits = fits
+        self.outcomes = outcomes
+        self.failures = failures
+        self.by = by
+        self.distribution = distribution
+        self.alpha = alpha
         self._by_exposure = bool(outcomes["exposure"].notna().any())
         scale = outcomes["exposure" if self._by_exposure else "latest"]
         self._scale = scale.where(scale > 0)
@@ -60,7 +64,8 @@ class Calibration(Result):
         under and over the range. ``crps``, ``mae`` and ``bias`` (reserve less outcome) are means
         over the triangles of amounts divided by the exposure, or without one by the latest total.
         """
-        by, table = self.by if by is None else by, self.outcomes
+        by = self.by if by is None else by
+        table = self.outcomes
         error = (table["reserve"] - table["outcome"]) / self._scale
         relative = pd.DataFrame({"crps": table["crps"] / self._scale, "mae": error.abs()})
         relative["bias"] = error
@@ -68,7 +73,8 @@ class Calibration(Result):
         for label, members in groups_of(table.index, by).items():
             percentiles = table["percentile"].to_numpy()[members]
             test = stats.kstest(percentiles, "uniform")
-            below, above = percentiles < self.alpha / 2, percentiles > 1 - self.alpha / 2
+            below = percentiles < self.alpha / 2
+            above = percentiles > 1 - self.alpha / 2
             rows[label] = {
                 "triangles": len(members),
                 "ks": test.statistic,
@@ -82,9 +88,12 @@ class Calibration(Result):
         return by_group(rows, table.index, by)
 
     def _title(self) -> str:
-        return f"Calibration test: {self.fits._method[0]}"
+        return f"Calibration test: {self.fits.first_method[0]}"
 
-    def _failure_note(self) -> str:
+    def failure_note(self) -> str:
+        """Say how many triangles failed and why the first did; nothing if none did."""
+        if self.failures.empty:
+            return ""
         index = self.failures.index
         return (
             f"The scores leave out {counted(len(index), 'triangle')}, which may flatter the "
@@ -106,13 +115,14 @@ class Calibration(Result):
             "Distribution scored": _DISTRIBUTIONS[self.distribution],
             "CRPS and errors": f"over {'exposure' if self._by_exposure else 'the latest total'}",
         }
-        if draws := self.fits._facts().get("Draws"):
+        if draws := self.fits.facts().get("Draws"):
             found["Draws"] = draws
         return found | self.fits.conventions
 
     def _findings(self) -> list[Finding]:
-        found = [Finding(self._failure_note())] if len(self.failures) else []
-        count, total = len(self.outcomes), self.total
+        found = [Finding(self.failure_note())] if len(self.failures) else []
+        count = len(self.outcomes)
+        total = self.total
         if unscaled := int(self._scale.isna().sum()):
             what = "exposure" if self._by_exposure else "latest total"
             text = f"CRPS and errors leave out {counted(unscaled, 'triangle')} with no positive"
@@ -142,7 +152,8 @@ class Calibration(Result):
         return [scores, *failure_tables(self.failures, self.fits.warnings, brief=True)]
 
     def _sections(self) -> list[Section]:
-        scores, others = self._tables()[0], failure_tables(self.failures, self.fits.warnings)
+        scores = self._tables()[0]
+        others = failure_tables(self.failures, self.fits.warnings)
         formats = dict.fromkeys(self.outcomes, ",.0f") | {"percentile": ".3f"}
         large = self.outcomes["latest"].abs().median() > 1000
         outcomes = Table("Outcomes", self.outcomes, formats if large else {})
@@ -159,7 +170,8 @@ class Calibration(Result):
         }
 
     def _paint_pp(self, ax: Any) -> None:
-        ends, limit = np.array([0.0, 1.0]), self.total["ks_limit"]
+        ends = np.array([0.0, 1.0])
+        limit = self.total["ks_limit"]
         ax.fill_between(ends, ends - limit, ends + limit, color="0.9", linewidth=0)
         ax.plot(ends, ends, color="0.5", linewidth=0.8)
         *groups, whole = groups_of(self.outcomes.index, self.by).items()

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_number, listing
+from glmact.core.checks import check_number
+from glmact.core.errors import GlmactError, listing
 from glmact.core.types import FloatArray, IntArray
 
 MAX_GROUPS = 5_000

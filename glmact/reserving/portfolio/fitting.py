@@ -4,14 +4,16 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from glmact.core.errors import GlmactError, check_count, warn
+from glmact.core.checks import check_count
+from glmact.core.errors import GlmactError, warn
 from glmact.core.progress import track
 from glmact.core.simulation import MAX_DRAWS, Seed, seed_sequence
-from glmact.reserving.methods.chain_ladder.stacked import fit_stack, plain_ladder, stack_key
+from glmact.reserving.base import ReservingMethod
 from glmact.reserving.portfolio.job import Job
 from glmact.reserving.portfolio.portfolio import Portfolio
 from glmact.reserving.portfolio.results import PortfolioResults
@@ -19,18 +21,20 @@ from glmact.reserving.simulation import MAX_STORED
 from glmact.reserving.triangle import Triangle
 
 # Tasks are cut the same way with or without an executor, so that results are identical.
-_STACK_CELLS, _SINGLES = 50_000, 8
+_STACK_CELLS = 50_000
+_SINGLES = 8
 
 
 def _run(jobs: list[Job], stacked: bool, draws: int | None) -> list[Job]:
     """Do one task, in whichever process."""
     if not stacked:
         return [job.run(draws) for job in jobs]
-    tables, sound, refused = fit_stack([job.model for job in jobs])
+    tables, sound, refused = jobs[0].model.fit_stack([job.model for job in jobs])
     width = jobs[0].model.triangle.shape[1]
     for job, table, good, bad in zip(jobs, tables, sound.tolist(), refused.tolist(), strict=True):
         if good:
-            job.table, job.width = table, width
+            job.table = table
+            job.width = width
         elif not bad:  # a refusal is put into words only when its cause is read
             job.run(None)
     return jobs
@@ -50,6 +54,16 @@ def _build(estimator: Callable[[Triangle], Any], item: Triangle | str) -> Job:
     return job
 
 
+def _quick_builder(estimator: Any) -> Callable[[Triangle], Any] | None:
+    """Return the stand-in that a method's class offers for itself, given any fixed options."""
+    options = {}
+    if isinstance(estimator, partial) and not estimator.args:
+        options = estimator.keywords
+        estimator = estimator.func
+    is_method = isinstance(estimator, type) and issubclass(estimator, ReservingMethod)
+    return estimator.quick_builder(options) if is_method else None
+
+
 def _own_seed(root: np.random.SeedSequence, key: Hashable) -> np.random.SeedSequence:
     """Derive a stream from the key, so that other triangles in the book do not change it."""
     text = "\0".join(map(str, key if isinstance(key, tuple) else (key,)))
@@ -62,7 +76,8 @@ def _tasks(jobs: list[Job], stack: bool) -> list[tuple[list[int], bool]]:
     groups: dict[Hashable, list[int]] = defaultdict(list)
     for at, job in enumerate(jobs):
         if not job.error:
-            groups[stack_key(job.model) if stack else None].append(at)
+            can_stack = stack and hasattr(job.model, "stack_key")
+            groups[job.model.stack_key() if can_stack else None].append(at)
     tasks = []
     for key, places in groups.items():
         size = min(_SINGLES, len(places) // 16 + 1)
@@ -132,10 +147,10 @@ def fit_all(
             "The number of draws", draws, 2, min(MAX_DRAWS, MAX_STORED // len(book))
         )
     root = seed_sequence(seed)
-    plain = plain_ladder(estimator)
+    plain = _quick_builder(estimator)
     jobs = [
         Job(plain(item)) if plain and isinstance(item, Triangle) else _build(estimator, item)
-        for item in book._items
+        for item in book.entries
     ]
     if draws:
         for key, job in zip(book, jobs, strict=True):
@@ -182,5 +197,5 @@ def fit_many(
     """
     many = fit_all(estimator, check_book(book), executor, draws, seed, progress)
     if len(many.total) < len(book):
-        warn(many._failure_note())
+        warn(many.failure_note())
     return many

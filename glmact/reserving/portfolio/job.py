@@ -11,7 +11,7 @@ import numpy as np
 
 from glmact.core.errors import GlmactError
 from glmact.core.types import FloatArray
-from glmact.reserving.methods.chain_ladder.stacked import FIELDS
+from glmact.reserving.projection import FIELDS
 from glmact.reserving.results import ReserveResult
 
 # Python's warning filters belong to the process, so threads take turns to record them.
@@ -49,8 +49,8 @@ class Job:
             result = self.model.fit()
             if not isinstance(result, ReserveResult):
                 raise GlmactError(f"fit() gave a {type(result).__name__}, which has no reserves.")
-            self.table = np.column_stack([result._columns[name] for name in FIELDS])
-            self.width = result._increments.shape[1]
+            self.table = np.column_stack([result.projection.columns[name] for name in FIELDS])
+            self.width = result.projection.increments.shape[1]
             if draws and np.isnan(result.total["se"]):
                 self.draws = np.full(draws, np.nan)
             elif draws:

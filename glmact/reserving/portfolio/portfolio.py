@@ -96,7 +96,7 @@ class Portfolio:
             raise GlmactError("Two triangles have the same key.")
         self.index: pd.Index = index if parts > 1 else index.get_level_values(0)
         # A triangle that could not be built is kept as the reason why.
-        self._items: list[Triangle | str] = list(triangles.values())
+        self.entries: list[Triangle | str] = list(triangles.values())
 
     @classmethod
     def _of(cls, index: pd.Index, items: list[Triangle | str]) -> "Portfolio":
@@ -104,7 +104,8 @@ class Portfolio:
             where = describe_key(index, index[0])
             raise GlmactError(f"No triangle can be built. For {where}: {items[0]}")
         book = cls.__new__(cls)
-        book.index, book._items = index, items
+        book.index = index
+        book.entries = items
         return book
 
     @classmethod
@@ -138,24 +139,24 @@ class Portfolio:
         book = cls._of(
             *split_table(frame, by, origin, dev, calendar, value, exposure, cumulative, layout)
         )
-        if broken := [at for at, item in enumerate(book._items) if isinstance(item, str)]:
+        if broken := [at for at, item in enumerate(book.entries) if isinstance(item, str)]:
             warn(
                 f"{counted(len(broken), 'triangle')} of {len(book):,} cannot be built; see "
                 f".failures. For {describe_key(book.index, book.index[broken[0]])}: "
-                f"{book._items[broken[0]]}"
+                f"{book.entries[broken[0]]}"
             )
         return book
 
     @property
     def failures(self) -> pd.DataFrame:
         """The ``cause`` for each triangle that could not be built."""
-        causes = {at: item for at, item in enumerate(self._items) if isinstance(item, str)}
+        causes = {at: item for at, item in enumerate(self.entries) if isinstance(item, str)}
         return pd.DataFrame(
             {"cause": list(causes.values())}, self.index[list(causes)], dtype=object
         )
 
     def __len__(self) -> int:
-        return len(self._items)
+        return len(self.entries)
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.index.tolist())
@@ -168,7 +169,7 @@ class Portfolio:
         return True
 
     def __getitem__(self, key: Any) -> Triangle:
-        item = self._items[position(self.index, key)]
+        item = self.entries[position(self.index, key)]
         if isinstance(item, str):
             raise GlmactError(f"There is no triangle for {describe_key(self.index, key)}. {item}")
         return item
@@ -179,7 +180,7 @@ class Portfolio:
 
     def items(self) -> list[tuple[Any, Triangle]]:
         """Return each key with its triangle, leaving out the `failures`."""
-        pairs = zip(self, self._items, strict=True)
+        pairs = zip(self, self.entries, strict=True)
         return [(key, item) for key, item in pairs if isinstance(item, Triangle)]
 
     def select(self, **parts: Any) -> "Portfolio":
@@ -195,7 +196,7 @@ class Portfolio:
             keep &= found.isin(wanted)
         if not keep.any():
             raise GlmactError(f"No triangle has all of {parts}.")
-        return self._of(self.index[keep], [self._items[at] for at in np.flatnonzero(keep)])
+        return self._of(self.index[keep], [self.entries[at] for at in np.flatnonzero(keep)])
 
     def map(self, change: Callable[[Triangle], Triangle]) -> "Portfolio":
         """Apply a function, such as ``Triangle.trim``, to each; any it refuses join `failures`."""
@@ -213,7 +214,7 @@ class Portfolio:
 
         if not callable(change):
             raise GlmactError(f"map needs a function of a Triangle, not {change!r}.")
-        return self._of(self.index, [apply(item) for item in self._items])
+        return self._of(self.index, [apply(item) for item in self.entries])
 
     def at(self, valuation: Any) -> "Portfolio":
         """Return the triangles as they stood at an earlier calendar period or date."""
@@ -223,7 +224,8 @@ class Portfolio:
 
         def cut(triangle: Triangle) -> Triangle:
             nonlocal reached
-            timeline, latest = triangle.timeline, triangle.latest_diagonal
+            timeline = triangle.timeline
+            latest = triangle.latest_diagonal
             if (key := (id(timeline), latest)) not in places:
                 try:
                     places[key] = timeline.diagonal_at(valuation, latest, MAX_PERIODS)

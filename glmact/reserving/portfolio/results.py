@@ -13,17 +13,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, GlmactWarning, check_probability, counted, listing, warn
+from glmact.core.checks import check_probability
+from glmact.core.errors import GlmactError, GlmactWarning, UndefinedError, counted, listing, warn
 from glmact.core.progress import track
 from glmact.core.results import Result
 from glmact.core.types import FloatArray
 from glmact.report import Chart, Finding, Section, Summary, Table, format_number, write
 from glmact.report.charts import amount_axis, points
 from glmact.report.text import number_format
-from glmact.reserving.methods.chain_ladder.stacked import FIELDS
 from glmact.reserving.portfolio.correlation import read_correlation
 from glmact.reserving.portfolio.job import Job
 from glmact.reserving.portfolio.portfolio import Portfolio, describe_key, key_names, position
+from glmact.reserving.projection import FIELDS
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.triangle.periods import month_end
 
@@ -38,7 +39,8 @@ def groups_of(index: pd.Index, by: str | Sequence[str] | None) -> dict[Any, Any]
         return {"Total": everything}
     names = key_names(index, by)
     grouped = index.to_frame(index=False).groupby(names, observed=True)
-    sizes, order = grouped.size(), np.argsort(grouped.ngroup().to_numpy(), kind="stable")
+    sizes = grouped.size()
+    order = np.argsort(grouped.ngroup().to_numpy(), kind="stable")
     found = dict(zip(sizes.index, np.split(order, sizes.cumsum().to_numpy()[:-1]), strict=True))
     label = ("Total", *[""] * (len(names) - 1)) if len(names) > 1 else "Total"
     if label in found:
@@ -74,7 +76,9 @@ class PortfolioResults(Result):
     """
 
     def __init__(self, book: Portfolio, jobs: list[Job], seed: np.random.SeedSequence) -> None:
-        self.book, self._jobs, self._seed = book, jobs, seed
+        self.book = book
+        self.jobs = jobs
+        self._seed = seed
         self.seed = seed.entropy
         self._tables_at = {at: job.table for at, job in enumerate(jobs) if job.table is not None}
         totals = np.reshape([table[-1] for table in self._tables_at.values()], (-1, len(FIELDS)))
@@ -86,27 +90,28 @@ class PortfolioResults(Result):
     @cached_property
     def failures(self) -> pd.DataFrame:
         """A row for each triangle that is not in `total`, with its ``cause``."""
-        causes = {"cause": [self._jobs[at].cause for at in self._failed]}
+        causes = {"cause": [self.jobs[at].cause for at in self._failed]}
         return pd.DataFrame(causes, self.book.index[self._failed], dtype=object)
 
     @cached_property
     def warnings(self) -> pd.DataFrame:
         """A row for each ``warning`` that a triangle gave."""
-        notes = {"warning": [text for job in self._jobs for text in job.warnings]}
-        index = self.book.index.repeat([len(job.warnings) for job in self._jobs])
+        notes = {"warning": [text for job in self.jobs for text in job.warnings]}
+        index = self.book.index.repeat([len(job.warnings) for job in self.jobs])
         return pd.DataFrame(notes, index, dtype=object)
 
     @cached_property
     def triangle_findings(self) -> pd.DataFrame:
         """A row for each cautionary ``finding`` of each triangle in `total`."""
-        found = [self._jobs[at].findings() for at in track(list(self._tables_at), "Checking", None)]
+        found = [self.jobs[at].findings() for at in track(list(self._tables_at), "Checking", None)]
         index = self.total.index.repeat([len(texts) for texts in found])
         texts = [text for texts in found for text in texts]
         return pd.DataFrame({"finding": texts}, index, dtype=object)
 
     def _passed_findings(self) -> list[Finding]:
         """Pass on the triangles' findings; those of one kind are counted once they are many."""
-        index, kinds = self.total.index, defaultdict(list)
+        index = self.total.index
+        kinds = defaultdict(list)
         for key, text in self.triangle_findings["finding"].items():
             kinds[re.sub(r"[^a-zA-Z ]", "", text)[:24]].append((describe_key(index, key), text))
         texts = []
@@ -120,22 +125,22 @@ class PortfolioResults(Result):
 
     def __getitem__(self, key: Any) -> ReserveResult:
         at = position(self.book.index, key)
-        if cause := self._jobs[at].cause:
+        if cause := self.jobs[at].cause:
             raise GlmactError(f"The fit failed for {describe_key(self.book.index, key)}. {cause}")
-        result: ReserveResult = self._jobs[at].model.fit()
+        result: ReserveResult = self.jobs[at].model.fit()
         return result
 
     __iter__ = None  # or Python would look for many[0]
 
-    def _require_fits(self) -> None:
+    def require_fits(self) -> None:
         if self.total.empty:
-            raise GlmactError(self._failure_note())
+            raise GlmactError(self.failure_note())
 
     @property
     def reserves(self) -> pd.DataFrame:
         """A row for each origin of each triangle in `total`."""
-        self._require_fits()
-        origins = [self._jobs[at].model.triangle.origins.tolist() for at in self._tables_at]
+        self.require_fits()
+        origins = [self.jobs[at].model.triangle.origins.tolist() for at in self._tables_at]
         keys = self.total.index.repeat([len(labels) for labels in origins]).to_frame(index=False)
         last = pd.Index([label for labels in origins for label in labels], name="origin")
         index = pd.MultiIndex.from_arrays([*(part for _, part in keys.items()), last])
@@ -143,10 +148,10 @@ class PortfolioResults(Result):
         return pd.DataFrame(values, index, list(FIELDS))
 
     def _draws(self) -> FloatArray:
-        self._require_fits()
+        self.require_fits()
         if not self._simulated:
-            raise GlmactError("Nothing was simulated. Give fit_many draws=, such as 10_000.")
-        return np.array([self._jobs[at].draws for at in self._tables_at])
+            raise UndefinedError("Nothing was simulated. Give fit_many draws=, such as 10_000.")
+        return np.array([self.jobs[at].draws for at in self._tables_at])
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -184,7 +189,7 @@ class PortfolioResults(Result):
         """
         table = self._aggregate(correlation, by, levels)
         if len(self.failures):
-            warn(self._failure_note())
+            warn(self.failure_note())
         for text in self._valuation_notes():
             warn(text)
         return table
@@ -193,7 +198,7 @@ class PortfolioResults(Result):
         """Say so if reserves that are added up stand at different dates."""
         months = {}
         for at, table in self._tables_at.items():
-            triangle = self._jobs[at].model.triangle
+            triangle = self.jobs[at].model.triangle
             if triangle.timeline.start is not None and table[-1, 1]:
                 months[at] = triangle.timeline.valued_at(triangle.latest_diagonal)
         last = max(months.values(), default=0)
@@ -209,8 +214,9 @@ class PortfolioResults(Result):
         ]
 
     def _aggregate(self, correlation: Any, by: Any, levels: Any = None) -> pd.DataFrame:
-        self._require_fits()
-        index, errors = self.total.index, self.total["se"].to_numpy()
+        self.require_fits()
+        index = self.total.index
+        errors = self.total["se"].to_numpy()
         amounts = self.total[list(FIELDS[:3])].to_numpy()
         dependence = read_correlation(correlation, index, self.book.index)
         if levels is not None:
@@ -230,7 +236,7 @@ class PortfolioResults(Result):
         return by_group(rows, index, by)
 
     @cached_property
-    def _method(self) -> tuple[str, dict[str, str]]:
+    def first_method(self) -> tuple[str, dict[str, str]]:
         """The title and conventions of the first triangle that was fitted."""
         if self.total.empty:
             return "no fit", {}
@@ -238,20 +244,24 @@ class PortfolioResults(Result):
             warnings.simplefilter("ignore", GlmactWarning)  # they are listed already
             result = self[self.total.index[0]]
             conventions = result.conventions
-            if self._simulated and not result._error_gaps:
-                conventions["Simulation"] = result._sampler(None).description
+            if self._simulated and not result.projection.error_gaps:
+                conventions["Simulation"] = result.sampler(None).description
         first = describe_key(self.total.index, self.total.index[0])
-        return result._title(), {"Conventions shown": f"those of {first}", **conventions}
+        return result.title(), {"Conventions shown": f"those of {first}", **conventions}
 
     def _title(self) -> str:
-        return f"Portfolio: {self._method[0]}"
+        return f"Portfolio: {self.first_method[0]}"
 
-    def _failure_note(self) -> str:
-        index, first = self.book.index, self._failed[0]
+    def failure_note(self) -> str:
+        """Say how many triangles failed and why the first did; nothing if none did."""
+        if self.failures.empty:
+            return ""
+        index = self.book.index
+        first = self._failed[0]
         return (
             f"{len(self._failed):,} of {counted(len(self.book), 'triangle')} failed; totals "
             f"leave them out, and .failures lists them. For {describe_key(index, index[first])}: "
-            f"{self._jobs[first].cause}"
+            f"{self.jobs[first].cause}"
         )
 
     def _facts(self) -> dict[str, str]:
@@ -269,12 +279,13 @@ class PortfolioResults(Result):
         return found if len(errors) else {"Triangles": found["Triangles"]}
 
     def _conventions(self) -> dict[str, str]:
-        return dict(self._method[1])
+        return dict(self.first_method[1])
 
     def _findings(self) -> list[Finding]:
-        found = [Finding(self._failure_note())] if len(self.failures) else []
+        found = [Finding(self.failure_note())] if len(self.failures) else []
         found += [Finding(text) for text in self._valuation_notes()]
-        index, reserve = self.total.index, self.params
+        index = self.total.index
+        reserve = self.params
         marked = {
             "There are warnings": self.warnings.index.unique(),
             "The reserve is negative": index[reserve < 0],
@@ -288,10 +299,10 @@ class PortfolioResults(Result):
                 found.append(Finding(f"{text} for {counted(len(keys), 'triangle')}: {some}."))
         return found + self._passed_findings()
 
-    def _triangle_table(self) -> pd.DataFrame:
+    def triangle_table(self) -> pd.DataFrame:
         return self.total.join(self.quantiles()) if self._simulated else self.total
 
-    def _totals(self, correlation: Any) -> pd.DataFrame:
+    def totals(self, correlation: Any) -> pd.DataFrame:
         """Add up by the first part of the key; without a correlation, give only the two bounds."""
         index = self.total.index
         by = index.names[0] if index.nlevels > 1 else None
@@ -303,13 +314,14 @@ class PortfolioResults(Result):
         if self.total.empty:
             return []
         amounts = number_format(1.0001 * self.total["latest"].abs().max())
-        sums, note = self._totals(correlation), "The error of a sum depends on the correlation."
+        sums = self.totals(correlation)
+        note = "The error of a sum depends on the correlation."
         if correlation is not None:
             given = "the matrix given" if np.ndim(correlation) else f"{correlation:g}"
             note = f"The correlation behind se and any quantiles is {given}."
         return [
             Table("Totals", sums, dict.fromkeys(sums.columns[1:], amounts), note, total=True),
-            Table("Reserves by triangle", self._triangle_table(), amounts),
+            Table("Reserves by triangle", self.triangle_table(), amounts),
         ]
 
     def _tables(self, correlation: Any = None) -> list[Table]:
@@ -329,16 +341,18 @@ class PortfolioResults(Result):
             Section("Detail", [triangles, origins]),
         ]
 
-    def summary(self, correlation: Any = None) -> Summary:
+    def summary(self, correlation: Any = None, *, alpha: float = 0.05) -> Summary:  # type: ignore[override]
         """Return the totals, each triangle and the failures; see `aggregate` for the argument."""
-        return Summary(self._document([Section("", self._tables(correlation))]))
+        if correlation is None:
+            return super().summary(alpha)
+        return Summary(self.document([Section("", self._tables(correlation))]))
 
     def report(self, path: str | PathLike[str], correlation: Any = None) -> Path:
         """Write the summary, plots and reserves by origin as ``.html`` or ``.xlsx``."""
-        return write(self._document(self._sections(correlation)), path)
+        return write(self.document(self._sections(correlation)), path)
 
     def _charts(self) -> dict[str, Chart]:
-        self._require_fits()
+        self.require_fits()
         return {
             "largest": Chart("Largest reserves, with one standard error", self._paint_largest),
             "errors": Chart("Relative error against size", self._paint_errors),

@@ -42,7 +42,8 @@ def _places(
     numbered = np.where(np.bincount(cell, known) > 0, np.arange(len(first)), np.nan)
     dev, calendar = (None, times.iloc[first]) if dated else (times.iloc[first], None)
     grid, timeline, row = lay_out(origins.iloc[first], dev, calendar, numbered, **layout)
-    col, filled = np.zeros(len(first), dtype=int), ~np.isnan(grid)
+    col = np.zeros(len(first), dtype=int)
+    filled = ~np.isnan(grid)
     col[grid[filled].astype(int)] = np.nonzero(filled)[1]
     return row[cell], col[cell], timeline
 
@@ -62,7 +63,8 @@ def split_table(
     if dev is not None and calendar is not None:
         raise GlmactError("Give dev= or calendar=, not both.")
     index, group = _keys(frame, by)
-    values, dated = numbers(frame, value, "value"), calendar is not None
+    values = numbers(frame, value, "value")
+    dated = calendar is not None
     volumes = None if exposure is None else numbers(frame, exposure, "exposure")
     times = calendar if calendar is not None else "dev" if dev is None else dev
     known = ~np.isnan(values)
@@ -87,7 +89,8 @@ def split_table(
     problems = _repeated_cells(frame.index[known], grids, group[known], row[known], col[known])
     exposures = None
     if volumes is not None:
-        given, exposures = ~np.isnan(volumes), np.full(grids.shape[:2], np.nan)
+        given = ~np.isnan(volumes)
+        exposures = np.full(grids.shape[:2], np.nan)
         exposures[group[given], row[given]] = volumes[given]
         varies = given & (exposures[group, row] != volumes)
         for at, own in pd.Series(row[varies]).groupby(group[varies]):

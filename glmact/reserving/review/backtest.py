@@ -1,23 +1,25 @@
 """Back-testing: how well a method would have forecast the latest diagonals."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_count, counted, warn
+from glmact.core.checks import check_count
+from glmact.core.errors import GlmactError, counted, warn
 from glmact.core.results import Result
-from glmact.core.simulation import MAX_DRAWS, Seed, seed_sequence
+from glmact.core.simulation import MAX_DRAWS, Seed, crps, seed_sequence
 from glmact.core.types import BoolArray, FloatArray
 from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import amount_axis, heat_map, label_axis
 from glmact.reserving import report
-from glmact.reserving.methods.priors.estimator import BornhuetterFerguson
-from glmact.reserving.results import ReserveResult
 from glmact.reserving.review.rereserving import quietly
 from glmact.reserving.simulation import Draws, ReserveSimulation, run
 from glmact.reserving.triangle import Triangle
+
+if TYPE_CHECKING:
+    from glmact.reserving.results import ReserveResult
 
 
 def check_holdout(triangle: Triangle, holdout: object, least: int = 1) -> int:
@@ -29,13 +31,6 @@ def check_holdout(triangle: Triangle, holdout: object, least: int = 1) -> int:
             f"{counted(triangle.latest_diagonal + 1, 'diagonal')}, and two must remain."
         )
     return count
-
-
-def crps(sample: FloatArray, actual: float) -> float:
-    """Return the continuous ranked probability score (Gneiting and Raftery, 2007)."""
-    ordered, count = np.sort(sample - actual), len(sample)
-    half_spread = ordered @ (2 * np.arange(1, count + 1) - count - 1) / count**2
-    return float(np.abs(ordered).mean() - half_spread)
 
 
 def _score(actual: float, expected: float, sample: FloatArray | None) -> dict[str, float]:
@@ -67,29 +62,32 @@ class Backtest(Result):
         The first eight of those.
     cells : DataFrame
         ``actual``, ``expected`` and ``error``, by origin and dev.
-    refit : ReserveResult
+    refit : "ReserveResult"
         The fit to the earlier triangle.
     """
 
     def __init__(
-        self, result: ReserveResult, holdout: int, draws: int, seed: Seed, method: str | None
+        self, result: "ReserveResult", holdout: int, draws: int, seed: Seed, method: str | None
     ) -> None:
         triangle = result.triangle
-        self.result, self.holdout = result, check_holdout(triangle, holdout)
+        self.result = result
+        self.holdout = check_holdout(triangle, holdout)
         check_count("The number of draws", draws, 2, MAX_DRAWS)
-        earlier, sequence = triangle.drop_diagonals(self.holdout), seed_sequence(seed)
+        earlier = triangle.drop_diagonals(self.holdout)
+        sequence = seed_sequence(seed)
         try:
             with quietly():
-                self.refit = refit = result._refit(earlier)
+                self.refit = refit = result.refit(earlier)
         except GlmactError as error:
             raise GlmactError(
                 f"The method cannot be fitted without the latest "
                 f"{counted(self.holdout, 'diagonal')}. {error}"
             ) from None
-        self.params, (count, width) = refit.params, earlier.shape
-        actual = np.full(refit._future.shape, np.nan)
+        self.params = refit.params
+        (count, width) = earlier.shape
+        actual = np.full(refit.projection.future.shape, np.nan)
         actual[:, :width] = triangle.incremental_values[:count, :width]
-        scored = refit._future & ~np.isnan(actual)
+        scored = refit.projection.future & ~np.isnan(actual)
         if not scored.any():
             raise GlmactError(
                 "No held-out amount lies within the origins and development periods of the "
@@ -99,15 +97,20 @@ class Backtest(Result):
         self._unscored = int((held & ~np.isnan(triangle.incremental_values)).sum() - scored.sum())
         self._problem = ""
         self._simulation = drawn = self._simulate(scored, draws, sequence, method)
-        (row, col), errors = np.nonzero(scored), (actual - refit._increments)[scored]
+        (row, col) = np.nonzero(scored)
+        errors = (actual - refit.projection.increments)[scored]
         self.cells = pd.DataFrame(
-            {"actual": actual[scored], "expected": refit._increments[scored], "error": errors},
+            {
+                "actual": actual[scored],
+                "expected": refit.projection.increments[scored],
+                "error": errors,
+            },
             pd.MultiIndex.from_arrays([earlier.origins[row], col + 1], names=["origin", "dev"]),
         )
-        periods, place = refit._calendar_periods
+        periods, place = refit.projection.calendar_periods
         labels = earlier.timeline.calendar_labels(periods)
         self.by_calendar = self._by(
-            place[scored[refit._future]], labels, drawn and drawn.by_calendar
+            place[scored[refit.projection.future]], labels, drawn and drawn.by_calendar
         )
         self.by_origin = self._by(row, earlier.origins, drawn and drawn.by_origin)
         sums = self.cells.sum()
@@ -120,8 +123,8 @@ class Backtest(Result):
     ) -> ReserveSimulation | None:
         """Simulate the scored cells alone; a method that cannot keeps its point scores."""
         try:
-            self.refit._require_errors()
-            source, kept = self.refit._sampler(method), scored[self.refit._future]
+            source = self.refit.sampler(method)
+            kept = scored[self.refit.projection.future]
 
             def draw(rng: np.random.Generator, size: int) -> Draws:
                 return Draws(source.draw(rng, size).cells * kept)
@@ -144,10 +147,11 @@ class Backtest(Result):
         return pd.DataFrame(rows, labels[sums.index])
 
     def _title(self) -> str:
-        return f"Back-test: {self.result._title()}"
+        return f"Back-test: {self.result.title()}"
 
     def _facts(self) -> dict[str, str]:
-        total, last = self.total, self.refit.triangle.valuation
+        total = self.total
+        last = self.refit.triangle.valuation
         found = {
             "Data": self.result.triangle.describe(),
             "Held out": f"the {counted(self.holdout, 'diagonal')} after {last}",
@@ -157,7 +161,7 @@ class Backtest(Result):
         }
         if self._simulation is not None:
             found["Percentile"] = f"{total['percentile']:.1%}"
-            found["Draws"] = self._simulation._facts()["Draws"]
+            found["Draws"] = self._simulation.facts()["Draws"]
         return found
 
     def _conventions(self) -> dict[str, str]:
@@ -180,11 +184,10 @@ class Backtest(Result):
                 f"forecast's 95% range (percentile {percentile:.1%}): the method was biased here, "
                 "or its errors are too small."
             )
-        found, width = [verdict, *self._simulation._draw_findings()], self.refit.triangle.shape[1]
-        if (
-            isinstance(self.result.model, BornhuetterFerguson)
-            and width < self.result.triangle.shape[1]
-        ):
+        found = [verdict, *self._simulation.draw_findings()]
+        width = self.refit.triangle.shape[1]
+        spreads_priors = getattr(self.result.model, "spreads_priors", False)
+        if spreads_priors and width < self.result.triangle.shape[1]:
             text = (
                 f"The earlier pattern ends at period {width}, so the priors are spread over fewer "
                 "periods than today. Without a tail curve, that raises the forecast."
@@ -221,7 +224,8 @@ class Backtest(Result):
 def _range_chart(name: str, table: pd.DataFrame) -> Chart:
     def paint(ax: Any) -> None:
         at = np.arange(len(table))
-        low, high = table["lower"].fillna(0), table["upper"].fillna(0)
+        low = table["lower"].fillna(0)
+        high = table["upper"].fillna(0)
         ax.use_sticky_edges = False
         ax.bar(at, high - low, 0.3, bottom=low, color="C5", label="95% range")
         ax.plot(at, table["expected"], "_", color="C0", ms=14, mew=2, label="Expected")

@@ -1,19 +1,22 @@
 """A reserve as cash flows: inflated, discounted, and adjusted for risk."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_choice, check_count, check_number
+from glmact.core.checks import check_choice, check_count, check_number
+from glmact.core.errors import GlmactError
 from glmact.core.results import Result
 from glmact.core.simulation import MAX_DRAWS, Seed, seed_sequence
 from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import amount_axis, label_axis
 from glmact.reserving import clock, report
-from glmact.reserving.results import ReserveResult
 from glmact.reserving.simulation import ReserveSimulation
+
+if TYPE_CHECKING:
+    from glmact.reserving.results import ReserveResult
 
 _MEASURES = {"quantile": "quantile", "tvar": "TVaR"}
 _AMOUNTS = ["reserve", "inflated", "present_value"]
@@ -36,7 +39,7 @@ class CashFlows(Result):
 
     def __init__(
         self,
-        result: ReserveResult,
+        result: "ReserveResult",
         inflation: Any,
         discount: Any,
         timing: float,
@@ -46,7 +49,9 @@ class CashFlows(Result):
         seed: Seed,
         method: str | None,
     ) -> None:
-        self.result, self.params, triangle = result, result.params, result.triangle
+        self.result = result
+        self.params = result.params
+        triangle = result.triangle
         self.inflation = clock.rates_by_term("inflation", inflation)
         self.discount = clock.rates_by_term("discount", discount)
         self.timing = check_number("timing", timing, 0, 1, closed=True)
@@ -54,9 +59,11 @@ class CashFlows(Result):
         if level is None and measure != "quantile":
             raise GlmactError(f"measure={measure!r} needs a level, such as level=0.75.")
         self.level = None if level is None else check_number("level (0.75 for 75%)", level, 0, 1)
-        self.measure, self._method, self._seed = measure, method, seed_sequence(seed)
+        self.measure = measure
+        self._method = method
+        self._seed = seed_sequence(seed)
         self._draws = check_count("The number of draws", draws, 2, MAX_DRAWS)
-        periods, place = result._calendar_periods
+        periods, place = result.projection.calendar_periods
         ahead = periods - triangle.latest_diagonal
         self._overdue = ahead < 1
         time = np.where(self._overdue, 0.0, ahead - 1 + timing) / triangle.timeline.periods_a_year
@@ -71,7 +78,8 @@ class CashFlows(Result):
         columns |= {"inflated": due["reserve"] * prices, "discount_factor": factors}
         columns |= {"present_value": due["reserve"] * self._weights}
         self.by_calendar = pd.DataFrame({**columns, "se": due["se"] * self._weights}, due.index)
-        rows, cells = np.nonzero(result._future)[0], result._increments[result._future]
+        rows = np.nonzero(result.projection.future)[0]
+        cells = result.projection.increments[result.projection.future]
         sums = [
             np.bincount(rows, cells * scale[place], triangle.shape[0])
             for scale in (np.ones(len(time)), prices, self._weights)
@@ -120,7 +128,7 @@ class CashFlows(Result):
         return table
 
     def _title(self) -> str:
-        return f"Cash flows: {self.result._title()}"
+        return f"Cash flows: {self.result.title()}"
 
     def _facts(self) -> dict[str, str]:
         found = {"Data": self.result.triangle.describe()}
@@ -129,7 +137,7 @@ class CashFlows(Result):
         if self.total["present_value"]:
             found["Duration"] = f"{self.duration:.2f} years"
         if self.level is not None:
-            found["Draws"] = self._simulation._facts()["Draws"]
+            found["Draws"] = self._simulation.facts()["Draws"]
         return found
 
     def _conventions(self) -> dict[str, str]:
@@ -173,7 +181,8 @@ class CashFlows(Result):
         return found if self.level is None else [*found, *self._simulation_findings]
 
     def _tables(self) -> list[Table]:
-        amounts, sums = report.amount_format(self.result), self.total[_AMOUNTS]
+        amounts = report.amount_format(self.result)
+        sums = self.total[_AMOUNTS]
         formats = dict.fromkeys([*_AMOUNTS, "se"], amounts)
         formats |= {"time": ".2f", "price_index": ".4f", "discount_factor": ".4f"}
         note = "time is in years from the valuation; se is that of the period's present value."

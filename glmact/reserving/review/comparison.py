@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_count, counted, named, warn
+from glmact.core.checks import check_count
+from glmact.core.errors import GlmactError, counted, named, warn
 from glmact.core.results import Result
 from glmact.core.simulation import MAX_DRAWS, Seed, seed_sequence
 from glmact.report import Chart, Finding, Section, Table, format_number
@@ -103,7 +104,8 @@ class Comparison(Result):
                 f"Methods compare only on one triangle, but that of {named('method', odd)} "
                 f"differs from that of {first}."
             )
-        self.holdout, seed = check_holdout(self.triangle, holdout, 0), seed_sequence(seed)
+        self.holdout = check_holdout(self.triangle, holdout, 0)
+        seed = seed_sequence(seed)
         check_count("The number of draws", draws, 2, MAX_DRAWS)
         self.results: dict[str, ReserveResult] = {}
         self.backtests: dict[str, Backtest] = {}
@@ -159,11 +161,12 @@ class Comparison(Result):
                 f"{counted(len(test.cells), 'cell')} scored"
             )
             found["Hindsight"] = test.conventions["Hindsight"]
-        drawn = {test._facts().get("Draws", "") for test in self.backtests.values()} - {""}
+        drawn = {test.facts().get("Draws", "") for test in self.backtests.values()} - {""}
         return found | ({"Draws": drawn.pop()} if drawn else {})
 
     def _findings(self) -> list[Finding]:
-        table, texts = self.table, self._failure_notes()
+        table = self.table
+        texts = self._failure_notes()
         if np.ptp(table["reserve"].to_numpy()) > 2 * table["se"].median():
             texts.append(
                 "The reserves differ by more than twice the typical standard error, so the choice "
@@ -209,7 +212,7 @@ class Comparison(Result):
         spread = Table("Standard errors by origin", errors, by_origin.formats, total=True)
         sections = [Section("Comparison", [methods, *self._charts().values(), by_origin, spread])]
         for name, fit in self.results.items():
-            said = [f"{key}: {text}." for key, text in {**fit._facts(), **fit.conventions}.items()]
+            said = [f"{key}: {text}." for key, text in {**fit.facts(), **fit.conventions}.items()]
             found = [item.text for item in fit.findings if item.warning]
             sections.append(Section(name, [" ".join(said), *found]))
         return sections
@@ -235,7 +238,8 @@ class Comparison(Result):
         ax.xaxis.get_major_locator().set_params(nbins=4)
 
     def _paint_totals(self, ax: Any) -> None:
-        reserve, error = self.table["reserve"], self.table["se"]
+        reserve = self.table["reserve"]
+        error = self.table["se"]
         self._rows(ax, reserve, reserve - error, reserve + error)
         ax.set(xlabel="Reserve")
 

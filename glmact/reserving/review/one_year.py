@@ -1,11 +1,13 @@
 """The one-year view of reserve risk: the claims development result."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_count, counted
+from glmact.core.checks import check_choice, check_count
+from glmact.core.errors import GlmactError, UndefinedError, counted
 from glmact.core.results import Result
 from glmact.core.simulation import Seed
 from glmact.core.types import BoolArray, FloatArray
@@ -13,13 +15,17 @@ from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import amount_axis, label_axis
 from glmact.reserving import report
 from glmact.reserving.clock import describe_periods
-from glmact.reserving.results import ReserveResult
 from glmact.reserving.review.rereserving import SLOW_CHUNK
-from glmact.reserving.simulation import ReserveSimulation, run
+from glmact.reserving.simulation import ReserveSimulation, Sampler, run
+
+if TYPE_CHECKING:
+    from glmact.reserving.results import ReserveResult
 
 
 def one_year(
-    result: ReserveResult,
+    result: "ReserveResult",
+    formula: Callable[[BoolArray], FloatArray],
+    make_sampler: Callable[[BoolArray, str | None], Sampler],
     draws: int | None,
     seed: Seed,
     method: str | None,
@@ -34,18 +40,18 @@ def one_year(
     periods = (
         triangle.timeline.periods_a_year if periods is None else check_count("periods", periods)
     )
-    diagonals = triangle.timeline.diagonals(result._future.shape[1])
-    year = result._future & (diagonals <= triangle.latest_diagonal + periods)
+    diagonals = triangle.timeline.diagonals(result.projection.future.shape[1])
+    year = result.projection.future & (diagonals <= triangle.latest_diagonal + periods)
     if method == "formula" or (method is None and draws is None):
-        if result._error_gaps:
+        if result.projection.error_gaps:
             return OneYear(result, year, periods, np.full(len(year) + 1, np.nan))
         try:
-            return OneYear(result, year, periods, result._one_year_variances(year))
+            return OneYear(result, year, periods, formula(year))
         except UndefinedError:
             if method == "formula":
                 raise
-    result._require_errors()
-    sampler = result._one_year_sampler(year, method)
+    result.projection.require_errors()
+    sampler = make_sampler(year, method)
     if draws is None:
         draws = 1_000 if sampler.chunk <= SLOW_CHUNK else 10_000
     simulation = run(result, sampler, draws, seed, progress)
@@ -71,17 +77,20 @@ class OneYear(Result):
 
     def __init__(
         self,
-        result: ReserveResult,
+        result: "ReserveResult",
         year: BoolArray,
         periods: int,
         variances: FloatArray,
         simulation: ReserveSimulation | None = None,
     ) -> None:
-        self.result, self.params, self.periods = result, result.params, periods
+        self.result = result
+        self.params = result.params
+        self.periods = periods
         self._simulation = simulation
-        reserve, due = result._columns["reserve"], (result._increments * year).sum(axis=1)
+        reserve = result.projection.columns["reserve"]
+        due = (result.projection.increments * year).sum(axis=1)
         columns = {"reserve": reserve, "payments": np.r_[due, due.sum()], "se": np.sqrt(variances)}
-        columns["ultimate_se"] = result._columns["se"]
+        columns["ultimate_se"] = result.projection.columns["se"]
         if simulation is not None:
             columns["mean_loss"] = np.r_[simulation.by_origin.mean(), simulation.mean()] - reserve
         table = pd.DataFrame(columns)
@@ -90,7 +99,7 @@ class OneYear(Result):
         self.total: pd.Series = table.iloc[-1].rename("total")
 
     def _draws(self) -> ReserveSimulation:
-        self.result._require_errors()
+        self.result.projection.require_errors()
         if self._simulation is None:
             raise UndefinedError(
                 "The formula gives a standard error but no distribution. "
@@ -111,6 +120,8 @@ class OneYear(Result):
         """Return the mean of the losses above the quantile, or a Series for several levels."""
         return self._draws().tvar(level) - self.total["reserve"]
 
+    expected_shortfall = tvar
+
     def risk_measures(self, levels: Any = (0.75, 0.9, 0.95, 0.99, 0.995)) -> pd.DataFrame:
         """Return quantiles and TVaR of the loss, each with its Monte Carlo standard error."""
         table = self._draws().risk_measures(levels)
@@ -118,14 +129,14 @@ class OneYear(Result):
         return table
 
     def _title(self) -> str:
-        return f"One-year view: {self.result._title()}"
+        return f"One-year view: {self.result.title()}"
 
     def _facts(self) -> dict[str, str]:
         error, whole = self.total[["se", "ultimate_se"]]
         share = f" ({error / whole:.0%} of the error to ultimate)" if whole > 0 else ""
         found = {**report.facts(self.result), "One-year error": format_number(error) + share}
         if self._simulation is not None:
-            found["Draws"] = self._simulation._facts()["Draws"]
+            found["Draws"] = self._simulation.facts()["Draws"]
         return found
 
     def _conventions(self) -> dict[str, str]:
@@ -144,7 +155,7 @@ class OneYear(Result):
 
     def _findings(self) -> list[Finding]:
         found = [finding for finding in self.result.findings if finding.warning]
-        if self.result._increments[:, self.result.triangle.shape[1] :].any():
+        if self.result.projection.increments[:, self.result.triangle.shape[1] :].any():
             text = (
                 "A year's data say little about the tail, so most of its uncertainty is not in "
                 "the one-year error. A change of judgement about the tail would add to it."
@@ -165,10 +176,11 @@ class OneYear(Result):
                 "neither error should be relied on."
             )
             found.append(Finding(text))
-        return [*self._simulation._draw_findings(), *found]
+        return [*self._simulation.draw_findings(), *found]
 
     def _tables(self) -> list[Table]:
-        amounts, table = report.amount_format(self.result), report.stack(self.reserves, self.total)
+        amounts = report.amount_format(self.result)
+        table = report.stack(self.reserves, self.total)
         note = "se is the standard error of the year's loss; ultimate_se is that of the run-off."
         tables = [Table("One-year error by origin", table, amounts, note, total=True)]
         if self._simulation is not None:
@@ -179,7 +191,9 @@ class OneYear(Result):
     def _charts(self) -> dict[str, Chart]:
         charts = {"errors": Chart("Error over one year and to ultimate", self._paint_errors)}
         if self._simulation is not None:
-            charts["distribution"] = Chart("Payments plus closing reserve", self._simulation._paint)
+            charts["distribution"] = Chart(
+                "Payments plus closing reserve", self._simulation.charts()["distribution"].draw
+            )
         return charts
 
     def _paint_errors(self, ax: Any) -> None:

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmact.core.checks import check_count
 from glmact.core.data import refuse_rows
 from glmact.core.dates import to_dates
-from glmact.core.errors import GlmactError, check_count, warn
+from glmact.core.errors import GlmactError, warn
 from glmact.core.types import FloatArray, IntArray
 from glmact.reserving.triangle.layout import check_span
 from glmact.reserving.triangle.periods import grain_months, month_end, month_of, period_labels
@@ -52,7 +53,8 @@ def sum_claims(
     dayfirst: bool | None,
 ) -> tuple[FloatArray, Timeline]:
     """Return the increments and their timeline, with diagonals counted back from the valuation."""
-    length, step = grain_months("grain", grain), grain_months("dev_grain", dev_grain)
+    length = grain_months("grain", grain)
+    step = grain_months("dev_grain", dev_grain)
     if length % step:
         raise GlmactError("dev_grain must not be longer than grain.")
     check_count("year_end", year_end, 1, 12)
@@ -63,7 +65,8 @@ def sum_claims(
             raise GlmactError("The origins are years, so grain must be 'Y'. Or give their dates.")
         first_months = (12 * (origin.to_numpy(int) - 1971) + year_end).astype("datetime64[M]")
         origin = pd.Series(first_months.astype("datetime64[s]"), origin.index)
-    began, paid = _day_numbers(origin, "origin", dayfirst), _day_numbers(date, "date", dayfirst)
+    began = _day_numbers(origin, "origin", dayfirst)
+    paid = _day_numbers(date, "date", dayfirst)
     refuse_rows(origin.index, np.isnan(amounts), "The amount is missing", "Fill it in.")
     refuse_rows(origin.index, paid < began, "The date is before the origin", "Correct it.")
 
@@ -82,15 +85,19 @@ def sum_claims(
     if first >= end:
         raise GlmactError(f"The valuation {valuation} is before every claim.")
     start = first - (first - year_end) % length
-    width, count, steps = -((start - end) // step), -((start - end) // length), length // step
+    width = -((start - end) // step)
+    count = -((start - end) // length)
+    steps = length // step
     check_span(width, f"Claims from {first // 12} to {(end - 1) // 12}")
     first_age = end - start - (width - 1) * step
 
     # Each day's place is looked up. Whatever follows the valuation lands past the grid's end.
     last_day = np.datetime64(month_end(end), "D").astype(int)
     days = np.arange(span[0].astype(int), last_day + 2).astype("datetime64[D]")
-    month, size = month_of(days) - start, count * width
-    by_origin, by_date = month // length * (width - steps), (month - first_age) // step + 1
+    month = month_of(days) - start
+    size = count * width
+    by_origin = month // length * (width - steps)
+    by_date = (month - first_age) // step + 1
     by_date[-1] = size
     began -= span[0].astype(int)
     paid -= span[0].astype(int)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmact.core.checks import check_choice, check_count
 from glmact.core.data import numbers, refuse_rows
-from glmact.core.errors import GlmactError, check_choice, check_count, listing, named, warn
+from glmact.core.errors import GlmactError, listing, named, warn
 from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.reserving.triangle.periods import (
     MAX_PERIODS,
@@ -33,7 +34,8 @@ def _origin_rows(
     origins: Periods, months: int | None, year_end: int
 ) -> tuple[IntArray, pd.Index, int | None, int | None]:
     """Return each value's row, the rows' labels, their first month and their length in months."""
-    first, last = int(origins.values.min()), int(origins.values.max())
+    first = int(origins.values.min())
+    last = int(origins.values.max())
     if origins.kind in ("number", "text"):
         check_span(last - first + 1, f"Origins from {first} to {last}")
         names = origins.names
@@ -81,10 +83,12 @@ def _age_columns(
 ) -> tuple[IntArray, int, int, float]:
     """Return the columns of ages in months, their spacing, first age and latest fraction."""
     valued = np.unique(age + row * (length or 0))
-    earlier, fraction = valued[:-1], 1.0
+    earlier = valued[:-1]
+    fraction = 1.0
     regular = step or int(np.gcd.reduce(np.r_[np.diff(earlier), length or 12]))
     if length and len(earlier) >= (1 if step else 2) and valued[-1] - earlier[-1] < regular:
-        fraction, valued = (valued[-1] - earlier[-1]) / regular, earlier
+        fraction = (valued[-1] - earlier[-1]) / regular
+        valued = earlier
     spacing = int(np.gcd.reduce(np.r_[np.diff(valued), length or 12]))
     if step and spacing % step:
         raise GlmactError(
@@ -192,7 +196,8 @@ def lay_out(
     if length and step and length % step:
         raise GlmactError("dev_grain must not be longer than the origin period.")
 
-    first, fraction = step, 1.0
+    first = step
+    fraction = 1.0
     if in_months:
         col, step, first, fraction = _age_columns(row[known], age[known], length, step)
     else:
@@ -255,7 +260,8 @@ def exposure_by_origin(
 
 def exposure_by_label(given: Any, timeline: Timeline, present: BoolArray, latest: int) -> list[Any]:
     """Return a Series or mapping as a value for each origin; a ``present`` one must have one."""
-    origins, amounts = timeline.origins, dict[str, Any]()
+    origins = timeline.origins
+    amounts = dict[str, Any]()
     for label, amount in given.items():
         name = str(int(label) if isinstance(label, float) and label.is_integer() else label)
         if name in amounts and not pd.Series([amount]).equals(pd.Series([amounts[name]])):
@@ -287,10 +293,8 @@ def before_origin(
     origin: pd.Series, calendar: pd.Series, grain: str | None, year_end: int, dayfirst: bool | None
 ) -> BoolArray:
     """Mark the rows that are valued before their origin begins."""
-    origins, valued = (
-        read_periods(origin, "origin", dayfirst),
-        read_periods(calendar, "calendar period", dayfirst),
-    )
+    origins = read_periods(origin, "origin", dayfirst)
+    valued = read_periods(calendar, "calendar period", dayfirst)
     months = grain_months("grain", grain) if grain else None
     row, _, start, length = _origin_rows(origins, months, year_end)
     return _calendar_ages(valued, origins, row, start, length)[0] <= 0

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmact.core.checks import check_choice
 from glmact.core.data import refuse_rows, rows
 from glmact.core.dates import full_year, is_date, month_number, to_dates
-from glmact.core.errors import GlmactError, check_choice, listing
+from glmact.core.errors import GlmactError, listing
 from glmact.core.types import IntArray
 
 GRAINS = {"Y": 12, "H": 6, "Q": 3, "M": 1}
@@ -104,9 +105,11 @@ def _span(label: object) -> tuple[int, int] | None:
     elif match := _COUNT_YEAR.fullmatch(text):
         part, unit, year = match.groups()
     elif match := _YEAR_MONTH.fullmatch(text):
-        (year, part), unit = filter(None, match.groups()), "M"
+        (year, part) = filter(None, match.groups())
+        unit = "M"
     elif match := _MONTH_YEAR.fullmatch(text):
-        (part, year), unit = filter(None, match.groups()), "M"
+        (part, year) = filter(None, match.groups())
+        unit = "M"
     else:
         return None
     months = GRAINS[unit.upper().replace("S", "H")]
@@ -144,7 +147,8 @@ def read_periods(values: pd.Series, role: str, dayfirst: bool | None = None) -> 
     refuse_rows(values.index, values.isna().to_numpy(), f"The {role} is missing", "Fill it in.")
     codes, found = pd.factorize(values)
     labels = found.tolist()
-    spans, wholes = [_span(label) for label in labels], [_whole(label) for label in labels]
+    spans = [_span(label) for label in labels]
+    wholes = [_whole(label) for label in labels]
     split = [_split_year(label) for label in labels]
     if all(
         is_date(label) or is_date(str(whole)) for label, whole in zip(labels, wholes, strict=True)

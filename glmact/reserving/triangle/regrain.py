@@ -90,7 +90,8 @@ def sum_exposure(
 def realign(cumulative: FloatArray, old: Timeline, latest: int) -> tuple[FloatArray, Timeline]:
     """Interpolate earlier diagonals to the anniversaries of a short latest one."""
     step = old.dev_months or 12
-    first, short = old.first_age or step, step * (1 - old.latest_fraction)
+    first = old.first_age or step
+    short = step * (1 - old.latest_fraction)
     width = cumulative.shape[1]
     ages = first + step * np.arange(width)
     wanted = ages - short
@@ -101,11 +102,13 @@ def realign(cumulative: FloatArray, old: Timeline, latest: int) -> tuple[FloatAr
     for row, values in enumerate(cumulative):
         known = ~np.isnan(values)
         if known.any():
-            x, y = np.r_[0, np.where(on_latest[row], wanted, ages)[known]], np.r_[0, values[known]]
+            x = np.r_[0, np.where(on_latest[row], wanted, ages)[known]]
+            y = np.r_[0, values[known]]
             slopes = PchipInterpolator(x, y).derivative()(x)
             # While exposure is being earned, the rate of payment rises steadily from zero; the
             # cap at three times the next secant keeps the curve monotone.
-            slopes[0], secants = 0.0, np.diff(y) / np.diff(x)
+            slopes[0] = 0.0
+            secants = np.diff(y) / np.diff(x)
             if len(x) > 2 and secants[:2].min() > 0:
                 slopes[1] = min(2 * secants[0], 3 * secants[1])
             grid[row, known] = CubicHermiteSpline(x, y, slopes)(wanted[known])

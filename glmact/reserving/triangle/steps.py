@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_count, check_number, listing, warn
+from glmact.core.checks import check_count, check_number
+from glmact.core.errors import GlmactError, listing, warn
 from glmact.core.types import FloatArray
 from glmact.reserving.triangle.timeline import Timeline
 
@@ -99,10 +100,12 @@ def by_step(given: Any, name: str, timeline: Timeline, steps: int) -> FloatArray
         else:
             given = given.rename(index="step {}".format)
     if isinstance(given, Mapping | pd.Series):
-        keys, amounts = [key for key, _ in given.items()], [value for _, value in given.items()]
+        keys = [key for key, _ in given.items()]
+        amounts = [value for _, value in given.items()]
         places = read_keys(timeline, keys, steps, name)
     elif np.shape(given) == (steps,):
-        places, amounts = list(range(1, steps + 1)), list(given)
+        places = list(range(1, steps + 1))
+        amounts = list(given)
     else:
         raise GlmactError(f"{name} needs one value for each of {steps} steps, or a dict by step.")
     for step, value in zip(places, amounts, strict=True):

@@ -129,7 +129,8 @@ class Timeline:
         if str(valuation) in labels:
             return labels.index(str(valuation))
         if self.start is not None:
-            ends, end = self.ends(every), None
+            ends = self.ends(every)
+            end = None
             ends[latest] = self.valued_at(latest)
             if is_date(valuation):
                 day = _day(valuation) + pd.Timedelta(days=1)
@@ -148,7 +149,8 @@ class Timeline:
         labels = [str(label) for label in self.calendar_labels(every)]
         found = np.array(labels) == str(period)
         if not found.any() and self.start is not None and self.dev_months:
-            ends, step = self.ends(every), self.dev_months
+            ends = self.ends(every)
+            step = self.dev_months
             if is_date(period):
                 month = month_of(_day(period).to_datetime64())
                 found = (ends - step <= month) & (month < ends)
@@ -167,7 +169,8 @@ class Timeline:
 
     def describe(self, width: int, latest: int) -> str:
         """Say in a line what the rows, the columns and the valuation are."""
-        count, months = len(self.origins), self.dev_months
+        count = len(self.origins)
+        months = self.dev_months
         origin = GRAIN_NAMES.get(self.steps * (months or 0), "") if self.start is not None else ""
         parts = [str(count), origin, f"origin{'s' * (count != 1)}"]
         parts += [f"({self.origins[0]} to {self.origins[-1]}),", str(width)]

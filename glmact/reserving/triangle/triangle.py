@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmact.core.checks import check_count, check_number
 from glmact.core.data import as_frame, numbers, per_row
-from glmact.core.errors import GlmactError, check_count, check_number, named
+from glmact.core.errors import GlmactError, named
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
 from glmact.report import Table
 from glmact.report.text import formatted, number_format
@@ -63,7 +64,9 @@ class Triangle:
         if not self.ages.any():
             raise GlmactError("The triangle has no values.")
         values = values[:, : self.ages.max()]
-        self.timeline, self._given_cumulative, self._exposure = timeline, bool(cumulative), exposure
+        self.timeline = timeline
+        self.is_cumulative = bool(cumulative)
+        self.exposure_values = exposure
         self.cumulative_values: FloatArray = values if cumulative else values.cumsum(axis=1)
         self.incremental_values: FloatArray = values.copy() if cumulative else values
         if cumulative:  # np.diff(prepend=) would cost more than all the rest, across a portfolio
@@ -169,7 +172,7 @@ class Triangle:
         if latest_fraction == 1:
             return triangle
         fraction = check_number("latest_fraction", latest_fraction, 0, 1)
-        return triangle._with(timeline=replace(triangle.timeline, latest_fraction=fraction))
+        return triangle.restated(timeline=replace(triangle.timeline, latest_fraction=fraction))
 
     @classmethod
     def from_claims(
@@ -268,19 +271,20 @@ class Triangle:
     @property
     def exposure(self) -> pd.Series | None:
         """The premium or other volume of each origin, if there is one."""
-        if self._exposure is None:
+        if self.exposure_values is None:
             return None
-        return pd.Series(self._exposure, self.origins, name="exposure", copy=True)
+        return pd.Series(self.exposure_values, self.origins, name="exposure", copy=True)
 
     @property
     def link_ratios(self) -> pd.DataFrame:
         """Ratios of each cumulative amount's successor to it; NaN where that amount is zero."""
-        before, after = self.cumulative_values[:, :-1], self.cumulative_values[:, 1:]
+        before = self.cumulative_values[:, :-1]
+        after = self.cumulative_values[:, 1:]
         return self.label(after / np.where(before == 0, np.nan, before))
 
     @property
     def _values(self) -> FloatArray:
-        return self.cumulative_values if self._given_cumulative else self.incremental_values
+        return self.cumulative_values if self.is_cumulative else self.incremental_values
 
     @property
     def missing(self) -> BoolArray:
@@ -304,23 +308,24 @@ class Triangle:
             "incremental": self.incremental_values[row, col],
             "cumulative": self.cumulative_values[row, col],
         }
-        exposure = {} if self._exposure is None else {"exposure": self._exposure[row]}
+        exposure = {} if self.exposure_values is None else {"exposure": self.exposure_values[row]}
         return pd.DataFrame({**table, **exposure})
 
-    def _with(
+    def restated(
         self,
         values: FloatArray | None = None,
         timeline: Timeline | None = None,
         rows: slice = slice(None),
     ) -> "Triangle":
+        """Return the triangle with other values of the same kind, another timeline or some rows."""
         timeline = timeline or self.timeline
         skipped = (rows.start or 0) * timeline.steps * (timeline.dev_months or 0)
         start = None if timeline.start is None else timeline.start + skipped
         return Triangle(
             (self._values if values is None else values)[rows],
             replace(timeline, origins=timeline.origins[rows], start=start),
-            cumulative=self._given_cumulative,
-            exposure=None if self._exposure is None else self._exposure[rows],
+            cumulative=self.is_cumulative,
+            exposure=None if self.exposure_values is None else self.exposure_values[rows],
         )
 
     def with_exposure(self, exposure: Any) -> "Triangle":
@@ -336,23 +341,23 @@ class Triangle:
                 )
             exposure = numbers(pd.DataFrame(index=self.origins), exposure, "exposure").copy()
         return Triangle(
-            self._values, self.timeline, cumulative=self._given_cumulative, exposure=exposure
+            self._values, self.timeline, cumulative=self.is_cumulative, exposure=exposure
         )
 
     def fill_missing(self) -> "Triangle":
         """Take every missing cell to be a period without payments."""
         values = np.where(self.missing, 0.0, self._values)
-        if self._given_cumulative:
+        if self.is_cumulative:
             carried = pd.DataFrame(self._values).ffill(axis=1).fillna(0.0).to_numpy()
             values = np.where(self.missing, carried, self._values)
-        return self._with(values)
+        return self.restated(values)
 
     def drop_diagonals(self, count: int) -> "Triangle":
         """Return the triangle as it stood ``count`` valuations earlier."""
         last = self.latest_diagonal - check_count("count", count, 0, self.latest_diagonal)
         values = np.where(self.timeline.diagonals(self.shape[1]) <= last, self._values, np.nan)
         timeline = replace(self.timeline, latest_fraction=1.0) if count else self.timeline
-        return self._with(values, timeline, slice(last // timeline.steps + 1))
+        return self.restated(values, timeline, slice(last // timeline.steps + 1))
 
     def at(self, valuation: Any) -> "Triangle":
         """Return the triangle as it stood at an earlier calendar period or date."""
@@ -362,7 +367,7 @@ class Triangle:
     def trim(self) -> "Triangle":
         """Drop the oldest origins while they have no claims, and the columns only they reach."""
         has_claims = np.nan_to_num(self._values).any(axis=1)
-        return self._with(rows=slice(int(np.argmax(has_claims)), None))
+        return self.restated(rows=slice(int(np.argmax(has_claims)), None))
 
     def to_grain(
         self, grain: str | None = None, dev_grain: str | None = None, *, year_end: int | None = None
@@ -384,9 +389,9 @@ class Triangle:
         )
         self._require_latest("to_grain", merged=np.bincount(row)[row] > 1)
         exposure = None
-        if self._exposure is not None:
+        if self.exposure_values is not None:
             exposure = regrain.sum_exposure(
-                self._exposure, old, timeline, row, self.latest_diagonal
+                self.exposure_values, old, timeline, row, self.latest_diagonal
             )
         return Triangle(grid, timeline, cumulative=True, exposure=exposure)
 
@@ -409,7 +414,7 @@ class Triangle:
         grid, timeline = regrain.realign(
             self.cumulative_values, self.timeline, self.latest_diagonal
         )
-        return Triangle(grid, timeline, cumulative=True, exposure=self._exposure)
+        return Triangle(grid, timeline, cumulative=True, exposure=self.exposure_values)
 
     def require_whole_periods(self) -> None:
         """Refuse a short latest diagonal, which would be mistaken for a slow period."""
@@ -425,7 +430,7 @@ class Triangle:
         return self.timeline.describe(self.shape[1], self.latest_diagonal)
 
     def _table(self) -> Table:
-        kind = "Cumulative" if self._given_cumulative else "Incremental"
+        kind = "Cumulative" if self.is_cumulative else "Incremental"
         note = "A question mark is a missing cell." if self.missing.any() else ""
         table = Table(kind, self.label(self._values), number_format(self._values))
         text = formatted(table, len(self.ages))[0].mask(self.missing, "?")

@@ -7,18 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
-from glmact.core.errors import (
-    ConvergenceError,
-    GlmactError,
-    check_choice,
-    check_count,
-    check_number,
-)
+from glmact.core.checks import check_choice, check_count, check_number
+from glmact.core.errors import ConvergenceError, GlmactError
 from glmact.core.progress import track
 from glmact.core.simulation import Seed, seed_sequence
 from glmact.core.types import FloatArray
-from glmact.severity.checks import as_losses
 from glmact.severity.diagnostics.tail_index import static_qq
+from glmact.severity.losses import as_losses
 
 MAX_PERMUTATIONS = 100_000
 _STABLE_DRAWS = 100_000
@@ -47,7 +42,8 @@ def _lp_coefficients(values: FloatArray, lags: int) -> FloatArray:
     Few constraints bind, so they are added as they are found to be broken.
     """
     windows = np.lib.stride_tricks.sliding_window_view(values, lags + 1)
-    past, present = windows[:, -2::-1], windows[:, -1]
+    past = windows[:, -2::-1]
+    present = windows[:, -1]
     batch = min(12 * lags, len(present) - 1)
     active = np.argpartition(present / past.sum(axis=1), batch)[:batch]
     for _ in range(200):
@@ -107,7 +103,8 @@ def autocorrelation(
     """
     check_choice("method", method, ("auto", "stable", "permutation"))
     values, index = _series(losses, lags)
-    alpha, rng = check_number("alpha", alpha, 0, 1), np.random.default_rng(seed_sequence(seed))
+    alpha = check_number("alpha", alpha, 0, 1)
+    rng = np.random.default_rng(seed_sequence(seed))
     tail = static_qq(values)["alpha"] if tail_index is None else tail_index
     tail = check_number("tail_index", tail, 0)
     if method == "auto":
@@ -137,7 +134,8 @@ def lp_test(
     `static_qq` of the ``k`` largest losses; `permutation_tests` gives an exact test.
     """
     values, index = _series(losses, lags)
-    alpha, line = check_number("alpha", alpha, 0, 1), static_qq(values, k)
+    alpha = check_number("alpha", alpha, 0, 1)
+    line = static_qq(values, k)
     # Losses as shares of the fitted 1-in-n loss, in logs since their powers can be huge.
     logs = np.log(values) - line["intercept"] - line["shape"] * np.log(line["k"])
     log_mean = special.logsumexp(-line["alpha"] * logs, b=1 / len(values))
@@ -190,7 +188,8 @@ def permutation_tests(
     def measure(series: FloatArray) -> FloatArray:
         return np.array([np.abs(_STATISTICS[name](series, len(index))).max() for name in names])
 
-    observed, reached = measure(values), np.ones(len(names))
+    observed = measure(values)
+    reached = np.ones(len(names))
     rng = np.random.default_rng(seed_sequence(seed))
     for _ in track(range(draws), "Shuffling", progress):
         reached += measure(rng.permutation(values)) >= observed * (1 - 1e-9)

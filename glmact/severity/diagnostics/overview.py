@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_count
+from glmact.core.checks import check_count
+from glmact.core.errors import GlmactError
 from glmact.core.results import Result
 from glmact.core.simulation import Seed, seed_sequence
 from glmact.report import Chart, Finding, Section, Table
 from glmact.report.charts import amount_axis, points
-from glmact.severity.checks import as_losses
 from glmact.severity.diagnostics import dependence, randomness, tail_index
+from glmact.severity.losses import as_losses
 from glmact.severity.pareto_tail.plots import log_axis
 
 _ORDERED = ("series", "acf", "lp", "subsets")
@@ -57,7 +58,9 @@ def review(
         "QQ": lambda: tail_index.dynamic_qq(values),
         "moment": lambda: tail_index.moment_estimator(values),
     }
-    paths, tests, notes = {name: job() for name, job in jobs.items()}, {}, []
+    paths = {name: job() for name, job in jobs.items()}
+    tests = {}
+    notes = []
     index = tail_index.static_qq(values, k)["alpha"]
     jobs = {
         "randomness": lambda: randomness.randomness_tests(values),
@@ -102,8 +105,12 @@ class TailDiagnostics(Result):
         tests: dict[str, pd.DataFrame],
         notes: list[str],
     ) -> None:
-        self.k, self.paths, self.tests = k, paths, tests
-        self._losses, self._draws, self._notes = losses, draws, notes
+        self.k = k
+        self.paths = paths
+        self.tests = tests
+        self._losses = losses
+        self._draws = draws
+        self._notes = notes
         rows = {name: path.loc[k] for name, path in paths.items() if k in path.index}
         self.estimates = pd.DataFrame(rows).T[["shape", "se", "alpha"]].rename_axis("estimator")
         self.params = self.estimates["shape"]
@@ -179,7 +186,8 @@ class TailDiagnostics(Result):
         ax.set(xlabel="Exponential quantile", ylabel="Loss")
 
     def _pareto_qq(self, ax: Any) -> None:
-        table, line = tail_index.pareto_qq(self._losses), tail_index.static_qq(self._losses, self.k)
+        table = tail_index.pareto_qq(self._losses)
+        line = tail_index.static_qq(self._losses, self.k)
         points(ax, table["exponential"], table["log_loss"], alpha=0.7, s=10)
         ends = np.array([0, np.log(self.k + 1)])
         label = f"Largest {self.k:,}: index {line['alpha']:.2f}"
@@ -239,7 +247,8 @@ class TailDiagnostics(Result):
         return charts | {name: chart for name, chart in optional.items() if name in self.tests}
 
     def _sections(self) -> list[Section]:
-        (first, *rest), charts = self._tables(), self._charts()
+        (first, *rest) = self._tables()
+        charts = self._charts()
         weight = [chart for name, chart in charts.items() if name not in _ORDERED]
         order = [chart for name, chart in charts.items() if name in _ORDERED]
         sections = [Section("How heavy is the tail?", [first, *weight])]

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from glmact.core.errors import GlmactError, check_choice
+from glmact.core.checks import check_choice
+from glmact.core.errors import GlmactError
 from glmact.core.types import FloatArray
-from glmact.severity.checks import as_losses
+from glmact.severity.losses import as_losses
 
 _MOST_TIED = 0.05
 
@@ -51,8 +52,10 @@ def turning_point_test(losses: Any, ties: str = "adjust") -> pd.Series:
     """Count the losses above both neighbours or below both; too few suggest dependence."""
     values, groups = _prepare(losses, ties)
     _tied_share(groups)
-    n, steps = len(values), np.sign(np.diff(values))
-    smaller, larger = np.cumsum(groups) - groups, n - np.cumsum(groups)
+    n = len(values)
+    steps = np.sign(np.diff(values))
+    smaller = np.cumsum(groups) - groups
+    larger = n - np.cumsum(groups)
     expected = groups @ (smaller * (smaller - 1) + larger * (larger - 1)) / (n * (n - 1))
     count = np.count_nonzero(steps[1:] * steps[:-1] < 0)
     return _test("turning points", count, expected, (16 * n - 29) / 90)
@@ -61,7 +64,8 @@ def turning_point_test(losses: Any, ties: str = "adjust") -> pd.Series:
 def difference_sign_test(losses: Any, ties: str = "adjust") -> pd.Series:
     """Count the losses that exceed the one before; an excess suggests a rising trend."""
     values, groups = _prepare(losses, ties)
-    n, count = len(values), np.count_nonzero(np.diff(values) > 0)
+    n = len(values)
+    count = np.count_nonzero(np.diff(values) > 0)
     return _test("difference sign", count, (n - 1) * (1 - _tied_share(groups)) / 2, (n + 1) / 12)
 
 
@@ -71,7 +75,8 @@ def rank_test(losses: Any, ties: str = "adjust") -> pd.Series:
     Without ties the variance is n (n - 1) (2n + 5) / 72, which Resnick (1997) prints with an 8.
     """
     values, groups = _prepare(losses, ties)
-    n, pairs = len(values), _pairs(float(len(values)))
+    n = len(values)
+    pairs = _pairs(float(len(values)))
     unequal = pairs - _pairs(np.unique(values, return_counts=True)[1])
     tau = stats.kendalltau(np.arange(n), values, method="asymptotic").statistic
     count = round((unequal + tau * np.sqrt(pairs * unequal)) / 2)

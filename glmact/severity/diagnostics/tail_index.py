@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_count
+from glmact.core.checks import check_count
+from glmact.core.errors import GlmactError
 from glmact.core.types import FloatArray
-from glmact.severity.checks import as_losses
+from glmact.severity.losses import as_losses
 
 _LEAST = 10
 
@@ -38,7 +39,9 @@ def _path(
     defined = ~np.isnan(shape)
     if not defined.any():
         raise GlmactError("Heavy ties among the largest losses leave the estimator undefined.")
-    k, shape, variance = k[defined], shape[defined], variance[defined]
+    k = k[defined]
+    shape = shape[defined]
+    variance = variance[defined]
     columns = {
         "threshold": ordered[np.minimum(k, len(ordered) - 1)],
         "shape": shape,
@@ -79,9 +82,11 @@ def moment_estimator(losses: Any, smooth: int = 1) -> pd.DataFrame:
     less.
     """
     ordered = _descending(losses)
-    logs, k = np.log(ordered / ordered[0]), np.arange(1, len(ordered))
+    logs = np.log(ordered / ordered[0])
+    k = np.arange(1, len(ordered))
     mean = np.cumsum(logs[:-1]) / k
-    spread, first = np.cumsum(logs[:-1] ** 2) / k - mean**2, mean - logs[1:]
+    spread = np.cumsum(logs[:-1] ** 2) / k - mean**2
+    first = mean - logs[1:]
     shape = first + 0.5 - first**2 / (2 * np.where(spread > 0, spread, np.nan))
     low = np.minimum(shape, 0)
     light = (1 - low) ** 2 * (1 - 2 * low) * (1 - low + 6 * low**2) / (1 - 3 * low) / (1 - 4 * low)
@@ -92,7 +97,8 @@ def dynamic_qq(losses: Any) -> pd.DataFrame:
     """Return the slope of the Pareto QQ plot of the k largest losses, by k."""
     ordered = _descending(losses)
     k = np.arange(1, len(ordered) + 1)
-    logs, ranks = np.log(ordered / ordered[0]), -np.log(k)
+    logs = np.log(ordered / ordered[0])
+    ranks = -np.log(k)
     centre = np.cumsum(ranks) / k
     spread = np.cumsum(ranks**2) - k * centre**2
     spread[logs == 0] = np.nan

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import exprel
 
-from glmact.core.errors import GlmactError, check_choice, check_count, check_number
+from glmact.core.checks import as_numbers, check_choice, check_count, check_number, either, unwrap
+from glmact.core.errors import GlmactError
 from glmact.core.types import FloatArray
-from glmact.severity.checks import as_numbers, uniforms, unwrap
 from glmact.severity.exposure_curves.mbbefd_solve import (
     LOG_RANGE,
     blend,
@@ -22,6 +22,7 @@ from glmact.severity.exposure_curves.mbbefd_solve import (
     panels,
     ramp,
 )
+from glmact.severity.losses import uniforms
 
 if TYPE_CHECKING:
     from glmact.severity.exposure_curves.mbbefd_fit import MBBEFDResults
@@ -91,7 +92,8 @@ class ExposureLaw(ABC):
     def pdf(self, x: Any) -> Any:
         """Return the density; at a total loss, x = 1, it is the mass there."""
         x = as_numbers("x", x)
-        inside, rate = np.clip(x, 0, min(self._top, 1e300)), -self._log_b
+        inside = np.clip(x, 0, min(self._top, 1e300))
+        rate = -self._log_b
         survival = 1 / (1 + self._odds(inside))
         # The hazard rate, arranged so that neither part overflows.
         decay = np.exp(-rate * inside)
@@ -121,8 +123,11 @@ class ExposureLaw(ABC):
         q = as_numbers("q", q, 0, 1)
         return self._invert(1 - q, q)
 
-    def rvs(self, size: Any = None, random_state: Any = None, *, seed: Any = None) -> Any:
+    def rvs(
+        self, size: Any = None, random_state: Any = None, *, seed: Any = None, draws: Any = None
+    ) -> Any:
         """Draw values; ``random_state`` is scipy's name for ``seed``."""
+        size = either("size", size, "draws", draws)
         return self.isf(uniforms(size, random_state, seed))
 
     def support(self) -> tuple[float, float]:
@@ -208,7 +213,8 @@ class MBBEFD(ExposureLaw):
     @classmethod
     def from_ab(cls, a: float, b: float) -> "MBBEFD":
         """Return the law with survival function (a + 1) b**x / (a + b**x); ``a`` may be inf."""
-        a, b = float(as_numbers("a", a)), check_number("b", b, 0)
+        a = float(as_numbers("a", a))
+        b = check_number("b", b, 0)
         if a == -1 or (b == 1 and a != 0):
             raise GlmactError("At a = -1 or b = 1 the pair does not fix g. Use MBBEFD(b, g).")
         g = 1 + (1 - b) / b * (a / (a + 1) if np.isfinite(a) else 1.0)
@@ -292,7 +298,8 @@ class UnlimitedMBBEFD(ExposureLaw):
     def __init__(self, b: float, g: float) -> None:
         self.b = check_number("b of the unlimited form", b, 1e-100, 1)
         self.g = check_number("g of the unlimited form", g, 1, 1e100)
-        self._log_b, self._spare = float(np.log(self.b)), self.g - 1
+        self._log_b = float(np.log(self.b))
+        self._spare = self.g - 1
         self._log_limit = float(np.log(self._spare * self.b / (1 - self.b)))
 
     def mean(self) -> float:

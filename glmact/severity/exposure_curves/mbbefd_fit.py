@@ -10,12 +10,13 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from glmact.core.data import refuse_rows
 from glmact.core.errors import ConvergenceError, GlmactError
+from glmact.core.estimator import Estimator
 from glmact.core.likelihood import climb, peak_covariance
 from glmact.core.types import FloatArray
 from glmact.report import Chart, Finding, Table
-from glmact.severity.checks import as_losses
 from glmact.severity.exposure_curves.mbbefd import MBBEFD
 from glmact.severity.exposure_curves.mbbefd_solve import LOG_RANGE
+from glmact.severity.losses import as_losses
 from glmact.severity.pareto_tail.plots import log_axis
 from glmact.severity.pareto_tail.sample import check_ties
 from glmact.severity.results import LikelihoodResults
@@ -78,6 +79,10 @@ def fit_rates(rates: Any, swiss_re: bool) -> "MBBEFDResults":
     return MBBEFDResults(curve, values, params, jacobian @ covariance @ jacobian.T)
 
 
+class CurveModel(Estimator):
+    """The ``model`` of a curve fitted by `MBBEFD.fit`, which needs no formula."""
+
+
 class MBBEFDResults(LikelihoodResults):
     """An MBBEFD law fitted by maximum likelihood.
 
@@ -91,8 +96,10 @@ class MBBEFDResults(LikelihoodResults):
     def __init__(
         self, curve: MBBEFD, rates: FloatArray, params: pd.Series, covariance: FloatArray
     ) -> None:
-        super().__init__(None, params, covariance)
-        self.curve, self._rates, self.nobs = curve, np.sort(rates), len(rates)
+        super().__init__(CurveModel(), params, covariance)
+        self.curve = curve
+        self._rates = np.sort(rates)
+        self.nobs = len(rates)
 
     @property
     def llf(self) -> float:
@@ -129,7 +136,9 @@ class MBBEFDResults(LikelihoodResults):
         }
 
     def _findings(self) -> list[Finding]:
-        found, rates, curve = [], self._rates, self.curve
+        found = []
+        rates = self._rates
+        curve = self.curve
         if rates[-1] < 1:
             found.append("No total loss was seen, so its chance is an extrapolation.")
         partial = rates[rates < 1]
@@ -148,7 +157,9 @@ class MBBEFDResults(LikelihoodResults):
         return [Finding(text) for text in found]
 
     def _tables(self) -> list[Table]:
-        at, curve, rates = np.array([0.01, 0.05, 0.1, 0.2, 0.5]), self.curve, self._rates
+        at = np.array([0.01, 0.05, 0.1, 0.2, 0.5])
+        curve = self.curve
+        rates = self._rates
         names = ["mean", "standard deviation", "total loss", *(f"curve at {x:.0%}" for x in at)]
         seen = rates.mean(), rates.std(), np.mean(rates == 1), *self._observed_curve(at)
         fit = curve.mean(), curve.std(), curve.total_loss_probability, *curve.exposure_curve(at)

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import optimize
 from scipy.special import exprel
 
-from glmact.core.errors import GlmactError, check_number
+from glmact.core.checks import check_number
+from glmact.core.errors import GlmactError
 from glmact.core.types import FloatArray
 
 #: The largest log b, log g or log bg that floating point leaves room for.

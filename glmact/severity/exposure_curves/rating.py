@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmact.core.checks import check_layer
 from glmact.core.data import as_frame, numbers, per_row, refuse_rows, rows
 from glmact.core.errors import GlmactError
+from glmact.core.estimator import Estimator
 from glmact.core.results import Result
 from glmact.core.types import Column, Data, FloatArray
 from glmact.report import Chart, Finding, Table
 from glmact.report.charts import amount_axis, label_axis
-from glmact.severity.checks import amount, check_layer, layer_name
 from glmact.severity.exposure_curves.mbbefd import MBBEFD, SWISS_RE, ExposureLaw
 from glmact.severity.exposure_curves.mbbefd_fit import MBBEFDResults
+from glmact.severity.losses import amount, layer_name
 
 
-class ExposureRating:
+class ExposureRating(Estimator):
     """Split each band's expected loss between the cedant and a per-risk layer.
 
     Parameters
@@ -90,10 +92,12 @@ class ExposureRating:
         """Rate the layer."""
         bands = self.profile.copy()
         size = bands["sum_insured"].to_numpy()
-        share, reach = np.empty(len(size)), np.empty(len(size))
+        share = np.empty(len(size))
+        reach = np.empty(len(size))
         for code, curve in enumerate(self.curves):
             band = self._codes == code
-            start, end = self.attachment / size[band], (self.attachment + self.limit) / size[band]
+            start = self.attachment / size[band]
+            end = (self.attachment + self.limit) / size[band]
             share[band] = curve.exposure_curve(end) - curve.exposure_curve(start)
             reach[band] = curve.sf(start) / (curve.mean() * size[band])
         expected = bands["premium"] * bands["loss_ratio"]
@@ -119,7 +123,8 @@ class ExposureRatingResults(Result):
     """
 
     def __init__(self, model: ExposureRating, bands: pd.DataFrame) -> None:
-        self.model, self.bands = model, bands
+        self.model = model
+        self.bands = bands
         total = bands[["premium", "expected_loss", "layer_loss", "layer_claims"]].sum()
         if not total["premium"]:
             raise GlmactError("The risk profile has no premium.")

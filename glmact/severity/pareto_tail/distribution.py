@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from glmact.core.errors import check_count
+from glmact.core.checks import as_numbers, check_count, check_layer, either, unwrap
 from glmact.core.types import FloatArray
-from glmact.severity.checks import amount, as_numbers, check_layer, uniforms, unwrap
+from glmact.severity.losses import amount, uniforms
 from glmact.severity.pareto_tail.gpd import TailLaw
 
 
@@ -82,8 +82,11 @@ class LossDistribution:
         """Return the least and the greatest possible loss."""
         return self.isf(1.0), self.isf(0.0)
 
-    def rvs(self, size: Any = None, random_state: Any = None, *, seed: Any = None) -> Any:
+    def rvs(
+        self, size: Any = None, random_state: Any = None, *, seed: Any = None, draws: Any = None
+    ) -> Any:
         """Draw losses; ``random_state`` is scipy's name for ``seed``."""
+        size = either("size", size, "draws", draws)
         return self.isf(uniforms(size, random_state, seed))
 
     def moment(self, order: int) -> float:

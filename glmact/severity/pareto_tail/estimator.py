@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from glmact.core.errors import check_choice, check_count, warn
-from glmact.severity.checks import optional_layer
+from glmact.core.checks import check_choice, check_count, optional_layer
+from glmact.core.errors import warn
 from glmact.severity.pareto_tail.results import ParetoTailResults
 from glmact.severity.pareto_tail.sample import ThresholdModel
 from glmact.severity.pareto_tail.scan import ThresholdScan, scan_thresholds
@@ -63,7 +63,7 @@ class ParetoTail(ThresholdModel):
         maxiter = check_count("maxiter", maxiter, 1, 100_000)
         fit = estimate_tail(self.sample, self.frame.design.names, method, maxiter)
         result = ParetoTailResults(self, fit, maxiter)
-        for text in result._alarms():
+        for text in result.alarms():
             warn(text)
         return result
 
@@ -96,5 +96,6 @@ class ParetoTail(ThresholdModel):
             The shape's Wald intervals have level ``1 - alpha``.
         """
         check_choice("method", method, METHODS)
-        names, layer = self.frame.design.names, optional_layer(attachment, limit)
+        names = self.frame.design.names
+        layer = optional_layer(attachment, limit)
         return scan_thresholds(self.sample, names, thresholds, level, layer, loading, method, alpha)

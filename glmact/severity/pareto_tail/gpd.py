@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from glmact.core.types import FloatArray
-from glmact.severity.checks import amount
+from glmact.severity.losses import amount
 
 
 class TailLaw(Protocol):
@@ -90,7 +90,8 @@ class GeneralisedPareto:
 
     def layer_square(self, attachment: float, limit: float) -> float:
         reach, scale = self._above(attachment)
-        shape, depth = self.shape, float(unit_hazard(limit / scale, self.shape))
+        shape = self.shape
+        depth = float(unit_hazard(limit / scale, self.shape))
         if np.isfinite(depth):
             nodes = 0.0, (shape - 1) * depth, (2 * shape - 1) * depth
             unit = depth**2 * _second_difference_of_exp(*nodes)

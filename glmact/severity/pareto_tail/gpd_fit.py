@@ -43,8 +43,11 @@ class ExcessLikelihood:
         self, point: FloatArray, curvature: bool = False
     ) -> tuple[float, FloatArray, FloatArray]:
         """Return the log-likelihood (-inf off the support), score and, if asked, information."""
-        shape, log_scale, seen = point[-1], self.log_scale(point), self.observed
-        score, information = np.zeros(len(point)), np.zeros((len(point), len(point)))
+        shape = point[-1]
+        log_scale = self.log_scale(point)
+        seen = self.observed
+        score = np.zeros(len(point))
+        information = np.zeros((len(point), len(point)))
         if not (shape > -1 and np.abs(log_scale).max() < 200):
             return -np.inf, score, information
         unit = self.excess * np.exp(-log_scale)
@@ -52,7 +55,9 @@ class ExcessLikelihood:
         if z.min() <= -1 or unit.max() > 1e90:
             return -np.inf, score, information
         ratio, first, second = log_ratio(z)
-        share, power, square = unit / (1 + z), 1 + shape * seen, unit * unit
+        share = unit / (1 + z)
+        power = 1 + shape * seen
+        square = unit * unit
         value = -float(log_scale @ seen + (unit * ratio) @ power)
         score[:-1] = (power * share - seen) @ self.design
         score[-1] = -(share @ seen + square @ first)
@@ -82,10 +87,12 @@ def _search(excess: FloatArray, observed: BoolArray) -> tuple[float, float]:
         ranks = (np.arange(_START_POINTS) + 0.5) * len(excess) / _START_POINTS
         chosen = np.argsort(excess)[ranks.astype(int)]
         if observed[chosen].any():
-            excess, observed = excess[chosen], observed[chosen]
+            excess = excess[chosen]
+            observed = observed[chosen]
     grid = -2.9 + _GRID * (2.9 + np.arcsinh(np.log(largest / excess.min()) + 3))
     slope = np.expm1(np.sinh(grid)) / largest
-    logs, count = np.log1p(slope[:, None] * excess), observed.sum()
+    logs = np.log1p(slope[:, None] * excess)
+    count = observed.sum()
     shape = logs.sum(axis=1) / count
     scale = shape / slope
     height = -count * np.log(scale) - logs @ observed
@@ -119,7 +126,8 @@ def maximise(likelihood: ExcessLikelihood, maxiter: int) -> tuple[FloatArray, Fl
         for _ in range(40):
             trial = likelihood.evaluate(point + step, True)
             if trial[0] >= value - 1e-13 * (abs(value) + len(likelihood.excess)):
-                point, (value, score, information) = point + step, trial
+                point = point + step
+                (value, score, information) = trial
                 break
             step /= 2
         else:
@@ -143,9 +151,11 @@ def weighted_moments(excess: FloatArray) -> tuple[FloatArray, FloatArray | None]
 
     The covariance is that of Hosking and Wallis (1987), which exists for a shape below 1/2.
     """
-    size, mean = len(excess), excess.mean()
+    size = len(excess)
+    mean = excess.mean()
     weighted = np.sort(excess) @ np.linspace(1.0, 0.0, size) / size
-    scale, shape = 2 * mean * weighted / (mean - 2 * weighted), 2 - mean / (mean - 2 * weighted)
+    scale = 2 * mean * weighted / (mean - 2 * weighted)
+    shape = 2 - mean / (mean - 2 * weighted)
     point = np.array([np.log(scale), shape])
     if shape >= 0.5:
         return point, None

@@ -33,7 +33,8 @@ def plotting_positions(values: FloatArray, observed: BoolArray) -> tuple[FloatAr
     Without censoring the i-th largest of n has i / (n + 1).
     """
     order = np.lexsort((~observed, values))
-    at_risk, seen = np.arange(len(values), 0, -1, dtype=float), observed[order]
+    at_risk = np.arange(len(values), 0, -1, dtype=float)
+    seen = observed[order]
     survival = np.cumprod(np.where(seen, at_risk / (at_risk + 1), 1.0), dtype=float)
     return values[order][seen], survival[seen]
 

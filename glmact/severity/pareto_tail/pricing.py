@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_choice, check_number, check_probability, warn
-from glmact.severity.checks import amount, as_numbers, unwrap
+from glmact.core.checks import as_numbers, check_choice, check_number, check_probability, unwrap
+from glmact.core.errors import GlmactError, UndefinedError, warn
+from glmact.severity.losses import amount
 from glmact.severity.pareto_tail.distribution import LossDistribution
 
 BASES = ("loss", "exceedance", "year")
@@ -72,7 +73,8 @@ class TailPricing(ABC):
 
     def attachment_point(self, frequency: Any) -> Any:
         """Return the amount that losses exceed ``frequency`` times a year, on average."""
-        frequency, most = as_numbers("frequency", frequency, 0), self.loss_frequency
+        frequency = as_numbers("frequency", frequency, 0)
+        most = self.loss_frequency
         if np.any((frequency <= 0) | (frequency > most * (1 + 1e-12))):
             raise GlmactError(
                 f"The frequency must be above 0 and at most {most:,.6g}, the yearly number of "
@@ -83,11 +85,14 @@ class TailPricing(ABC):
     def expected_shortfall(self, level: Any, per: str = "loss") -> Any:
         """Return the mean of the largest ``1 - level`` of the losses, or of the exceedances."""
         check_choice("per", per, BASES[:2])
-        law, levels = self._basis(per), check_probability("level", level)
+        law = self._basis(per)
+        levels = check_probability("level", level)
         edges = np.asarray(law.ppf(levels))
         excess = [law.layer_moments(float(edge), np.inf)[0] for edge in edges.ravel()]
         shortfall = edges + np.reshape(excess, edges.shape) / (1 - levels)
         return _said_if_infinite(unwrap(shortfall), "mean", "expected shortfall")
+
+    tvar = expected_shortfall
 
     def _check_seen(self, loss: Any) -> None:
         law = self.distribution()
@@ -97,7 +102,7 @@ class TailPricing(ABC):
                 "this figure leaves out any such losses."
             )
 
-    def _layer(self, attachment: float, limit: float, per: str) -> tuple[float, float]:
+    def layer_moments(self, attachment: float, limit: float, per: str) -> tuple[float, float]:
         mean, square = self._basis(per).layer_moments(attachment, limit)
         if per != "exceedance":
             self._check_seen(attachment)
@@ -117,12 +122,12 @@ class TailPricing(ABC):
         per : {"loss", "exceedance", "year"}
             A year has unlimited free reinstatements.
         """
-        cost = self._layer(attachment, limit, per)[0]
+        cost = self.layer_moments(attachment, limit, per)[0]
         return float(_said_if_infinite(cost, "mean", "cost of an unlimited layer"))
 
     def layer_variance(self, attachment: float, limit: float, per: str = "loss") -> float:
         """Return the variance of the layer's payment, with the parameters taken as known."""
-        variance = self._layer(attachment, limit, per)[1]
+        variance = self.layer_moments(attachment, limit, per)[1]
         return float(_said_if_infinite(variance, "variance", "variance of an unlimited layer"))
 
     def layer_price(
@@ -131,11 +136,11 @@ class TailPricing(ABC):
         """Return the variance principle's price: the cost plus ``loading`` times the variance."""
         if not check_number("loading", loading, 0, closed=True):
             return self.layer_cost(attachment, limit, per)
-        mean, variance = self._layer(attachment, limit, per)
+        mean, variance = self.layer_moments(attachment, limit, per)
         price = mean + loading * variance
         return float(_said_if_infinite(price, "variance", "price of an unlimited layer"))
 
-    def _quantile_frame(self, yearly: bool) -> pd.DataFrame:
+    def quantile_table(self, yearly: bool) -> pd.DataFrame:
         levels = np.array(LEVELS)
         columns = {"of all losses": self.quantile(levels)}
         columns["of exceedances"] = self.conditional_quantile(levels)
@@ -156,9 +161,9 @@ def _said_if_infinite(value: Any, moment: str, what: str) -> Any:
     return value
 
 
-def no_years() -> GlmactError:
+def no_years() -> UndefinedError:
     """Return the error for a yearly figure asked of a model without a period."""
-    return GlmactError(
+    return UndefinedError(
         "A yearly figure needs the length of the period that the losses cover. "
         "Give years= when building the model."
     )

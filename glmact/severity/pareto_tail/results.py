@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, UndefinedError, check_count, check_number
-from glmact.core.results import ModelResults
+from glmact.core.checks import check_count, check_number, either, optional_layer
+from glmact.core.errors import GlmactError, UndefinedError
+from glmact.core.inference import ModelResults
 from glmact.core.types import Data, FloatArray
 from glmact.report import Chart, Finding, Table
-from glmact.severity.checks import amount, optional_layer
 from glmact.severity.diagnostics import TailDiagnostics
+from glmact.severity.losses import amount
 from glmact.severity.pareto_tail import plots
 from glmact.severity.pareto_tail.distribution import LossDistribution
 from glmact.severity.pareto_tail.gpd import unit_hazard
@@ -53,16 +54,21 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
     """
 
     def __init__(self, model: "ParetoTail", fit: TailEstimate, maxiter: int) -> None:
-        self._fit, self._sample, self._maxiter = fit, fit.sample, maxiter
+        self._fit = fit
+        self.sample = fit.sample
+        self._maxiter = maxiter
         self._constant = fit.sample.matrix is None
-        values, jacobian = fit.transform @ fit.point, fit.transform.copy()
+        values = fit.transform @ fit.point
+        jacobian = fit.transform.copy()
         names = [*model.frame.design.names, "shape"]
         if self._constant:
             names[0] = "scale"
             values[0] = jacobian[0, 0] = np.exp(values[0])
         inner = np.full_like(jacobian, np.nan) if fit.covariance is None else fit.covariance
         super().__init__(model, pd.Series(values, names), jacobian @ inner @ jacobian.T)
-        self.shape, self.threshold, self.method = fit.shape, fit.sample.threshold, fit.method
+        self.shape = fit.shape
+        self.threshold = fit.sample.threshold
+        self.method = fit.method
         self.nobs = fit.sample.count
         self.scale: Any = float(values[0])
         if not self._constant:
@@ -92,7 +98,7 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
     def resid(self) -> pd.Series:
         """Each exceedance's fitted cumulative hazard: unit exponential, if the model holds."""
         hazards = unit_hazard(self._fit.likelihood.excess / np.asarray(self.scale), self.shape)
-        return pd.Series(hazards, self._sample.index[self._sample.above], name="residual")
+        return pd.Series(hazards, self.sample.index[self.sample.above], name="residual")
 
     def _encode(self, data: Data) -> tuple[pd.Index, FloatArray, FloatArray]:
         table, offset, _ = self.model.frame.new_rows(data)
@@ -126,10 +132,11 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
         frequency = None if frequency is None else check_number("frequency", frequency, 0)
         return RiskTail(self._fit, *self._row(data), frequency)
 
-    def predict(self, data: Data | None = None) -> pd.Series:
+    def predict(self, data: Data | None = None, *, exog: Data | None = None) -> pd.Series:
         """Return the scale of the tail for each row of ``data``, or for each exceedance."""
+        data = either("data", data, "exog", exog)
         if data is None:
-            return pd.Series(self.scale, self._sample.index[self._sample.above], name="scale")
+            return pd.Series(self.scale, self.sample.index[self.sample.above], name="scale")
         index, rows, offset = self._encode(data)
         scales = [
             self._fit.law(self._fit.point, *risk).scale for risk in zip(rows, offset, strict=True)
@@ -171,9 +178,10 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
         alpha: float = 0.05,
     ) -> ThresholdScan:
         """Refit at many thresholds by the same method; see `ParetoTail.scan`."""
-        names, layer = self.model.frame.design.names, optional_layer(attachment, limit)
+        names = self.model.frame.design.names
+        layer = optional_layer(attachment, limit)
         return scan_thresholds(
-            self._sample, names, thresholds, level, layer, loading, self.method, alpha
+            self.sample, names, thresholds, level, layer, loading, self.method, alpha
         )
 
     def _refit(self, sample: LossSample) -> "ParetoTailResults":
@@ -182,11 +190,11 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
 
     def drop_largest(self, count: int = 1) -> "ParetoTailResults":
         """Refit without the ``count`` largest losses."""
-        return self._refit(self._sample.without_largest(check_count("count", count, 1, self.nobs)))
+        return self._refit(self.sample.without_largest(check_count("count", count, 1, self.nobs)))
 
     def add_loss(self, loss: float, data: Data | None = None) -> "ParetoTailResults":
         """Refit with one more loss, uncensored; ``data`` gives its values of any terms."""
-        return self._refit(self._sample.with_loss(check_number("loss", loss, 0), *self._row(data)))
+        return self._refit(self.sample.with_loss(check_number("loss", loss, 0), *self._row(data)))
 
     def stress(
         self,
@@ -213,8 +221,9 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
         data : dict, optional
             With terms: the risk that is priced, and that has the new loss.
         """
-        level, layer = check_number("level", level, 0, 1), optional_layer(attachment, limit)
-        add = 1.5 * float(self._sample.losses.max()) if add is None else check_number("add", add, 0)
+        level = check_number("level", level, 0, 1)
+        layer = optional_layer(attachment, limit)
+        add = 1.5 * float(self.sample.losses.max()) if add is None else check_number("add", add, 0)
         fits = {"as fitted": self}
         for count in range(1, check_count("drop", drop, 0, min(self.nobs, 1000)) + 1):
             fits[f"drop {count} largest"] = self.drop_largest(count)
@@ -224,7 +233,9 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
             risk = result.at(data)
             row = {"exceedances": result.nobs, **headline(result._fit, level)}
             row |= {"scale": risk.scale, "quantile": risk.quantile(level)}
-            rows.append(row | ({"layer_cost": risk._layer(*layer, "loss")[0]} if layer else {}))
+            rows.append(
+                row | ({"layer_cost": risk.layer_moments(*layer, "loss")[0]} if layer else {})
+            )
         return pd.DataFrame(rows, pd.Index(fits, name="scenario"))
 
     def study(
@@ -250,7 +261,7 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
         return f"Generalised Pareto tail: {self.model.formula}"
 
     def _facts(self) -> dict[str, str]:
-        facts = {**self._sample.facts(), "Shape": f"{self.shape:.3f}"}
+        facts = {**self.sample.facts(), "Shape": f"{self.shape:.3f}"}
         return facts | (self._likelihood_facts() if self.method == "ml" else {})
 
     def _conventions(self) -> dict[str, str]:
@@ -262,13 +273,13 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
         }
         if not self._constant:
             said["Terms"] = "for the log of the scale; the shape is common"
-        if self._sample.limited:
+        if self.sample.limited:
             said["Policy limits"] = "a loss at its limit is censored; results are before limits"
-        if self._sample.years is not None and self._constant:
+        if self.sample.years is not None and self._constant:
             said["A year"] = "a Poisson number of losses, at the observed rate"
         return said
 
-    def _alarms(self) -> list[str]:
+    def alarms(self) -> list[str]:
         """Return what is grave enough for a warning at the time of the fit."""
         alarms = []
         if self.shape >= 1:
@@ -282,33 +293,33 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
             alarms.append(_NO_ERRORS)
         if self.method == "pwm" and np.isinf(self.resid).any():
             alarms.append("The fitted tail ends below the largest loss. Use method='ml'.")
-        return alarms + self._sample.cap() + self._sample.gap(self.resid.to_numpy())
+        return alarms + self.sample.cap() + self.sample.gap(self.resid.to_numpy())
 
     def _findings(self) -> list[Finding]:
-        found = [Finding(text) for text in (*self.model.frame.notes, *self._alarms())]
+        found = [Finding(text) for text in (*self.model.frame.notes, *self.alarms())]
         if 0.5 <= self.shape < 1:
             text = "The shape is 1/2 or more, so the fitted variance is infinite."
             found.append(Finding(text, warning=False))
         if self.shape < 0 and self._constant:
             end = amount(self.threshold - self.scale / self.shape)
             found.append(Finding(f"The shape is negative, so the fit allows no loss above {end}."))
-        return list(dict.fromkeys(found + self._sample.findings(self.resid.to_numpy())))
+        return list(dict.fromkeys(found + self.sample.findings(self.resid.to_numpy())))
 
     def _tables(self) -> list[Table]:
         if self._fit.covariance is None:
             first = Table("Parameters", self.params.to_frame("estimate"))
         else:
-            first = self._parameter_table() if self._constant else self._coefficient_table()
+            first = self._parameter_table() if self._constant else self.coefficient_table()
         if not self._constant:
             return [first]
-        return [first, quantile_table(self, self._sample.years is not None)]
+        return [first, quantile_table(self, self.sample.years is not None)]
 
     @cached_property
     def _default_scan(self) -> ThresholdScan | None:
         names = self.model.frame.design.names
         with suppress(GlmactError):
             return scan_thresholds(
-                self._sample, names, 30, 0.999, None, None, self.method, 0.05, quiet=True
+                self.sample, names, 30, 0.999, None, None, self.method, 0.05, quiet=True
             )
         return None
 
@@ -316,9 +327,9 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
         residuals = self.resid.to_numpy(), self._fit.likelihood.observed
         charts = {}
         if self._constant:
-            charts["tail"] = plots.tail_chart(self._sample, {"Fitted": self.distribution()})
+            charts["tail"] = plots.tail_chart(self.sample, {"Fitted": self.distribution()})
         charts["qq"] = plots.residual_qq_chart(*residuals)
         charts["residuals"] = plots.residual_order_chart(*residuals)
         if self._default_scan is not None:
-            charts["shape"] = self._default_scan._charts()["shape"]
+            charts["shape"] = self._default_scan.charts()["shape"]
         return charts

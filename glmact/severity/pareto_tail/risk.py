@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_number, warn
+from glmact.core.checks import as_numbers, check_choice, check_layer, check_number
+from glmact.core.errors import GlmactError, UndefinedError, warn
 from glmact.core.types import FloatArray
-from glmact.severity.checks import amount, as_numbers, check_layer
+from glmact.severity.losses import amount
 from glmact.severity.pareto_tail.distribution import LossDistribution
 from glmact.severity.pareto_tail.gpd import GeneralisedPareto
 from glmact.severity.pareto_tail.pricing import BASES, TailPricing, no_years
@@ -67,9 +68,13 @@ class RiskTail(TailPricing):
     def __init__(
         self, fit: TailEstimate, row: FloatArray, offset: float, frequency: float | None
     ) -> None:
-        self._fit, self._row, self._offset, self._frequency = fit, row, offset, frequency
+        self._fit = fit
+        self._row = row
+        self._offset = offset
+        self._frequency = frequency
         self._law = fit.law(fit.point, row, offset)
-        self.scale, self.shape = self._law.scale, self._law.shape
+        self.scale = self._law.scale
+        self.shape = self._law.shape
 
     @cached_property
     def _occurrence(self) -> tuple[float, float]:
@@ -118,12 +123,16 @@ class RiskTail(TailPricing):
         alpha: float,
     ) -> pd.Series:
         """Profile a function of the tail and of the expected exceedances ``per`` unit."""
-        fit, rate, count, chance = self._fit, 1.0, 0.0, 0.0
+        fit = self._fit
+        rate = 1.0
+        count = 0.0
+        chance = 0.0
         if per == "loss":
             rate = chance = self._occurrence[0]
             count = chance * self._occurrence[1] if chance < 1 else 0.0
         elif per == "year":
-            rate, sample = self.frequency, fit.sample
+            rate = self.frequency
+            sample = fit.sample
             if self._frequency is None:  # the count itself, unless low limits hid some losses
                 count = 1 / ((1 - sample.probability) / sample.count + 1 / len(sample.losses))
         region = tail_region(fit, alpha, count, chance)
@@ -158,7 +167,8 @@ class RiskTail(TailPricing):
         check_choice("per", per, BASES)
         level = check_number("level", level, 0, 1)
         quantiles = self.quantile, self.conditional_quantile, self.annual_quantile
-        estimate, threshold = quantiles[BASES.index(per)](level), self._law.threshold
+        estimate = quantiles[BASES.index(per)](level)
+        threshold = self._law.threshold
         if estimate <= threshold:
             raise GlmactError(
                 f"The {level:g} quantile is not above the threshold, so the fitted tail gives it "
@@ -193,7 +203,9 @@ class RiskTail(TailPricing):
             return float(rate * law.layer_mean(attachment, limit))
 
         name = "layer cost" if np.isfinite(limit) else "cost of an unlimited layer"
-        return self._interval(name, self._layer(attachment, limit, per)[0], statistic, per, alpha)
+        return self._interval(
+            name, self.layer_moments(attachment, limit, per)[0], statistic, per, alpha
+        )
 
     def __repr__(self) -> str:
         return f"<RiskTail: {self._law}>"

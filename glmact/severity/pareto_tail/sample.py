@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from glmact.core.checks import check_number
 from glmact.core.data import as_frame, per_row, refuse_rows, to_floats
-from glmact.core.errors import GlmactError, check_number, counted
+from glmact.core.errors import GlmactError, counted
+from glmact.core.estimator import Estimator
 from glmact.core.frame import ModelFrame
 from glmact.core.matrix import DesignMatrix
 from glmact.core.types import BoolArray, Column, Data, FloatArray
 from glmact.report import Finding
-from glmact.severity.checks import amount, check_formula, is_constant, refuse_non_positive
+from glmact.severity.losses import amount, check_formula, is_constant, refuse_non_positive
 
 LEAST_EXCEEDANCES = 10
 _LEAST_DISTINCT = 5
@@ -104,7 +106,8 @@ class LossSample:
 
     def check(self, parameters: int = 2) -> None:
         """Refuse exceedances that are too few, or too often tied, for a continuous law."""
-        seen, least = self.uncensored(), LEAST_EXCEEDANCES + max(parameters - 2, 0)
+        seen = self.uncensored()
+        least = LEAST_EXCEEDANCES + max(parameters - 2, 0)
         if len(seen) < least:
             known = np.sort(self.losses[self.observed])
             advice = "More losses are needed."
@@ -208,7 +211,8 @@ def read_losses(
     years = None if years is None else check_number("years", years, 0)
     frame = ModelFrame(formula, data)
     check_formula(frame, model, terms)
-    index, losses = frame.data.index, frame.response
+    index = frame.data.index
+    losses = frame.response
     refuse_non_positive(index, losses)
     limits = np.full(len(losses), np.inf)
     if policy_limit is not None:
@@ -227,7 +231,7 @@ def read_losses(
     return frame, LossSample(index, losses, limits, frame.offset, matrix, threshold, years)
 
 
-class ThresholdModel:
+class ThresholdModel(Estimator):
     """The arguments of any law fitted above a threshold; `ParetoTail` describes them."""
 
     _takes_terms = False
@@ -244,6 +248,7 @@ class ThresholdModel:
         self.frame, self.sample = read_losses(
             type(self).__name__, formula, data, threshold, policy_limit, years, self._takes_terms
         )
-        self.formula, self.threshold = formula, self.sample.threshold
+        self.formula = formula
+        self.threshold = self.sample.threshold
         if "shape" in self.frame.design.names:
             raise GlmactError("A term named shape would clash with the parameter. Rename it.")

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmact.core.errors import GlmactError, check_count, check_number, warn
+from glmact.core.checks import as_numbers, check_count, check_number
+from glmact.core.errors import GlmactError, warn
 from glmact.core.results import Result
 from glmact.core.types import FloatArray
 from glmact.report import Chart, Finding, Table
 from glmact.report.charts import amount_axis
-from glmact.severity.checks import amount, as_numbers, layer_name, optional_loading
+from glmact.severity.losses import amount, layer_name, optional_loading
 from glmact.severity.pareto_tail.distribution import LossDistribution
 from glmact.severity.pareto_tail.plots import log_axis
 from glmact.severity.pareto_tail.sample import LossSample
@@ -50,7 +51,8 @@ def headline(
         row["se"] = float(np.sqrt(fit.covariance[-1, -1]))
     if fit.sample.matrix is not None:
         return row
-    tail, chance = fit.law(fit.point, np.ones(1), 0.0), fit.sample.probability
+    tail = fit.law(fit.point, np.ones(1), 0.0)
+    chance = fit.sample.probability
     row["scale"] = tail.scale
     # A figure in the tail needs no body, whose sorting is the slow part of a scan.
     if 1 - level < chance * (1 - 1e-9):
@@ -81,14 +83,16 @@ def scan_thresholds(
     quiet: bool = False,
 ) -> "ThresholdScan":
     """Fit at each threshold, and keep the reason for any that fails."""
-    level, alpha = check_number("level", level, 0, 1), check_number("alpha", alpha, 0, 1)
+    level = check_number("level", level, 0, 1)
+    alpha = check_number("alpha", alpha, 0, 1)
     loading = optional_loading(loading, layer)
     if layer is not None and sample.matrix is not None:
         raise GlmactError(
             "With terms in the formula a scan shows the shape alone, since each risk has its own "
             "layer cost. Leave out the layer."
         )
-    rows, failures = {}, {}
+    rows = {}
+    failures = {}
     for threshold in _grid(sample, thresholds).tolist():
         try:
             fit = estimate_tail(replace(sample, threshold=threshold), names, method, 100)
@@ -135,10 +139,15 @@ class ThresholdScan(Result):
         method: str,
         alpha: float,
     ) -> None:
-        self.table, self.params = table, table["shape"]
+        self.table = table
+        self.params = table["shape"]
         self.failures = pd.Series(failures, dtype=object, name="reason").rename_axis("threshold")
-        self.level, self.layer, self.method, self.alpha = level, layer, method, alpha
-        self.loading, self._chosen = loading, chosen
+        self.level = level
+        self.layer = layer
+        self.method = method
+        self.alpha = alpha
+        self.loading = loading
+        self._chosen = chosen
 
     def _title(self) -> str:
         return "Generalised Pareto tail, by threshold"

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmact.core.errors import ConvergenceError, check_number, warn
+from glmact.core.checks import check_number
+from glmact.core.errors import ConvergenceError, warn
 from glmact.core.likelihood import climb, peak_covariance
 from glmact.core.types import FloatArray
 from glmact.report import Chart, Finding, Table
@@ -88,7 +89,7 @@ class SimplePareto(ThresholdModel):
     236
     """
 
-    def fit(self) -> "ComparisonResults":
+    def fit(self) -> "SimpleTailResults":
         """Estimate ``alpha`` by maximum likelihood."""
         return _announced(fit_pareto(self, self.sample))
 
@@ -106,13 +107,13 @@ class TruncatedLognormal(ThresholdModel):
     81
     """
 
-    def fit(self) -> "ComparisonResults":
+    def fit(self) -> "SimpleTailResults":
         """Estimate ``mu`` and ``sigma`` of the log loss by maximum likelihood."""
         return _announced(fit_lognormal(self, self.sample))
 
 
-def _announced(result: "ComparisonResults") -> "ComparisonResults":
-    for text in result._alarms():
+def _announced(result: "SimpleTailResults") -> "SimpleTailResults":
+    for text in result.alarms():
         warn(text)
     return result
 
@@ -120,24 +121,27 @@ def _announced(result: "ComparisonResults") -> "ComparisonResults":
 def _log_excesses(sample: LossSample) -> tuple[FloatArray, FloatArray]:
     sample.check()
     check_number("threshold", sample.threshold, 0)
-    logs, seen = np.log(sample.losses / sample.threshold), sample.observed
+    logs = np.log(sample.losses / sample.threshold)
+    seen = sample.observed
     return logs[sample.above & seen], logs[sample.above & ~seen]
 
 
-def fit_pareto(model: Any, sample: LossSample) -> "ComparisonResults":
+def fit_pareto(model: Any, sample: LossSample) -> "SimpleTailResults":
     """Return the Pareto fit, whose estimate is explicit."""
     seen, capped = _log_excesses(sample)
     alpha = float(len(seen) / (seen.sum() + capped.sum()))
     law = GeneralisedPareto(sample.threshold, sample.threshold / alpha, 1 / alpha)
     llf = len(seen) * (np.log(alpha / sample.threshold) - 1) - seen.sum()
     covariance = np.array([[alpha**2 / len(seen)]])
-    return ComparisonResults(model, sample, "Pareto", law, {"alpha": alpha}, covariance, llf)
+    return SimpleTailResults(model, sample, "Pareto", law, {"alpha": alpha}, covariance, llf)
 
 
-def fit_lognormal(model: Any, sample: LossSample) -> "ComparisonResults":
+def fit_lognormal(model: Any, sample: LossSample) -> "SimpleTailResults":
     """Return the truncated lognormal fit."""
     seen, capped = _log_excesses(sample)
-    count, centre, spread = len(seen), seen.mean(), seen.std()
+    count = len(seen)
+    centre = seen.mean()
+    spread = seen.std()
     mean = (seen.sum() + capped.sum()) / count
     # The score at the Pareto limit, in the direction of a lognormal.
     if seen @ seen + capped @ capped + 2 * mean * capped.sum() >= 2 * mean**2 * count:
@@ -150,16 +154,18 @@ def fit_lognormal(model: Any, sample: LossSample) -> "ComparisonResults":
         return float(density + beyond - sample.count * special.log_ndtr(centre / sigma - shift))
 
     point = climb(loglik, [[0, 0], [1, 0.5], [3, 1.2]])
-    inner, sigma = peak_covariance(loglik, point, _PARETO_LIMIT), float(spread * np.exp(point[1]))
+    inner = peak_covariance(loglik, point, _PARETO_LIMIT)
+    sigma = float(spread * np.exp(point[1]))
     mu = float(np.log(sample.threshold) + centre - point[0] * sigma)
     jacobian = sigma * np.array([[-1, -point[0]], [0, 1]])
     llf = loglik(point) - count * (np.log(2 * np.pi) / 2 + centre + np.log(sample.threshold))
-    law, params = LognormalAbove(sample.threshold, mu, sigma), {"mu": mu, "sigma": sigma}
+    law = LognormalAbove(sample.threshold, mu, sigma)
+    params = {"mu": mu, "sigma": sigma}
     covariance = jacobian @ inner @ jacobian.T
-    return ComparisonResults(model, sample, "Truncated lognormal", law, params, covariance, llf)
+    return SimpleTailResults(model, sample, "Truncated lognormal", law, params, covariance, llf)
 
 
-class ComparisonResults(LikelihoodResults, TailPricing):
+class SimpleTailResults(LikelihoodResults, TailPricing):
     """A Pareto or truncated lognormal tail, priced as `ParetoTailResults` is.
 
     Its ``aic`` can be compared with that of a `ParetoTail` at the same threshold.
@@ -176,8 +182,12 @@ class ComparisonResults(LikelihoodResults, TailPricing):
         llf: float,
     ) -> None:
         super().__init__(model, pd.Series(params), covariance)
-        self._sample, self._name, self._law, self._llf = sample, name, law, float(llf)
-        self.nobs, self.threshold = sample.count, sample.threshold
+        self.sample = sample
+        self._name = name
+        self._law = law
+        self._llf = float(llf)
+        self.nobs = sample.count
+        self.threshold = sample.threshold
 
     @property
     def llf(self) -> float:
@@ -186,21 +196,21 @@ class ComparisonResults(LikelihoodResults, TailPricing):
 
     def distribution(self) -> LossDistribution:
         """Return the law of a loss: the observed ones up to the threshold, then the fitted tail."""
-        sample = self._sample
+        sample = self.sample
         return LossDistribution(sample.body, sample.probability, self._law, sample.limited)
 
     @property
     def frequency(self) -> float:
         """The expected number of losses above the threshold in a year."""
-        if self._sample.years is None:
+        if self.sample.years is None:
             raise no_years()
-        return self._sample.probability * len(self._sample.losses) / self._sample.years
+        return self.sample.probability * len(self.sample.losses) / self.sample.years
 
     def _title(self) -> str:
         return f"{self._name} tail: {self.model.formula}"
 
     def _facts(self) -> dict[str, str]:
-        return self._sample.facts() | self._likelihood_facts()
+        return self.sample.facts() | self._likelihood_facts()
 
     def _conventions(self) -> dict[str, str]:
         return {
@@ -210,23 +220,27 @@ class ComparisonResults(LikelihoodResults, TailPricing):
 
     @property
     def _hazards(self) -> FloatArray:
-        return self._law.hazard(self._sample.losses[self._sample.above])
+        return self._law.hazard(self.sample.losses[self.sample.above])
 
-    def _alarms(self) -> list[str]:
+    def alarms(self) -> list[str]:
         infinite = self.params.get("alpha", np.inf) <= 1
         alarms = ["alpha is 1 or less, so the fitted mean is infinite."] * int(infinite)
-        return alarms + self._sample.gap(self._hazards)
+        return alarms + self.sample.gap(self._hazards)
 
     def _findings(self) -> list[Finding]:
-        notes = self.model.frame.notes + self._alarms()
-        return [*map(Finding, notes), *self._sample.findings(self._hazards)]
+        notes = self.model.frame.notes + self.alarms()
+        return [*map(Finding, notes), *self.sample.findings(self._hazards)]
 
     def _tables(self) -> list[Table]:
-        return [self._parameter_table(), quantile_table(self, self._sample.years is not None)]
+        return [self._parameter_table(), quantile_table(self, self.sample.years is not None)]
 
     def _charts(self) -> dict[str, Chart]:
-        sample = self._sample
+        sample = self.sample
         return {
             "tail": plots.tail_chart(sample, {self._name: self.distribution()}),
             "qq": plots.residual_qq_chart(self._hazards, sample.observed[sample.above]),
         }
+
+
+#: An earlier name.
+ComparisonResults = SimpleTailResults

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_number, held_warnings
+from glmact.core.checks import check_number
+from glmact.core.errors import GlmactError, held_warnings
 from glmact.core.results import Result
 from glmact.report import Chart, Finding, Section, Table
-from glmact.severity.checks import layer_name, optional_loading
 from glmact.severity.diagnostics import TailDiagnostics
+from glmact.severity.losses import layer_name, optional_loading
 from glmact.severity.pareto_tail.plots import tail_chart
 from glmact.severity.pareto_tail.scan import ThresholdScan
 from glmact.severity.pareto_tail.simple_laws import fit_lognormal, fit_pareto
@@ -48,9 +49,12 @@ class TailStudy(Result):
         diagnostics: TailDiagnostics | None,
     ) -> None:
         fit.at()  # refuses a model with terms
-        self.fit, self.params, self.diagnostics = fit, fit.params, diagnostics
+        self.fit = fit
+        self.params = fit.params
+        self.diagnostics = diagnostics
         self._levels = [check_number("level", level, 0, 1) for level in levels]
-        self._layer, self._alpha = layer, check_number("alpha", alpha, 0, 1)
+        self._layer = layer
+        self._level = check_number("alpha", alpha, 0, 1)
         if not self._levels:
             raise GlmactError("Give at least one level.")
         self._loading = optional_loading(loading, layer)
@@ -59,7 +63,8 @@ class TailStudy(Result):
         self.stress: pd.DataFrame | None = None
         with self._part("figures"):
             self.figures = self._figures()
-        level, (attachment, limit) = max(self._levels), layer or (None, None)
+        level = max(self._levels)
+        (attachment, limit) = layer or (None, None)
         with self._part("threshold scan"):
             self.scan = fit.scan(
                 level=level, attachment=attachment, limit=limit, loading=loading, alpha=alpha
@@ -69,7 +74,7 @@ class TailStudy(Result):
         self._laws: dict[str, Any] = {"Generalised Pareto": fit}
         for name, estimator in (("Pareto", fit_pareto), ("Lognormal", fit_lognormal)):
             with self._part(f"{name} comparison"):
-                self._laws[name] = estimator(fit.model, fit._sample)
+                self._laws[name] = estimator(fit.model, fit.sample)
         rows = {
             name: ({"aic": law.aic} if fit.method == "ml" else {})
             | {"quantile": law.quantile(level)}
@@ -89,15 +94,16 @@ class TailStudy(Result):
         self.remarks += [Finding(str(item.message)) for item in caught]
 
     def _figures(self) -> pd.DataFrame:
-        fit, rows = self.fit, {}
-        bases = ["loss", "year"] if fit._sample.years is not None else ["loss"]
+        fit = self.fit
+        rows = {}
+        bases = ["loss", "year"] if fit.sample.years is not None else ["loss"]
 
         def add(name: str, point: Any, interval: Any, *arguments: Any) -> None:
             with self._part(name):
                 rows[name] = {"estimate": point()}
             if name in rows and interval and fit.method == "ml":
                 with self._part(f"interval for the {name}"):
-                    rows[name] = dict(interval(*arguments, alpha=self._alpha))
+                    rows[name] = dict(interval(*arguments, alpha=self._level))
 
         add("shape", lambda: fit.shape, fit.shape_interval)
         for per in bases:
@@ -116,10 +122,10 @@ class TailStudy(Result):
         return pd.DataFrame(rows).T.rename_axis("figure")
 
     def _title(self) -> str:
-        return self.fit._title()
+        return self.fit.title()
 
     def _facts(self) -> dict[str, str]:
-        return self.fit._facts() | ({"Layer": layer_name(*self._layer)} if self._layer else {})
+        return self.fit.facts() | ({"Layer": layer_name(*self._layer)} if self._layer else {})
 
     def _conventions(self) -> dict[str, str]:
         said = self.fit._conventions()
@@ -133,11 +139,11 @@ class TailStudy(Result):
 
     def _fit_tables(self) -> list[Table]:
         note = (
-            f"Intervals are {100 * (1 - self._alpha):g}%, by profile likelihood, and allow for the "
+            f"Intervals are {100 * (1 - self._level):g}%, by profile likelihood, and allow for the "
             "uncertain rate of exceedances."
         )
         figures = Table("Key figures", self.figures, note=note * ("lower" in self.figures))
-        return [figures, *self.fit._tables()]
+        return [figures, *self.fit.tables()]
 
     def _sensitivity_tables(self) -> list[Table]:
         note = f"The quantile is at {100 * max(self._levels):g}% of all losses."
@@ -150,12 +156,12 @@ class TailStudy(Result):
 
     def _fit_charts(self) -> dict[str, Chart]:
         laws = {name: law.distribution() for name, law in self._laws.items()}
-        return {"tail": tail_chart(self.fit._sample, laws), "qq": self.fit._charts()["qq"]}
+        return {"tail": tail_chart(self.fit.sample, laws), "qq": self.fit.charts()["qq"]}
 
     def _charts(self) -> dict[str, Chart]:
         charts = self._fit_charts()
         for part in (self.scan, self.diagnostics):
-            charts |= part._charts() if part else {}
+            charts |= part.charts() if part else {}
         return charts
 
     def _sections(self) -> list[Section]:
@@ -164,6 +170,6 @@ class TailStudy(Result):
             Section("Sensitivity", self._sensitivity_tables()),
         ]
         if self.scan is not None:
-            items = [*self.scan._charts().values(), *self.scan._tables()]
+            items = [*self.scan.charts().values(), *self.scan.tables()]
             sections.append(Section("The choice of threshold", items))  # type: ignore[arg-type]
         return sections + (self.diagnostics._sections() if self.diagnostics else [])

@@ -47,7 +47,8 @@ class TailEstimate:
 
     @cached_property
     def _occurrence(self) -> Fit:
-        sample, matrix = self.sample, self.sample.matrix
+        sample = self.sample
+        matrix = self.sample.matrix
         assert matrix is not None
         # The scale's offset moves the chance of an exceedance too, by an amount to be estimated.
         body = np.column_stack([dense(matrix.body), sample.offset, np.ones(len(sample.offset))])
@@ -68,7 +69,8 @@ class TailEstimate:
                 f"The chance of exceeding the threshold cannot be regressed on the terms. {error} "
                 "Fit the exceedances alone, and give frequency= to at()."
             ) from None
-        full, split = np.r_[row, offset, 1.0][None], sample.matrix.table.shape[1]
+        full = np.r_[row, offset, 1.0][None]
+        split = sample.matrix.table.shape[1]
         new = DesignMatrix(np.zeros(1, np.intp), full[:, :split], full[:, split:])
         chance = float(special.expit(fit.linear(new, 0.0)[0]))
         if not chance > 0:
@@ -89,7 +91,8 @@ def estimate_tail(sample: LossSample, names: list[str], method: str, maxiter: in
             "Probability-weighted moments allow neither terms in the formula nor censored "
             "exceedances. Use method='ml'."
         )
-    design, transform = np.ones((sample.count, 1)), np.eye(2)
+    design = np.ones((sample.count, 1))
+    transform = np.eye(2)
     if sample.matrix is not None:
         if sample.count * len(names) > MAX_DESIGN_ENTRIES:
             raise GlmactError(
@@ -106,7 +109,8 @@ def estimate_tail(sample: LossSample, names: list[str], method: str, maxiter: in
         conditioned, first = precondition(sample.matrix.take(above))
         basis, upper = np.linalg.qr(conditioned.toarray())
         size = np.sqrt(sample.count)
-        design, transform = basis * size, linalg.block_diag(first @ linalg.inv(upper) * size, 1.0)
+        design = basis * size
+        transform = linalg.block_diag(first @ linalg.inv(upper) * size, 1.0)
     excess = sample.losses[above] - sample.threshold
     likelihood = ExcessLikelihood(excess, sample.observed[above], design, sample.offset[above])
     point, covariance, llf = (

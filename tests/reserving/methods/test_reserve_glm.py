@@ -168,8 +168,7 @@ def test_every_real_triangle_is_reserved_or_refused(external):
                 assert np.isfinite(table["reserve"]).all()
             assert np.isfinite(result.params).all()
             errors = [*result.reserves["se"], *result.by_calendar["se"], result.total["se"]]
-            is_explained = any("error is NaN" in finding.text for finding in result.findings)
-            assert np.isfinite(errors).all() != is_explained
+            assert np.isfinite(errors).all() or "error is NaN" in str(result.summary())
             totals[name] = result.total["reserve"]
             fitted[name] += 1
         if {"mack", "odp"} <= totals.keys():

@@ -65,7 +65,7 @@ def test_the_quick_routes_equal_a_fit_to_the_year_end_triangle(build, load):
     year = result.forecast.notna().to_numpy() & (diagonal == 10)
     still_due = np.arange(diagonal.shape[1]) >= later.ages[:, None]
     for grid in (
-        result._reforecast(year, paid[None])[0],
+        result._reforecaster(year).forecast(paid[None])[0],
         rereserving._refitted(result, year, paid),
     ):
         assert_allclose((grid * still_due).sum(axis=1), wanted, rtol=1e-5, atol=1e-6)

@@ -90,7 +90,8 @@ def extrapolate_mack(sigma2: FloatArray) -> FloatArray:
     filled = sigma2.copy()
     for step in np.flatnonzero(np.isnan(sigma2).reshape(-1, sigma2.shape[-1]).any(axis=0)).tolist():
         if step:
-            last, earlier = filled[..., step - 1], filled[..., max(step - 2, 0)]
+            last = filled[..., step - 1]
+            earlier = filled[..., max(step - 2, 0)]
             guess = np.fmin(np.fmin(_divide(last**2, earlier, earlier > 0), earlier), last)
             filled[..., step] = np.where(np.isnan(sigma2[..., step]), guess, sigma2[..., step])
     return filled
@@ -98,13 +99,15 @@ def extrapolate_mack(sigma2: FloatArray) -> FloatArray:
 
 def extrapolate_loglinear(sigma2: FloatArray) -> FloatArray:
     """Fill each unknown sigma^2 from a straight line through the logs of the positive ones."""
-    known, step = sigma2 > 0, np.arange(sigma2.shape[-1], dtype=float)
+    known = sigma2 > 0
+    step = np.arange(sigma2.shape[-1], dtype=float)
     count = known.sum(axis=-1, keepdims=True, dtype=float)
 
     def average(values: FloatArray) -> FloatArray:
         return _divide(np.where(known, values, 0.0).sum(axis=-1, keepdims=True), count, count > 1)
 
-    logs, centred = np.log(np.where(known, sigma2, 1.0)), step - average(step)
+    logs = np.log(np.where(known, sigma2, 1.0))
+    centred = step - average(step)
     line = average(logs) + centred * average(centred * logs) / average(centred**2)
     return np.where(np.isnan(sigma2), np.exp(line), sigma2)
 
@@ -139,7 +142,8 @@ def prediction_variances(
     alpha: int = 1,
 ) -> tuple[FloatArray, FloatArray]:
     """Return process and parameter variances of the ultimates: by origin, then of their total."""
-    onward, start = _onward(factors) ** 2, projected[..., :-1]
+    onward = _onward(factors) ** 2
+    start = projected[..., :-1]
     process = (_unit_variance(start, alpha) * (sigma2 * onward)[..., None, :]).sum(axis=-1)
     start = np.concatenate([start, start.sum(axis=-2, keepdims=True)], axis=-2)
     parameter = (start**2 * (factor_variance * onward)[..., None, :]).sum(axis=-1)
@@ -163,7 +167,8 @@ def one_year_variances(
     """
     variances = np.zeros(len(projected) + 1)
     for step, onward in enumerate(_onward(factors)):
-        start, new = projected[:, step], np.flatnonzero(revealed[:, step])
+        start = projected[:, step]
+        new = np.flatnonzero(revealed[:, step])
         effect = np.outer(start * (revealed[:, step] == 0), influence[new, step])
         effect[new, np.arange(len(new))] = revealed[new, step]
         effect = onward * np.vstack([effect, effect.sum(axis=0)])
@@ -186,9 +191,12 @@ def calendar_variances(
     The parameter part is first-order in the factors, as Mack's is. ``shares`` spreads the last
     step, a tail, over the remaining columns of ``period``.
     """
-    count, steps = int(period.max()) + 1, len(factors)
-    process, gradient = np.zeros(count), np.zeros((count, steps))
-    carried, slopes = np.zeros(len(projected)), np.zeros((len(projected), steps))
+    count = int(period.max()) + 1
+    steps = len(factors)
+    process = np.zeros(count)
+    gradient = np.zeros((count, steps))
+    carried = np.zeros(len(projected))
+    slopes = np.zeros((len(projected), steps))
     for step, factor in enumerate(factors):
         start = projected[:, step]
         fresh = sigma2[step] * _unit_variance(start, alpha)
@@ -198,5 +206,6 @@ def calendar_variances(
         for due, share in zip(period.T[step + 1 :], parts, strict=False):
             np.add.at(process, due, share**2 * ((factor - 1) ** 2 * carried + fresh))
             np.add.at(gradient, due, share * change)
-        carried, slopes = factor**2 * carried + fresh, slopes + change
+        carried = factor**2 * carried + fresh
+        slopes = slopes + change
     return process, gradient**2 @ factor_variance

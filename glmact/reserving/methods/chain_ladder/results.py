@@ -6,20 +6,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_probability, named
-from glmact.core.results import ModelResults
+from glmact.core.checks import check_choice, check_probability
+from glmact.core.errors import GlmactError, UndefinedError, named
+from glmact.core.inference import ModelResults
 from glmact.core.simulation import signed_gamma
 from glmact.core.types import BoolArray, FloatArray
 from glmact.report import Finding, Table
 from glmact.reserving.diagnostics import cells
 from glmact.reserving.methods.chain_ladder import mack, mack_tests
 from glmact.reserving.results import ReserveResult
-from glmact.reserving.simulation import Draws, Sampler
+from glmact.reserving.review.rereserving import Reforecaster
+from glmact.reserving.simulation import Draws, Sampler, residual_pool
+from glmact.reserving.tails import FittedTail
 from glmact.reserving.triangle.steps import key_of, with_ages
 
 if TYPE_CHECKING:
     from glmact.reserving.methods.chain_ladder.estimator import ChainLadder
-    from glmact.reserving.tails import FittedTail
 
 _AVERAGES = {
     "volume": "volume-weighted; variance proportional to the cumulative amount",
@@ -58,6 +60,8 @@ class ChainLadderResults(ReserveResult, ModelResults):
         By step, with NaN for such a step.
     """
 
+    _fits_cumulative = True
+
     def __init__(
         self,
         model: "ChainLadder",
@@ -65,12 +69,13 @@ class ChainLadderResults(ReserveResult, ModelResults):
         factors: FloatArray,
         sigma2: FloatArray,
         needed: BoolArray,
+        tail: FittedTail | None,
     ) -> None:
         triangle = model.triangle
         steps = pd.RangeIndex(1, len(factors) + 1, name="dev")
         self.factors = with_ages(pd.Series(factors, steps, name="factor"), triangle.timeline)
         self.sigma = with_ages(pd.Series(np.sqrt(sigma2), steps, name="sigma"), triangle.timeline)
-        self._links = links
+        self.links = links
         # A factor that is still NaN belongs to a step that only amounts of zero pass through.
         self._factors = np.nan_to_num(factors, nan=1.0)
         self._sigma2 = np.nan_to_num(sigma2)
@@ -81,11 +86,13 @@ class ChainLadderResults(ReserveResult, ModelResults):
         ModelResults.__init__(self, model, self.factors[known], np.diag(variances[known]))
         no_error = needed & np.isnan(sigma2)
         reasons = [self._lacking_sigma(int(np.argmax(no_error)))] if no_error.any() else []
-        self._tail: FittedTail | None = None
-        if model.tail is not None:
-            self._tail = self._append_tail(factors, sigma2)
-            no_error = np.r_[no_error, bool(self._tail.error_gaps)]
-            reasons += self._tail.error_gaps
+        self._tail = tail
+        if tail is not None:  # it is one more step
+            self._factors = np.r_[self._factors, tail.factor]
+            self._sigma2 = np.r_[self._sigma2, np.nan_to_num(tail.sigma or 0.0) ** 2]
+            self._factor_variance = np.r_[self._factor_variance, np.nan_to_num(tail.se) ** 2]
+            no_error = np.r_[no_error, bool(tail.error_gaps)]
+            reasons += tail.error_gaps
         self._projected = mack.project(self._latest, triangle.ages, self._factors)
         process, parameter = mack.prediction_variances(
             self._projected, self._factors, self._sigma2, self._factor_variance, model.alpha
@@ -100,21 +107,9 @@ class ChainLadderResults(ReserveResult, ModelResults):
         key = key_of(self.model.triangle.timeline, at + 1)
         return (
             f"Mack's sigma cannot be estimated from dev {at + 1} to {at + 2}: it has "
-            f"{self._links.counts[at]} link ratio(s), and too few other steps have two for the "
+            f"{self.links.counts[at]} link ratio(s), and too few other steps have two for the "
             f"{self.model.last_sigma!r} rule. Use more data, or give sigma={{{key}: ...}}."
         )
-
-    def _append_tail(self, factors: FloatArray, sigma2: FloatArray) -> "FittedTail":
-        """Make the tail one more step."""
-        from glmact.reserving.tails import fit_tail  # that package builds on this module
-
-        errors = np.sqrt(sigma2 * self._links.variance_ratio)
-        steps = slice(self.model.last_step)
-        tail = fit_tail(self.model.tail, factors[steps], errors[steps], np.sqrt(sigma2[steps]))
-        self._factors = np.r_[self._factors, tail.factor]
-        self._sigma2 = np.r_[self._sigma2, np.nan_to_num(tail.sigma or 0.0) ** 2]
-        self._factor_variance = np.r_[self._factor_variance, np.nan_to_num(tail.se) ** 2]
-        return tail
 
     def _spread(self, increments: FloatArray) -> FloatArray:
         """Turn a column for each step into a column for each period."""
@@ -134,7 +129,7 @@ class ChainLadderResults(ReserveResult, ModelResults):
         to_ultimate = np.cumprod(self.factors.to_numpy()[::-1])[::-1]
         to_ultimate *= 1.0 if self._tail is None else self._tail.factor
         table = pd.DataFrame(columns, self.factors.index)
-        table = table.assign(ratios=self._links.counts, to_ultimate=to_ultimate)
+        table = table.assign(ratios=self.links.counts, to_ultimate=to_ultimate)
         return with_ages(table, self.triangle.timeline)
 
     @property
@@ -172,13 +167,15 @@ class ChainLadderResults(ReserveResult, ModelResults):
         return process[:-1], parameter[:-1]
 
     def _one_year_variances(self, year: BoolArray) -> FloatArray:
-        model, width = self.model, self.triangle.shape[1]
+        model = self.model
+        width = self.triangle.shape[1]
         if model.latest is not None or (model.tail is not None and model.tail.is_curve):
             raise UndefinedError(
                 "The formula of Merz and Wüthrich does not cover a moving window of diagonals or "
                 "a tail curve that is refitted. Use method='bootstrap'."
             )
-        revealed, used = year[:, 1:width], model._links_after(year)
+        revealed = year[:, 1:width]
+        used = model.links_after(year)
         # Each link's weight in next year's factor, if claims develop as expected.
         expected = np.where(self._future[:, :width], self._projected[:, :width], 0.0)
         expected += np.nan_to_num(self.triangle.cumulative_values)
@@ -199,13 +196,11 @@ class ChainLadderResults(ReserveResult, ModelResults):
             model.alpha,
         )
 
-    def _reforecast(self, year: BoolArray, paid: FloatArray) -> FloatArray:
-        from glmact.reserving.review.rereserving import chain_ladder
-
-        return self._spread(chain_ladder(self.model, year, paid))
+    def _reforecaster(self, year: BoolArray) -> Reforecaster:
+        return Reforecaster(lambda paid: self._spread(self.model.reforecast(year, paid)))
 
     def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
-        links = self._links
+        links = self.links
         variance = links.sigma2 * (1 - links.leverage)
         residuals = links.residuals / np.sqrt(
             np.where(variance > 1e-9 * links.sigma2, variance, np.nan)
@@ -217,18 +212,15 @@ class ChainLadderResults(ReserveResult, ModelResults):
 
     def _sampler(self, method: str | None) -> Sampler:
         check_choice("method", method, (None, "bootstrap", "parametric"))
-        pool = self._residual_grids()[0]
-        pool = pool[np.isfinite(pool)]
         resample = method != "parametric" and bool(self._factor_variance[: len(self.factors)].any())
-        if resample and (len(pool) < 2 or not np.ptp(pool)):
-            raise GlmactError("There are too few residuals to resample. Use method='parametric'.")
-        pool = (pool - pool.mean()) / pool.std() if resample else pool
-        loadings = np.nan_to_num(self._links.loadings) * np.sqrt(self._sigma2[: len(self.factors)])
+        pool = residual_pool(self._residual_grids()[0]) if resample else np.zeros(0)
+        loadings = np.nan_to_num(self.links.loadings) * np.sqrt(self._sigma2[: len(self.factors)])
         future = self.triangle.future(len(self._factors) + 1)
 
         def draw(rng: np.random.Generator, size: int) -> Draws:
             cells = np.zeros((size, *future.shape))
-            current, reflected = np.tile(self._latest, (size, 1)), np.zeros(size, dtype=bool)
+            current = np.tile(self._latest, (size, 1))
+            reflected = np.zeros(size, dtype=bool)
             for step, factor in enumerate(self._factors):
                 rows = future[:, step + 1]
                 if resample and step < len(self.factors):
@@ -276,8 +268,11 @@ class ChainLadderResults(ReserveResult, ModelResults):
         return found
 
     def _method_findings(self) -> list[Finding]:
-        triangle, used, texts = self.triangle, self.model.used, []
-        before, after = triangle.cumulative_values[:, :-1], triangle.cumulative_values[:, 1:]
+        triangle = self.triangle
+        used = self.model.used
+        texts = []
+        before = triangle.cumulative_values[:, :-1]
+        after = triangle.cumulative_values[:, 1:]
         if (jumps := used & (before == 0) & (after != 0)).any():
             texts.append(
                 f"Claims develop from zero after {cells(triangle, jumps)}, which Mack's model "

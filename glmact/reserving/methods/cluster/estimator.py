@@ -1,24 +1,24 @@
 """The Poisson cluster model for payment counts (Jessen, Mikosch and Samorodnitsky)."""
 
-from copy import copy
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from glmact.core.errors import GlmactError, check_choice, check_number, named, warn
+from glmact.core.checks import check_choice, check_number
+from glmact.core.errors import GlmactError, named, warn
 from glmact.core.types import FloatArray
+from glmact.reserving.base import ReservingMethod, check_triangle
 from glmact.reserving.diagnostics import cells
 from glmact.reserving.methods.cluster.results import ClusterResults
 from glmact.reserving.methods.ibnr.structure import additive
-from glmact.reserving.results import check_triangle
 from glmact.reserving.triangle import Triangle
 from glmact.reserving.triangle.steps import check_same_ages
 
 LAWS = ("poisson", "binomial", "negative-binomial")
 
 
-class PoissonCluster:
+class PoissonCluster(ReservingMethod):
     """Each claim starts a Poisson stream of payments; the triangle counts those payments.
 
     Parameters
@@ -71,7 +71,8 @@ class PoissonCluster:
             )
         if (payments_per_claim is None) != (delays is None):
             raise GlmactError("Give both payments_per_claim and delays, or neither.")
-        self.variance_ratio, self.rates = variance_ratio, None
+        self.variance_ratio = variance_ratio
+        self.rates = None
         if delays is not None:
             self.rates = check_number("payments_per_claim", payments_per_claim, 0) * _shares(
                 delays, "delays", whole=False
@@ -83,8 +84,14 @@ class PoissonCluster:
         )
         self._read(triangle)
 
+    def _carry(self, triangle: Triangle) -> dict[str, Any]:
+        if self.rates is not None:
+            check_same_ages(self.triangle.timeline, triangle.timeline, "delays")
+        return {}
+
     def _read(self, triangle: Triangle) -> None:
-        self.triangle, counts = check_triangle(triangle), triangle.incremental_values
+        self.triangle = check_triangle(triangle)
+        counts = triangle.incremental_values
         past = np.arange(triangle.shape[1]) < triangle.ages[:, None]
         if np.any(bad := past & ~((counts >= 0) & (counts == np.round(counts)))):
             raise GlmactError(
@@ -110,17 +117,10 @@ class PoissonCluster:
                 f"The expected number of claims must be positive; not so for {where}."
             )
 
-    def with_triangle(self, triangle: Triangle) -> "PoissonCluster":
-        """Return the same model on another triangle."""
-        if self.rates is not None:
-            check_same_ages(self.triangle.timeline, triangle.timeline, "delays")
-        other = copy(self)
-        other._read(triangle)
-        return other
-
     def fit(self) -> ClusterResults:
         """Estimate what was not given, and predict."""
-        counts, rates = self.triangle.incremental_values, self.rates
+        counts = self.triangle.incremental_values
+        rates = self.rates
         if rates is None:
             rates = additive(counts, self.means)
         ratio, note = self._ratio(rates)

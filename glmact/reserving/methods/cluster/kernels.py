@@ -19,10 +19,13 @@ _NEGLIGIBLE = 60.0
 def posterior(law: Any, payments: float, rate: float) -> tuple[FloatArray, FloatArray]:
     """Return claim numbers and their probabilities, after ``payments`` at ``rate`` a claim."""
     lowest, highest = law.support()
-    centre, reach = law.mean(), 12 * law.std() + 30
-    low, high = centre - reach, centre + reach
+    centre = law.mean()
+    reach = 12 * law.std() + 30
+    low = centre - reach
+    high = centre + reach
     if np.isfinite(highest) and highest <= 100_000:  # a table need not have one mode
-        low, high = lowest, highest
+        low = lowest
+        high = highest
     while high - max(low, 0) <= MAX_CLAIMS:
         claims = np.arange(max(np.floor(low), lowest), min(np.ceil(high), highest) + 1.0)
         with np.errstate(divide="ignore"):
@@ -65,7 +68,9 @@ def mean_variance(law: Any, rate: float) -> float:
     grid = np.arange(first, last + 1, stride)
     if len(claims) * len(grid) > 2e8:
         raise GlmactError("There are too many claims to sum for the unconditional errors.")
-    total, deviation, prior = 0.0, claims - law.mean(), stride * law.pmf(claims)
+    total = 0.0
+    deviation = claims - law.mean()
+    prior = stride * law.pmf(claims)
     for payments in np.array_split(grid, 1 + len(claims) * len(grid) // 1_000_000):
         joint = stats.poisson.pmf(payments[:, None], rate * claims) * prior
         mass = joint.sum(axis=1)

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import UndefinedError, check_choice
+from glmact.core.checks import check_choice
+from glmact.core.errors import UndefinedError
 from glmact.core.simulation import signed_gamma
 from glmact.core.types import FloatArray, IntArray
 from glmact.report import Finding, Table
@@ -37,8 +38,12 @@ class ClusterResults(ReserveResult):
     def __init__(
         self, model: "PoissonCluster", laws: list[Any], rates: FloatArray, ratio: float, note: str
     ) -> None:
-        self.model, self._laws, self._rates, self._note = model, laws, rates, note
-        counted, future = model.triangle, model.triangle.future(len(rates))
+        self.model = model
+        self._laws = laws
+        self._rates = rates
+        self._note = note
+        counted = model.triangle
+        future = model.triangle.future(len(rates))
         self._seen = np.arange(len(rates)) < counted.ages[:, None]
         paid = np.nan_to_num(counted.latest_values)
         self._posteriors = [
@@ -64,7 +69,8 @@ class ClusterResults(ReserveResult):
         )
         if not isinstance(model.claims, str):
             self.params = self.params.drop("variance_ratio")
-        self._root, self._future = self._rate_root(), future
+        self._root = self._rate_root()
+        self._future = future
         process, gradient = self._sum_cells(
             np.nonzero(future)[0], len(future), self._mean, self._variance
         )
@@ -93,7 +99,8 @@ class ClusterResults(ReserveResult):
         self, group: IntArray, count: int, mean: FloatArray, variance: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """Return groups' process variance, and the root of their parameter covariance."""
-        model, (row, col) = self.model, np.nonzero(self._future)
+        model = self.model
+        (row, col) = np.nonzero(self._future)
         due = np.zeros((count, len(mean)))
         np.add.at(due, (group, row), self._rates[col])
         process = due @ mean * (model.payment_variance + model.payment_mean**2)
@@ -114,19 +121,19 @@ class ClusterResults(ReserveResult):
         The total allows for the covariance between periods. Unconditional errors average over the
         payments that might have been seen. Both take the parameters as known.
         """
-        mean, variance = self._mean, self._variance
+        mean = self._mean
+        variance = self._variance
         if not conditional:
-            mean, pairs = (
-                self.model.means,
-                zip(self._laws, self._seen @ self._rates, self._future.sum(axis=1), strict=True),
-            )
+            mean = self.model.means
+            pairs = zip(self._laws, self._seen @ self._rates, self._future.sum(axis=1), strict=True)
             variance = np.array(
                 [
                     cluster_kernels.mean_variance(law, rate) if due else 0.0
                     for law, rate, due in pairs
                 ]
             )
-        row, grid = np.nonzero(self._future)[0], np.full(self._future.shape, np.nan)
+        row = np.nonzero(self._future)[0]
+        grid = np.full(self._future.shape, np.nan)
         grid[self._future] = self._sum_cells(np.arange(len(row)), len(row), mean, variance)[0]
         total = self._sum_cells(row, len(grid), mean, variance)[0]
         return self.triangle.label(np.sqrt(grid)).assign(total=np.sqrt(total))
@@ -143,7 +150,8 @@ class ClusterResults(ReserveResult):
 
     def _sampler(self, method: str | None) -> Sampler:
         check_choice("method", method, (None, "parametric"))
-        model, (row, col) = self.model, np.nonzero(self._future)
+        model = self.model
+        (row, col) = np.nonzero(self._future)
         pull = (self._variance / np.where(self._mean > 0, self._mean, 1.0))[:, None] * (
             self._seen @ self._root
         )
@@ -165,7 +173,8 @@ class ClusterResults(ReserveResult):
             # they all share, of that much covariance, gives every sum of cells its exact variance.
             shared = model.payment_covariance / np.maximum(claims, 1)
             level = signed_gamma(rng, np.ones(claims.shape), shared / model.payment_mean**2)
-            paid, own = counts * level[:, row], model.payment_variance - shared[:, row]
+            paid = counts * level[:, row]
+            own = model.payment_variance - shared[:, row]
             return Draws(signed_gamma(rng, paid * model.payment_mean, paid * own))
 
         return Sampler("claim numbers from their posterior; Poisson payments; gamma amounts", draw)
@@ -201,7 +210,8 @@ class ClusterResults(ReserveResult):
         }
 
     def _method_findings(self) -> list[Finding]:
-        texts, residuals = [*filter(None, [self._note])], self._residual_grids()[0]
+        texts = [*filter(None, [self._note])]
+        residuals = self._residual_grids()[0]
         residuals = residuals[np.isfinite(residuals)]
         if len(residuals) >= 10 and (dispersion := float(np.mean(residuals**2))) > 1.5:
             texts.append(

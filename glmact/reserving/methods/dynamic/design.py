@@ -20,7 +20,8 @@ from glmact.core.types import BoolArray, FloatArray, IntArray
 
 #: The prior standard deviation of the level's slope in log exposure, over the level's own.
 _ELASTICITY = 2.0
-_SMOOTHING, _FLOOR = 1e-3, 1e-3
+_SMOOTHING = 1e-3
+_FLOOR = 1e-3
 #: The least noise of a cell over its size, which keeps a perfectly regular triangle computable.
 _LEAST_NOISE = 1e-4
 
@@ -52,7 +53,8 @@ class Cells:
     @cached_property
     def paths(self) -> dict[str, FloatArray]:
         """Turn independent unit shocks into each effect's path, centred on the observed cells."""
-        origins, count = len(self.exposure), int(self.diagonals.max()) + 1
+        origins = len(self.exposure)
+        count = int(self.diagonals.max()) + 1
         years = self.steps * self.period
         walk = np.sqrt(years) * np.tri(origins, k=-1)[:, :-1]
         trend = years * np.arange(origins)[:, None]
@@ -73,7 +75,8 @@ def size_profile(cells: Cells, volume: FloatArray) -> FloatArray:
     """
     amounts = np.nansum(np.abs(cells.increments), axis=0)
     weights = volume @ cells.observed
-    rate, count = amounts.sum() / weights.sum(), len(amounts)
+    rate = amounts.sum() / weights.sum()
+    count = len(amounts)
     weights = weights / weights.sum()
     amounts = amounts / amounts.sum() + _FLOOR * weights
     spacing = np.diff(3 * np.sqrt(cells.ages / cells.ages[-1]))
@@ -103,14 +106,16 @@ def lump_size(cells: Cells, volume: FloatArray) -> float:
     amounts = np.abs(cells.increments)
     means = np.outer(volume, np.nansum(amounts, axis=0) / (volume @ cells.observed))
     telling = cells.observed & (means > 0)
-    empty, paid = means[telling & (amounts == 0)].sum(), means[telling & (amounts > 0)]
+    empty = means[telling & (amounts == 0)].sum()
+    paid = means[telling & (amounts > 0)]
     if not empty:
         return 0.0
 
     def score(log_lump: float) -> float:
         return float(np.sum(paid / np.expm1(np.minimum(paid / np.exp(log_lump), 500))) - empty)
 
-    low, high = np.log(paid.min() / 600), np.log(2 * (paid.sum() + empty))
+    low = np.log(paid.min() / 600)
+    high = np.log(2 * (paid.sum() + empty))
     return float(np.exp(optimize.brentq(score, low, high, xtol=1e-6))) if score(low) < 0 else 0.0
 
 
@@ -146,8 +151,10 @@ class Design:
 
     def matrix(self, where: BoolArray) -> FloatArray:
         """Return the rows for some cells, in shares of their origins' volumes."""
-        (row, col), paths = np.nonzero(where), self.cells.paths
-        size, shift = self.size[col, None], speed_shift(self.cells, self.size)[col, None]
+        (row, col) = np.nonzero(where)
+        paths = self.cells.paths
+        size = self.size[col, None]
+        shift = speed_shift(self.cells, self.size)[col, None]
         return np.hstack(
             [
                 size * np.eye(len(self.size))[col],
@@ -174,7 +181,8 @@ class Design:
         payment among empty cells would be read as a huge level.
         """
         row, col = np.nonzero(where)
-        size, volume = self.size[col], self.volume[row]
+        size = self.size[col]
+        volume = self.volume[row]
         multipliers = self.volume[self.cells.observed.any(axis=1)].mean() / volume
         floors = multipliers * (_LEAST_NOISE * size) ** 2 + 2 * self.lump * size / volume
         return np.log(10 * size), multipliers, floors
@@ -184,7 +192,8 @@ def linearise(cells: Cells, level: FloatArray, amounts: FloatArray | None = None
     """Return the design at ``level``, given the expected amounts there or a first guess at them."""
     volume = cells.exposure * np.exp(level)
     size = size_profile(cells, volume)
-    volume, size = volume * size.sum(), size / size.sum()
+    volume = volume * size.sum()
+    size = size / size.sum()
     if amounts is None:
         amounts = np.outer(volume, np.nansum(cells.increments, axis=0) / (volume @ cells.observed))
     return Design(cells, volume, size, level, amounts / volume[:, None])

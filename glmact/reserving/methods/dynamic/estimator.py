@@ -6,19 +6,21 @@ import numpy as np
 
 from glmact.core.errors import ConvergenceError, GlmactError, named, warn
 from glmact.core.types import BoolArray, FloatArray
+from glmact.reserving.base import ReservingMethod, check_triangle
 from glmact.reserving.methods.dynamic.design import Cells
 from glmact.reserving.methods.dynamic.posterior import approximate
+from glmact.reserving.methods.dynamic.predictive import Predictive
 from glmact.reserving.methods.dynamic.prior import DynamicPrior
-from glmact.reserving.methods.dynamic.results import DynamicReserveResults
-from glmact.reserving.results import check_triangle
+from glmact.reserving.methods.dynamic.results import DynamicReserveResults, contrasts
 from glmact.reserving.triangle import Triangle
 
-MAX_CELLS, MAX_SIDE = 15_000, 250
+MAX_CELLS = 15_000
+MAX_SIDE = 250
 #: Without an exposure the level must also follow the growth of the business.
 _LEVEL_WITHOUT_EXPOSURE = 3.0
 
 
-class DynamicReserve:
+class DynamicReserve(ReservingMethod):
     """A hierarchical reserving model whose range allows for change.
 
     Besides noise and an estimated pattern, it carries a loss ratio and a settlement speed that
@@ -54,14 +56,11 @@ class DynamicReserve:
                 f"not {origins} by {width}. Coarsen the triangle with to_grain()."
             )
 
-    def with_triangle(self, triangle: Triangle) -> "DynamicReserve":
-        """Return the same method on another triangle."""
-        return DynamicReserve(triangle, prior=self.prior)
-
     def fit(self) -> DynamicReserveResults:
         """Integrate over the effects and their volatilities, and forecast the triangle."""
         exposure, active, note = self._exposure()
-        cells, prior = self._cells(exposure, active), self.prior
+        cells = self._cells(exposure, active)
+        prior = self.prior
         if exposure is None:
             prior = replace(prior, level=min(_LEVEL_WITHOUT_EXPOSURE * prior.level, 10))
         if note:
@@ -69,7 +68,8 @@ class DynamicReserve:
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
                 model, mode = approximate(cells, prior)
-                return DynamicReserveResults(self, model, mode, exposure is not None, active, note)
+                found = Predictive(model, mode, np.vstack(list(contrasts(model.design).values())))
+                return DynamicReserveResults(self, found, mode, exposure is not None, active, note)
         except (np.linalg.LinAlgError, FloatingPointError):
             raise ConvergenceError(
                 "DynamicReserve cannot be computed: the amounts differ by too many orders of "
@@ -78,7 +78,8 @@ class DynamicReserve:
 
     def _exposure(self) -> tuple[FloatArray | None, BoolArray, str]:
         """Return the exposure to use, the origins that had business, and any warning."""
-        triangle, note = self.triangle, ""
+        triangle = self.triangle
+        note = ""
         present = triangle.ages > 0
         amounts = np.nan_to_num([triangle.incremental_values, triangle.cumulative_values])
         claims = amounts.any(axis=(0, 2))
@@ -96,12 +97,14 @@ class DynamicReserve:
         return exposure, active, note
 
     def _cells(self, exposure: FloatArray | None, active: BoolArray) -> Cells:
-        triangle, timeline = self.triangle, self.triangle.timeline
+        triangle = self.triangle
+        timeline = self.triangle.timeline
         increments = np.where(active[:, None], triangle.incremental_values, np.nan)
         counts = (~np.isnan(increments)).sum(axis=0)
         # Origins with business may not have reached the last periods, which then get nothing.
         width = int(np.flatnonzero(counts).max(initial=0)) + 1
-        increments, counts = increments[:, :width], counts[:width]
+        increments = increments[:, :width]
+        counts = counts[:width]
         if not counts.all():
             raise GlmactError(
                 f"No origin with business has an increment at "

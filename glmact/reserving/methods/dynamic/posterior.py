@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import linalg, optimize, special, stats
+from scipy import linalg, special, stats
 
 from glmact.core.errors import ConvergenceError
+from glmact.core.likelihood import hessian_by_differences, minimise
 from glmact.core.types import FloatArray
 from glmact.reserving.methods.dynamic.design import Cells, Design, first_level, linearise
 from glmact.reserving.methods.dynamic.prior import EFFECTS, NAMES, DynamicPrior
@@ -21,10 +22,13 @@ NODES = 128
 #: The levels have converged when none would move by more than this.
 TOLERANCE = 1e-3
 #: The volatilities can jump between two modes for ever, so they are held after the free passes.
-_FREE_PASSES, _PASSES = 12, 300
+_FREE_PASSES = 12
+_PASSES = 300
 #: How far the log levels may go from the first guess: freely, and once they have run away.
-_FAR, _NEAR = 4.0, 0.5
-_MAXITER, _REACH = 200, 25.0
+_FAR = 4.0
+_NEAR = 0.5
+_MAXITER = 200
+_REACH = 25.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +73,10 @@ class LinearModel:
 
     def __init__(self, design: Design, prior: DynamicPrior) -> None:
         cells = design.cells
-        self.design, (self.centre, self.spread) = design, prior.moments()
-        self.matrix, self.terms = design.matrix(cells.observed), design.noise_terms(cells.observed)
+        self.design = design
+        (self.centre, self.spread) = prior.moments()
+        self.matrix = design.matrix(cells.observed)
+        self.terms = design.noise_terms(cells.observed)
         self.response = (cells.increments / design.volume[:, None] - design.offset)[cells.observed]
         self.random = design.blocks > 0
         #: Whether the design is about levels that were held back, and not about the estimates.
@@ -115,14 +121,8 @@ class LinearModel:
 
     def mode(self, start: FloatArray) -> FloatArray:
         """Return the most probable volatilities."""
-        found = optimize.minimize(
-            self.objective,
-            start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[(-_REACH, _REACH)] * len(start),
-            options={"maxiter": _MAXITER, "gtol": 1e-4, "ftol": 1e-12},
-        )
+        bounds = [(-_REACH, _REACH)] * len(start)
+        found = minimise(self.objective, start, bounds, maxiter=_MAXITER, gtol=1e-4, ftol=1e-12)
         # The nodes only need to be near the mode, since their weights are exact.
         if not np.abs(found.jac).max() < 0.05 * np.sqrt(len(self.response)):
             raise ConvergenceError(
@@ -133,9 +133,9 @@ class LinearModel:
 
     def covariance(self, mode: FloatArray) -> FloatArray:
         """Return the covariance of Laplace's approximation, at most twice the prior's."""
-        step, slope = 0.02, self.objective(mode)[1]
-        bends = np.array([self.objective(mode + e)[1] - slope for e in step * np.eye(len(mode))])
-        values, vectors = np.linalg.eigh((bends + bends.T) / (2 * step))
+        slope = self.objective(mode)[1]
+        hessian = hessian_by_differences(lambda at: self.objective(at)[1], mode, slope, 0.02)
+        values, vectors = np.linalg.eigh(hessian)
         return np.asarray(vectors / np.maximum(values, 0.5) @ vectors.T)
 
 
@@ -157,9 +157,11 @@ def _iterate(cells: Cells, prior: DynamicPrior, reach: float) -> tuple[LinearMod
     guess = first_level(cells)
     model = LinearModel(linearise(cells, guess), prior)
     mode = model.mode(np.zeros(len(NAMES)))
-    stride, last = 1.0, np.zeros(len(cells.exposure))
+    stride = 1.0
+    last = np.zeros(len(cells.exposure))
     for done in range(_PASSES):
-        design, mean = model.design, model.given(mode).mean
+        design = model.design
+        mean = model.given(mode).mean
         is_level = design.blocks == 1
         target = cells.paths["level"] @ mean[is_level]
         # Only the levels' differences matter, so the bounds share their centre.

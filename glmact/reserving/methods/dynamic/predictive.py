@@ -32,10 +32,14 @@ class Predictive:
     """
 
     def __init__(self, model: LinearModel, mode: FloatArray, contrasts: FloatArray) -> None:
-        design, future = model.design, model.design.cells.future
+        design = model.design
+        future = model.design.cells.future
         row, col = np.nonzero(future)
-        origins, self.model, self._volume = len(future), model, design.volume[row]
-        self._terms, self._offset = design.noise_terms(future), self._volume * design.offset[future]
+        origins = len(future)
+        self.model = model
+        self._volume = design.volume[row]
+        self._terms = design.noise_terms(future)
+        self._offset = self._volume * design.offset[future]
         periods, place = np.unique(design.cells.diagonals[future], return_inverse=True)
         groups = [indicators(row, origins), indicators(0 * row, 1), indicators(place, len(periods))]
         matrix = self._matrix()
@@ -43,7 +47,9 @@ class Predictive:
         rows = np.vstack([sums, contrasts])
 
         self.points, logs = quadrature(model, mode)
-        coefficients, variances, parts = [], [], []
+        coefficients = []
+        variances = []
+        parts = []
         for at, point in enumerate(self.points):
             fit = model.given(point)
             squares = np.square(fit.whiten(rows))
@@ -82,7 +88,8 @@ class Predictive:
         """Return the probability that the total is at most each amount."""
         if not self._errors.any():
             return np.asarray(total >= 0, dtype=float)
-        shapes, standard = self._shapes, (total[..., None] - self._centres) / self._errors
+        shapes = self._shapes
+        standard = (total[..., None] - self._centres) / self._errors
         growth = np.maximum(1 + standard * np.sqrt(np.expm1(shapes**2)), 1e-300)
         return np.asarray(special.ndtr(np.log(growth) / shapes + shapes / 2) @ self.weights)
 
@@ -98,7 +105,8 @@ class Predictive:
 
         @cache
         def node(at: int) -> tuple[Callable[[FloatArray], FloatArray], FloatArray]:
-            fit, noise = self.model.given(self.points[at]), self._noise(self.points[at])
+            fit = self.model.given(self.points[at])
+            noise = self._noise(self.points[at])
             with_total = matrix @ fit.colour(fit.whiten(total[None]))[0] + noise
             rows = [matrix @ fit.mean + self._offset, np.sqrt(noise), with_total / with_total.sum()]
             return fit.colour, np.array(rows)
@@ -115,7 +123,8 @@ class Predictive:
             errors = shocks @ matrix.T + noise * rng.standard_normal(mean.shape)
             # The total is skewed, and the cells follow by their regression on it. What is left
             # of them is independent of the total, so every mean and covariance is kept.
-            normal, error = errors.sum(axis=1), self._errors[chosen]
+            normal = errors.sum(axis=1)
+            error = self._errors[chosen]
             change = error * _skewed(normal / error, self._shapes[chosen]) - normal
             return Draws(mean + errors + loading * change[:, None])
 

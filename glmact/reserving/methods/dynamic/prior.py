@@ -4,13 +4,14 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from glmact.core.errors import check_number
+from glmact.core.checks import check_number
 from glmact.core.types import FloatArray
 
 #: The standard deviations of the random effects, in the order of their blocks in the design.
 EFFECTS = ("level", "speed", "drift", "calendar")
 NAMES = (*EFFECTS, "noise", "power")
-_NOISE_SPREAD, _POWER_SPREAD = 0.8, 0.2
+_NOISE_SPREAD = 0.8
+_POWER_SPREAD = 0.2
 
 
 @dataclass(frozen=True)

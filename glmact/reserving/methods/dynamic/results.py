@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from glmact.core.errors import GlmactError, check_choice, check_probability, named
+from glmact.core.checks import check_choice, check_probability
+from glmact.core.errors import GlmactError, named
 from glmact.core.types import BoolArray, FloatArray
 from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import label_axis
 from glmact.report.text import number_format
 from glmact.reserving.methods.dynamic.design import Design
-from glmact.reserving.methods.dynamic.posterior import NODES, TOLERANCE, LinearModel
+from glmact.reserving.methods.dynamic.posterior import NODES, TOLERANCE
 from glmact.reserving.methods.dynamic.predictive import Predictive
 from glmact.reserving.methods.dynamic.prior import NAMES, DynamicPrior
 from glmact.reserving.results import ReserveResult
@@ -24,9 +25,10 @@ if TYPE_CHECKING:
 _SOURCES = ("noise", "pattern", "level", "settlement speed", "calendar", "volatilities")
 
 
-def _contrasts(design: Design) -> dict[str, FloatArray]:
+def contrasts(design: Design) -> dict[str, FloatArray]:
     """Return the rows that turn the coefficients into each reported effect."""
-    paths, pick = design.cells.paths, np.eye(len(design.blocks))
+    paths = design.cells.paths
+    pick = np.eye(len(design.blocks))
     rows = {
         name: path @ pick[design.blocks == at] for at, (name, path) in enumerate(paths.items(), 1)
     }
@@ -64,18 +66,21 @@ class DynamicReserveResults(ReserveResult):
     def __init__(
         self,
         model: "DynamicReserve",
-        linear: LinearModel,
+        found: Predictive,
         mode: FloatArray,
         uses_exposure: bool,
         active: BoolArray,
         note: str,
     ) -> None:
-        triangle, future = model.triangle, linear.design.cells.future
-        self.model, self.uses_exposure = model, uses_exposure
-        self._mode, self._active, self._note = mode, active, note
-        contrasts = _contrasts(linear.design)
-        self._predictive = found = Predictive(linear, mode, np.vstack(list(contrasts.values())))
-
+        linear = found.model
+        triangle = model.triangle
+        future = linear.design.cells.future
+        self.model = model
+        self.uses_exposure = uses_exposure
+        self._mode = mode
+        self._active = active
+        self._note = note
+        self._predictive = found
         values = linear.theta(np.vstack([found.points, 0 * mode]))
         values[:, :-1] = np.exp(values[:, :-1])
         mean = found.weights @ values[:-1]
@@ -86,7 +91,8 @@ class DynamicReserveResults(ReserveResult):
         self.params = self.volatilities["estimate"].rename(None)
 
         table = np.column_stack([found.effects[0], np.sqrt(found.effects[1])])
-        *parts, trend = np.split(table, np.cumsum([len(rows) for rows in contrasts.values()])[:-1])
+        lengths = [len(rows) for rows in contrasts(linear.design).values()]
+        *parts, trend = np.split(table, np.cumsum(lengths)[:-1])
         labels = {
             "pattern": pd.RangeIndex(1, future.shape[1] + 1, name="dev"),
             "level": triangle.origins,
@@ -102,7 +108,8 @@ class DynamicReserveResults(ReserveResult):
         #: The future cells that the model forecasts; the others are zero.
         self._live = np.zeros(triangle.shape, dtype=bool)
         self._live[:, : future.shape[1]] = future
-        increments, split = np.zeros(triangle.shape), len(future) + 1
+        increments = np.zeros(triangle.shape)
+        split = len(future) + 1
         increments[self._live] = found.mean
         self._set_forecast(triangle, increments, found.process[:split], found.parameter[:split])
 
@@ -127,7 +134,7 @@ class DynamicReserveResults(ReserveResult):
             amounts = np.asarray(np.nan)
         if np.isnan(amounts).any():
             raise GlmactError(f"amount must be one or more numbers, not {amount!r}.")
-        self._require_errors()
+        self.projection.require_errors()
         found = self._predictive.cdf(amounts)
         return found if found.ndim else float(found)
 
@@ -145,23 +152,22 @@ class DynamicReserveResults(ReserveResult):
         tolerance = 1e-12 * (high - low)
         return float(optimize.brentq(lambda x: self.cdf(x) - level, low, high, xtol=tolerance))
 
-    @property
-    def fittedvalues(self) -> pd.DataFrame:
-        """Expected increments of the observed cells, at the most probable volatilities."""
-        return self.triangle.label(self._residual_grids()[1])
-
     def _calendar_variances(self) -> tuple[FloatArray, FloatArray]:
-        found, (periods, _) = self._predictive, self._calendar_periods
+        found = self._predictive
+        (periods, _) = self._calendar_periods
         cells = found.model.design.cells
         at = np.searchsorted(periods, np.unique(cells.diagonals[cells.future]))
-        variances, split = np.zeros((2, len(periods))), len(cells.future) + 1
+        variances = np.zeros((2, len(periods)))
+        split = len(cells.future) + 1
         variances[:, at] = found.process[split:], found.parameter[split:]
         return variances[0], variances[1]
 
     def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
         linear = self._predictive.model
-        design, fit = linear.design, linear.given(self._mode)
-        observed, free = design.cells.observed, 1 - linear.leverage(fit)
+        design = linear.design
+        fit = linear.given(self._mode)
+        observed = design.cells.observed
+        free = 1 - linear.leverage(fit)
         residuals, fitted = np.full((2, *observed.shape), np.nan)
         residuals[observed] = fit.residuals / np.sqrt(np.where(free > 1e-6, free, np.nan))
         fitted[observed] = linear.matrix @ fit.mean
@@ -172,7 +178,8 @@ class DynamicReserveResults(ReserveResult):
 
     def _sampler(self, method: str | None) -> Sampler:
         check_choice("method", method, (None, "parametric"))
-        inner, live = self._predictive.sampler(), self._live[self._future]
+        inner = self._predictive.sampler()
+        live = self._live[self._future]
 
         def draw(rng: np.random.Generator, size: int) -> Draws:
             cells = np.zeros((size, len(live)))
@@ -186,13 +193,14 @@ class DynamicReserveResults(ReserveResult):
         return "Dynamic reserve"
 
     def _facts(self) -> dict[str, str]:
-        if self._error_gaps:
+        if self.projection.error_gaps:
             return super()._facts()
         low, high = self.quantile([0.05, 0.95])
         return super()._facts() | {"90% range": f"{format_number(low)} to {format_number(high)}"}
 
     def _conventions(self) -> dict[str, str]:
-        prior, triangle = self.model.prior, self.triangle
+        prior = self.model.prior
+        triangle = self.triangle
         learned = "learned from paid US Schedule P triangles of accident years 1988 to 1997"
         found = {
             "Prior": learned if prior == DynamicPrior() else repr(prior),
@@ -209,7 +217,8 @@ class DynamicReserveResults(ReserveResult):
         return found
 
     def _method_findings(self) -> list[Finding]:
-        triangle, (trend, error) = self.triangle, self.speed_trend
+        triangle = self.triangle
+        (trend, error) = self.speed_trend
         found = [Finding(self._note)] if self._note else []
         if (idle := ~self._active & (triangle.ages > 0)).any():
             text = f"No business is seen in {named('origin', triangle.origins[idle])}."
@@ -276,7 +285,9 @@ class DynamicReserveResults(ReserveResult):
     def _effect_chart(self, name: str, title: str, ylabel: str) -> Chart:
         def paint(ax: Any) -> None:
             table = self.effects[name]
-            at, estimate, reach = np.arange(len(table)), table["estimate"], 1.645 * table["se"]
+            at = np.arange(len(table))
+            estimate = table["estimate"]
+            reach = 1.645 * table["se"]
             ax.axhline(0, color="C6", linewidth=0.8)
             ax.fill_between(at, estimate - reach, estimate + reach, alpha=0.2, label="90% interval")
             ax.plot(at, estimate.to_numpy(), color="C0")

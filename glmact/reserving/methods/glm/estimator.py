@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import Family
 
-from glmact.core.errors import ConvergenceError, GlmactError, check_choice, check_count, named
+from glmact.core.checks import check_choice, check_count
+from glmact.core.errors import ConvergenceError, GlmactError, named
 from glmact.core.formula import parse_formula
 from glmact.core.frame import ModelFrame
 from glmact.core.types import BoolArray, FloatArray, IntArray
@@ -17,10 +18,10 @@ from glmact.regression.fitting import fit_arrays
 from glmact.regression.glm import RegressionModel, scale_rule
 from glmact.regression.hierarchical.specification import fit_mixed, pose_problem
 from glmact.regression.hierarchical.terms import Variances
+from glmact.reserving.base import ReservingMethod, check_triangle
 from glmact.reserving.diagnostics import cells
 from glmact.reserving.methods.glm.random_terms import ReserveHGLMResults, reserving_law
 from glmact.reserving.methods.glm.results import ReserveGLMResults
-from glmact.reserving.results import check_triangle
 from glmact.reserving.triangle import Triangle
 from glmact.reserving.triangle.cells import cell_table, mark_cells, surviving_cells
 from glmact.reserving.triangle.periods import MAX_PERIODS
@@ -29,7 +30,7 @@ CROSS_CLASSIFIED = "incremental ~ C(origin) + C(dev)"
 _NOUNS = {"dev": "development period", "origin": "origin"}
 
 
-class ReserveGLM(RegressionModel):
+class ReserveGLM(RegressionModel, ReservingMethod):
     """A GLM for a triangle's increments (Renshaw and Verrall, 1998; England and Verrall, 1999).
 
     Parameters
@@ -114,20 +115,19 @@ class ReserveGLM(RegressionModel):
         #: The law of the random effects, if there are any.
         self.law = reserving_law(frame, self.family, effects) if parsed.random else None
 
-    def with_triangle(self, triangle: Triangle) -> "ReserveGLM":
-        """Return the same model on another triangle, with the exclusions that still apply."""
+    def _carry(self, triangle: Triangle) -> dict[str, Any]:
         known = ~np.isnan(triangle.incremental_values)
         extended = self.horizon > self.triangle.shape[1]
-        return ReserveGLM(
-            self.formula,
-            triangle,
-            self.family,
-            exclude=surviving_cells(self.triangle, self.excluded, triangle, known),
-            horizon=max(self.horizon, triangle.shape[1]) if extended else None,
-            negative_periods=self.negative_periods,
-            effects=self.effects,
-            namespace=self.namespace,
-        )
+        return {
+            "exclude": surviving_cells(self.triangle, self.excluded, triangle, known),
+            "exclude_calendar": (),
+            "horizon": max(self.horizon, triangle.shape[1]) if extended else None,
+            "namespace": self.namespace,
+        }
+
+    def _remember(self, arguments: dict[str, Any]) -> None:
+        # Excluded diagonals travel as cells, and the formula keeps what it needs of a namespace.
+        super()._remember(arguments | {"exclude": (), "namespace": None})
 
     @property
     def namespace(self) -> dict[str, object]:

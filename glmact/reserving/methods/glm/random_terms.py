@@ -11,11 +11,12 @@ import pandas as pd
 from scipy import linalg, sparse
 from statsmodels.genmod.families import Family
 
-from glmact.core.errors import GlmactError, UndefinedError, check_choice
+from glmact.core.checks import check_choice
+from glmact.core.errors import GlmactError, UndefinedError
 from glmact.core.expression import unboxed
 from glmact.core.frame import ModelFrame, RandomDesign
 from glmact.core.matrix import DesignMatrix, dense, indicators, scale_rows
-from glmact.core.types import FloatArray, Matrix
+from glmact.core.types import BoolArray, FloatArray, Matrix
 from glmact.families.traits import has_log_link
 from glmact.regression.hierarchical import HGLMResults, effects, report
 from glmact.regression.hierarchical.estimation import MixedFit
@@ -27,6 +28,7 @@ from glmact.report.charts import amount_axis, label_axis
 from glmact.report.text import number_format
 from glmact.reserving.methods.glm import sampling as glm_sampling
 from glmact.reserving.methods.glm.results import ReserveGLMResults, encode_future
+from glmact.reserving.review.rereserving import Reforecaster, by_refitting
 from glmact.reserving.simulation import Sampler
 from glmact.reserving.triangle import Triangle
 from glmact.reserving.triangle.cells import cell_table
@@ -51,11 +53,11 @@ class ReserveHGLMResults(ReserveGLMResults, HGLMResults):
     """
 
     model: "ReserveGLM"
-    _fit: MixedFit
+    solved: MixedFit
 
     def __init__(self, model: "ReserveGLM", fit: MixedFit, options: dict[str, Any]) -> None:
         self._options = deepcopy(options)
-        matrix, self._future_offset, linear = encode_future(model, fit)
+        matrix, offset, linear = encode_future(model, fit)
         HGLMResults.__init__(self, model, fit)
         table = cell_table(model.triangle, model.triangle.future(model.horizon))
         terms = [replace(t, codes=t.codes[:0], matrix=t.matrix[:0]) for t in fit.problem.terms]
@@ -73,10 +75,13 @@ class ReserveHGLMResults(ReserveGLMResults, HGLMResults):
         whole = sparse.hstack([sparse.csr_array(part) for part in columns], format="csr")
         roots = np.hstack([dense(part) for part in root if part is not None])
         coming = np.eye(whole.shape[1] - self._estimated)
-        self._project(DesignMatrix.wrap(whole), linalg.block_diag(roots, coming), linear)
+        self._project(DesignMatrix.wrap(whole), linalg.block_diag(roots, coming), offset, linear)
 
     def _refit(self, triangle: Triangle) -> ReserveGLMResults:
         return self.model.with_triangle(triangle).fit(**self._options)
+
+    def _reforecaster(self, year: BoolArray) -> Reforecaster:
+        return by_refitting(self, year)
 
     def _split_variance(
         self, process: FloatArray, gradient: FloatArray
@@ -103,7 +108,8 @@ class ReserveHGLMResults(ReserveGLMResults, HGLMResults):
         level from its own cells alone, along the model's development pattern. The blend is exact
         for conjugate effects; for normal ones ``credibility`` is the weight that makes it so.
         """
-        fit, designs = self._fit, self._frame.random
+        fit = self.solved
+        designs = self._frame.random
         found = [
             at
             for at, design in enumerate(designs)
@@ -111,7 +117,8 @@ class ReserveHGLMResults(ReserveGLMResults, HGLMResults):
         ]
         if not found or not has_log_link(self.family):
             raise UndefinedError("The blend needs the term (1 | origin) and the log link.")
-        at, term = found[0], fit.problem.terms[found[0]]
+        at = found[0]
+        term = fit.problem.terms[found[0]]
         effect = np.exp(fit.modes.effects(at)[:, 0])
         base = fit.solution.mean / effect[term.codes]
         volume = fit.weights * base / self.family.variance(base)
@@ -123,7 +130,8 @@ class ReserveHGLMResults(ReserveGLMResults, HGLMResults):
         if not isinstance(term.law, PowerLaw):
             weight = np.divide(effect - 1, own - 1, out=weight, where=np.abs(own - 1) > 1e-8)
         place = designs[at].levels.get_indexer(self.triangle.timeline.origin_numbers)
-        seen, reserve = place >= 0, self.reserves["reserve"]
+        seen = place >= 0
+        reserve = self.reserves["reserve"]
         prior = reserve / np.where(seen, effect[place], 1.0)
         columns = {"credibility": np.where(seen, weight[place], 0.0), "prior": prior}
         columns |= {"chain_ladder": prior * np.where(seen, own[place], np.nan), "reserve": reserve}
@@ -139,13 +147,13 @@ class ReserveHGLMResults(ReserveGLMResults, HGLMResults):
     def _conventions(self) -> dict[str, str]:
         found = super()._conventions() | report.estimation_conventions(self)
         found["Parameter error"] = "delta method on fixed and random effects; dispersions as known"
-        if self._future_matrix.shape[1] > self._estimated:
+        if self.future_cells.matrix.shape[1] > self._estimated:
             found["Future effects"] = "at their mean, with their variance in the process error"
         return found
 
     def _method_findings(self) -> list[Finding]:
         found = [*super()._method_findings(), *report.variance_findings(self)]
-        counts = [term.count for term in self._fit.problem.terms if term.given is None]
+        counts = [term.count for term in self.solved.problem.terms if term.given is None]
         if counts and min(counts) < 20:
             text = (
                 f"A variance estimated from {min(counts)} periods is taken as known, so the errors "
@@ -170,7 +178,8 @@ class ReserveHGLMResults(ReserveGLMResults, HGLMResults):
         return super()._charts() | own
 
     def _paint(self, ax: Any) -> None:
-        table, at = self.blend, np.arange(len(self.blend))
+        table = self.blend
+        at = np.arange(len(self.blend))
         ax.vlines(at, table["prior"], table["chain_ladder"], color="0.6", linewidth=0.8)
         ax.plot(at, table["prior"], "_", color="C1", markersize=12, label="Prior")
         ax.plot(at, table["chain_ladder"], "x", color="C2", label="Chain ladder")
@@ -192,6 +201,7 @@ def _coming_effects(
     keys = [np.asarray(unboxed(value)) for value in values]
     codes = np.zeros(len(table), dtype=np.intp)
     codes[unseen] = pd.MultiIndex.from_arrays([key[unseen] for key in keys]).factorize()[0]
-    members, law = indicators(codes, int(codes.max()) + 1), fit.modes.prior.laws[at]
+    members = indicators(codes, int(codes.max()) + 1)
+    law = fit.modes.prior.laws[at]
     loadings = term.matrix @ fit.dispersions.roots[at] * unseen[:, None] / np.sqrt(law.unit)
     return [scale_rows(members, loading) for loading in loadings.T]

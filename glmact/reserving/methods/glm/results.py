@@ -1,5 +1,6 @@
 """The results of a reserving GLM."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -18,11 +19,28 @@ from glmact.report import Finding, Table, format_number
 from glmact.reserving.diagnostics import cells, reached_width
 from glmact.reserving.methods.glm import sampling as glm_sampling
 from glmact.reserving.results import ReserveResult
+from glmact.reserving.review.rereserving import Reforecaster
 from glmact.reserving.simulation import Sampler
+from glmact.reserving.triangle import Triangle
 from glmact.reserving.triangle.cells import cell_table
 
 if TYPE_CHECKING:
     from glmact.reserving.methods.glm.estimator import ReserveGLM
+
+
+@dataclass(frozen=True, eq=False)
+class FutureCells:
+    """The future cells' ``linear`` predictor, whose error is ``matrix @ root @ noise``.
+
+    ``live`` marks those that are not at a limit, and ``sign`` is that of each one's mean.
+    """
+
+    matrix: DesignMatrix
+    root: FloatArray
+    offset: FloatArray
+    linear: FloatArray
+    live: BoolArray
+    sign: FloatArray
 
 
 class ReserveGLMResults(ReserveResult, GLMResults):
@@ -34,24 +52,29 @@ class ReserveGLMResults(ReserveResult, GLMResults):
     model: "ReserveGLM"
 
     def __init__(self, model: "ReserveGLM", fit: Fit, scale: str | float) -> None:
-        matrix, self._future_offset, linear = encode_future(model, fit)
+        matrix, offset, linear = encode_future(model, fit)
         GLMResults.__init__(self, model, fit, scale=scale)
-        self._project(matrix.select(fit.identification.keep), self._root, linear)
+        self._project(matrix.select(fit.identification.keep), self.covariance_root, offset, linear)
 
-    def _project(self, matrix: DesignMatrix, root: FloatArray, linear: FloatArray) -> None:
+    def _project(
+        self, matrix: DesignMatrix, root: FloatArray, offset: FloatArray, linear: FloatArray
+    ) -> None:
         """Forecast from the future cells' predictor, whose error is ``matrix @ root @ noise``."""
-        model, fit = self.model, self._fit
-        triangle, future = model.triangle, model.triangle.future(model.horizon)
-        self._future_matrix, self._future_root, self._future_linear = matrix, root, linear
-        #: Future cells that are not at a limit, and their means before any change of sign.
-        self._live = np.isfinite(linear) & (model.signs[future] != 0)
-        self._future_mean = np.where(self._live, fit.inverse_link(linear), 0.0)
-        self._future_sign = model.signs[future]
+        model = self.model
+        fit = self.solved
+        triangle = model.triangle
+        future = model.triangle.future(model.horizon)
+        live = np.isfinite(linear) & (model.signs[future] != 0)
+        self.future_cells = FutureCells(matrix, root, offset, linear, live, model.signs[future])
+        #: The future cells' means, before any change of sign.
+        self._future_mean = np.where(live, fit.inverse_link(linear), 0.0)
         with np.errstate(all="ignore"):  # an overflow is refused below, by name
-            slope = self.family.link.inverse_deriv(np.where(self._live, linear, 1.0))
-            self._future_slope = np.where(self._live, slope * self._future_sign, 0.0)
+            slope = self.family.link.inverse_deriv(np.where(self.future_cells.live, linear, 1.0))
+            self._future_slope = np.where(
+                self.future_cells.live, slope * self.future_cells.sign, 0.0
+            )
             increments = np.zeros(future.shape)
-            increments[future] = self._future_mean * self._future_sign
+            increments[future] = self._future_mean * self.future_cells.sign
             process, gradient = self._sum_cells(np.nonzero(future)[0], len(future))
             variances = self._split_variance(
                 np.r_[process, process.sum()], np.vstack([gradient, gradient.sum(axis=0)])
@@ -60,10 +83,12 @@ class ReserveGLMResults(ReserveResult, GLMResults):
 
     def _sum_cells(self, group: IntArray, count: int) -> tuple[FloatArray, FloatArray]:
         """Return groups' process variance, and the root of their parameter covariance."""
-        variance = np.where(self._live, self.scale * self.family.variance(self._future_mean), 0.0)
-        slopes = scale_rows(self._future_matrix.tocsr(), self._future_slope)
+        variance = np.where(
+            self.future_cells.live, self.scale * self.family.variance(self._future_mean), 0.0
+        )
+        slopes = scale_rows(self.future_cells.matrix.tocsr(), self._future_slope)
         gradient = dense(indicators(group, count).T @ slopes)
-        return np.bincount(group, variance, count).astype(float), gradient @ self._future_root
+        return np.bincount(group, variance, count).astype(float), gradient @ self.future_cells.root
 
     def _split_variance(
         self, process: FloatArray, gradient: FloatArray
@@ -85,6 +110,11 @@ class ReserveGLMResults(ReserveResult, GLMResults):
         values = super()._per_row(regular, name, idle, limit)
         return values * self._row_signs() if name.startswith("resid") else values
 
+    @cached_property
+    def fittedvalues(self) -> pd.Series:
+        """Fitted increments, by origin and dev."""
+        return self._fitted()
+
     def _fitted(self) -> pd.Series:
         return super()._fitted() * self._row_signs()
 
@@ -94,25 +124,32 @@ class ReserveGLMResults(ReserveResult, GLMResults):
         observed = self.triangle.incremental_values
         return (observed[~np.isnan(observed)] - self.fittedvalues).rename("resid_response")
 
-    def _rows_to_predict(
+    def encode_rows(
         self, data: Data | None, exposure: Column | None, offset: Column | None
     ) -> tuple[pd.Index, DesignMatrix, FloatArray]:
         if np.any(self.model.signs != 1):
             raise GlmactError("With signed periods, read fittedvalues and forecast instead.")
-        return super()._rows_to_predict(data, exposure, offset)
+        return super().encode_rows(data, exposure, offset)
 
     def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
         known = ~np.isnan(self.triangle.incremental_values)
         residuals, fitted = np.full((2, *known.shape), np.nan)
-        residuals[known], fitted[known] = self.resid_standardized, self.fittedvalues
+        residuals[known] = self.resid_standardized
+        fitted[known] = self.fittedvalues
         return residuals, fitted
 
     def _sampler(self, method: str | None) -> Sampler:
         return glm_sampling.sampler(self, method)
 
+    def _refit(self, triangle: Triangle) -> ReserveResult:
+        return self.model.with_triangle(triangle).fit(scale=self.scale_rule)
+
+    def _reforecaster(self, year: BoolArray) -> Reforecaster:
+        return glm_sampling.reforecaster(self, year)
+
     def _describe_limit(self) -> str:
         limit = np.zeros(self.model.used.shape, dtype=bool)
-        limit[self.model.used] = ~self._fit.regular
+        limit[self.model.used] = ~self.solved.regular
         where = _whole_periods(self.model, limit, self.model.used)
         return f"Nothing is paid, net, in {where}: {counted(int(limit.sum()), 'cell')}"
 
@@ -128,7 +165,8 @@ class ReserveGLMResults(ReserveResult, GLMResults):
         }
 
     def _conventions(self) -> dict[str, str]:
-        model, width = self.model, self.triangle.shape[1]
+        model = self.model
+        width = self.triangle.shape[1]
         tail = f"none: development ends at period {width}"
         found = {
             "Scale": scale_convention(self.scale_rule),
@@ -142,7 +180,7 @@ class ReserveGLMResults(ReserveResult, GLMResults):
         return found
 
     def _method_findings(self) -> list[Finding]:
-        texts = [note for note in self._estimation_notes() if note not in self._error_gaps]
+        texts = [note for note in self.estimation_notes() if note not in self.projection.error_gaps]
         used = self.model.used
         negative = used & (self.model.signs[:, : used.shape[1]] < 0)
         if negative.any():
@@ -153,7 +191,7 @@ class ReserveGLMResults(ReserveResult, GLMResults):
         return [Finding(text) for text in texts]
 
     def _method_tables(self) -> list[Table]:
-        return [self._coefficient_table()]
+        return [self.coefficient_table()]
 
 
 def _whole_periods(model: "ReserveGLM", marked: BoolArray, among: BoolArray) -> str:
@@ -172,7 +210,8 @@ def _whole_periods(model: "ReserveGLM", marked: BoolArray, among: BoolArray) -> 
 def encode_future(model: "ReserveGLM", fit: Fit) -> tuple[DesignMatrix, FloatArray, FloatArray]:
     """Return the future cells' design, offset and linear predictor, or say why there is none."""
     future = model.triangle.future(model.horizon)
-    frame, table = model.frame, cell_table(model.triangle, future)
+    frame = model.frame
+    table = cell_table(model.triangle, future)
     if not len(table):
         return frame.matrix.take(slice(0)), np.zeros(0), np.zeros(0)
     values = frame.design.values(table)
@@ -185,7 +224,8 @@ def encode_future(model: "ReserveGLM", fit: Fit) -> tuple[DesignMatrix, FloatArr
                 f"with a trend or a spline, make it random with (1 | {name}), or exclude fewer "
                 "cells."
             )
-    matrix, offset = frame.design.build(values, len(table)), frame.formula_offset(table)
+    matrix = frame.design.build(values, len(table))
+    offset = frame.formula_offset(table)
     linear = fit.linear(matrix, offset)
     if has_log_link(fit.family) and (width := reached_width(model.triangle)) > 1:
         # Past the oldest origin with claims, a period's own effect has nothing to go on.

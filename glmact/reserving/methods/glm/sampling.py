@@ -2,19 +2,23 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 from statsmodels.genmod import families
 
-from glmact.core.errors import GlmactError, check_choice
+from glmact.core.checks import check_choice
+from glmact.core.errors import GlmactError
 from glmact.core.simulation import signed_gamma
 from glmact.core.solver import irls, mean_bounds
-from glmact.core.types import FloatArray
+from glmact.core.types import BoolArray, FloatArray
 from glmact.families import QuasiLikelihood
 from glmact.families.traits import has_log_link, variance_power
 from glmact.reserving.methods.chain_ladder import mack
-from glmact.reserving.simulation import Draws, Sampler
+from glmact.reserving.methods.chain_ladder.estimator import ChainLadder
+from glmact.reserving.review.rereserving import Reforecaster
+from glmact.reserving.simulation import Draws, Sampler, residual_pool
 
 if TYPE_CHECKING:
     from glmact.reserving.methods.glm.results import ReserveGLMResults
@@ -27,9 +31,11 @@ def sampler(results: "ReserveGLMResults", method: str | None) -> Sampler:
     """Return the bootstrap, or parametric draws, each with process error."""
     check_choice("method", method, (None, "bootstrap", "parametric"))
     power = variance_power(results.family)
-    chunk, source = 10_000, "hat-adjusted Pearson residuals resampled, and the model refitted"
+    chunk = 10_000
+    source = "hat-adjusted Pearson residuals resampled, and the model refitted"
     if method == "parametric" or (method is None and power is None):
-        means, source = _parametric_means(results), "normal coefficients"
+        means = _parametric_means(results)
+        source = "normal coefficients"
         source += ", scaled to each cell's mean and delta-method variance" * has_log_link(
             results.family
         )
@@ -38,12 +44,15 @@ def sampler(results: "ReserveGLMResults", method: str | None) -> Sampler:
     elif power == 1 and _is_chain_ladder(results):
         means = _chain_ladder_means(results)
     else:
-        means, chunk = _refitted_means(results, power), 100
+        means = _refitted_means(results, power)
+        chunk = 100
     process, law = _process(results)
 
     def draw(rng: np.random.Generator, size: int) -> Draws:
         mean = means(rng, size)
-        reflected = np.asarray((mean * results._increments[results._future] < 0).any(axis=1))
+        reflected = np.asarray(
+            (mean * results.projection.increments[results.projection.future] < 0).any(axis=1)
+        )
         cells = process(rng, np.nan_to_num(mean, posinf=0.0, neginf=0.0))
         return Draws(np.where(np.isfinite(mean), cells, np.nan), reflected)
 
@@ -53,9 +62,12 @@ def sampler(results: "ReserveGLMResults", method: str | None) -> Sampler:
 def _process(
     results: "ReserveGLMResults",
 ) -> tuple[Callable[[np.random.Generator, FloatArray], FloatArray], str]:
-    family, scale = results.family, results.scale
+    family = results.family
+    scale = results.scale
     if mean_bounds(family)[0] < 0:
-        return lambda rng, mean: rng.normal(mean, np.sqrt(scale) * results._live), "normal"
+        return lambda rng, mean: rng.normal(
+            mean, np.sqrt(scale) * results.future_cells.live
+        ), "normal"
     if type(family) is families.Poisson and scale == 1:
         return (
             lambda rng, mean: np.sign(mean) * rng.poisson(np.minimum(np.abs(mean), 1e18)),
@@ -65,13 +77,15 @@ def _process(
 
 
 def _parametric_means(results: "ReserveGLMResults") -> Means:
-    matrix, root, link = results._future_matrix, results._future_root, results.family.link
+    matrix = results.future_cells.matrix
+    root = results.future_cells.root
+    link = results.family.link
     variance = matrix.squared_norms(root)
     # exp() of a normal predictor would inflate a poorly determined cell many times over; this
     # lognormal has the cell's estimated mean and its delta-method variance.
     spread = np.log1p(variance)
     shrink = np.sqrt(spread / np.where(variance > 0, variance, 1.0))
-    linear = np.where(results._live, results._future_linear, 1.0)
+    linear = np.where(results.future_cells.live, results.future_cells.linear, 1.0)
 
     def means(rng: np.random.Generator, size: int) -> FloatArray:
         error = matrix.dot(root @ rng.standard_normal((root.shape[1], size))).T
@@ -79,23 +93,26 @@ def _parametric_means(results: "ReserveGLMResults") -> Means:
             drawn = np.exp(linear + error * shrink - spread / 2)
         else:
             drawn = link.inverse(linear + error)
-        return np.where(results._live, drawn * results._future_sign, 0.0)
+        return np.where(results.future_cells.live, drawn * results.future_cells.sign, 0.0)
 
     return means
 
 
 def _pseudo_data(results: "ReserveGLMResults") -> Means:
     """Return a sampler of the regular rows' responses."""
-    fit = results._fit
-    mean, room = fit.solution.mean, 1 - fit.leverage()
+    fit = results.solved
+    mean = fit.solution.mean
+    room = 1 - fit.leverage()
     spread = np.sqrt(results.family.variance(mean))
     free = room > 1e-8  # a cell with a coefficient to itself has no residual
-    if free.sum() < 2:
-        raise GlmactError("There are too few residuals to resample. Use method='parametric'.")
-    pool = ((fit.response - mean) / spread)[free] / np.sqrt(room[free])
-    pool -= pool.mean()
-    if results.scale_rule != "pearson" and pool.any():
-        pool *= np.sqrt(results.scale) / pool.std()
+    residuals = ((fit.response - mean) / spread)[free] / np.sqrt(room[free])
+    size = (
+        residuals.std()
+        if results.scale_rule == "pearson" and free.any()
+        else np.sqrt(results.scale)
+    )
+    is_exact = free.sum() > 1 and not np.ptp(residuals)
+    pool = np.zeros(len(residuals)) if is_exact else size * residual_pool(residuals)
     return lambda rng, size: mean + spread * rng.choice(pool, (size, len(mean)))
 
 
@@ -114,11 +131,13 @@ def _is_chain_ladder(results: "ReserveGLMResults") -> bool:
 
 
 def _chain_ladder_means(results: "ReserveGLMResults") -> Means:
-    pseudo, ages, future = _pseudo_data(results), results.triangle.ages, results._future
-    row, col = (positions[results._fit.regular] for positions in np.nonzero(results.model.used))
+    pseudo = _pseudo_data(results)
+    ages = results.triangle.ages
+    future = results.projection.future
+    row, col = (positions[results.solved.regular] for positions in np.nonzero(results.model.used))
     linked = (np.arange(1, future.shape[1]) < ages[:, None]).astype(float)
     # A step matters only if some origin with claims has still to take it.
-    needed = results._increments[:, 1:].any(axis=0)
+    needed = results.projection.increments[:, 1:].any(axis=0)
 
     def means(rng: np.random.Generator, size: int) -> FloatArray:
         increments = np.zeros((*future.shape, size))  # draws last, so that each step is a vector
@@ -134,11 +153,13 @@ def _chain_ladder_means(results: "ReserveGLMResults") -> Means:
 
 
 def _refitted_means(results: "ReserveGLMResults", power: float) -> Means:
-    pseudo, model, fit = _pseudo_data(results), results.model, results._fit
+    pseudo = _pseudo_data(results)
+    model = results.model
+    fit = results.solved
     family = QuasiLikelihood(power, fit.family.link)  # pseudo-data may be negative
 
     def means(rng: np.random.Generator, size: int) -> FloatArray:
-        drawn = np.full((size, len(results._live)), np.nan)
+        drawn = np.full((size, len(results.future_cells.live)), np.nan)
         response = np.zeros(len(fit.regular))
         for at, response[fit.regular] in enumerate(pseudo(rng, size)):
             # As in the closed form, a period that resamples to a negative sum keeps that sign.
@@ -155,8 +176,58 @@ def _refitted_means(results: "ReserveGLMResults", power: float) -> Means:
                     max_iter=60,
                     tolerance=1e-5,
                 ).params
-                linear = results._future_matrix.dot(fit.transform @ params) + results._future_offset
-                drawn[at] = family.link.inverse(linear) * signs[results._future]
-        return np.where(results._live, drawn * results._future_sign, 0.0)
+                linear = (
+                    results.future_cells.matrix.dot(fit.transform @ params)
+                    + results.future_cells.offset
+                )
+                drawn[at] = family.link.inverse(linear) * signs[results.projection.future]
+        return np.where(results.future_cells.live, drawn * results.future_cells.sign, 0.0)
 
     return means
+
+
+def _refit_with_year(result: "ReserveGLMResults", year: BoolArray, paid: FloatArray) -> FloatArray:
+    """Refit a GLM on its own design, with the year's rows added."""
+    fit = result.solved
+    future = result.projection.future
+    power = variance_power(result.family)
+    # A simulated amount may be negative, which only the quasi-likelihood admits.
+    family = fit.family if power is None else QuasiLikelihood(power, fit.family.link)
+    ahead = result.future_cells.matrix.toarray() @ fit.transform
+    new = year[future] & result.future_cells.live
+    design = np.vstack([fit.matrix.toarray(), ahead[new]])
+    offset = np.r_[fit.offset, result.future_cells.offset[new]]
+    past = np.argwhere(result.model.used)[fit.regular]
+    coming = np.argwhere(future)
+    places = np.vstack([past, coming[new]])
+    axes = [int(name == "dev") for name in result.model.period_factors if has_log_link(family)]
+    forecast = np.tile(np.where(future, np.nan, 0.0), (len(paid), 1, 1))
+    for grid, amounts in zip(forecast, paid[:, future] * result.future_cells.sign, strict=True):
+        response = np.r_[fit.response, amounts[new]]
+        signs = result.future_cells.sign
+        # As in the bootstrap, a period whose sum turns negative keeps that sign: dropping the
+        # draw would bias the reserve upwards.
+        for axis in axes:
+            turn = np.where(np.bincount(places[:, axis], response, future.shape[axis]) < 0, -1, 1)
+            response = response * turn[places[:, axis]]
+            signs = signs * turn[coming[:, axis]]
+        with suppress(GlmactError):
+            params = irls(
+                design,
+                response,
+                family,
+                offset=offset,
+                start=fit.solution.params,
+                max_iter=60,
+                tolerance=1e-6,
+            ).params
+            mean = family.link.inverse(ahead @ params + result.future_cells.offset)
+            grid[future] = np.where(result.future_cells.live, mean * signs, 0.0)
+    return forecast
+
+
+def reforecaster(results: "ReserveGLMResults", year: BoolArray) -> Reforecaster:
+    """Return the quickest way to forecast again after ``year``."""
+    if variance_power(results.family) == 1 and _is_chain_ladder(results):
+        return Reforecaster(partial(ChainLadder(results.triangle).reforecast, year))
+    return Reforecaster(partial(_refit_with_year, results, year), is_slow=True)

@@ -1,7 +1,6 @@
 """Norberg's cases, under one estimator."""
 
 from collections.abc import Callable, Mapping
-from copy import copy
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
@@ -9,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_choice, check_count, check_number, named, warn
+from glmact.core.checks import check_choice, check_count, check_number
+from glmact.core.errors import GlmactError, named, warn
 from glmact.core.simulation import Seed
 from glmact.core.types import FloatArray
+from glmact.reserving.base import ReservingMethod, check_triangle
 from glmact.reserving.diagnostics import cells
 from glmact.reserving.methods.ibnr import prediction, products, structure
 from glmact.reserving.methods.ibnr.results import IBNRResults
 from glmact.reserving.methods.ibnr.sizes import Sizes
 from glmact.reserving.methods.ibnr.structure import IBNRParameters
-from glmact.reserving.results import check_triangle
 from glmact.reserving.triangle import Triangle
 from glmact.reserving.triangle.steps import check_same_ages
 
@@ -55,7 +55,7 @@ CASES: dict[str, dict[str, Estimator]] = {
 }
 
 
-class CredibilityIBNR:
+class CredibilityIBNR(ReservingMethod):
     """Reserves when each origin has risk conditions of its own (Norberg, 1986).
 
     Parameters
@@ -78,6 +78,8 @@ class CredibilityIBNR:
     repair : bool
         Replace an estimated covariance that is not positive semi-definite by the nearest that is,
         with a warning, rather than refuse it.
+    unknown_totals : list of int, optional
+        Set by `from_totals`: the positions of the periods whose total is not known.
 
     Examples
     --------
@@ -98,13 +100,16 @@ class CredibilityIBNR:
         estimator: str | None = None,
         parameters: IBNRParameters | None = None,
         repair: bool = False,
+        unknown_totals: list[int] | None = None,
     ) -> None:
         check_choice("case", case, CASES)
         check_choice("sizes_by", sizes_by, ("dev", "origin", "cell"))
         if estimator is not None and parameters is not None:
             raise GlmactError("Give estimator or parameters, not both.")
         check_choice("estimator", estimator, (None, *CASES[case]))
-        self.case, self.repair, self.of_counts = case, repair, case.startswith("counts")
+        self.case = case
+        self.repair = repair
+        self.of_counts = case.startswith("counts")
         if sizes is not None and not self.of_counts:
             raise GlmactError(
                 "sizes is for the counts_ cases; this one takes a triangle of amounts."
@@ -113,10 +118,16 @@ class CredibilityIBNR:
             raise GlmactError("Norberg gives no estimator for accounting totals. Give parameters=.")
         self.estimator = None if parameters else estimator or next(iter(CASES[case]))
         self.parameters = None if parameters is None else self._checked(parameters)
-        self._sizes, self.sizes_by = sizes, sizes_by
-        #: If only totals were given: the periods whose total is not known.
-        self.unknown_totals: list[int] | None = None
+        self.given_sizes = sizes
+        self.sizes_by = sizes_by
+        self.unknown_totals = unknown_totals
         self._read(triangle)
+
+    def _carry(self, triangle: Triangle) -> dict[str, Any]:
+        by_dev = isinstance(self.given_sizes, Mapping) and self.sizes_by != "origin"
+        if self.parameters is not None or by_dev:
+            check_same_ages(self.triangle.timeline, triangle.timeline, "parameters and sizes")
+        return {}
 
     @classmethod
     def from_totals(
@@ -138,13 +149,14 @@ class CredibilityIBNR:
         if not isinstance(parameters, IBNRParameters):
             raise GlmactError("parameters must be an IBNRParameters.")
         paid, labels = _aligned(totals, exposure)
-        count, width = len(paid), np.size(parameters.mean)
+        count = len(paid)
+        width = np.size(parameters.mean)
         seen = np.add.outer(np.arange(count), np.arange(width)) < count
         grid = pd.DataFrame(np.where(seen, 1.0, np.nan), labels, range(1, width + 1))
         shell = Triangle.from_wide(grid.iloc[:, :count], cumulative=False).with_exposure(exposure)
-        model = cls(shell, case="accounting_totals", parameters=parameters)
+        unknown = np.flatnonzero(np.isnan(paid)).tolist()
+        model = cls(shell, case="accounting_totals", parameters=parameters, unknown_totals=unknown)
         assert model.parameters is not None
-        model.unknown_totals = np.flatnonzero(np.isnan(paid)).tolist()
         split = prediction.from_totals(
             paid, shell.timeline.diagonals(width), seen, model.exposure, model.parameters
         )[0]
@@ -190,7 +202,8 @@ class CredibilityIBNR:
         return found
 
     def _read(self, triangle: Triangle) -> None:
-        self.triangle, values = check_triangle(triangle), triangle.incremental_values
+        self.triangle = check_triangle(triangle)
+        values = triangle.incremental_values
         count, width = triangle.shape
         full = width if self.parameters is None else len(self.parameters.mean)
         if full < width or count * full > MAX_CELLS * (
@@ -221,27 +234,22 @@ class CredibilityIBNR:
             )
         self.sizes = (
             Sizes(
-                1.0 if self._sizes is None else self._sizes, self.sizes_by, triangle.origins, full
+                1.0 if self.given_sizes is None else self.given_sizes,
+                self.sizes_by,
+                triangle.origins,
+                full,
             )
             if self.of_counts
             else None
         )
-
-    def with_triangle(self, triangle: Triangle) -> "CredibilityIBNR":
-        """Return the same model on another triangle."""
-        by_dev = isinstance(self._sizes, Mapping) and self.sizes_by != "origin"
-        if self.parameters is not None or by_dev:
-            check_same_ages(self.triangle.timeline, triangle.timeline, "parameters and sizes")
-        other = copy(self)
-        other._read(triangle)
-        return other
 
     def estimate(self, data: FloatArray, *, repair: bool) -> tuple[IBNRParameters, list[str]]:
         """Return valid parameters for some data, and what was done to make them so."""
         if self.parameters is not None:
             return self.parameters, []
         with np.errstate(all="ignore"):
-            found, notes = CASES[self.case][str(self.estimator)](data, self.exposure), []
+            found = CASES[self.case][str(self.estimator)](data, self.exposure)
+            notes = []
         if found.risk_variance < 0 or (found.risk_variance == 0 and self.case == "counts_gamma"):
             found = replace(found, risk_variance=0.0, risk_moments=None)
             notes.append(

@@ -50,7 +50,8 @@ def unrestricted(
     data: FloatArray, exposure: FloatArray, structure: IBNRParameters
 ) -> tuple[FloatArray, FloatArray]:
     """Section 8: (8.19) for each origin, with a stack of error covariances."""
-    identity, seen = np.eye(data.shape[1]), ~np.isnan(data)
+    identity = np.eye(data.shape[1])
+    seen = ~np.isnan(data)
     found = [
         best_linear(
             row[known],

@@ -26,7 +26,8 @@ PRINCIPLES = (
 )
 KNOWN_LAW = ("counts_fixed", "counts_permanent", "counts_gamma")
 _CREDIBILITY = ("counts_distribution_free", "amounts_unrestricted", "amounts_common_severity")
-_POINTS, _MAX_POINTS = 2**15, 4_000_000
+_POINTS = 2**15
+_MAX_POINTS = 4_000_000
 
 
 def defined(case: str) -> tuple[str, ...]:
@@ -39,7 +40,8 @@ def defined(case: str) -> tuple[str, ...]:
 
 def reserve(results: "IBNRResults", name: str, level: float, loading: Loading) -> float:
     """Return the total reserve under a principle: (3.5) to (3.13)."""
-    case, mean = results.model.case, float(results.total["reserve"])
+    case = results.model.case
+    mean = float(results.total["reserve"])
     if name not in defined(case):
         raise UndefinedError(
             f"Norberg defines no {name!r} reserve for the case {case!r}. Choose from "
@@ -52,11 +54,13 @@ def reserve(results: "IBNRResults", name: str, level: float, loading: Loading) -
     if name.startswith("credibility"):
         variance, third = credibility_moments(results)
     elif "normal_power" in defined(case):
-        spread, own = results._level_variance, results._level
+        spread = results.level_variances
+        own = results.level_means
         skew = 2 * spread**2 / np.where(own > 0, own, 1.0)  # of the gamma posterior
         variance, third = _central_moments(results, own, spread, skew)
     else:
-        variance, third = _prior_variance(results), np.nan
+        variance = _prior_variance(results)
+        third = np.nan
     if name.endswith("loaded"):
         variance = max(variance, 0.0)  # the rule that follows (3.12)
         return mean + float(loading(variance) if callable(loading) else loading * np.sqrt(variance))
@@ -75,9 +79,13 @@ def reserve(results: "IBNRResults", name: str, level: float, loading: Loading) -
 
 def _prior_variance(results: "IBNRResults") -> float:
     """Return the variance before any experience: (7.7) and (8.20)."""
-    volume, ahead = results.model.exposure, results._future * results._size
+    volume = results.model.exposure
+    ahead = results.projection.future * results.mean_sizes
     between = ((ahead @ results.parameters.between()) * ahead).sum(axis=1)
-    return float(volume**2 @ between + volume @ (results._future * results._rates[1]).sum(axis=1))
+    return float(
+        volume**2 @ between
+        + volume @ (results.projection.future * results.cumulants[1]).sum(axis=1)
+    )
 
 
 def _lacking(results: "IBNRResults", keys: str, exposures: str) -> GlmactError:
@@ -95,7 +103,8 @@ def _lacking(results: "IBNRResults", keys: str, exposures: str) -> GlmactError:
 
 def credibility_moments(results: "IBNRResults") -> tuple[float, float]:
     """Return the credibility approximations of the total's second and third predictive moments."""
-    found, model = results.parameters, results.model
+    found = results.parameters
+    model = results.model
     if found.covariance is not None:
         variance, third = products.predictive_moments(model.data, model.exposure, found)
         if np.isnan(variance):
@@ -109,7 +118,8 @@ def credibility_moments(results: "IBNRResults") -> tuple[float, float]:
 
 def _credibility_powers(results: "IBNRResults", level: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Approximate each level's posterior moments: (7.8) and (7.11), or (9.15) and (9.16)."""
-    found, model = results.parameters, results.model
+    found = results.parameters
+    model = results.model
     m = found.level_moments()
     if found.risk_variance == 0:
         return np.ones(len(level)), np.ones(len(level))
@@ -136,7 +146,7 @@ def _central_moments(
     results: "IBNRResults", level: FloatArray, variance: FloatArray, skew: FloatArray
 ) -> tuple[float, float]:
     """Return the total's second and third moments from those of the levels: (6.15) and (6.18)."""
-    ahead = np.where(results._future, results._rates, 0.0).sum(axis=2)
+    ahead = np.where(results.projection.future, results.cumulants, 0.0).sum(axis=2)
     first, second, third = ahead * results.model.exposure
     return float(np.sum(second * level + first**2 * variance)), float(
         np.sum(third * level + 3 * first * second * variance + first**3 * skew)
@@ -145,14 +155,19 @@ def _central_moments(
 
 def _fractile(results: "IBNRResults", level: float) -> float:
     """Return the quantile of (4.6), or of the convolution of (6.3) over the origins."""
-    model, sizes = results.model, results.model.sizes
+    model = results.model
+    sizes = results.model.sizes
     assert sizes is not None
-    due = (model.exposure * results._level)[:, None] * results.parameters.mean * results._future
+    due = (
+        (model.exposure * results.level_means)[:, None]
+        * results.parameters.mean
+        * results.projection.future
+    )
     mean, spread = results.total[["reserve", "process_se"]]
     if not mean:
         return 0.0
     # By Cantelli's inequality the quantile lies below `top`, so no claim matters beyond it.
-    means = results._size[due > 0]
+    means = results.mean_sizes[due > 0]
     top = mean + spread * np.sqrt(level / (1 - level)) + means.max()
     step = max(sizes.unit, min(top / _POINTS, means.min() / 30))
     if (points := int(top / step) + 2) > _MAX_POINTS:
@@ -165,8 +180,11 @@ def _fractile(results: "IBNRResults", level: float) -> float:
 
     from scipy.signal import fftconvolve  # slow to import
 
-    total, spreads = np.ones(1), results._level_variance
-    for rates, places, own, variance in zip(due, sizes.place, results._level, spreads, strict=True):
+    total = np.ones(1)
+    spreads = results.level_variances
+    for rates, places, own, variance in zip(
+        due, sizes.place, results.level_means, spreads, strict=True
+    ):
         if count := rates.sum():
             shape = own**2 / variance if variance > 1e-12 * own**2 else None
             law = stats.nbinom(shape, shape / (shape + count)) if shape else stats.poisson(count)

@@ -23,7 +23,8 @@ def estimate(amounts: FloatArray, exposure: FloatArray) -> dict[str, FloatArray]
 
     An entry is NaN if the exposures do not identify it, or if no prediction needs it.
     """
-    width, unit = amounts.shape[1], exposure.mean()
+    width = amounts.shape[1]
+    unit = exposure.mean()
     found = {key: np.full((width,) * len(key), np.nan) for key in KEYS}
     filled = np.nan_to_num(amounts)
 
@@ -45,7 +46,8 @@ def estimate(amounts: FloatArray, exposure: FloatArray) -> dict[str, FloatArray]
     )
     for devs in (*third, *fourth):
         repeated = max(devs, key=devs.count)
-        times, others = devs.count(repeated), [dev for dev in devs if dev != repeated]
+        times = devs.count(repeated)
+        others = [dev for dev in devs if dev != repeated]
         slopes = loadings(devs[-1], len(devs), times) @ filled[:, devs].prod(axis=1)
         found["1" * len(devs)][tuple(zip(*permutations(devs), strict=True))] = slopes[0]
         if times > 1:  # a cube holds three copies of B_1 B_2
@@ -60,13 +62,16 @@ def predictive_moments(
     data: FloatArray, exposure: FloatArray, structure: IBNRParameters
 ) -> tuple[float, float]:
     """Return the sums of (8.34) and (8.41) over the origins; NaN where a parameter is lacking."""
-    width, variance, skew = data.shape[1], 0.0, 0.0
+    width = data.shape[1]
+    variance = 0.0
+    skew = 0.0
     given = structure.products or {}
     for row, volume in zip(data, exposure, strict=True):
         age = int(np.sum(~np.isnan(row)))
         if age == width or not volume:
             continue
-        mean, covariance = volume * structure.mean, origin_covariance(volume, structure)
+        mean = volume * structure.mean
+        covariance = origin_covariance(volume, structure)
 
         def summed(key: str, *, crossed: bool = False, age: int = age) -> FloatArray:
             """Sum over future periods; if ``crossed``, the first index is each past period."""

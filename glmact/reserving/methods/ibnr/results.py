@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, UndefinedError, check_choice, check_number, warn
+from glmact.core.checks import check_choice, check_number
+from glmact.core.errors import GlmactError, UndefinedError, warn
 from glmact.core.matrix import indicators
 from glmact.core.simulation import Seed, seed_sequence, signed_gamma
 from glmact.core.types import FloatArray, IntArray
@@ -45,11 +46,14 @@ class IBNRResults(ReserveResult):
         draws: int,
         seed: Seed,
     ) -> None:
-        self.model, self.parameters, self._notes = model, found, notes
+        self.model = model
+        self.parameters = found
+        self._notes = notes
         self._future = model.triangle.future(len(found.mean))
         self._joint = model.case in ("amounts_unrestricted", "accounting_totals")
         if model.sizes is not None:
-            self._size, self._rates = model.sizes.moments[0], model.sizes.moments * found.mean
+            self.mean_sizes = model.sizes.moments[0]
+            self.cumulants = model.sizes.moments * found.mean
         else:
             within = prediction.within_variance(found)
             third = (
@@ -57,10 +61,10 @@ class IBNRResults(ReserveResult):
                 if found.third is None
                 else found.third
             )
-            self._size = np.ones(self._future.shape)
-            self._rates = np.array([found.mean, within, third])[:, None] * self._size
-        mean, self._level, self._level_variance, self._error = self._predict(found, model.data)
-        self._means = (mean * self._size)[self._future]
+            self.mean_sizes = np.ones(self._future.shape)
+            self.cumulants = np.array([found.mean, within, third])[:, None] * self.mean_sizes
+        mean, self.level_means, self.level_variances, self._error = self._predict(found, model.data)
+        self._means = (mean * self.mean_sizes)[self._future]
         self._seed = seed_sequence(seed)
         self._deviations = self._bootstrap(draws)
         by_dev = {"mean": found.mean} | ({} if found.within is None else {"within": found.within})
@@ -77,15 +81,16 @@ class IBNRResults(ReserveResult):
             named["risk_variance"] = found.risk_variance
         self.params = pd.Series(named)
         if not self._joint:
-            self.levels = pd.Series(self._level, model.triangle.origins, name="level")
-        row, source = np.nonzero(self._future)[0], model.triangle
+            self.levels = pd.Series(self.level_means, model.triangle.origins, name="level")
+        row = np.nonzero(self._future)[0]
+        source = model.triangle
         parts = self._variances(row, len(mean)), self._variances(np.zeros_like(row), 1)
         valued = Triangle(
-            source.incremental_values * self._size[:, : source.shape[1]],
+            source.incremental_values * self.mean_sizes[:, : source.shape[1]],
             source.timeline,
             cumulative=False,
         )
-        shown = source if np.all(self._size == 1) else valued.with_exposure(source.exposure)
+        shown = source if np.all(self.mean_sizes == 1) else valued.with_exposure(source.exposure)
         process, parameter = np.hstack(parts)
         gaps = []
         if np.isnan(self._deviations).any():
@@ -93,13 +98,15 @@ class IBNRResults(ReserveResult):
                 "Most simulated triangles cannot be refitted: there are too few claims. Give "
                 "parameters."
             )
-        self._set_forecast(shown, mean * self._size, process, parameter, gaps)
+        self._set_forecast(shown, mean * self.mean_sizes, process, parameter, gaps)
 
     def _predict(
         self, found: IBNRParameters, data: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
         """Return each cell's mean, each level with its variance, and any joint covariance."""
-        model, seen, none = self.model, ~np.isnan(data), np.zeros(len(data))
+        model = self.model
+        seen = ~np.isnan(data)
+        none = np.zeros(len(data))
         if model.case == "amounts_unrestricted":
             mean, error = prediction.unrestricted(data, model.exposure, found)
             return mean, none + 1, none, error
@@ -124,13 +131,15 @@ class IBNRResults(ReserveResult):
 
     def _bootstrap(self, draws: int) -> FloatArray:
         """Return centred forecasts under parameters estimated from simulated pasts."""
-        model, rng, found = self.model, np.random.default_rng(self._seed), []
+        model = self.model
+        rng = np.random.default_rng(self._seed)
+        found = []
         fixed = model.case == "counts_fixed"  # there the levels are parameters too
         if model.parameters is not None and not fixed:
             return np.zeros((1, len(self._means)))
         for _ in range(draws):
             square = prediction.simulate_square(
-                rng, model.exposure * (self._level if fixed else 1), self.parameters
+                rng, model.exposure * (self.level_means if fixed else 1), self.parameters
             )
             past = np.where(np.isnan(model.data), np.nan, square)
             with suppress(GlmactError):
@@ -141,25 +150,28 @@ class IBNRResults(ReserveResult):
                 )
         if len(found) < draws / 2:
             return np.full((1, len(self._means)), np.nan)
-        cells = (np.array(found) * self._size)[:, self._future]
+        cells = (np.array(found) * self.mean_sizes)[:, self._future]
         return np.asarray(cells - cells.mean(axis=0))
 
     def _variances(self, group: IntArray, count: int) -> FloatArray:
         """Return the process and parameter variances of sums of future cells."""
-        members, (row, col) = indicators(group, count), np.nonzero(self._future)
+        members = indicators(group, count)
+        (row, col) = np.nonzero(self._future)
         if self.model.case == "accounting_totals":
             process = np.diagonal(members.T @ self._error @ members)
         elif self._joint:
             process = np.zeros(count)
             for at in np.unique(row):
-                part, devs = members[np.flatnonzero(row == at)], col[row == at]
+                part = members[np.flatnonzero(row == at)]
+                devs = col[row == at]
                 process += np.diagonal(part.T @ self._error[at][np.ix_(devs, devs)] @ part)
         else:
-            volume, shared = self.model.exposure[row], np.zeros((count, len(self._level)))
-            np.add.at(shared, (group, row), volume * self._rates[0, row, col])
+            volume = self.model.exposure[row]
+            shared = np.zeros((count, len(self.level_means)))
+            np.add.at(shared, (group, row), volume * self.cumulants[0, row, col])
             process = (
-                volume * self._rates[1, row, col] * self._noise_level[row]
-            ) @ members + shared**2 @ self._level_variance
+                volume * self.cumulants[1, row, col] * self._noise_level[row]
+            ) @ members + shared**2 @ self.level_variances
         return np.array(
             [np.maximum(process, 0), np.square(self._deviations @ members).mean(axis=0)]
         )
@@ -167,7 +179,7 @@ class IBNRResults(ReserveResult):
     @property
     def _noise_level(self) -> FloatArray:
         """A linear predictor's error is unconditional, so its noise is that of the mean level."""
-        return self._level if self.model.case in KNOWN_LAW else np.ones(len(self._level))
+        return self.level_means if self.model.case in KNOWN_LAW else np.ones(len(self.level_means))
 
     def _calendar_variances(self) -> tuple[FloatArray, FloatArray]:
         periods, place = self._calendar_periods
@@ -202,7 +214,8 @@ class IBNRResults(ReserveResult):
 
     def _principles(self, level: float, loading: Loading) -> tuple[pd.Series, list[str]]:
         """Return the reserves, and why any that the paper defines is missing."""
-        found, reasons = {}, []
+        found = {}
+        reasons = []
         for name in principles.defined(self.model.case):
             try:
                 found[name] = principles.reserve(self, name, level, loading)
@@ -218,7 +231,8 @@ class IBNRResults(ReserveResult):
 
     def _sampler(self, method: str | None) -> Sampler:
         check_choice("method", method, (None, "parametric"))
-        model, (row, col) = self.model, np.nonzero(self._future)
+        model = self.model
+        (row, col) = np.nonzero(self._future)
         root = prediction.matrix_root(self._error) if self._joint else self._error
 
         def draw(rng: np.random.Generator, size: int) -> Draws:
@@ -231,19 +245,19 @@ class IBNRResults(ReserveResult):
                     else np.einsum("ijk,nik->nij", root, normal)[:, row, col]
                 )
                 return Draws(self._means + shift + error)
-            levels = np.tile(self._level, (size, 1))
+            levels = np.tile(self.level_means, (size, 1))
             relative = (
-                signed_gamma(rng, levels, levels * 0 + self._level_variance)
+                signed_gamma(rng, levels, levels * 0 + self.level_variances)
                 / np.where(levels != 0, levels, 1.0)
             )[:, row]
             mean = self._means * relative + shift
             if model.sizes is None:
                 return Draws(
                     signed_gamma(
-                        rng, mean, model.exposure[row] * self._rates[1, row, col] * relative
+                        rng, mean, model.exposure[row] * self.cumulants[1, row, col] * relative
                     )
                 )
-            counts = rng.poisson(np.maximum(mean / self._size[row, col], 0)).astype(float)
+            counts = rng.poisson(np.maximum(mean / self.mean_sizes[row, col], 0)).astype(float)
             for at, place in enumerate(model.sizes.place[row, col].tolist()):
                 counts[:, at] = model.sizes.total(rng, counts[:, at], place)
             return Draws(counts)
@@ -257,26 +271,26 @@ class IBNRResults(ReserveResult):
 
     def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
         """Each cell against its prediction from the origin's earlier ones."""
-        model, found, width = self.model, self.parameters, self.model.triangle.shape[1]
+        model = self.model
+        found = self.parameters
+        width = self.model.triangle.shape[1]
         residuals, fitted = np.full((2, len(model.data), width), np.nan)
         if model.unknown_totals is not None:  # the cells are not data
             return residuals, fitted
         for at, (row, volume) in enumerate(zip(model.data, model.exposure, strict=True)):
-            volume = volume * (self._level[at] if model.case == "counts_fixed" else 1.0)
-            mean, covariance = volume * found.mean, prediction.origin_covariance(volume, found)
+            volume = volume * (self.level_means[at] if model.case == "counts_fixed" else 1.0)
+            mean = volume * found.mean
+            covariance = prediction.origin_covariance(volume, found)
             floor = 1e-10 * covariance.diagonal()
             for dev in range(model.triangle.ages[at]):
-                fitted[at, dev], miss, variance = (
-                    mean[dev] * self._size[at, dev],
-                    row[dev] - mean[dev],
-                    covariance[dev, dev],
-                )
+                fitted[at, dev] = mean[dev] * self.mean_sizes[at, dev]
+                miss = row[dev] - mean[dev]
+                variance = covariance[dev, dev]
                 if variance > floor[dev]:
-                    residuals[at, dev], gain = miss / np.sqrt(variance), covariance[dev] / variance
-                    mean, covariance = (
-                        mean + gain * miss,
-                        covariance - np.outer(gain, covariance[dev]),
-                    )
+                    residuals[at, dev] = miss / np.sqrt(variance)
+                    gain = covariance[dev] / variance
+                    mean = mean + gain * miss
+                    covariance = covariance - np.outer(gain, covariance[dev])
         return residuals, fitted
 
     def _refit(self, triangle: Triangle) -> ReserveResult:
@@ -288,7 +302,7 @@ class IBNRResults(ReserveResult):
                 raise UndefinedError(
                     "Simulated amounts do not give counts to refit. Leave sizes out."
                 )
-            size = self._size[self.triangle.origins.get_indexer(triangle.origins)]
+            size = self.mean_sizes[self.triangle.origins.get_indexer(triangle.origins)]
             counts = np.round(triangle.incremental_values / size[:, : triangle.shape[1]])
             triangle = Triangle(counts, triangle.timeline, cumulative=False).with_exposure(
                 triangle.exposure
@@ -300,7 +314,8 @@ class IBNRResults(ReserveResult):
         return f"Credibility IBNR: {self.model.case.replace('_', ' ')}"
 
     def _conventions(self) -> dict[str, str]:
-        model, count = self.model, len(self._deviations)
+        model = self.model
+        count = len(self._deviations)
         found = {
             "Parameters": model.estimator or "given",
             "Exposure": "equal for all origins"
@@ -313,13 +328,14 @@ class IBNRResults(ReserveResult):
             "the paper has no formula"
             if count > 1
             else "none",
-            "Tail": f"none: development ends at period {self._size.shape[1]}",
+            "Tail": f"none: development ends at period {self.mean_sizes.shape[1]}",
         }
-        if model._sizes is not None:
+        if model.given_sizes is not None:
             found["Claim sizes"] = "taken as known; past claims are valued at their mean"
         if model.unknown_totals is not None:
             found["Origins"] = f"business starts with origin {self.triangle.origins[0]}"
-        given, offered = self.parameters, principles.defined(model.case)
+        given = self.parameters
+        offered = principles.defined(model.case)
         assumed = {
             "the levels": "credibility_loaded" in offered
             and given.risk_variance > 0

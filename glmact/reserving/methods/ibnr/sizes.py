@@ -25,7 +25,8 @@ def _law(size: Any) -> Any:
         try:
             values, counts = np.unique(np.asarray(size, dtype=float), return_counts=True)
         except (TypeError, ValueError):
-            values, counts = np.empty(0), np.empty(0, dtype=np.intp)
+            values = np.empty(0)
+            counts = np.empty(0, dtype=np.intp)
         if not (len(values) and np.isfinite(values).all() and np.ndim(size) < 2):
             raise GlmactError(
                 "sizes takes a number, a list of claim amounts, a scipy.stats law, or a dict of "
@@ -111,7 +112,8 @@ class Sizes:
             return np.asarray(counts * mean)
         if counts.sum() > _EXACT_CLAIMS:
             return signed_gamma(rng, counts * mean, counts * variance)
-        owner, law = np.repeat(np.arange(len(counts)), counts.astype(int)), self.laws[place]
+        owner = np.repeat(np.arange(len(counts)), counts.astype(int))
+        law = self.laws[place]
         drawn = (
             rng.choice(law.xk, len(owner), p=law.pk)
             if hasattr(law, "xk")

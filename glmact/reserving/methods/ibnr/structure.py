@@ -4,16 +4,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from glmact.core.errors import ConvergenceError, GlmactError, named
+from glmact.core.likelihood import minimise
 from glmact.core.types import FloatArray
 from glmact.credibility.hierarchy import between_variance
 from glmact.reserving.methods.chain_ladder import mack
 
 #: The powers of the delay that the noise may follow, under a standard normal prior; the degrees
 #: of freedom that this trend is worth beside a period's own; and the most passes that it takes.
-_SLOPES, _TREND_DF, _REWEIGHTINGS = np.linspace(-4, 4, 81), 8.0, 30
+_SLOPES = np.linspace(-4, 4, 81)
+_TREND_DF = 8.0
+_REWEIGHTINGS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +93,10 @@ def _own_levels(
 
 def _chain_ladder_mean(data: FloatArray, exposure: FloatArray) -> FloatArray | None:
     """Return the chain ladder's pattern, scaled to the data; None unless it is one of shares."""
-    some, mean = np.nansum(data, axis=0) > 0, np.zeros(data.shape[1])
-    reach, cumulative = ~np.isnan(data[:, some]), np.nan_to_num(data[:, some]).cumsum(axis=1)
+    some = np.nansum(data, axis=0) > 0
+    mean = np.zeros(data.shape[1])
+    reach = ~np.isnan(data[:, some])
+    cumulative = np.nan_to_num(data[:, some]).cumsum(axis=1)
     before, after = (
         (part * reach[:, 1:]).sum(axis=0) for part in (cumulative[:, :-1], cumulative[:, 1:])
     )
@@ -150,10 +155,12 @@ def varying_sizes(amounts: FloatArray, exposure: FloatArray) -> IBNRParameters:
     to which `buhlmann_straub` applies.
     """
     plain = additive(amounts, exposure)
-    upright, plain = amounts * np.sign(plain), np.abs(plain)
+    upright = amounts * np.sign(plain)
+    plain = np.abs(plain)
     units: FloatArray = np.ones(len(plain))
     for _ in range(_REWEIGHTINGS):
-        last, units = units, _relative_noise(upright, exposure, plain, units)
+        last = units
+        units = _relative_noise(upright, exposure, plain, units)
         if np.ptp(np.log(units / last)) < 0.01:
             break
     found = buhlmann_straub(amounts / units, exposure, counts=False)
@@ -169,11 +176,14 @@ def buhlmann_straub(data: FloatArray, exposure: FloatArray, *, counts: bool) -> 
     pattern where that fits better, and the means from the exposures times the credibility levels.
     Without credibility those are the additive means, and with full credibility the chain ladder's.
     """
-    plain, seen = additive(data, exposure), ~np.isnan(data)
+    plain = additive(data, exposure)
+    seen = ~np.isnan(data)
     signs = np.sign(plain)
-    data, plain = data * signs, np.abs(plain)
+    data = data * signs
+    plain = np.abs(plain)
     pattern = _pattern(data, exposure, plain)
-    (own, volume), noise = _own_levels(data, exposure, pattern), 1.0
+    (own, volume) = _own_levels(data, exposure, pattern)
+    noise = 1.0
     if not counts:
         cells = np.count_nonzero(np.outer(exposure, pattern) * seen)
         df = cells - np.count_nonzero(volume) - np.count_nonzero(pattern) + 1
@@ -182,7 +192,8 @@ def buhlmann_straub(data: FloatArray, exposure: FloatArray, *, counts: bool) -> 
                 "There are too few cells with claims to estimate a variance. Give parameters."
             )
         noise = _pearson(data, exposure, pattern) / df
-    used, mean = volume > 0, plain
+    used = volume > 0
+    mean = plain
     between = between_variance(
         own[used], volume[used], np.zeros(used.sum(), np.intp), noise, "ohlsson"
     )
@@ -192,7 +203,8 @@ def buhlmann_straub(data: FloatArray, exposure: FloatArray, *, counts: bool) -> 
         reach = (exposure * (collective + credibility * (own - collective))) @ seen
         if np.all(reach[plain > 0] > 0):
             mean = collective * np.nansum(data, axis=0) / np.where(plain > 0, reach, 1.0)
-            between, noise = between / collective**2, noise / collective
+            between = between / collective**2
+            noise = noise / collective
     return IBNRParameters(signs * mean, None if counts else noise * mean, between)
 
 
@@ -227,15 +239,19 @@ def asymptotic_moments(counts: FloatArray, exposure: FloatArray) -> IBNRParamete
     """Section 7.3.B: (7.22) and (7.23), from the levels of section 4."""
     pattern = fixed_pattern(counts, exposure, simple=False).mean
     own, volume = _own_levels(counts, exposure, pattern)
-    own, volume = own[volume > 0], volume[volume > 0]
+    own = own[volume > 0]
+    volume = volume[volume > 0]
     second = np.mean(own**2) - own.mean() * np.mean(1 / volume)
     return IBNRParameters(pattern * own.mean(), risk_variance=float(second / own.mean() ** 2 - 1))
 
 
 def gamma_likelihood(counts: FloatArray, exposure: FloatArray) -> IBNRParameters:
     """Section 6: maximise (6.19). Periods without claims keep a mean of zero."""
-    start, plain = buhlmann_straub(counts, exposure, counts=True), additive(counts, exposure)
-    some, by_dev, totals = start.mean > 0, np.nansum(counts, axis=0), np.nansum(counts, axis=1)
+    start = buhlmann_straub(counts, exposure, counts=True)
+    plain = additive(counts, exposure)
+    some = start.mean > 0
+    by_dev = np.nansum(counts, axis=0)
+    totals = np.nansum(counts, axis=1)
     reach = (exposure[:, None] * ~np.isnan(counts))[:, some]
     if np.sum((totals - reach @ plain[some]) ** 2 - totals) <= 0:  # falling from the start
         return IBNRParameters(plain)
@@ -243,9 +259,11 @@ def gamma_likelihood(counts: FloatArray, exposure: FloatArray) -> IBNRParameters
 
     def minus_loglike(point: FloatArray) -> tuple[float, FloatArray]:
         values = np.exp(point / unit)
-        mean, shape = values[:-1] * start.mean[some], values[-1]
+        mean = values[:-1] * start.mean[some]
+        shape = values[-1]
         due = reach @ mean
-        level, grown = (shape + totals) / (shape + due), np.log1p(due / shape)
+        level = (shape + totals) / (shape + due)
+        grown = np.log1p(due / shape)
         rising = np.where(
             totals > 0,
             special.gammaln(np.maximum(totals, 1)) - special.betaln(shape, np.maximum(totals, 1)),
@@ -259,21 +277,21 @@ def gamma_likelihood(counts: FloatArray, exposure: FloatArray) -> IBNRParameters
 
     first = np.r_[np.zeros(some.sum()), -np.log(max(start.risk_variance, 1e-4))]
     with np.errstate(all="ignore"):
-        found = optimize.minimize(
-            minus_loglike, first, jac=True, method="BFGS", options={"gtol": 1e-6}
-        )
+        found = minimise(minus_loglike, first, gtol=1e-6, ftol=0.0)
     if not np.abs(found.jac).max() < 1e-2:
         raise ConvergenceError(
             "The gamma likelihood has no maximum that could be found. Use estimator='moments'."
         )
-    values, mean = np.exp(found.x / unit), start.mean.copy()
+    values = np.exp(found.x / unit)
+    mean = start.mean.copy()
     mean[some] *= values[:-1]
     return IBNRParameters(mean, risk_variance=float(1 / values[-1]))
 
 
 def permanent_amounts(amounts: FloatArray, exposure: FloatArray) -> IBNRParameters:
     """Section 10, by moments. A period seen once takes its variance by Mack's rule."""
-    mean, count = additive(amounts, exposure), (exposure > 0) @ (1.0 * ~np.isnan(amounts))
+    mean = additive(amounts, exposure)
+    count = (exposure > 0) @ (1.0 * ~np.isnan(amounts))
     residual = np.nan_to_num(amounts - np.outer(exposure, mean))
     squares = (residual**2 / np.where(exposure > 0, exposure, 1.0)[:, None]).sum(axis=0)
     within = mack.extrapolate_mack(squares / np.where(count > 1, count - 1, np.nan))
@@ -288,14 +306,13 @@ def permanent_amounts(amounts: FloatArray, exposure: FloatArray) -> IBNRParamete
 
 def least_squares(amounts: FloatArray, exposure: FloatArray, *, common: bool) -> IBNRParameters:
     """Sections 8.3 and 9.3 with uniform weights: (8.42) to (8.45), and (9.18) if ``common``."""
-    mean, seen, filled = (
-        additive(amounts, exposure),
-        1.0 * ~np.isnan(amounts),
-        np.nan_to_num(amounts),
-    )
+    mean = additive(amounts, exposure)
+    seen = 1.0 * ~np.isnan(amounts)
+    filled = np.nan_to_num(amounts)
     products = filled.T @ filled / (seen.T * exposure**2 @ seen)
     second, third, fourth = (exposure**power @ seen for power in (2, 3, 4))
-    determinant, squares = fourth * second - third**2, filled**2
+    determinant = fourth * second - third**2
+    squares = filled**2
     if np.any(flat := determinant <= 1e-10 * third**2):
         raise GlmactError(
             "Norberg's estimators tell the two variances apart by differences in exposure, and the "

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from glmact.core.errors import GlmactError, check_number
+from glmact.core.checks import check_number
+from glmact.core.errors import GlmactError
 from glmact.core.types import FloatArray
 from glmact.reserving.methods.kremer.stepwise import Pairs
 
@@ -128,7 +129,9 @@ def regress(
 
 def _shifted_root(pairs: Pairs) -> FloatArray:
     """Profile the factor out, and search the log of the shift's distance below the least amount."""
-    x, y, volume = pairs.before, pairs.after, pairs.volume
+    x = pairs.before
+    y = pairs.after
+    volume = pairs.volume
 
     def profile(log_gap: FloatArray) -> tuple[FloatArray, FloatArray]:
         root = np.sqrt(x - x.min() + np.exp(log_gap)[..., None])
@@ -151,7 +154,9 @@ def _shifted_root(pairs: Pairs) -> FloatArray:
 
 def estimate(link: LinkFunction, pairs: Pairs, *, by_totals: bool) -> FloatArray | None:
     """Solve the normal equations (4.2), or for one parameter the equation of totals (4.4)."""
-    x, volume, ones = pairs.before, pairs.volume, np.ones(len(pairs.before))
+    x = pairs.before
+    volume = pairs.volume
+    ones = np.ones(len(pairs.before))
     target = np.log(pairs.after) if link.log_scale else pairs.after
     by_totals &= len(link.start) == 1
     if len(np.unique(x)) < len(link.start) or not np.isfinite(target).all():
@@ -185,7 +190,8 @@ def estimate(link: LinkFunction, pairs: Pairs, *, by_totals: bool) -> FloatArray
 
 def objection(fitted: FittedLink, pairs: Pairs) -> str:
     """Say why a fitted curve is inadequate, by the rules of his section 6; empty if it is not."""
-    link, last = fitted.link, fitted.estimates[-1]
+    link = fitted.link
+    last = fitted.estimates[-1]
     if link.function is _affine and fitted.estimates[0] <= 0:
         return "slope not positive"
     if link.function is _exponential and last <= 0:

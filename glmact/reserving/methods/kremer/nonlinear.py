@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from glmact.core.errors import GlmactError, check_choice, named
+from glmact.core.checks import check_choice
+from glmact.core.errors import GlmactError, named
 from glmact.core.simulation import Seed
 from glmact.reserving.methods.bootstrap import ERROR_DRAWS
 from glmact.reserving.methods.kremer.links import (
@@ -68,7 +69,8 @@ class NonlinearChainLadder(StepwiseModel):
     ) -> None:
         super().__init__(triangle, weights)
         check_choice("equation", equation, ("least_squares", "totals"))
-        self.by_totals, self.select = equation == "totals", isinstance(links, list | tuple)
+        self.by_totals = equation == "totals"
+        self.select = isinstance(links, list | tuple)
         given: Any = links if self.select else [links]
         for link in given:
             if callable(link):
@@ -79,7 +81,9 @@ class NonlinearChainLadder(StepwiseModel):
 
     def choose(self, pairs: Pairs) -> Choice:
         """Fit every link to a step, and keep the adequate one of least QS."""
-        rows, best, chosen = [], np.inf, None
+        rows = []
+        best = np.inf
+        chosen = None
         forms: list[tuple[Curve, float]] = []
         floor = 1e-12 * np.mean(pairs.after**2)
         fallback = LINKS["proportional"]
@@ -111,7 +115,8 @@ class NonlinearChainLadder(StepwiseModel):
             elif allowed:
                 forms.append((fitted, 1 / len(self.links)))
             if allowed and row["QS"] < best * (1 - _TIE) - floor:
-                best, chosen = row["QS"], (fitted, row)
+                best = row["QS"]
+                chosen = (fitted, row)
         if chosen is None:
             raise GlmactError(
                 f"No link can be fitted to the step to dev {pairs.dev}: its amounts cancel."
@@ -121,14 +126,15 @@ class NonlinearChainLadder(StepwiseModel):
 
     def fit(self, *, draws: int = ERROR_DRAWS, seed: Seed = 0) -> "NonlinearResults":
         """Choose and fit each step; ``draws`` and ``seed`` are for the bootstrap of the errors."""
-        return NonlinearResults(self, draws, seed)
+        return NonlinearResults(self, self._fit_steps(), draws, seed)
 
 
 class NonlinearResults(StepwiseResults):
     """A fitted `NonlinearChainLadder`; ``params`` and ``candidates`` hold each step's links."""
 
     def _cautions(self) -> list[str]:
-        chosen, notes = self.candidates[self.candidates["chosen"]], []
+        chosen = self.candidates[self.candidates["chosen"]]
+        notes = []
         if len(forced := chosen[chosen["inadequate"] != ""]):
             notes.append(f"The link is used although inadequate for {named('dev', forced['dev'])}.")
         model = self.model

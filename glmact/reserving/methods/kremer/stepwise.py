@@ -1,22 +1,22 @@
 """What Kremer's methods share: a fitted curve from each cumulative amount to the next."""
 
-from abc import ABC, abstractmethod
-from copy import copy
+from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmact.core.errors import GlmactError, check_count, named, warn
+from glmact.core.checks import check_count
+from glmact.core.errors import GlmactError, named, warn
 from glmact.core.simulation import Seed
 from glmact.core.types import BoolArray, FloatArray
 from glmact.report import Finding, Table, format_number
+from glmact.reserving.base import ReservingMethod, check_triangle
 from glmact.reserving.diagnostics import reached_width
 from glmact.reserving.methods.bootstrap import BootstrapResult, Noise
 from glmact.reserving.methods.chain_ladder import mack
-from glmact.reserving.results import check_triangle
 from glmact.reserving.triangle import Triangle
 from glmact.reserving.triangle.steps import check_same_ages
 
@@ -61,6 +61,15 @@ class Choice:
 
 
 @dataclass(frozen=True, eq=False)
+class Steps:
+    """Each step's data, choice and origins used; the cells that develop, and their forecast."""
+
+    fitted: list[tuple[Pairs, Choice, BoolArray]]
+    live: BoolArray
+    increments: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
 class _Form:
     """A fitted curve's errors: ``loadings`` takes unit residuals to those of its parameters.
 
@@ -96,29 +105,70 @@ def to_amount(curve: Curve, value: FloatArray) -> FloatArray:
         return np.exp(value) if curve.log_scale else value
 
 
-class StepwiseModel(ABC):
+class StepwiseModel(ReservingMethod):
     """An estimator that chooses a curve for each step; origins without claims take no part."""
 
     by_totals = False
 
     def __init__(self, triangle: Triangle, weights: Any) -> None:
-        self.triangle, self.weights = check_triangle(triangle), weights
+        self.triangle = check_triangle(triangle)
+        self.weights = weights
         self.volumes = _volumes(triangle, weights)
 
-    def with_triangle(self, triangle: Triangle) -> Self:
-        """Return the same method on another triangle."""
-        other, weights = copy(self), self.weights
-        if weights is not None and not isinstance(weights, str):
-            if np.ndim(weights) == 2:
-                check_same_ages(self.triangle.timeline, triangle.timeline, "weights")
-            table = self.triangle.label(self.volumes).reindex(triangle.origins)
-            weights = table.iloc[:, : triangle.shape[1]].to_numpy()
-        StepwiseModel.__init__(other, triangle, weights)
-        return other
+    def _carry(self, triangle: Triangle) -> dict[str, Any]:
+        if self.weights is None or isinstance(self.weights, str):
+            return {}
+        if np.ndim(self.weights) == 2:
+            check_same_ages(self.triangle.timeline, triangle.timeline, "weights")
+        table = self.triangle.label(self.volumes).reindex(triangle.origins)
+        return {"weights": table.iloc[:, : triangle.shape[1]].to_numpy()}
 
     @abstractmethod
     def choose(self, pairs: Pairs) -> Choice:
         """Choose a step's curve."""
+
+    def _fit_steps(self) -> Steps:
+        """Choose each step's curve in turn, and project the latest amounts along them."""
+        triangle = self.triangle
+        amounts = triangle.cumulative_values
+        latest = triangle.latest_values
+        if np.any(unknown := np.isnan(latest + amounts[:, 0]) & (triangle.ages > 0)):
+            where = named("origin", triangle.origins[unknown])
+            raise GlmactError(
+                f"The first or latest amount is unknown for {where}. Use fill_missing()."
+            )
+        live = triangle.future() & (latest != 0)[:, None]
+        live[:, max(reached_width(triangle), 2) :] = False
+        current = np.nan_to_num(latest)
+        increments = np.zeros(triangle.shape)
+        fitted = []
+        for col in range(1, triangle.shape[1]):
+            step = amounts[:, col - 1 : col + 1]
+            ahead = live[:, col]
+            used = np.asarray(~np.isnan(step).any(axis=1) & step.any(axis=1))
+            if not step[used, 0].any():
+                if ahead.any():
+                    raise GlmactError(
+                        f"No origin with claims shows the step from dev {col} to {col + 1}. "
+                        "Use a method that rests on the exposure."
+                    )
+                continue
+            pairs = Pairs(
+                col + 1,
+                amounts[used, col - 1],
+                amounts[used, col],
+                amounts[used, 0],
+                self.volumes[used, col],
+                current[ahead],
+            )
+            choice = self.choose(pairs)
+            fitted.append((pairs, choice, used))
+            with np.errstate(all="ignore"):
+                value = choice.curve.value(current[ahead], amounts[ahead, 0])
+                following = to_amount(choice.curve, value)
+                increments[ahead, col] = following - current[ahead]
+            current[ahead] = following
+        return Steps(fitted, live, increments)
 
 
 def _volumes(triangle: Triangle, weights: Any) -> FloatArray:
@@ -155,49 +205,22 @@ class StepwiseResults(BootstrapResult):
         Every candidate of every step; ``chosen`` marks those in use.
     """
 
-    def __init__(self, model: StepwiseModel, draws: int, seed: Seed) -> None:
+    _fits_cumulative = True
+
+    def __init__(self, model: StepwiseModel, steps: Steps, draws: int, seed: Seed) -> None:
         self.model = model
         self.triangle = triangle = model.triangle
-        amounts, latest = triangle.cumulative_values, triangle.latest_values
-        if np.any(unknown := np.isnan(latest + amounts[:, 0]) & (triangle.ages > 0)):
-            where = named("origin", triangle.origins[unknown])
-            raise GlmactError(
-                f"The first or latest amount is unknown for {where}. Use fill_missing()."
-            )
-        self._live: BoolArray = triangle.future() & (latest != 0)[:, None]
-        self._curves: dict[int, Curve] = {}
+        self._live = steps.live
+        self._curves = {pairs.dev - 1: choice.curve for pairs, choice, _ in steps.fitted}
         self._forms: dict[int, tuple[_Form, list[_Form], FloatArray]] = {}
         self._grids = np.full((2, *triangle.shape), np.nan)
-        self._live[:, max(reached_width(triangle), 2) :] = False
         relative = np.full(triangle.shape[1], np.nan)
-        current, increments, rows = np.nan_to_num(latest), np.zeros(triangle.shape), []
-        for col in range(1, triangle.shape[1]):
-            step, ahead = amounts[:, col - 1 : col + 1], self._live[:, col]
-            used = np.asarray(~np.isnan(step).any(axis=1) & step.any(axis=1))
-            if not step[used, 0].any():
-                if ahead.any():
-                    raise GlmactError(
-                        f"No origin with claims shows the step from dev {col} to {col + 1}. "
-                        "Use a method that rests on the exposure."
-                    )
-                continue
-            pairs = Pairs(
-                col + 1,
-                amounts[used, col - 1],
-                amounts[used, col],
-                amounts[used, 0],
-                model.volumes[used, col],
-                current[ahead],
-            )
-            choice = model.choose(pairs)
-            self._curves[col] = curve = choice.curve
-            rows += [{"dev": col + 1, **row} for row in choice.rows]
-            relative[col] = self._weigh_forms(choice, pairs, used).relative_sigma
-            with np.errstate(all="ignore"):
-                following = to_amount(curve, curve.value(current[ahead], amounts[ahead, 0]))
-                increments[ahead, col], current[ahead] = following - current[ahead], following
+        for pairs, choice, used in steps.fitted:
+            relative[pairs.dev - 1] = self._weigh_forms(choice, pairs, used).relative_sigma
         self._relative_sigma = np.sqrt(mack.extrapolate_mack(relative**2))
-        self.candidates = pd.DataFrame(rows)
+        self.candidates = pd.DataFrame(
+            [{"dev": pairs.dev, **row} for pairs, choice, _ in steps.fitted for row in choice.rows]
+        )
         labelled = {
             (col + 1, name): value
             for col, curve in self._curves.items()
@@ -211,13 +234,14 @@ class StepwiseResults(BootstrapResult):
                 f"No error can be estimated for the step to dev {int(np.argmax(lacking)) + 1}: it "
                 "is fitted exactly, and so is every earlier step. Use more data or a simpler model."
             )
-        self._bootstrap(triangle, increments, check_count("draws", draws, 2), seed, gaps)
+        self._bootstrap(triangle, steps.increments, check_count("draws", draws, 2), seed, gaps)
         for note in self._cautions():
             warn(note)
 
     def _weigh_forms(self, choice: Choice, pairs: Pairs, used: BoolArray) -> _Form:
         """Store a step's residuals and its rival forms with their odds; return the chosen form."""
-        col, chosen = pairs.dev - 1, self._assess(choice.curve, pairs)
+        col = pairs.dev - 1
+        chosen = self._assess(choice.curve, pairs)
         fitted = to_amount(choice.curve, choice.curve.value(pairs.before, pairs.first))
         self._grids[:, used, col] = chosen.residuals, fitted
         forms = [self._assess(curve, pairs) for curve, _ in choice.forms]
@@ -249,14 +273,16 @@ class StepwiseResults(BootstrapResult):
         return _Form(curve, loadings, sigma / size, size, squared_error, residual / spread, reach)
 
     def _draw(self, size: int, parameter: Noise, process: Noise) -> FloatArray:
-        triangle, cells = self.triangle, np.zeros((size, *self._future.shape))
+        triangle = self.triangle
+        cells = np.zeros((size, *self._future.shape))
         current = np.tile(np.nan_to_num(triangle.latest_values), (size, 1))
         for col, (chosen, forms, odds) in self._forms.items():
             rows = self._live[:, col]
             if not rows.any():
                 continue
             if not parameter.active:
-                forms, odds = [chosen], np.ones(1)
+                forms = [chosen]
+                odds = np.ones(1)
             before = current[:, rows]
             first = np.broadcast_to(triangle.cumulative_values[rows, 0], before.shape)
             noise = process(before.shape) / np.sqrt(self.model.volumes[rows, col])
@@ -264,8 +290,10 @@ class StepwiseResults(BootstrapResult):
             picks = parameter.rng.choice(len(forms), size, p=odds)
             after = np.empty(before.shape)
             for at in np.unique(picks):
-                form, own = forms[at], picks == at
-                curve, reach = form.curve, form.reach
+                form = forms[at]
+                own = picks == at
+                curve = form.curve
+                reach = form.reach
                 amounts = np.minimum(before[own], reach), first[own]
                 # Exact for a curve linear in its parameters, and else one Gauss-Newton step.
                 shift = shocks[own] @ form.loadings.T
@@ -296,7 +324,8 @@ class StepwiseResults(BootstrapResult):
 
     def _cautions(self) -> list[str]:
         """Return what the fit warns of."""
-        seen, notes = np.nan_to_num(self.triangle.cumulative_values), []
+        seen = np.nan_to_num(self.triangle.cumulative_values)
+        notes = []
         if max(np.abs(self._increments).max(), self.total["se"]) > 10 * np.abs(seen).max():
             notes.append(
                 "A curve is extrapolated far beyond its data: a forecast increment, or the error, "
@@ -311,7 +340,8 @@ class StepwiseResults(BootstrapResult):
         return notes
 
     def _method_findings(self) -> list[Finding]:
-        notes, (reserve, se) = self._cautions(), self.total[["reserve", "se"]]
+        notes = self._cautions()
+        (reserve, se) = self.total[["reserve", "se"]]
         if abs(self._drift) > max(max(0.25, 4 / np.sqrt(self._draws)) * se, 1e-6 * abs(reserve)):
             notes.append(
                 f"The simulated outcomes average {format_number(reserve + self._drift)}, not the "

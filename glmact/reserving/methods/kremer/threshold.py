@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from glmact.core.errors import check_choice, check_number, named
+from glmact.core.checks import check_choice, check_number
+from glmact.core.errors import named
 from glmact.core.simulation import Seed
 from glmact.core.types import FloatArray
 from glmact.reserving.methods.bootstrap import ERROR_DRAWS
@@ -48,7 +49,8 @@ class Regimes:
 
     @property
     def params(self) -> dict[str, float]:
-        split, names = self.threshold < np.inf, ("factor", "intercept")[: 1 + self.intercept]
+        split = self.threshold < np.inf
+        names = ("factor", "intercept")[: 1 + self.intercept]
         labels = [name + side for side in (("_low", "_high") if split else ("",)) for name in names]
         return ({"threshold": self.threshold} if split else {}) | dict(
             zip(labels, self.estimates.tolist(), strict=True)
@@ -83,7 +85,8 @@ class ThresholdChainLadder(StepwiseModel):
         super().__init__(triangle, weights)
         check_choice("on", on, ("first", "previous"))
         check_choice("intercept", intercept, (False, True))
-        self.on, self.intercept = on, bool(intercept)
+        self.on = on
+        self.intercept = bool(intercept)
         self.alpha = None if alpha is None else check_number("alpha", alpha, 0, 1)
 
     def _regimes(
@@ -110,7 +113,9 @@ class ThresholdChainLadder(StepwiseModel):
             for at in places
             if (fit := self._regimes(pairs, float(at), intercept=self.intercept))
         ]
-        best, chosen, rows = min(splits, key=lambda fit: fit[0], default=None), pooled, []
+        best = min(splits, key=lambda fit: fit[0], default=None)
+        chosen = pooled
+        rows = []
         for fit in splits:
             ratio = fit[0] / pooled[0] if pooled[0] else 1.0
             statistic = -(len(pairs.after) - 1) * np.log(ratio) if ratio else np.inf
@@ -133,7 +138,7 @@ class ThresholdChainLadder(StepwiseModel):
 
     def fit(self, *, draws: int = ERROR_DRAWS, seed: Seed = 0) -> "ThresholdResults":
         """Choose and fit each step; ``draws`` and ``seed`` are for the bootstrap of the errors."""
-        return ThresholdResults(self, draws, seed)
+        return ThresholdResults(self, self._fit_steps(), draws, seed)
 
 
 class ThresholdResults(StepwiseResults):

@@ -4,18 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from glmact.core.errors import GlmactError, check_count, named
+from glmact.core.checks import check_count
+from glmact.core.errors import GlmactError, named
 from glmact.core.simulation import Seed, seed_sequence
+from glmact.reserving.base import ReservingMethod, check_triangle
 from glmact.reserving.methods.chain_ladder.estimator import ChainLadder
+from glmact.reserving.methods.chain_ladder.results import ChainLadderResults
+from glmact.reserving.methods.munich import kernels as kernel
 from glmact.reserving.methods.munich.results import SIDES, MunichResults
-from glmact.reserving.results import check_triangle
 from glmact.reserving.review.rereserving import quietly, same_data
 from glmact.reserving.triangle import Triangle
 
 MAX_BOOTSTRAP = 1_000_000
 
 
-class MunichChainLadder:
+class MunichChainLadder(ReservingMethod):
     """The Munich chain ladder of Quarg and Mack (2004).
 
     An origin that has paid little of its incurred amount tends to have a high paid factor next,
@@ -52,50 +55,91 @@ class MunichChainLadder:
         last_sigma: str = "mack",
         sigma: Any = None,
     ) -> None:
-        self.triangle, self.incurred = check_triangle(paid), check_triangle(incurred)
+        self.triangle = check_triangle(paid)
+        self.incurred = check_triangle(incurred)
         _check_pair(paid, incurred)
-        self._ladders = [
+        self.ladders = [
             ChainLadder(side, last_sigma=last_sigma, sigma=sigma) for side in (paid, incurred)
         ]
         self.last_sigma = last_sigma
 
-    def with_triangle(self, triangle: Triangle) -> "MunichChainLadder":
-        """Return the method on an earlier state of the paid triangle; incurred is cut to match."""
+    def _carry(self, triangle: Triangle) -> dict[str, Any]:
         back = self.triangle.latest_diagonal - check_triangle(triangle).latest_diagonal
         if back < 0 or not same_data(self.triangle.drop_diagonals(back), triangle):
             raise GlmactError(
                 "Other paid amounts need their own incurred ones: use MunichChainLadder(paid, "
                 "incurred). with_triangle takes only an earlier valuation of the same triangle."
             )
-        return MunichChainLadder(
-            triangle,
-            self.incurred.drop_diagonals(back),
-            last_sigma=self.last_sigma,
-            sigma=self._ladders[0].selected_sigma[: triangle.shape[1] - 1],
-        )
+        return {
+            "incurred": self.incurred.drop_diagonals(back),
+            "sigma": self.ladders[0].selected_sigma[: triangle.shape[1] - 1],
+        }
 
     def fit(self, *, draws: int = 2_000, seed: Seed = 0) -> MunichResults:
         """Estimate both chain ladders and their corrections, and project the two together.
 
         ``draws`` and ``seed`` are those of the bootstrap behind the errors.
         """
-        draws, sequence = check_count("draws", draws, 100, MAX_BOOTSTRAP), seed_sequence(seed)
+        draws = check_count("draws", draws, 100, MAX_BOOTSTRAP)
+        sequence = seed_sequence(seed)
         separate = []
-        for side, ladder in zip(SIDES, self._ladders, strict=True):
+        for side, ladder in zip(SIDES, self.ladders, strict=True):
             try:
                 with quietly():
                     separate.append(ladder.fit())
             except GlmactError as error:
                 raise GlmactError(f"ChainLadder cannot fit the {side} triangle. {error}") from None
-            if separate[-1]._error_gaps:  # the corrections are in units of sigma
-                reason = separate[-1]._error_gaps[0]
+            if separate[-1].projection.error_gaps:  # the corrections are in units of sigma
+                reason = separate[-1].projection.error_gaps[0]
                 raise GlmactError(f"The Munich method needs the {side} triangle's sigma. {reason}")
-        return MunichResults(self, separate, draws, sequence)
+        bootstrap = _estimate(separate)
+        _require(bootstrap, separate)
+        return MunichResults(self, separate, bootstrap, draws, sequence)
+
+
+def _estimate(separate: list[ChainLadderResults]) -> kernel.Bootstrap:
+    """Estimate the paid-to-incurred ratios, and their correlation with the link ratios."""
+    cumulative = np.stack([side.triangle.cumulative_values for side in separate])
+    ratios, rho, ratio_residuals = kernel.estimate_ratios(cumulative)
+    links = np.stack(
+        [kernel.link_residuals(side.links.residuals, side.links.sigma2) for side in separate]
+    )
+    sigma = np.nan_to_num([side.sigma for side in separate])
+    factors = np.nan_to_num([side.factors for side in separate], nan=1.0)
+    lambdas = kernel.regress(links, ratio_residuals)
+    own = np.where(kernel.ratio_cells(cumulative), cumulative[..., :-1], 0.0)
+    volume = own.sum(axis=1, keepdims=True)
+    return kernel.Bootstrap(
+        kernel.Parameters(factors, ratios, lambdas, sigma, rho),
+        links,
+        ratio_residuals,
+        np.nan_to_num([side.links.loadings for side in separate]) * sigma[:, None],
+        rho[:, None] * np.sqrt(own) / np.where(volume > 0, volume, 1.0),
+    )
+
+
+def _require(bootstrap: kernel.Bootstrap, separate: list[ChainLadderResults]) -> None:
+    if not bootstrap.pool.size:
+        raise GlmactError(
+            "The Munich chain ladder needs at least three cells with positive paid and "
+            "incurred amounts, in periods where their ratio and both link ratios vary. "
+            "Use ChainLadder on each triangle."
+        )
+    # An origin with nothing on one side still develops, through the other.
+    latest = np.nan_to_num([side.triangle.latest_values for side in separate])
+    taken = separate[0].triangle.future()[latest.any(axis=0), 1:].any(axis=0)
+    for side, ladder in zip(SIDES, separate, strict=True):
+        if (steps := np.flatnonzero(taken & (ladder.factors + ladder.sigma).isna()) + 1).size:
+            raise GlmactError(
+                f"The {side} triangle gives no factor or sigma for {named('step', steps)}. "
+                "Drop old origins without claims with trim(), or use ChainLadder."
+            )
 
 
 def _check_pair(paid: Triangle, incurred: Triangle) -> None:
     labels = [[str(origin) for origin in side.origins] for side in (paid, incurred)]
-    one, other = paid.timeline, incurred.timeline
+    one = paid.timeline
+    other = incurred.timeline
     clash = any(
         None not in pair and pair[0] != pair[1]
         for pair in (

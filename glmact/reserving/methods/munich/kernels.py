@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glmact.core.simulation import signed_gamma
+from glmact.core.simulation import signed_gamma, standardised
 from glmact.core.types import BoolArray, FloatArray, IntArray
 
 
@@ -42,8 +42,10 @@ def ratio_cells(cumulative: FloatArray) -> BoolArray:
 
 def estimate_ratios(cumulative: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return the mean ratios, rho and the ratios' standardised residuals, for a stack."""
-    used, own = ratio_cells(cumulative), cumulative[..., :-1]
-    other, count = own[..., ::-1, :, :], used.sum(axis=-2)
+    used = ratio_cells(cumulative)
+    own = cumulative[..., :-1]
+    other = own[..., ::-1, :, :]
+    count = used.sum(axis=-2)
     ratios = _sum(other, used) / np.where(count > 0, _sum(own, used), np.inf)
     errors = other - ratios[..., None, :] * own
     errors[np.abs(errors) <= 1e-12 * np.abs(other)] = 0.0  # equal ratios must give rho 0 exactly
@@ -73,7 +75,8 @@ def project(
     rng: np.random.Generator | None = None,
 ) -> FloatArray:
     """Return future increments, with zeros in the past; ``rng`` adds gamma process error."""
-    steps, slopes = parameters.sigma.shape[-1], parameters.slopes
+    steps = parameters.sigma.shape[-1]
+    slopes = parameters.slopes
     current: FloatArray = np.broadcast_to(latest, (*parameters.factors.shape[:-1], len(ages)))
     increments = np.zeros((*current.shape, steps + 1))
     for step in range(steps):
@@ -112,12 +115,13 @@ class Bootstrap:
         pool = both[:, np.isfinite(both).all(axis=0)]
         if pool.shape[1] < 3:
             return pool[:, :0]
-        spread = pool.std(axis=1, keepdims=True)
-        return np.asarray((pool - pool.mean(axis=1, keepdims=True)) / np.where(spread, spread, 1))
+        return standardised(pool)
 
     def draw(self, rng: np.random.Generator, size: int, resample: bool) -> Parameters:
         """Return a stack of re-estimated parameters; sigma and rho keep their estimates."""
-        pool, fitted, shape = self.pool, self.parameters, (size, *self.links.shape[1:])
+        pool = self.pool
+        fitted = self.parameters
+        shape = (size, *self.links.shape[1:])
         if resample:
             drawn = pool[:, rng.integers(pool.shape[1], size=shape)]
         else:

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_choice, named, warn
+from glmact.core.checks import check_choice
+from glmact.core.errors import named, warn
 from glmact.core.matrix import indicators
 from glmact.core.simulation import seed_sequence
 from glmact.core.types import BoolArray, FloatArray
@@ -41,22 +42,25 @@ class MunichResults(ReserveResult):
     """
 
     model: "MunichChainLadder"
+    _fits_cumulative = True
 
     def __init__(
         self,
         model: "MunichChainLadder",
         separate: list[ChainLadderResults],
+        bootstrap: kernel.Bootstrap,
         draws: int,
         seed: np.random.SeedSequence,
     ) -> None:
-        self._draws, self._seed = draws, seed
-        self.model, self.separate = model, dict(zip(SIDES, separate, strict=True))
+        self._draws = draws
+        self._seed = seed
+        self.model = model
+        self.separate = dict(zip(SIDES, separate, strict=True))
         triangle = self.triangle = model.triangle
         self._cumulative = np.stack([side.triangle.cumulative_values for side in separate])
-        self._latest = np.stack([side._latest for side in separate])
-        self._bootstrap = self._estimate(separate)
+        self._latest = np.nan_to_num([side.triangle.latest_values for side in separate])
+        self._bootstrap = bootstrap
         self._parameters = self._bootstrap.parameters
-        self._require()
         self.params = pd.Series(self._parameters.lambdas, [f"lambda_{side}" for side in SIDES])
         self._future = triangle.future()
         with np.errstate(all="ignore"):  # an overflow is refused below, by name
@@ -68,53 +72,26 @@ class MunichResults(ReserveResult):
         for text in self._instability():
             warn(text)
 
-    def _estimate(self, separate: list[ChainLadderResults]) -> kernel.Bootstrap:
-        ratios, rho, ratio_residuals = kernel.estimate_ratios(self._cumulative)
-        links = np.stack(
-            [kernel.link_residuals(side._links.residuals, side._links.sigma2) for side in separate]
-        )
-        sigma = np.sqrt([side._sigma2 for side in separate])
-        factors = np.stack([side._factors for side in separate])
-        lambdas = kernel.regress(links, ratio_residuals)
-        own = np.where(kernel.ratio_cells(self._cumulative), self._cumulative[..., :-1], 0.0)
-        volume = own.sum(axis=1, keepdims=True)
-        return kernel.Bootstrap(
-            kernel.Parameters(factors, ratios, lambdas, sigma, rho),
-            links,
-            ratio_residuals,
-            np.nan_to_num([side._links.loadings for side in separate]) * sigma[:, None],
-            rho[:, None] * np.sqrt(own) / np.where(volume > 0, volume, 1.0),
-        )
-
-    def _require(self) -> None:
-        if not self._bootstrap.pool.size:
-            raise GlmactError(
-                "The Munich chain ladder needs at least three cells with positive paid and "
-                "incurred amounts, in periods where their ratio and both link ratios vary. "
-                "Use ChainLadder on each triangle."
-            )
-        # An origin with nothing on one side still develops, through the other.
-        taken = self.triangle.future()[self._latest.any(axis=0), 1:].any(axis=0)
-        for side, ladder in self.separate.items():
-            if (steps := np.flatnonzero(taken & (ladder.factors + ladder.sigma).isna()) + 1).size:
-                raise GlmactError(
-                    f"The {side} triangle gives no factor or sigma for {named('step', steps)}. "
-                    "Drop old origins without claims with trim(), or use ChainLadder."
-                )
-
     def _bootstrap_variances(self) -> tuple[FloatArray, FloatArray]:
         """Return the variances by origin, in total and by calendar period."""
-        (periods, place), future, draws = self._calendar_periods, self._future, self._draws
-        rows, ages = np.nonzero(future)[0], self.triangle.ages
-        to_origin, to_period = indicators(rows, len(future)), indicators(place, len(periods))
+        (periods, place) = self._calendar_periods
+        future = self._future
+        draws = self._draws
+        rows = np.nonzero(future)[0]
+        ages = self.triangle.ages
+        to_origin = indicators(rows, len(future))
+        to_period = indicators(place, len(periods))
 
         def sums(increments: FloatArray) -> FloatArray:
             paid = increments[:, 0, future]
             return np.column_stack([paid @ to_origin, paid.sum(axis=1), paid @ to_period])
 
         rng = np.random.default_rng(seed_sequence(self._seed))
-        size, centre = max(1, _CHUNK_CELLS // future.size), sums(self._both[None])
-        process, parameter, lambdas = np.zeros(centre.size), np.zeros(centre.size), []
+        size = max(1, _CHUNK_CELLS // future.size)
+        centre = sums(self._both[None])
+        process = np.zeros(centre.size)
+        parameter = np.zeros(centre.size)
+        lambdas = []
         for start in range(0, draws, size):
             drawn = self._bootstrap.draw(rng, min(size, draws - start), resample=True)
             mean = sums(kernel.project(drawn, self._latest, ages))
@@ -163,7 +140,8 @@ class MunichResults(ReserveResult):
         return self._by_calendar
 
     def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
-        fitted, (paid, incurred) = self._parameters, self._cumulative[..., :-1]
+        fitted = self._parameters
+        (paid, incurred) = self._cumulative[..., :-1]
         mean = fitted.factors[0] * paid + fitted.slopes[0] * (incurred - fitted.ratios[0] * paid)
         left = self._bootstrap.links[0] - fitted.lambdas[0] * np.nan_to_num(
             self._bootstrap.ratios[0]
@@ -186,8 +164,9 @@ class MunichResults(ReserveResult):
         )
 
     def _one_year_sampler(self, year: BoolArray, method: str | None) -> Sampler:
-        description, ladders = self._sampler(method).description, self.model._ladders
-        used = np.stack([ladder._links_after(year) for ladder in ladders])
+        description = self._sampler(method).description
+        ladders = self.model.ladders
+        used = np.stack([ladder.links_after(year) for ladder in ladders])
         ages = self.triangle.ages + year.sum(axis=1)
 
         def draw(rng: np.random.Generator, size: int) -> Draws:
@@ -227,15 +206,18 @@ class MunichResults(ReserveResult):
         }
 
     def _instability(self) -> list[str]:
-        fitted, table, texts = self._parameters, self.ultimates, []
+        fitted = self._parameters
+        table = self.ultimates
+        texts = []
         # Each step multiplies an origin's gap from the mean ratio by about one less this.
         pull = (fitted.slopes * fitted.ratios / np.where(fitted.factors, fitted.factors, 1)).sum(0)
-        wild, paid = np.abs(1 - pull) > 2, self._both[0]
+        wild = np.abs(1 - pull) > 2
+        paid = self._both[0]
         before = self._latest[0, :, None] + paid.cumsum(axis=1)[:, :-1]
         correction = (paid[:, 1:] - (fitted.factors[0] - 1) * before) * self._future[:, 1:]
         if (
             np.abs(correction[:, wild]).sum()
-            > 0.1 * np.abs(self.separate["paid"]._increments).sum()
+            > 0.1 * np.abs(self.separate["paid"].projection.increments).sum()
         ):
             texts.append(
                 "The ratio of paid to incurred barely varies at "
@@ -250,7 +232,9 @@ class MunichResults(ReserveResult):
         return texts
 
     def _method_findings(self) -> list[Finding]:
-        triangle, fitted, texts = self.triangle, self._parameters, []
+        triangle = self.triangle
+        fitted = self._parameters
+        texts = []
         if self._latest[0].sum() > self._latest[1].sum():
             texts.append("Paid exceeds incurred in total. Check that the two are not swapped.")
         for side, value in zip(SIDES, fitted.lambdas, strict=True):
@@ -269,7 +253,8 @@ class MunichResults(ReserveResult):
 
     def _method_tables(self) -> list[Table]:
         table = self.ultimates
-        total, formats = table.sum(), dict.fromkeys(table, report.amount_format(self))
+        total = table.sum()
+        formats = dict.fromkeys(table, report.amount_format(self))
         for stage in ("latest_", "", "separate_"):
             total[f"{stage}ratio"] = total[f"{stage}paid"] / (total[f"{stage}incurred"] or np.nan)
             formats[f"{stage}ratio"] = ".3f"
@@ -298,11 +283,9 @@ class MunichResults(ReserveResult):
         ax.legend()
 
     def _paint_residuals(self, at: int, ax: Any) -> None:
-        links, ratios, slope = (
-            self._bootstrap.links[at],
-            self._bootstrap.ratios[at],
-            self.params.iloc[at],
-        )
+        links = self._bootstrap.links[at]
+        ratios = self._bootstrap.ratios[at]
+        slope = self.params.iloc[at]
         paired = np.isfinite(links + ratios)
         points(ax, ratios[paired], links[paired])
         ax.axline((0, 0), slope=slope, color="C1", label=f"Lambda {slope:.2f}")

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from glmact.core.errors import GlmactError, check_choice
+from glmact.core.checks import check_choice
 from glmact.core.simulation import signed_gamma
 from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.reserving.methods.priors import pattern
 from glmact.reserving.review.rereserving import advance
-from glmact.reserving.simulation import Draws, Sampler
+from glmact.reserving.simulation import Draws, Sampler, residual_pool
 from glmact.reserving.tails import FittedTail, fit_tail
 
 if TYPE_CHECKING:
@@ -34,39 +34,45 @@ class PriorFit:
         self, model: "PriorMethod", own_levels: bool, prior_cv: float | None, correlation: float
     ) -> None:
         triangle = model.triangle
-        self.model, self.ages, self.correlation = model, triangle.ages, correlation
-        self.factors, self.idle = pattern.estimate(model._pattern, triangle)
+        self.model = model
+        self.ages = triangle.ages
+        self.correlation = correlation
+        self.factors, self.idle = pattern.estimate(model.development, triangle)
         self.latest = np.nan_to_num(triangle.latest_values)
         self.past: BoolArray = np.arange(triangle.shape[1]) < self.ages[:, None]
         self.tail: FittedTail | None = None
         #: Why the errors are NaN, if they are.
         self.error_gaps: list[str] = []
         self._fit_past(own_levels)
-        by_factor = model._pattern.gradient(self.mean.cumsum(axis=1))
+        by_factor = model.development.gradient(self.mean.cumsum(axis=1))
         weighted = by_factor * self.scale * np.abs(self.mean)
         among = weighted.reshape(len(weighted), -1) @ by_factor.reshape(len(weighted), -1).T
-        tail, tail_se = 1.0, 0.0
+        tail = 1.0
+        tail_se = 0.0
         if model.tail is not None:
-            known = slice(model._pattern.last_step)
+            known = slice(model.development.last_step)
             errors = np.sqrt(np.diag(among))
             self.tail = fit_tail(model.tail, self.known_factors[known], errors[known])
-            tail, tail_se = self.tail.factor, self.tail.se
+            tail = self.tail.factor
+            tail_se = self.tail.se
             self.error_gaps += self.tail.error_gaps
         self.inputs = np.r_[self.factors, tail, self.latest, model.volume]
         self.levels, self.shares = self.forecast(self.inputs)
-        self.developed = self._developed(self.shares, self.ages)
+        self.developed = self.part_developed(self.shares, self.ages)
         self.prior_cv = self._estimate_cv() if prior_cv is None else prior_cv
-        count, steps = len(self.ages), len(self.factors)
+        count = len(self.ages)
+        steps = len(self.factors)
         self.covariance = np.zeros((len(self.inputs), len(self.inputs)))
-        factors, latest, priors = slice(steps), slice(steps + 1, -count), slice(-count, None)
-        self.covariance[factors, factors], self.covariance[steps, steps] = among, tail_se**2
+        factors = slice(steps)
+        latest = slice(steps + 1, -count)
+        priors = slice(-count, None)
+        self.covariance[factors, factors] = among
+        self.covariance[steps, steps] = tail_se**2
         self.covariance[factors, latest] = weighted.sum(axis=2)
         self.covariance[latest, factors] = weighted.sum(axis=2).T
         self.covariance[latest, latest] = np.diag(self.scale * np.abs(self.mean).sum(axis=1))
-        spread, shape = (
-            self.prior_cv * model.volume,
-            correlation + (1 - correlation) * np.eye(count),
-        )
+        spread = self.prior_cv * model.volume
+        shape = correlation + (1 - correlation) * np.eye(count)
         self.covariance[priors, priors] = np.outer(spread, spread) * shape
         self._steps = _STEP * np.where(self.inputs != 0, np.abs(self.inputs), 1.0)
         self._steps[latest] = _STEP * np.abs(self.latest).max() or _STEP
@@ -78,20 +84,20 @@ class PriorFit:
         return np.where(np.arange(len(self.factors)) < self.idle, np.nan, self.factors)
 
     @staticmethod
-    def _developed(shares: FloatArray, ages: IntArray) -> FloatArray:
+    def part_developed(shares: FloatArray, ages: IntArray) -> FloatArray:
         return np.where(ages > 0, shares.cumsum(axis=-1)[..., ages - 1], 0.0)
 
     def _fit_past(self, own_levels: bool) -> None:
         """Set the past cells' means, their residuals and the scale; a tail changes none of them."""
         shares = pattern.shares(self.factors, self.idle)
-        developed = self._developed(shares, self.ages)
+        developed = self.part_developed(shares, self.ages)
         if own_levels:
             levels: FloatArray = self.latest / np.where(developed > 0, developed, np.inf)
             spent = float(np.count_nonzero(levels))
         else:
-            levels = self.model._expected(self.latest, developed, self.model.volume)
+            levels = self.model.expected_ultimates(self.latest, developed, self.model.volume)
             # The trace of the smoother: how far each origin's fitted total follows its own.
-            own = self.model._expected(np.eye(len(levels)), developed, self.model.volume)
+            own = self.model.expected_ultimates(np.eye(len(levels)), developed, self.model.volume)
             spent = float(np.diag(own) @ (developed * (levels != 0)))
         # A factor of 1 can leave a share of rounding noise, which would swamp the residuals.
         self.mean = np.outer(levels, np.where(np.abs(shares) > 1e-12, shares, 0.0)) * self.past
@@ -133,8 +139,8 @@ class PriorFit:
         """Return the origins' levels and the periods' shares, for a stack of inputs."""
         factors, latest, volume = self.split(inputs)
         shares = pattern.shares(np.where(factors > 0, factors, np.nan), self.idle)
-        developed = self._developed(shares, self.ages if ages is None else ages)
-        levels = self.model._levels(latest, developed, volume)
+        developed = self.part_developed(shares, self.ages if ages is None else ages)
+        levels = self.model.ultimate_levels(latest, developed, volume)
         return levels, shares[..., :-1] if self.tail is None else self.tail.spread(shares)
 
     def nudged(self) -> FloatArray:
@@ -149,7 +155,8 @@ class PriorFit:
     def gradient(self, future: BoolArray, group: IntArray, count: int) -> FloatArray:
         """Return the derivatives in the inputs of each group of future cells."""
         row, col = np.nonzero(future)
-        by_level, by_share = np.zeros((count, len(future))), np.zeros((count, future.shape[1]))
+        by_level = np.zeros((count, len(future)))
+        by_share = np.zeros((count, future.shape[1]))
         np.add.at(by_level, (group, row), self.shares[col])
         np.add.at(by_share, (group, col), self.levels[row])
         return np.asarray(by_level @ self._slopes[0] + by_share @ self._slopes[1])
@@ -160,12 +167,15 @@ class PriorFit:
 
     def reforecast(self, year: BoolArray, paid: FloatArray) -> FloatArray:
         """Return the expected increments once a stack of one year's amounts is known."""
-        model, width = self.model, self.past.shape[1]
-        factors = model._pattern.factors(advance(model.triangle, year, paid), year)
+        model = self.model
+        width = self.past.shape[1]
+        factors = model.development.factors(advance(model.triangle, year, paid), year)
         factors[..., : self.idle] = 1.0
         tail = np.ones(len(paid))
         if model.tail is not None:
-            tail = np.asarray(model.tail._factor(factors[:, : model._pattern.last_step]), float)
+            tail = np.asarray(
+                model.tail.factor_after(factors[:, : model.development.last_step]), float
+            )
         latest = self.latest + paid[..., :width].sum(axis=-1)
         inputs = np.c_[factors, tail, latest, np.broadcast_to(model.volume, latest.shape)]
         levels, shares = self.forecast(inputs, self.ages + year[:, :width].sum(axis=1))
@@ -174,24 +184,26 @@ class PriorFit:
     def sampler(self, future: BoolArray, method: str | None) -> Sampler:
         """Return the bootstrap, or normal draws of the factors and latest amounts."""
         check_choice("method", method, (None, "bootstrap", "parametric"))
-        pool = self.residuals[np.isfinite(self.residuals)]
         resample = method != "parametric" and self.scale > 0
-        if resample and (len(pool) < 2 or not np.ptp(pool)):
-            raise GlmactError("There are too few residuals to resample. Use method='parametric'.")
-        pool = (pool - pool.mean()) / pool.std() * np.sqrt(self.scale) if resample else pool
-        count, (row, col), model = len(self.ages), np.nonzero(future), self.model
+        pool = residual_pool(self.residuals) * np.sqrt(self.scale) if resample else np.zeros(0)
+        count = len(self.ages)
+        (row, col) = np.nonzero(future)
+        model = self.model
         root = _root(self.covariance[:-count, :-count])
-        centre, spread = self.mean.cumsum(axis=1), np.sqrt(np.abs(self.mean))
-        base, log_sd = model._pattern.estimates(centre), np.sqrt(np.log1p(self.prior_cv**2))
+        centre = self.mean.cumsum(axis=1)
+        spread = np.sqrt(np.abs(self.mean))
+        base = model.development.estimates(centre)
+        log_sd = np.sqrt(np.log1p(self.prior_cv**2))
 
         def draw(rng: np.random.Generator, size: int) -> Draws:
             errors = rng.standard_normal((size, len(root))) @ root.T
             if resample:  # the tail's error stays normal
                 noise = (spread * rng.choice(pool, (size, *spread.shape))).cumsum(axis=-1)
                 moved = np.where(
-                    np.isnan(base), 0.0, model._pattern.estimates(centre + noise) - base
+                    np.isnan(base), 0.0, model.development.estimates(centre + noise) - base
                 )
-                errors[:, : len(self.factors)], errors[:, -count:] = moved, noise[..., -1]
+                errors[:, : len(self.factors)] = moved
+                errors[:, -count:] = noise[..., -1]
             shocks = np.sqrt(self.correlation) * rng.standard_normal((size, 1))
             shocks = shocks + np.sqrt(1 - self.correlation) * rng.standard_normal((size, count))
             priors = model.volume * np.exp(log_sd * shocks - log_sd**2 / 2)

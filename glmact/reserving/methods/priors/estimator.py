@@ -1,20 +1,22 @@
 """Methods that lean on an expected ultimate: Bornhuetter-Ferguson, Benktander and Cape Cod."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
 from copy import copy
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, check_choice, check_count, check_number, named
+from glmact.core.checks import check_choice, check_count, check_number
+from glmact.core.errors import GlmactError, named
 from glmact.core.types import FloatArray
 from glmact.reserving import clock
+from glmact.reserving.base import ReservingMethod, check_triangle
 from glmact.reserving.methods.chain_ladder.estimator import ChainLadder, require_latest
+from glmact.reserving.methods.priors.errors import PriorFit
 from glmact.reserving.methods.priors.pattern import AdditivePattern, LadderPattern, Pattern
 from glmact.reserving.methods.priors.results import CapeCodResults, PriorResults
-from glmact.reserving.results import check_triangle
 from glmact.reserving.review.rereserving import same_data
 from glmact.reserving.tails import Tail, as_tail
 from glmact.reserving.triangle import Triangle
@@ -25,7 +27,7 @@ MAX_ITERATIONS = 10_000
 def _by_origin(triangle: Triangle, given: Any, name: str) -> FloatArray:
     """Return a number, list or mapping as a value for each origin; zero for one without data."""
     try:
-        values = triangle.with_exposure(given)._exposure
+        values = triangle.with_exposure(given).exposure_values
     except GlmactError as error:
         raise GlmactError(str(error).replace("exposure", name)) from None
     if values is None:
@@ -44,7 +46,7 @@ def _by_origin(triangle: Triangle, given: Any, name: str) -> FloatArray:
     return values
 
 
-class PriorMethod(ABC):
+class PriorMethod(ReservingMethod):
     """A method whose future increments are a level for each origin times a development pattern."""
 
     #: Each origin's prior ultimate, or for Cape Cod its exposure at that origin's level of cost.
@@ -66,38 +68,36 @@ class PriorMethod(ABC):
                 raise GlmactError("Give the tail to the pattern or to the method, not to both.")
             self.tail = pattern.tail
         self.pattern = pattern
-        self._attach(triangle)
-
-    def _attach(self, triangle: Triangle) -> None:
         self.triangle = check_triangle(triangle, needs_claims=False)
         self.volume = self._volume()
-        self._pattern: Pattern
+        self.development: Pattern
         if isinstance(self.pattern, ChainLadder):
-            self._pattern = LadderPattern(self.pattern.with_triangle(triangle))
+            self.development = LadderPattern(self.pattern.with_triangle(triangle))
         elif self.pattern == "additive":
-            self._pattern = AdditivePattern(triangle, self.volume)
+            self.development = AdditivePattern(triangle, self.volume)
         else:
-            self._pattern = LadderPattern(ChainLadder(triangle))
+            self.development = LadderPattern(ChainLadder(triangle))
 
-    def with_triangle(self, triangle: Triangle) -> Self:
-        """Return the same method on another triangle; values by origin follow their labels."""
-        moved = copy(self)
-        moved._attach(triangle)
-        return moved
+    def _carry(self, triangle: Triangle) -> dict[str, Any]:
+        if isinstance(self.pattern, str):
+            return {}
+        return {"pattern": self.pattern.with_triangle(triangle)}
 
     @abstractmethod
     def _volume(self) -> FloatArray:
         """Return `volume` for the present triangle."""
 
     @abstractmethod
-    def _expected(
+    def expected_ultimates(
         self, latest: FloatArray, developed: FloatArray, volume: FloatArray
     ) -> FloatArray:
         """Return each origin's expected ultimate, before its own claims are credited."""
 
-    def _levels(self, latest: FloatArray, developed: FloatArray, volume: FloatArray) -> FloatArray:
+    def ultimate_levels(
+        self, latest: FloatArray, developed: FloatArray, volume: FloatArray
+    ) -> FloatArray:
         """Return the ultimate that the pattern spreads over the future; the arrays are stacks."""
-        level = self._expected(latest, developed, volume)
+        level = self.expected_ultimates(latest, developed, volume)
         for _ in range(self.iterations - 1):
             level = latest + (1 - developed) * level
         return level
@@ -134,6 +134,8 @@ class BornhuetterFerguson(PriorMethod):
     [0.0, 0.0, 50.0]
     """
 
+    spreads_priors = True
+
     def __init__(
         self,
         triangle: Triangle,
@@ -168,13 +170,16 @@ class BornhuetterFerguson(PriorMethod):
         self._given = copy(given)
         super().__init__(triangle, pattern, tail)
 
+    def _carry(self, triangle: Triangle) -> dict[str, Any]:
+        return super()._carry(triangle) | {self._name: self._given}  # by label, not by position
+
     def _volume(self) -> FloatArray:
         volume = _by_origin(self.triangle, self._given, self._name)
         if self._name == "prior":
             return volume
         return volume * _by_origin(self.triangle, self.triangle.exposure, "exposure")
 
-    def _expected(
+    def expected_ultimates(
         self, latest: FloatArray, developed: FloatArray, volume: FloatArray
     ) -> FloatArray:
         return volume
@@ -182,7 +187,9 @@ class BornhuetterFerguson(PriorMethod):
     def fit(self) -> PriorResults:
         """Estimate the pattern and apply it to the priors."""
         require_latest(self.triangle)
-        return PriorResults(self, self.prior_cv, self.prior_correlation)
+        with np.errstate(all="ignore"):  # the result refuses an overflow, by name
+            fit = PriorFit(self, True, self.prior_cv, self.prior_correlation)
+        return PriorResults(self, fit, self.prior_cv is not None)
 
 
 class Benktander(BornhuetterFerguson):
@@ -281,24 +288,26 @@ class CapeCod(PriorMethod):
         place = np.arange(1 - len(exposure), 1)
         self._kernel = self.decay ** np.abs(np.subtract.outer(place, place)).astype(float)
         years = place * triangle.timeline.steps / triangle.timeline.periods_a_year
-        self._costs = (1 + self.trend) ** years
-        return np.asarray(exposure * self._costs)
+        self.cost_levels = (1 + self.trend) ** years
+        return np.asarray(exposure * self.cost_levels)
 
-    def _loss_ratios(
+    def loss_ratios(
         self, latest: FloatArray, developed: FloatArray, volume: FloatArray
     ) -> FloatArray:
         """Return each origin's loss ratio, at the latest origin's level of cost."""
         # Gluck weights by the exposure as written, not as trended.
-        used_up = (developed * volume / self._costs) @ self._kernel
-        claims = (latest / self._costs) @ self._kernel
+        used_up = (developed * volume / self.cost_levels) @ self._kernel
+        claims = (latest / self.cost_levels) @ self._kernel
         return np.asarray(claims / np.where(used_up != 0, used_up, np.inf))
 
-    def _expected(
+    def expected_ultimates(
         self, latest: FloatArray, developed: FloatArray, volume: FloatArray
     ) -> FloatArray:
-        return self._loss_ratios(latest, developed, volume) * volume
+        return self.loss_ratios(latest, developed, volume) * volume
 
     def fit(self) -> CapeCodResults:
         """Estimate the pattern and the loss ratios."""
         require_latest(self.triangle)
-        return CapeCodResults(self)
+        with np.errstate(all="ignore"):  # the result refuses an overflow, by name
+            fit = PriorFit(self, False, 0.0, 0.0)
+        return CapeCodResults(self, fit, True)

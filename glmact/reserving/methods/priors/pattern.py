@@ -8,6 +8,7 @@ from glmact.core.errors import GlmactError, named
 from glmact.core.types import BoolArray, FloatArray
 from glmact.reserving.methods.chain_ladder import mack
 from glmact.reserving.methods.chain_ladder.estimator import ChainLadder
+from glmact.reserving.methods.chain_ladder.results import ladder_conventions
 from glmact.reserving.triangle import Triangle
 from glmact.reserving.triangle.steps import key_of
 
@@ -28,8 +29,8 @@ class LadderPattern:
 
     def factors(self, cumulative: FloatArray, new: BoolArray | None = None) -> FloatArray:
         """Estimate from the triangle's own cells, and from any ``new`` ones."""
-        used = self.ladder.used if new is None else self.ladder._links_after(new)
-        return self.ladder._estimate(cumulative, used)
+        used = self.ladder.used if new is None else self.ladder.links_after(new)
+        return self.ladder.estimate_factors(cumulative, used)
 
     @property
     def last_step(self) -> int:
@@ -41,16 +42,23 @@ class LadderPattern:
 
     def gradient(self, cumulative: FloatArray) -> FloatArray:
         """Return each factor's derivative in each increment: step by origin by development."""
-        alpha, used = self.ladder.alpha, self.ladder.used
+        alpha = self.ladder.alpha
+        used = self.ladder.used
         links = mack.estimate_links(cumulative, used, alpha)
-        before, after = cumulative[:, :-1], cumulative[:, 1:]
+        before = cumulative[:, :-1]
+        after = cumulative[:, 1:]
         before = np.where(before != 0, before, np.inf)
         by_after = np.nan_to_num(links.leverage / before)
         by_before = np.nan_to_num(by_after * ((alpha - 1) * after / before - alpha * links.factors))
-        step, dev = np.arange(used.shape[1])[:, None, None], np.arange(cumulative.shape[1])
+        step = np.arange(used.shape[1])[:, None, None]
+        dev = np.arange(cumulative.shape[1])
         return np.asarray(
             by_after.T[:, :, None] * (dev <= step + 1) + by_before.T[:, :, None] * (dev <= step)
         )
+
+    def conventions(self) -> dict[str, str]:
+        average = f"chain ladder, with {self.ladder.average} averages"
+        return {"Pattern": average, **ladder_conventions(self.ladder)}
 
     def explain(self, step: int) -> str:
         key = key_of(self.ladder.triangle.timeline, step)
@@ -96,9 +104,13 @@ class AdditivePattern:
         """Return each factor's derivative in each increment: step by origin by development."""
         weights = self._weights(None)
         ratios = self._ratios(cumulative, weights)[:, None, None]
-        step, dev = np.arange(len(ratios) - 1)[:, None, None], np.arange(len(ratios))
+        step = np.arange(len(ratios) - 1)[:, None, None]
+        dev = np.arange(len(ratios))
         by_ratio = ((dev <= step + 1) - (dev <= step) * ratios[1:] / ratios[:-1]) / ratios[:-1]
         return np.asarray(np.nan_to_num(by_ratio) * weights)
+
+    def conventions(self) -> dict[str, str]:
+        return {"Pattern": "additive: each period's increments over its origins' volume"}
 
     def explain(self, step: int) -> str:
         return (

@@ -1,12 +1,13 @@
 """The results of Bornhuetter-Ferguson, Benktander and Cape Cod."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from glmact.core.errors import GlmactError, UndefinedError, named, warn
-from glmact.core.results import ModelResults
+from glmact.core.inference import ModelResults
 from glmact.core.types import BoolArray, FloatArray
 from glmact.families import OverdispersedPoisson
 from glmact.regression.glm import GLM
@@ -15,10 +16,10 @@ from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import amount_axis, label_axis
 from glmact.reserving import clock, report
 from glmact.reserving.diagnostics import cells, elapsed
-from glmact.reserving.methods.chain_ladder.results import ladder_conventions
 from glmact.reserving.methods.priors import pattern
 from glmact.reserving.methods.priors.errors import PriorFit
 from glmact.reserving.results import ReserveResult
+from glmact.reserving.review.rereserving import Reforecaster
 from glmact.reserving.simulation import Sampler
 from glmact.reserving.triangle.cells import cell_table
 from glmact.reserving.triangle.steps import with_ages
@@ -44,12 +45,14 @@ class PriorResults(ReserveResult, ModelResults):
 
     _own_levels = True
 
-    def __init__(self, model: "PriorMethod", prior_cv: float | None, correlation: float) -> None:
-        self.model, self._cv_given = model, prior_cv is not None
+    def __init__(self, model: "PriorMethod", fit: PriorFit, is_cv_given: bool) -> None:
+        self.model = model
+        self._fit = fit
+        self._cv_given = is_cv_given
         triangle = model.triangle
         with np.errstate(all="ignore"):  # an overflow is refused below, by name
-            self._fit = fit = PriorFit(model, self._own_levels, prior_cv, correlation)
-            increments, future = np.outer(fit.levels, fit.shares), triangle.future(len(fit.shares))
+            increments = np.outer(fit.levels, fit.shares)
+            future = triangle.future(len(fit.shares))
             gradient = fit.gradient(future, np.nonzero(future)[0], len(future))
             self._gradient = np.vstack([gradient, gradient.sum(axis=0)])
             process = fit.scale * np.abs(increments * future).sum(axis=1)
@@ -72,7 +75,8 @@ class PriorResults(ReserveResult, ModelResults):
 
     def _check_units(self) -> None:
         """Warn of priors so far out that they are likely to be in the wrong unit."""
-        actual, due = self._fit.latest.sum(), self._fit.developed @ self.model.volume
+        actual = self._fit.latest.sum()
+        due = self._fit.developed @ self.model.volume
         if actual and not due / 10 < actual < 10 * due:
             warn(
                 f"The priors expect {format_number(due)} so far, but the latest amounts total "
@@ -81,7 +85,8 @@ class PriorResults(ReserveResult, ModelResults):
 
     def _check_part_origin(self) -> None:
         """Warn of a latest origin whose volume seems to cover only the time that has passed."""
-        part, volume = elapsed(self.triangle), self.model.volume
+        part = elapsed(self.triangle)
+        volume = self.model.volume
         if part < 1 and len(volume) > 1 and volume[-1] < (1 + part) / 2 * volume[-2]:
             warn(
                 f"Origin {self.triangle.origins[-1]} is {part:.0%} of the way through its period, "
@@ -96,7 +101,8 @@ class PriorResults(ReserveResult, ModelResults):
         names = [f"factor[{step}]" for step in self.factors.index] + ["tail"] * (
             fit.tail is not None
         )
-        params, slopes = pd.Series(fit.inputs[: len(names)], names), np.eye(len(fit.inputs))
+        params = pd.Series(fit.inputs[: len(names)], names)
+        slopes = np.eye(len(fit.inputs))
         return params.iloc[fit.idle :].copy(), slopes[fit.idle : len(names)]
 
     @property
@@ -109,9 +115,12 @@ class PriorResults(ReserveResult, ModelResults):
     @property
     def development(self) -> pd.DataFrame:
         """By step: the factor, its standard error, and the part ``developed`` at its start."""
-        steps, blank = len(self.factors), np.full(self._fit.idle, np.nan)
-        errors, developed = np.r_[blank, self.bse][:steps], self._fit.shares.cumsum()[:steps]
-        table, to_ultimate = self.factors.to_frame(), 1 / np.where(developed, developed, np.nan)
+        steps = len(self.factors)
+        blank = np.full(self._fit.idle, np.nan)
+        errors = np.r_[blank, self.bse][:steps]
+        developed = self._fit.shares.cumsum()[:steps]
+        table = self.factors.to_frame()
+        to_ultimate = 1 / np.where(developed, developed, np.nan)
         table = table.assign(se=errors, to_ultimate=to_ultimate, developed=developed)
         return with_ages(table, self.triangle.timeline)
 
@@ -122,9 +131,13 @@ class PriorResults(ReserveResult, ModelResults):
         ``projected`` is the latest amount over the part developed: the ultimate with no prior.
         Where the triangle has an exposure, ``loss_ratio`` is the prior over it.
         """
-        fit, triangle = self._fit, self.triangle
+        fit = self._fit
+        triangle = self.triangle
         developed = np.where(triangle.ages > 0, fit.developed, np.nan)
-        prior = self.model._expected(fit.latest, fit.developed, self.model.volume) + 0 * developed
+        prior = (
+            self.model.expected_ultimates(fit.latest, fit.developed, self.model.volume)
+            + 0 * developed
+        )
         table = pd.DataFrame({"prior": prior, "developed": developed}, triangle.origins)
         if (exposure := triangle.exposure) is not None:
             table.insert(0, "exposure", exposure)
@@ -140,11 +153,6 @@ class PriorResults(ReserveResult, ModelResults):
         errors = np.sqrt(self._fit.variance(self._gradient * from_priors))
         return pd.Series(errors, report.with_total(self).index, name="prior_se")
 
-    @property
-    def fittedvalues(self) -> pd.DataFrame:
-        """The past increments' means, about which the scale is measured."""
-        return self.triangle.label(self._residual_grids()[1])
-
     def to_glm(self) -> GLMResults:
         """Fit the increments by a GLM whose offset is the log of the prior times the pattern.
 
@@ -153,7 +161,8 @@ class PriorResults(ReserveResult, ModelResults):
         exposure, and the intercept is the log of the loss ratio. The GLM's errors take the pattern
         as known.
         """
-        triangle, known = self.triangle, ~np.isnan(self.triangle.incremental_values)
+        triangle = self.triangle
+        known = ~np.isnan(self.triangle.incremental_values)
         if self.model.iterations > 1:
             raise UndefinedError("Benktander's method is a credibility blend, and not a GLM.")
         expected = np.outer(self.model.volume, self._fit.shares[: known.shape[1]])
@@ -165,14 +174,16 @@ class PriorResults(ReserveResult, ModelResults):
         data = cell_table(triangle, fitted).assign(
             incremental=triangle.incremental_values[fitted], expected=expected[fitted]
         )
-        formula, family = "incremental ~ 1 + offset(log(expected))", OverdispersedPoisson()
+        formula = "incremental ~ 1 + offset(log(expected))"
+        family = OverdispersedPoisson()
         return GLM(formula, data, family, weights=self._glm_weights()[np.nonzero(fitted)[0]]).fit()
 
     def _glm_weights(self) -> FloatArray:
         return np.ones(self.triangle.shape[0])
 
     def _calendar_variances(self) -> tuple[FloatArray, FloatArray]:
-        (periods, place), fit = self._calendar_periods, self._fit
+        (periods, place) = self._calendar_periods
+        fit = self._fit
         sizes = np.bincount(place, np.abs(self._increments[self._future]), len(periods))
         return fit.scale * sizes, fit.variance(fit.gradient(self._future, place, len(periods)))
 
@@ -183,8 +194,8 @@ class PriorResults(ReserveResult, ModelResults):
     def _sampler(self, method: str | None) -> Sampler:
         return self._fit.sampler(self._future, method)
 
-    def _reforecast(self, year: BoolArray, paid: FloatArray) -> FloatArray:
-        return self._fit.reforecast(year, paid)
+    def _reforecaster(self, year: BoolArray) -> Reforecaster:
+        return Reforecaster(partial(self._fit.reforecast, year))
 
     def _title(self) -> str:
         count = self.model.iterations
@@ -205,18 +216,17 @@ class PriorResults(ReserveResult, ModelResults):
         }
 
     def _conventions(self) -> dict[str, str]:
-        found = {"Pattern": "additive: each period's increments over its origins' volume"}
-        if isinstance(ladder := self.model._pattern, pattern.LadderPattern):
-            average = f"chain ladder, with {ladder.ladder.average} averages"
-            found = {"Pattern": average, **ladder_conventions(ladder.ladder)}
+        found: dict[str, str] = self.model.development.conventions()
         found["Errors"] = "over-dispersed Poisson increments; parameter error by the delta method"
         found |= self._level_conventions()
         found["Tail"] = f"none: development ends at period {self.triangle.shape[1]}"
         return found | ({} if self._fit.tail is None else self._fit.tail.conventions())
 
     def _level_notes(self) -> list[str]:
-        fit, texts = self._fit, []
-        actual, due = fit.latest.sum(), fit.developed @ self.model.volume
+        fit = self._fit
+        texts = []
+        actual = fit.latest.sum()
+        due = fit.developed @ self.model.volume
         if abs(actual - due) > max(0.1 * due, 2 * np.sqrt(np.nan_to_num(fit.scale) * due)):
             texts.append(
                 f"The latest amounts total {format_number(actual)}, where the priors expect "
@@ -232,7 +242,9 @@ class PriorResults(ReserveResult, ModelResults):
         return texts
 
     def _method_findings(self) -> list[Finding]:
-        fit, triangle, texts = self._fit, self.triangle, self._level_notes()
+        fit = self._fit
+        triangle = self.triangle
+        texts = self._level_notes()
         if (idle := (self.model.volume == 0) & (fit.latest != 0) & self._future.any(axis=1)).any():
             texts.append(f"The prior is zero for {named('origin', triangle.origins[idle])}.")
         if fit.idle:
@@ -282,16 +294,14 @@ class CapeCodResults(PriorResults):
     model: "CapeCod"
     _own_levels = False
 
-    def __init__(self, model: "CapeCod") -> None:
-        super().__init__(model, 0.0, 0.0)
-
     def _parameters(self) -> tuple[pd.Series, FloatArray]:
-        fit, (params, slopes) = self._fit, super()._parameters()
+        fit = self._fit
+        (params, slopes) = super()._parameters()
 
         def loss_ratio(inputs: FloatArray) -> FloatArray:
             factors, latest, volume = fit.split(inputs)
-            developed = fit._developed(pattern.shares(factors, fit.idle), fit.ages)
-            return self.model._loss_ratios(latest, developed, volume)[..., -1:]
+            developed = fit.part_developed(pattern.shares(factors, fit.idle), fit.ages)
+            return self.model.loss_ratios(latest, developed, volume)[..., -1:]
 
         params["loss_ratio"] = loss_ratio(fit.inputs)[0]
         return params, np.vstack([slopes, fit.slope(loss_ratio(fit.nudged()))])
@@ -299,13 +309,14 @@ class CapeCodResults(PriorResults):
     def _glm_weights(self) -> FloatArray:
         if self.model.decay < 1:
             raise UndefinedError("With decay each origin has its own weights, so no one GLM fits.")
-        return np.asarray(1 / self.model._costs)
+        return np.asarray(1 / self.model.cost_levels)
 
     def _title(self) -> str:
         return "Cape Cod"
 
     def _facts(self) -> dict[str, str]:
-        ratio, error = self.params["loss_ratio"], self.bse["loss_ratio"]
+        ratio = self.params["loss_ratio"]
+        error = self.bse["loss_ratio"]
         text = f"{ratio:.4g} for origin {self.triangle.origins[-1]} (standard error {error:.2g})"
         return {**super()._facts(), "Loss ratio": text}
 

@@ -1,54 +1,18 @@
-"""Argument checks that the severity models share."""
+"""Lists of losses, their formulas and their layers, as the severity models take them."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmact.core.checks import check_count, check_number
 from glmact.core.data import plain, refuse_rows, to_floats
-from glmact.core.errors import GlmactError, check_count, check_number
+from glmact.core.errors import GlmactError
 from glmact.core.frame import ModelFrame
 from glmact.core.simulation import seed_sequence
 from glmact.core.types import FloatArray
 
 MAX_DRAWS = 100_000_000
-
-
-def as_numbers(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> FloatArray:
-    """Return a number or array within closed bounds; an infinity may pass, a NaN may not."""
-    try:
-        given = np.asarray(value)
-        values = np.asarray(given if given.dtype.kind in "iufO" else np.nan, dtype=float)
-    except (TypeError, ValueError):
-        values = np.asarray(np.nan)
-    wrong = ~((values >= low) & (values <= high))
-    if wrong.any():
-        bounds = f" of at least {low:g}" if np.isfinite(low) else ""
-        bounds = f" from {low:g} to {high:g}" if np.isfinite(high) else bounds
-        shown = float(values[wrong][0]) if values.ndim else value
-        raise GlmactError(f"{name} must be a number{bounds}, not {shown!r}.")
-    return values
-
-
-def unwrap(values: Any) -> Any:
-    """Return a float for a single value, and an array otherwise."""
-    return float(values) if np.ndim(values) == 0 else np.asarray(values)
-
-
-def check_layer(attachment: Any, limit: Any) -> tuple[float, float]:
-    """Return a layer's attachment point and width, which may be infinite."""
-    unlimited = isinstance(limit, float) and limit == np.inf
-    return (
-        check_number("attachment", attachment, 0, closed=True),
-        np.inf if unlimited else check_number("limit (the layer's width, or inf)", limit, 0),
-    )
-
-
-def optional_layer(attachment: Any, limit: Any) -> tuple[float, float] | None:
-    """Return a layer if one is given."""
-    if (attachment is None) != (limit is None):
-        raise GlmactError("A layer needs both an attachment and a limit (its width, or inf).")
-    return None if attachment is None else check_layer(attachment, limit)
 
 
 def optional_loading(loading: Any, layer: tuple[float, float] | None) -> float | None:

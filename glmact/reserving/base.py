@@ -1,0 +1,105 @@
+"""The base of every reserving estimator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from copy import copy
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.errors import GlmactError
+from glmact.core.estimator import Estimator
+from glmact.reserving.triangle import Triangle
+
+if TYPE_CHECKING:
+    from glmact.reserving.results import ReserveResult
+
+_MUTABLE = (list, dict, np.ndarray, pd.Series, pd.DataFrame)
+
+
+def check_triangle(triangle: object, *, needs_claims: bool = True) -> Triangle:
+    """Return the argument of an estimator, refusing one that it cannot reserve."""
+    if not isinstance(triangle, Triangle):
+        raise GlmactError(
+            f"A Triangle is needed, not {type(triangle).__name__}. Build one with "
+            "Triangle.from_long, from_wide or from_claims."
+        )
+    triangle.require_whole_periods()
+    if triangle.shape[1] < 2:
+        raise GlmactError("The triangle has one development period, so it shows no development.")
+    if (
+        needs_claims
+        and not np.nan_to_num([triangle.incremental_values, triangle.cumulative_values]).any()
+    ):
+        raise GlmactError("The triangle has no claims: every amount is zero.")
+    return triangle
+
+
+class ReservingMethod(Estimator, ABC):
+    """A way to reserve a triangle. A subclass takes it as ``triangle``, and supplies `fit`.
+
+    The constructor's arguments are kept, so that `with_triangle` can build the method again.
+
+    Parameters
+    ----------
+    triangle : Triangle
+    """
+
+    #: Whether given ultimates are spread over the pattern, so that a shorter one pays them sooner.
+    spreads_priors = False
+    _arguments: dict[str, Any]
+
+    def __init__(self, triangle: Triangle) -> None:
+        self.triangle = check_triangle(triangle)
+
+    def _remember(self, arguments: dict[str, Any]) -> None:
+        self._arguments = {
+            name: copy(value) if isinstance(value, _MUTABLE) else value
+            for name, value in arguments.items()
+        }
+        # The constructor uses up an iterator, so `_carry` must supply it again.
+        self._arguments |= {
+            name: () for name, value in arguments.items() if isinstance(value, Iterator)
+        }
+
+    @abstractmethod
+    def fit(self) -> "ReserveResult":
+        """Estimate the method's parameters, and forecast the triangle."""
+
+    def with_triangle(self, triangle: Triangle) -> Self:
+        """Return the same method on another triangle, with the selections that still apply.
+
+        Parameters
+        ----------
+        triangle : Triangle
+
+        Returns
+        -------
+        ReservingMethod
+            Of the same class, and not yet fitted.
+        """
+        check_triangle(triangle, needs_claims=False)
+        arguments = dict(self._arguments)
+        own = next(
+            (name for name, value in arguments.items() if value is self.triangle), "triangle"
+        )
+        carried = self._carry(triangle)
+        accepted = {name: carried[name] for name in carried.keys() & arguments.keys()}
+        return type(self)(**{**arguments, own: triangle, **accepted})
+
+    def _carry(self, triangle: Triangle) -> dict[str, Any]:
+        """Return the arguments that must change for another triangle, such as those by origin."""
+        return {}
+
+    def stack_key(self) -> Hashable | None:
+        """Return what estimators must share to be fitted together in a portfolio, if they can be.
+
+        A method that returns a key also has ``fit_stack``, as `ChainLadder` does.
+        """
+        return None
+
+    @classmethod
+    def quick_builder(cls, options: Mapping[str, Any]) -> Callable[[Triangle], Any] | None:
+        """Return a cheaper stand-in for the constructor with these options, for a portfolio."""
+        return None
