@@ -44,44 +44,44 @@ plugins:
 nav:
   - Home: index.md
   - Data:
-      - files.md
-      - triangles.md
+      - guide/files.md
+      - guide/triangles.md
   - Regression:
-      - glm.md
-      - hglm.md
+      - guide/glm.md
+      - guide/hglm.md
   - Reserving:
-      - reserving.md
-      - reserve-review.md
-      - reserving-models.md
-      - credibility-ibnr.md
-      - portfolios.md
-      - calibrated-ranges.md
+      - guide/reserving.md
+      - guide/reserve-review.md
+      - guide/reserving-models.md
+      - guide/credibility-ibnr.md
+      - guide/portfolios.md
+      - guide/calibrated-ranges.md
   - Experience rating:
-      - credibility.md
-      - bonus-malus.md
+      - guide/credibility.md
+      - guide/bonus-malus.md
   - Mortality:
-      - graduation.md
-      - graduation-checks.md
+      - guide/graduation.md
+      - evidence/graduation-checks.md
   - Large losses:
-      - large-losses.md
-      - exposure-curves.md
+      - guide/large-losses.md
+      - guide/exposure-curves.md
   - Aggregate losses:
-      - aggregate.md
-      - de-pril.md
-      - claim-counts.md
-      - ruin.md
+      - guide/aggregate.md
+      - guide/de-pril.md
+      - guide/claim-counts.md
+      - guide/ruin.md
   - Reference:
-      - equivalents.md
-      - validation.md
-      - recovery.md
-      - benchmarks.md
-      - limits.md
-      - architecture.md
+      - reference/equivalents.md
+      - evidence/validation.md
+      - evidence/recovery.md
+      - evidence/benchmarks.md
+      - reference/limits.md
+      - reference/architecture.md
   - API:
-      - api/data.md
-      - api/regression.md
-      - api/reserving.md
-      - api/credibility.md
-      - api/graduation.md
-      - api/severity.md
-      - api/aggregate.md
+      - reference/api/data.md
+      - reference/api/regression.md
+      - reference/api/reserving.md
+      - reference/api/credibility.md
+      - reference/api/graduation.md
+      - reference/api/severity.md
+      - reference/api/aggregate.md

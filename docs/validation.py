@@ -15,7 +15,7 @@ from glmact import aggregate
 from glmact.datasets import load, load_triangle
 from glmact.severity import diagnostics
 
-PAGE = Path(__file__).with_suffix(".md")
+PAGE = Path(__file__).parent / "evidence/validation.md"
 REFERENCE = PAGE.parents[1] / "tests" / "reference"
 CROSS = "incremental ~ C(origin) + C(dev)"
 

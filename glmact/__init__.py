@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from glmact import credibility as credibility
     from glmact import graduation as graduation
     from glmact import io as io
+    from glmact import pricing as pricing
     from glmact import regression as regression
     from glmact import report as report
     from glmact import reserving as reserving

@@ -7,6 +7,7 @@ from glmact import (
     families,
     graduation,
     io,
+    pricing,
     regression,
     reserving,
     severity,
@@ -18,6 +19,7 @@ from glmact.core.results import Result
 from glmact.credibility import *
 from glmact.graduation import *
 from glmact.io import *
+from glmact.pricing import *
 from glmact.regression import *
 from glmact.report import Chart, Finding, Table
 from glmact.reserving import *
@@ -44,3 +46,4 @@ __all__ += io.__all__
 __all__ += regression.__all__
 __all__ += reserving.__all__
 __all__ += severity.__all__
+__all__ += pricing.__all__

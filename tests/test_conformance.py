@@ -3,8 +3,10 @@
 import inspect
 import io
 import pickle
+import runpy
 import warnings
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -130,7 +132,15 @@ RESERVES = {
     "CredibilityIBNR": lambda: ga.CredibilityIBNR(PAID).fit(draws=100),
     "PoissonCluster": lambda: ga.PoissonCluster(load_triangle("payment_counts")).fit(),
 }
+# A subject adds its own to these three tables in a ``conformance_cases.py`` beside its tests.
+CASES = [
+    runpy.run_path(str(p)) for p in sorted(Path(__file__).parent.rglob("conformance_cases.py"))
+]
+for cases in CASES:
+    FROM_TABLES |= cases.get("FROM_TABLES", {})
+    RESERVES |= cases.get("RESERVES", {})
 RESULTS = {
+    **{name: make for cases in CASES for name, make in cases.get("RESULTS", {}).items()},
     **{
         name: lambda table=table, column=column, fit=fit: fit(table, column)
         for name, (table, column, fit) in FROM_TABLES.items()

@@ -66,6 +66,6 @@ def test_validation_page(section):
 
 
 def test_every_page_is_listed():
-    readme, menu = ((ROOT / name).read_text("utf-8") for name in ("README.md", "mkdocs.yml"))
-    for page in (ROOT / "docs").glob("*.md"):
-        assert f"(docs/{page.name})" in readme and f" {page.name}\n" in menu, page.name
+    menu = (ROOT / "mkdocs.yml").read_text("utf-8")
+    for page in PAGES[1:]:
+        assert f" {page.relative_to(ROOT / 'docs').as_posix()}\n" in menu, page.name

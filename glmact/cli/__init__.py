@@ -16,6 +16,11 @@ COMMANDS = {
     "graduate": "graduate deaths and exposures, test the result, and make a life table",
     "reserve": "estimate the reserve of a triangle or of many, with its error and distribution",
     "tail": "fit a generalised Pareto tail to a list of losses, and price a layer",
+    "review": "run a reserve review from its TOML file, or write a starting one",
+    "tariff": "find a tariff from a file of policies, and save its rating plan",
+    "score": "price a file of policies with a saved rating plan",
+    "project": "fit and project mortality by age and year",
+    "treaty": "fit claims with deductibles and limits, and price layers",
 }
 
 
