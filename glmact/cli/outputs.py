@@ -3,13 +3,12 @@
 import argparse
 import json
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, warn
+from glmact.core.errors import warn
 from glmact.core.results import Result
 from glmact.report import check_report_path
 
@@ -29,9 +28,7 @@ def add_output_arguments(parser: argparse.ArgumentParser) -> None:
 def check_output(arguments: argparse.Namespace) -> None:
     """Refuse a bad --report before any work is done."""
     if arguments.report is not None:
-        target = check_report_path(arguments.report)
-        if target.exists() and Path(arguments.file).exists() and target.samefile(arguments.file):
-            raise GlmactError(f"The report would overwrite the data in {arguments.file}.")
+        check_report_path(arguments.report)
 
 
 def render(arguments: argparse.Namespace, result: Result, table: pd.DataFrame, **extra: Any) -> str:

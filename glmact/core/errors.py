@@ -1,14 +1,24 @@
 """Errors and warnings, and helpers to word them."""
 
 import sys
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from difflib import get_close_matches
 from itertools import islice
 from types import FrameType
+from typing import Any
 
 from glmact.core.types import FloatArray
+
+#: Held while a file is parsed or a report is drawn. pandas and matplotlib save and restore the
+#: process's warning filters and settings as they work, which overlapping threads would scramble.
+SHARED_SETTINGS = threading.RLock()
+
+_HELD: ContextVar[list[warnings.WarningMessage] | None] = ContextVar("held", default=None)
+_SILENCED: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
 
 
 class GlmactError(ValueError):
@@ -47,15 +57,64 @@ def user_frame() -> tuple[FrameType, int]:
 
 @contextmanager
 def held_warnings() -> Iterator[list[warnings.WarningMessage]]:
-    """Collect warnings in place of showing them."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", GlmactWarning)
+    """Collect this thread's `GlmactWarning`s in place of showing them.
+
+    Unlike ``warnings.catch_warnings``, it changes nothing that other threads see.
+
+    Yields
+    ------
+    list of warnings.WarningMessage
+    """
+    caught: list[warnings.WarningMessage] = []
+    token = _HELD.set(caught)
+    try:
         yield caught
+    finally:
+        _HELD.reset(token)
+
+
+class _ByThread(type):
+    def __subclasscheck__(cls, kind: type) -> bool:
+        return issubclass(kind, _SILENCED.get()) and not issubclass(kind, GlmactWarning)
+
+
+class _Silenced(Warning, metaclass=_ByThread):
+    """The category of whatever the thread that warns has silenced."""
+
+
+@contextmanager
+def silenced(*categories: type[Warning]) -> Iterator[None]:
+    """Ignore other libraries' warnings, in this thread alone.
+
+    ``warnings.catch_warnings`` saves and restores the filters, so threads that overlap leave each
+    other's behind. This adds one filter, which is inert in other threads, and takes it out again.
+
+    Parameters
+    ----------
+    *categories : subclasses of Warning
+        By default all of them. A `GlmactWarning` is never silenced: see `held_warnings`.
+    """
+    rule = ("ignore", None, _Silenced, None, 0)
+    filters: Any = warnings.filters
+    token = _SILENCED.set(_SILENCED.get() + (categories or (Warning,)))
+    filters.insert(0, rule)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+        with suppress(ValueError):  # the block reset the filters
+            filters.remove(rule)
 
 
 def warn(message: str) -> None:
     """Issue a `GlmactWarning` that points at the user's own line."""
-    warnings.warn(message, GlmactWarning, stacklevel=user_frame()[1])
+    frame, level = user_frame()
+    held = _HELD.get()
+    if held is None:
+        warnings.warn(message, GlmactWarning, stacklevel=level)
+    else:
+        where = frame.f_code.co_filename, frame.f_lineno
+        held.append(warnings.WarningMessage(GlmactWarning(message), GlmactWarning, *where))
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:
