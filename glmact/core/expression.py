@@ -6,7 +6,6 @@ import importlib
 import pickle
 from collections.abc import Mapping
 from contextlib import suppress
-from copy import deepcopy
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -19,6 +18,7 @@ from patsy import EvalEnvironment, EvalFactor, PatsyError
 from glmact.core.data import column
 from glmact.core.errors import GlmactError, suggestion, user_frame
 from glmact.core.pooling import Freezer, RowWise, filled_names, offset
+from glmact.core.snapshot import original, snapshot
 from glmact.core.types import BoolArray, IntArray
 
 _PROVIDED: dict[str, object] = {
@@ -90,12 +90,12 @@ class Expression:
             for name in self.columns
             if name not in self.required and column(frame, name).dtype.kind in "if"
         ]
-        #: The user's functions and variables, the latter as they stood when the model was built.
+        #: The user's functions and variables, as they stood when the model was built.
         self.outside: dict[str, object] = {}
         for name in {*functions, *values, *quoted} - {*self.columns} - local:
             # A variable of the user's named C or exp must not hide the function.
             if name in namespace and (name not in functions or callable(namespace[name])):
-                self.outside[name] = _snapshot(namespace[name])
+                self.outside[name] = snapshot(namespace[name])
             elif name not in _PROVIDED and (name == code or not hasattr(builtins, name)):
                 kind = "a known function" if name in functions else "a column of the data"
                 hint = suggestion(name, _PROVIDED if name in functions else frame.columns)
@@ -240,8 +240,8 @@ class Expression:
         for name, value in self.outside.items():
             if isinstance(value, ModuleType):
                 outside[name] = _Module(value.__name__)
-            elif _can_pickle(value):  # a lambda is left out, and named if predict() needs it
-                outside[name] = value
+            elif _can_pickle(original(value)):  # a lambda is left out; predict() names it
+                outside[name] = original(value)
         # patsy's transforms refuse to be pickled, but their state is plain data.
         transforms = {name: (type(item), vars(item)) for name, item in self._transforms.items()}
         return {**vars(self), "outside": outside, "_transforms": transforms}
@@ -259,14 +259,6 @@ class Expression:
 def unboxed(value: Any) -> Any:
     """Return a value, or the data inside patsy's ``C()``."""
     return value.data if hasattr(value, "contrast") else value
-
-
-def _snapshot(value: object) -> object:
-    """Copy a variable, so that editing it later changes no result."""
-    if not callable(value) and not isinstance(value, ModuleType):
-        with suppress(TypeError, pickle.PicklingError):  # such an object is checked at each use
-            return deepcopy(value)
-    return value
 
 
 def _length(value: Any) -> int | None:

@@ -13,6 +13,8 @@ from glmact.core.errors import ConvergenceError
 from glmact.core.matrix import DesignMatrix, dense
 from glmact.core.types import FloatArray, Matrix
 
+#: A gamma mean that overshoots costs little deviance, and comes back by only 1 an iteration.
+_LARGEST_RISE = 10.0
 _HALVINGS = 40
 _FISHER_STEPS = 8
 #: Rows worked on at a time, so that the temporary arrays of a family's formulas stay in the cache.
@@ -260,11 +262,21 @@ class _Problem:
         raise self.failure("no coefficients were found that give valid means under this link")
 
     def descend(self, point: _Point, step: FloatArray, slack: float) -> _Point:
-        for halving in range(_HALVINGS):
-            trial = self.at(point.params + step / 2**halving)
-            if trial is not None and trial.objective <= point.objective + slack:
+        for _ in range(_HALVINGS):
+            trial = self.at(point.params + step)
+            if trial is None or trial.objective > point.objective + slack:
+                step = step / 2
+            elif (rise := self.rise(point, trial)) > _LARGEST_RISE:
+                step = step * (_LARGEST_RISE / 2 / rise)
+            else:
                 return trial
         raise self.failure("the best fit lies on the edge of the range of the mean")
+
+    def rise(self, point: _Point, trial: _Point) -> float:
+        """Return the most by which a step raises the log of a mean, under the log link."""
+        if not isinstance(self.family.link, families.links.Log):
+            return 0.0
+        return float((trial.linear - point.linear).max())
 
     def noise_and_size(self, mean: FloatArray) -> tuple[float, float]:
         """Return the mean squared Pearson residual, and the sum of squared means on that scale."""

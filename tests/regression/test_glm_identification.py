@@ -138,3 +138,23 @@ def test_levels_that_look_alike_are_warned_of(policies, spellings):
         frequency("claims ~ area", data)
     with pytest.warns(ga.GlmactWarning, match="differ only by"):
         ga.BonusMalus("claims ~ 1", data, policy="area")
+
+
+CAP = {"age": 100.0}
+
+
+def capped(age):
+    return np.minimum(age, CAP["age"])
+
+
+def test_a_function_keeps_the_variables_that_it_read_at_the_fit(monkeypatch):
+    rng, power = np.random.default_rng(0), 1.0
+
+    def curve(age):
+        return capped(age) ** power
+
+    data = pd.DataFrame({"age": rng.uniform(20, 80, 50), "y": rng.normal(size=50)})
+    result = ga.GLM("y ~ curve(age)", data).fit()
+    monkeypatch.setitem(CAP, "age", 200.0)  # which no fitted row would show
+    power = 2.0
+    assert result.predict({"age": [150.0]}).item() == pytest.approx(result.params @ [1, 100])

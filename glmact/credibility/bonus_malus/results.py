@@ -217,7 +217,8 @@ class BonusMalusResults(ModelResults):
                     "Pass rows that have it; the coefficients alone are in policies."
                 )
             found["cost"] = self._mean_cost(table)
-            found["pure_premium"] = found.prod(axis=1) * np.exp(self.rule.covariance or 0.0)
+            dependence = np.exp(self.rule.covariance or 0.0)
+            found["pure_premium"] = found["frequency"] * found["cost"] * dependence
         if not isinstance(experience, pd.DataFrame) and not experience:
             return found
         rated = experience if isinstance(experience, pd.DataFrame) else self.policies

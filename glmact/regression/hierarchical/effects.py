@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glmact.core.errors import warn
+from glmact.core.errors import UndefinedError, warn
 from glmact.core.expression import unboxed
 from glmact.core.frame import RandomDesign
 from glmact.core.types import FloatArray
@@ -108,12 +108,22 @@ def modes_are_means(fit: MixedFit) -> bool:
     return not varies or isinstance(law, PowerLaw) or law.moving or getattr(link, "power", 0) == 1
 
 
+def has_expected_means(fit: MixedFit) -> bool:
+    """Whether the mean has an average over the effects: a reciprocal of normal ones has none."""
+    return modes_are_means(fit) or getattr(fit.family.link, "power", 0) >= 0
+
+
 def expected_means(fit: MixedFit, terms: Sequence[Term], linear: FloatArray) -> FloatArray:
     """Average the means of some rows over their effects, given the data and the parameters.
 
     ``linear`` holds the effects' modes. The average is by quadrature for one effect a group, and
     otherwise over a normal law whose mean is corrected for skewness.
     """
+    if not has_expected_means(fit):
+        raise UndefinedError(
+            "Under a reciprocal link, normal effects give the mean no finite expectation. Use the "
+            "log link, or effects='conjugate'."
+        )
     data = fit.problem.data
     dispersions = fit.dispersions
     prior = fit.modes.prior

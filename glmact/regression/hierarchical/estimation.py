@@ -24,6 +24,7 @@ from glmact.regression.hierarchical.modes import (
 )
 from glmact.regression.hierarchical.moments import MarginalEquations, by_moments
 from glmact.regression.hierarchical.problem import Estimate, Problem
+from glmact.regression.hierarchical.roots import by_roots, takes_roots
 from glmact.regression.hierarchical.search import search
 from glmact.regression.hierarchical.system import Layout, MixedDesign, MixedFactor, Rows, Term
 
@@ -100,6 +101,8 @@ def estimate(problem: Problem) -> MixedFit:
             root = _check_information(data, layout, coordinates)
             if problem.method == "eql":
                 found = _by_adjusted_profile(problem, layout, coordinates)
+            elif takes_roots(problem):
+                found = by_roots(problem)
             elif problem.method == "moments":
                 found = by_moments(problem)
             else:

@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.errors import GlmactError
-from glmact.families.traits import describe_family, has_likelihood, has_unit_scale
+from glmact.core.types import FloatArray
+from glmact.families.traits import describe_family, has_likelihood, has_log_link, has_unit_scale
 from glmact.regression import report as glm_report
 from glmact.regression.hierarchical import criteria, effects
 from glmact.regression.hierarchical.estimation import MixedFit
 from glmact.regression.hierarchical.laws import Law, PowerLaw, is_linear
+from glmact.regression.hierarchical.roots import LARGEST_DISPERSION, takes_roots
 from glmact.regression.hierarchical.specification import bias_notes
 from glmact.regression.relativities import is_multiplicative
 from glmact.report import Chart, Finding, Section, Table, format_number
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 _IN_SUMMARY = 20
 _IN_REPORT = 500
 _NAMED = 40
+_FEW_CLAIMS = 3
 
 
 def facts(results: "HGLMResults") -> dict[str, str]:
@@ -57,6 +60,8 @@ def facts(results: "HGLMResults") -> dict[str, str]:
 
 def _method(fit: MixedFit) -> str:
     problem = fit.problem
+    if takes_roots(problem):
+        return "moments: estimating equations for the means, and REML on the responses' cube roots"
     if problem.method == "moments":
         return "moments: estimating equations for the means, and REML on their linearisation"
     if problem.method == "eql":
@@ -76,6 +81,8 @@ def estimation_conventions(results: "HGLMResults") -> dict[str, str]:
     rule = results.scale_rule
     law = fit.modes.prior.laws[0]
     own = {"likelihood": "maximum likelihood", "moments": "Pearson residuals within the groups"}
+    if takes_roots(fit.problem):
+        own["moments"] = "Pearson residuals, each row against its prediction from the others"
     scale = own.get(str(rule)) or glm_report.scale_convention(rule)
     found = {"Method": _method(fit), "Effects": f"{law.name}: {law.meaning}", "Scale": scale}
     if formula := getattr(results.model, "dispersion_formula", None):
@@ -100,7 +107,7 @@ def conventions(results: "HGLMResults") -> dict[str, str]:
     return estimation_conventions(results) | {k: v for k, v in found.items() if k != "Scale"}
 
 
-def _excess_noise_notes(fit: MixedFit) -> list[str]:
+def excess_noise_notes(fit: MixedFit) -> list[str]:
     """Say when rows vary more than a likelihood allows, which it then puts down to the groups."""
     by_likelihood = fit.problem.method in ("marginal", "laplace")
     if not by_likelihood or is_linear(fit.family) or fit.df_resid <= 0:
@@ -121,9 +128,33 @@ def _excess_noise_notes(fit: MixedFit) -> list[str]:
     ]
 
 
+def _large_claim_notes(fit: MixedFit) -> list[str]:
+    """Say when a few responses make up most of the variation that moments are taken from."""
+    data = fit.problem.data
+    if fit.problem.method != "moments" or len(data.response) < 100 * _FEW_CLAIMS:
+        return []
+    mean = data.solution.mean
+    squares = data.weights * (data.response - mean) ** 2 / data.family.variance(mean)
+    share = np.sort(squares)[-_FEW_CLAIMS:].sum() / squares.sum()
+    if share < 0.5:
+        return []
+    unsure = "the scale" if takes_roots(fit.problem) else "the variances"
+    return [
+        f"{_FEW_CLAIMS} rows hold {share:.0%} of the squared residuals, so {unsure} and the "
+        "credibilities rest on them. Cap the large claims, and price the excess apart."
+    ]
+
+
+def _is_held_at_largest(fit: MixedFit, root: FloatArray) -> bool:
+    is_conjugate = type(fit.problem.terms[0].law) is not Law
+    at_largest = np.isclose(root[0, 0] ** 2, LARGEST_DISPERSION)
+    return bool(takes_roots(fit.problem) and is_conjugate and at_largest)
+
+
 def variance_findings(results: "HGLMResults") -> list[Finding]:
     fit = results.solved
-    found = [Finding(note) for note in [*bias_notes(fit.problem), *_excess_noise_notes(fit)]]
+    notes = [*bias_notes(fit.problem), *excess_noise_notes(fit), *_large_claim_notes(fit)]
+    found = [Finding(note) for note in notes]
     for term, root in zip(fit.problem.terms, fit.dispersions.roots, strict=True):
         if term.given is not None:
             continue
@@ -136,6 +167,12 @@ def variance_findings(results: "HGLMResults") -> list[Finding]:
             text = (
                 f"The effects of {term.label} are estimated to be perfectly correlated: the data "
                 "support fewer of them. Remove a slope, or write (1 | g) + (0 + x | g)."
+            )
+        elif _is_held_at_largest(fit, root):
+            text = (
+                f"The groups of {term.label} differ more than inverse gamma effects of finite "
+                f"variance allow, so their dispersion is held at {LARGEST_DISPERSION}. Add rating "
+                "factors, cap the large claims, or use effects='normal'."
             )
         elif term.count < 5:
             text = f"The variance of {term.label} rests on only {term.count} groups."
@@ -160,9 +197,31 @@ def balance(results: "HGLMResults") -> list[Finding]:
         return [Finding(text)]
     if abs(fitted - actual) <= 0.01 * abs(actual):
         return []
+    cure = "predict(which='expected')" if effects.has_expected_means(fit) else "the log link"
     text = (
         f"The fitted values, which are at the effects' modes, sum to {fitted / actual:.1%} of the "
-        "responses. For premiums, use predict(which='expected')."
+        f"responses. For premiums, use {cure}."
+    )
+    return [Finding(text)]
+
+
+def prior_balance(results: "HGLMResults") -> list[Finding]:
+    """Say when the premium for a new group is far from what the fitted rows cost."""
+    fit = results.solved
+    data = fit.problem.data
+    if fit.problem.method != "moments" or data.response.min() < 0 or not has_log_link(fit.family):
+        return []
+    linear = data.matrix.dot(fit.modes.fixed) + data.offset
+    if not effects.modes_are_means(fit):
+        unseen = [replace(term, codes=np.full(len(linear), -1)) for term in fit.problem.terms]
+        linear = linear + effects.unseen_variance(fit, unseen) / 2
+    ratio = (data.weights @ np.exp(linear)) / (data.weights @ data.response)
+    if 0.8 <= ratio <= 1.25:
+        return []
+    text = (
+        f"Priced as new groups, the fitted rows would cost {ratio:.0%} of their responses: the "
+        "collective counts groups more equally than the total does, and the large groups differ "
+        "from the small. Add a rating factor for size before using it as a premium."
     )
     return [Finding(text)]
 
@@ -266,7 +325,7 @@ def _row_charts(results: "HGLMResults") -> dict[str, Chart]:
     def paint(ax: Any) -> None:
         fit = results.solved
         means = results.prior_means.to_numpy()
-        if not effects.modes_are_means(fit):
+        if effects.has_expected_means(fit) and not effects.modes_are_means(fit):
             pairs = zip(fit.problem.terms, frame.random, strict=True)
             unseen = [replace(t, codes=0 * d.codes - 1, matrix=d.matrix) for t, d in pairs]
             linear = fit.linear(frame.matrix, results.model.offset)

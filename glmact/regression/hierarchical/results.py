@@ -10,7 +10,7 @@ from scipy import special
 
 from glmact.core.checks import check_choice, check_probability, either
 from glmact.core.data import as_frame, refuse_rows
-from glmact.core.errors import GlmactError, UndefinedError
+from glmact.core.errors import GlmactError, UndefinedError, warn
 from glmact.core.matrix import DesignMatrix
 from glmact.core.solver import mean_bounds
 from glmact.core.types import Column, Data, FloatArray
@@ -233,7 +233,13 @@ class HGLMResults(GLMResults):
 
     @cached_property
     def _loglike(self) -> float:
-        return -maximum_likelihood(self.solved.problem).criterion / 2
+        fit = maximum_likelihood(self.solved.problem)
+        if report.excess_noise_notes(fit):
+            warn(
+                "The responses are heavier-tailed than the family, so llf, aic and bic favour "
+                "random terms even where groups do not differ. Judge those by variance_test()."
+            )
+        return -fit.criterion / 2
 
     @property
     def llf(self) -> float:
@@ -389,7 +395,8 @@ class HGLMResults(GLMResults):
 
     def _findings(self) -> list[Finding]:
         notes = [*self._frame.notes, *self.estimation_notes()]
-        return [*map(Finding, notes), *report.variance_findings(self), *report.balance(self)]
+        balances = [*report.balance(self), *report.prior_balance(self)]
+        return [*map(Finding, notes), *report.variance_findings(self), *balances]
 
     def _tables(self) -> list[Table]:
         return report.tables(self)

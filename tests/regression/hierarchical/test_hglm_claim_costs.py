@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, optimize, special, stats
 
 import glmact as ga
 from glmact.regression.hierarchical.laws import multiplier_dispersion, multiplier_variance
@@ -49,7 +49,7 @@ def test_inverse_gamma_effects_give_the_collective_and_the_credibility(claims, c
     )
 
 
-@pytest.mark.parametrize("family", [GAMMA, F.Gamma(), F.Tweedie(var_power=1.3)])
+@pytest.mark.parametrize("family", [F.Gamma(), F.Tweedie(var_power=1.3)])
 def test_equal_groups_get_buhlmanns_premiums(family):
     data = inverse_gamma_costs(60, 8)
     result = ga.HGLM("cost ~ (1 | group)", data, family, effects="conjugate").fit()
@@ -57,6 +57,52 @@ def test_equal_groups_get_buhlmanns_premiums(family):
     weight = 1 - groups.var().mean() / (8 * groups.mean().var())
     premiums = weight * groups.transform("mean") + (1 - weight) * data["cost"].mean()
     assert_allclose(result.fittedvalues, premiums, rtol=1e-6)
+
+
+def test_variances_from_cube_roots_give_credibility_premiums_that_balance():
+    data = inverse_gamma_costs(60, 8)
+    result = ga.HGLM("cost ~ (1 | group)", data, GAMMA, effects="conjugate").fit()
+    weight = 8 / (8 + result.scale / result.variance_components.item())
+    own = data.groupby("group")["cost"].transform("mean")
+    assert_allclose(result.fittedvalues, weight * own + (1 - weight) * data["cost"].mean(), 1e-6)
+    assert "cube roots" in result.conventions["Method"]
+
+
+@pytest.fixture(scope="module")
+def property_claims(external):
+    return pd.read_csv(external("lgpif_claims.csv.gz")).dropna().query("claim_cost > 0")
+
+
+@pytest.mark.parametrize("effects", ["normal", "conjugate"])
+def test_a_few_huge_claims_do_not_make_every_policy_fully_credible(property_claims, effects):
+    formula = "claim_cost ~ (1 | policy_id)"
+    result = ga.HGLM(formula, property_claims, GAMMA, effects=effects).fit()
+    assert result.random_effects["policy_id"]["credibility"].mean() < 0.5
+    text = " ".join(finding.text for finding in result.findings)
+    assert "Cap the large claims" in text and "Priced as new groups" in text
+    assert ("is held at" in text) == (effects == "conjugate")
+
+
+def test_the_exact_likelihood_reaches_its_maximum_on_heavy_claims(property_claims):
+    model = ga.HGLM("claim_cost ~ (1 | policy_id)", property_claims, GAMMA, effects="conjugate")
+    costs = property_claims.groupby("policy_id")["claim_cost"]
+    count, total, logs = costs.size(), costs.sum(), np.log(property_claims["claim_cost"]).sum()
+
+    def loss(point):
+        shape, prior, rate = np.exp(point)
+        groups = special.gammaln(prior + count * shape) - special.gammaln(prior)
+        groups += prior * np.log(rate) - (prior + count * shape) * np.log(rate + total)
+        return count.sum() * special.gammaln(shape) - (shape - 1) * logs - groups.sum()
+
+    best = optimize.minimize(loss, [0, 0, 9], method="Nelder-Mead")
+    assert model.fit(method="marginal").llf == pytest.approx(-best.fun, abs=1e-3)
+
+
+def test_normal_effects_under_a_reciprocal_link_have_no_expected_premium():
+    result = ga.HGLM("cost ~ (1 | group)", inverse_gamma_costs(60, 30), F.Gamma()).fit()
+    with pytest.raises(ga.UndefinedError, match="no finite expectation"):
+        result.predict(which="expected")
+    assert not any("which='expected'" in finding.text for finding in result.findings)
 
 
 def test_inverse_gamma_likelihood_by_direct_integration():
@@ -108,6 +154,8 @@ def test_claims_heavier_than_gamma_mislead_only_the_likelihood_which_says_so():
     assert mean_credibility_of_random_labels(costs) < 0.15
     model = ga.HGLM("cost ~ (1 | label)", {"cost": costs, "label": np.arange(4000) % 100}, GAMMA)
     assert "overstates their variance" in model.fit(method="marginal").findings[0].text
+    with pytest.warns(ga.GlmactWarning, match="favour random terms"):
+        assert np.isfinite(model.fit().aic)
     assert "heavy-tailed" in model.fit(method="eql").findings[0].text
 
 
