@@ -5,7 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import Row, agrees, external, faster, peak_megabytes, scales, seconds
+from benchmarks.harness import (
+    Row,
+    agrees,
+    external,
+    faster,
+    peak_megabytes,
+    rscript,
+    scales,
+    seconds,
+)
 
 FACTORS = ["area", "vehicle_brand", "vehicle_gas", "region", "driver_band", "vehicle_band"]
 TERMS = " + ".join([*FACTORS, "bonus_malus", "log_density"])
@@ -51,7 +60,7 @@ def with_glum(data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 def rating() -> Iterator[Row]:
     data, task = policies(), "Poisson rating model, 678,013 policies"
     ours, found = seconds(lambda: with_glmact(data)), []
-    yield faster(task, ours, "glum", seconds(lambda: with_glum(data), 3), 1)
+    yield faster(task, ours, "glum", seconds(lambda: with_glum(data), 3), 3)
     theirs = seconds(lambda: found.append(with_statsmodels(data)), 1)
     yield faster(task, ours, "statsmodels", theirs, 20)
     difference = np.abs(np.array(with_glmact(data)) - found[0]).max()
@@ -92,6 +101,34 @@ def claims() -> Iterator[Row]:
     yield faster(task, seconds(ours, 3), "chainladder", seconds(theirs, 2), 5)
 
 
+def tweedie_power() -> Iterator[Row]:
+    import glmact as ga
+
+    path = external("australian_car.csv.gz")
+    terms = "vehicle_value + vehicle_body + gender + area + C(age_category) + C(vehicle_age)"
+    data = pd.read_csv(path).eval("pure = claim_cost / exposure")
+    family = ga.families.Tweedie(var_power=1.5)
+
+    def ours() -> None:
+        ga.GLM(f"pure ~ {terms}", data, family, weights="exposure").fit(estimate="power")
+
+    code = f"""
+        d <- read.csv("{path.as_posix()}", stringsAsFactors = TRUE)
+        f <- claim_cost / exposure ~ {terms.replace("C(", "factor(")}
+        time <- system.time(m <- gam(f, tw(), d, weights = exposure, method = "ML"))[["elapsed"]]
+        cat(format(c(time, m$family$getTheta(TRUE)), digits = 12))
+    """
+    time = float(rscript(code, "mgcv").split()[0])
+    task = "Tweedie power, 67,856 Australian policies"
+    yield faster(task, seconds(ours, 3), "mgcv's tw()", time, 4)
+    # mgcv multiplies a row's log density by its weight, where glmact divides the scale by it.
+    plain = ga.GLM(f"pure ~ {terms}", data, family).fit(estimate="power")
+    power = float(rscript(code.replace(" weights = exposure,", ""), "mgcv").split()[1])
+    gap = abs(plain.family.var_power - power)
+    yield agrees("That power, without weights", "gap to mgcv's", gap, 1e-3)
+
+
 def run() -> Iterator[Row]:
     yield from claims()
     yield from rating()
+    yield from tweedie_power()

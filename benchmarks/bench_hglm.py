@@ -79,6 +79,26 @@ def _bias(effects: str, portfolios: int = 20) -> Row:
     return agrees(task, measured, float(abs(mean / VARIANCE - 1)), 0.05)
 
 
+def crossed() -> Iterator[Row]:
+    """Fit lme4's InstEval: 73,421 ratings of 1,128 lecturers by 2,972 students."""
+    formula = "y ~ service + (1 | s) + (1 | d)"
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "ratings.csv")
+        code = f"""
+            write.csv(InstEval, "{path.as_posix()}")
+            time <- system.time(m <- lmer({formula}, InstEval))[["elapsed"]]
+            cat(format(c(time, VarCorr(m)$s[1], VarCorr(m)$d[1], fixef(m)), digits = 12))
+        """
+        time, *theirs = map(float, rscript(code, "lme4").split())
+        data = pd.read_csv(path)
+    fits = []
+    ours = seconds(lambda: fits.append(ga.HGLM(formula, data).fit()), 2)
+    task = "Crossed effects on InstEval"
+    yield faster(task, ours, "lmer", time, 3)
+    gap = np.abs(np.r_[fits[0].variance_components, fits[0].params] - theirs).max()
+    yield agrees(task, "largest gap to lmer's estimates", float(gap), 1e-4)
+
+
 def run() -> Iterator[Row]:
     yield from map(_bias, ("conjugate", "normal"))
     data, large = portfolio(20_000), portfolio(200_000)
@@ -93,3 +113,4 @@ def run() -> Iterator[Row]:
     same = fit(data, method="laplace")
     gap = np.abs(np.r_[same.variance_components, same.params] - theirs).max()
     yield agrees(f"{task}, by Laplace", "largest gap to glmmTMB's estimates", float(gap), 1e-3)
+    yield from crossed()

@@ -35,4 +35,5 @@ else:
         return globals()[name]
 
     def __dir__():
-        return sorted({*__getattr__("__all__"), *globals()})
+        imported = {"MovedModules", "TYPE_CHECKING", "importlib", "sys"}
+        return sorted({*__getattr__("__all__"), *globals()} - imported)

@@ -7,6 +7,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from glmact.core.errors import UndefinedError
+
 _LONGEST = 60
 
 
@@ -61,6 +63,25 @@ class Estimator:
 
     def _remember(self, arguments: dict[str, Any]) -> None:
         """Keep what is needed of the constructor's arguments; by default, none of them."""
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, *args: Any, **kwargs: Any) -> Self:
+        """Build the estimator, as statsmodels' users write it; the constructor is the same.
+
+        Parameters
+        ----------
+        formula : str
+        data : DataFrame
+        *args, **kwargs
+            The constructor's other arguments.
+
+        Returns
+        -------
+        Estimator
+        """
+        if next(iter(_signature(cls).parameters), None) != "formula":
+            raise UndefinedError(f"{cls.__name__} takes no formula. Call {cls.__name__}(...).")
+        return cls(formula, data, *args, **kwargs)  # type: ignore[call-arg]
 
     def name_parameters(self, names: pd.Index) -> None:
         """Record the names of the fitted parameters, which statsmodels' tools read here."""

@@ -3,7 +3,7 @@
 from functools import cached_property
 from itertools import combinations
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,9 +19,6 @@ from glmact.core.likelihood import information_criterion
 from glmact.core.results import Result
 from glmact.core.types import FloatArray
 from glmact.report import Table
-
-if TYPE_CHECKING:
-    pass
 
 
 class ModelResults(Result, LikelihoodModelResults):  # type: ignore[misc]
@@ -103,6 +100,11 @@ class ModelResults(Result, LikelihoodModelResults):  # type: ignore[misc]
     def bic(self) -> float:
         """Schwarz's criterion, from the log-likelihood."""
         return float(information_criterion(self.llf, self._parameter_count, self._sample_size))
+
+    @property
+    def bic_llf(self) -> float:
+        """statsmodels' other name for `bic`."""
+        return self.bic
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """Return the covariance of the parameters; arguments are statsmodels'."""
@@ -198,8 +200,19 @@ class ModelResults(Result, LikelihoodModelResults):  # type: ignore[misc]
         """Predict new rows, where the model has any to predict."""
         raise UndefinedError(f"{self._title()} has no predict(). Its estimates are in summary().")
 
-    def wald_test_terms(self) -> pd.DataFrame:
-        """Test each term of the model's formula as a whole, by Wald's chi-square or F."""
+    def wald_test_terms(self, *, scalar: bool = True) -> pd.DataFrame:
+        """Test each term of the model's formula as a whole, by Wald's chi-square or F.
+
+        Parameters
+        ----------
+        scalar : bool
+            Accepted as in statsmodels; the statistics are always numbers.
+
+        Returns
+        -------
+        DataFrame
+            The statistic, p-value and degrees of freedom of each term.
+        """
         design = getattr(getattr(self.model, "frame", None), "design", None)
         if design is None:
             raise UndefinedError(f"{self._title()} has no formula terms. Use wald_test().")

@@ -17,6 +17,11 @@ from glmact.core.types import FloatArray, Matrix
 _LARGEST_RISE = 10.0
 _HALVINGS = 40
 _FISHER_STEPS = 8
+#: Above so many rows, a fit starts with a few steps on a sample. Those are too few for a level
+#: that has no claim in the sample to run far off.
+_LARGE = 200_000
+_SAMPLE_STRIDE = 13
+_SAMPLE_STEPS = 3
 #: Rows worked on at a time, so that the temporary arrays of a family's formulas stay in the cache.
 _BLOCK = 32_768
 #: numpy and scipy each bring a BLAS, whose threads spin against the other's when calls alternate.
@@ -120,19 +125,32 @@ def _blocks(size: int) -> list[slice]:
 
 
 def row_scores(
-    family: families.Family, response: FloatArray, weights: FloatArray, linear: FloatArray
+    family: families.Family,
+    response: FloatArray,
+    weights: FloatArray,
+    linear: FloatArray,
+    mean: FloatArray | None = None,
 ) -> tuple[FloatArray, FloatArray]:
-    """Return each row's score and expected information for its linear predictor."""
+    """Return each row's score and expected information for its linear predictor.
+
+    ``mean`` saves working out the means again, if they are at hand.
+    """
     if len(linear) > _BLOCK:
         score, information = np.empty((2, len(linear)))
         for part in _blocks(len(linear)):
             given = response[part], weights[part], linear[part]
-            score[part], information[part] = row_scores(family, *given)
+            known = None if mean is None else mean[part]
+            score[part], information[part] = row_scores(family, *given, known)
         return score, information
-    mean = family.link.inverse(linear)
-    slope = family.link.inverse_deriv(linear)
+    if mean is None:
+        mean = family.link.inverse(linear)
+    is_log = type(family.link) is families.links.Log
+    slope = mean if is_log else family.link.inverse_deriv(linear)
     variance = family.variance(mean)
-    ratio = np.divide(weights * slope, variance, out=np.zeros(len(mean)), where=variance > 0)
+    if len(mean) and variance.min() > 0:
+        ratio = weights * slope / variance
+    else:
+        ratio = np.divide(weights * slope, variance, out=np.zeros(len(mean)), where=variance > 0)
     return ratio * (response - mean), ratio * slope
 
 
@@ -214,6 +232,7 @@ class _Problem:
     penalty: Penalty | None
     factorize: Callable[[FloatArray, FloatArray], Factor] | None
     drift: FloatArray | None = None
+    held: tuple[Matrix, Factor] | None = None
 
     def failure(self, reason: str) -> ConvergenceError:
         return ConvergenceError(f"The fit did not converge: {reason}.", self.drift)
@@ -228,6 +247,16 @@ class _Problem:
             return Cholesky(information)
         except np.linalg.LinAlgError:
             raise self.failure("the data do not determine all the coefficients") from None
+
+    def current_factor(self, working: FloatArray, params: FloatArray) -> Factor:
+        """Return the factor at a point; in a linear model, only the penalty can change it."""
+        is_identity = getattr(self.family.link, "power", None) == 1
+        if type(self.family) is not families.Gaussian or not is_identity:
+            return self.factor(working, params)
+        curvature = np.zeros(0) if self.penalty is None else self.penalty.curvature(params)
+        if self.held is None or (curvature != self.held[0]).sum():
+            self.held = curvature, self.factor(working, params)
+        return self.held[1]
 
     def at(self, params: FloatArray) -> _Point | None:
         """Evaluate the objective, or return None where a mean leaves its range."""
@@ -261,6 +290,29 @@ class _Problem:
                 return point
         raise self.failure("no coefficients were found that give valid means under this link")
 
+    def point_from_sample(self) -> _Point | None:
+        """Start a large GLM from the fit to some of its rows, which saves several iterations."""
+        if not isinstance(self.design, DesignMatrix) or self.penalty or self.factorize:
+            return None
+        size, width = self.design.shape
+        if size < max(_LARGE, 2000 * width):
+            return None
+        rows = slice(None, None, _SAMPLE_STRIDE)
+        offset = self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset
+        response, weights = self.response[rows].copy(), self.weights[rows].copy()
+        sample = _Problem(
+            self.design.take(rows), response, self.family, weights, offset, None, None
+        )
+        try:
+            point = sample.first_point()
+            for _ in range(_SAMPLE_STEPS):
+                scores, working = row_scores(self.family, response, weights, point.linear)
+                step = sample.factor(working, point.params).solve(sample.design.tdot(scores))
+                point = sample.descend(point, step, 0.0)
+        except ConvergenceError:  # as when the sample lacks a level
+            return None
+        return self.at(point.params)
+
     def descend(self, point: _Point, step: FloatArray, slack: float) -> _Point:
         for _ in range(_HALVINGS):
             trial = self.at(point.params + step)
@@ -289,29 +341,35 @@ class _Problem:
         return noise / len(mean), size
 
     def solve(self, start: FloatArray | None, max_iter: int, tolerance: float) -> Solution:
-        point = (None if start is None else self.at(start)) or self.first_point()
+        point = self.point_from_sample() if start is None else self.at(start)
+        point = point or self.first_point()
         on_edge = np.isin(self.response, mean_bounds(self.family))
         below = self.response < mean_bounds(self.family)[0]
         previous = np.inf
         creeping = 0
+        noise = size = np.inf
         for iteration in range(1, max_iter + 1):
-            rows, working = row_scores(self.family, self.response, self.weights, point.linear)
+            rows, working = row_scores(
+                self.family, self.response, self.weights, point.linear, point.mean
+            )
             score = self.design.tdot(rows)
             if self.penalty is not None:
                 score = score - self.penalty.gradient(point.params)
-            factor = self.factor(working, point.params)
+            factor = self.current_factor(working, point.params)
             step = factor.solve(score)
             decrement = float(score @ step)
 
             # The score is judged against the data's own noise, so units do not matter; `size`
             # sets the floor that rounding leaves when the fit is exact.
-            noise, size = self.noise_and_size(point.mean)
-            small = decrement <= 1e-10 * noise + 1e-20 * size
+            near = max(1e-10, tolerance**2)
+            if iteration > _FISHER_STEPS or decrement <= 100 * (near * noise + 1e-20 * size):
+                noise, size = self.noise_and_size(point.mean)
+            small = decrement <= near * noise + 1e-20 * size
             if small:
                 if np.any(below & (point.mean < -1e-9 * self.response)):
                     raise self.failure("negative responses pull some fitted means to zero")
                 self.drift = self.design.dot(step)
-                moving = np.abs(self.drift) > 1e-5 * (1 + np.abs(point.linear).max())
+                moving = np.abs(self.drift) > np.sqrt(near) * (1 + np.abs(point.linear).max())
                 reached = decrement <= tolerance**2 * noise + 1e-28 * size
                 if not moving.any() and (reached or decrement >= 0.9 * previous):
                     return Solution(

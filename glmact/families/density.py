@@ -12,6 +12,11 @@ from glmact.core.adapter import unit_deviances
 from glmact.core.types import FloatArray
 from glmact.families.traits import has_unit_scale, variance_power
 
+#: Bands of a Tweedie row's mean number of claims, in which its series is summed from one claim.
+_FEW_CLAIMS = (3.0, 40.0)
+#: A term whose log is this far below the largest adds nothing in double precision.
+_NEGLIGIBLE = 37.0
+
 
 def stirling_error(x: FloatArray | float) -> FloatArray:
     """Return what Stirling's formula lacks of ``log(gamma(x))``, accurately for large x."""
@@ -82,8 +87,34 @@ def _tweedie_series(claims: FloatArray, shape: float) -> FloatArray:
     """Return the log of y times the Tweedie density of y at mean y (Dunn and Smyth, 2005).
 
     The sum is over the number of claims, whose mean is ``claims``; each is gamma with the given
-    ``shape``. Where the terms are spread widely, every few of them give the sum to full accuracy.
+    ``shape``.
     """
+    total = np.empty(len(claims))
+    bands = np.searchsorted(_FEW_CLAIMS, claims)
+    for band in np.flatnonzero(np.bincount(bands)):
+        rows = bands == band
+        add_up = _sum_from_one if band < len(_FEW_CLAIMS) else _sum_from_centre
+        total[rows] = add_up(claims[rows], shape)
+    return np.asarray(total + np.log(np.sqrt(shape) / (2 * np.pi)))
+
+
+def _sum_from_one(claims: FloatArray, shape: float) -> FloatArray:
+    """Sum the series for small means, whose terms all lie among the first few."""
+    counts = np.arange(1.0, 4 * _FEW_CLAIMS[-1])
+    constants = (1 + shape) * counts * (1 - np.log(counts))
+    constants -= stirling_error(counts) + stirling_error(counts * shape)
+    slopes = (1 + shape) * np.log(claims)
+    widest = constants + counts * slopes.max()
+    needed = np.flatnonzero(~(widest < widest.max() - _NEGLIGIBLE))[-1] + 1
+    terms = constants[:needed, None] + counts[:needed, None] * slopes
+    peaks = terms.max(axis=0)
+    # The floor keeps exp() from the slow arithmetic of numbers that underflow.
+    sums = np.exp(np.maximum(terms - peaks, -2 * _NEGLIGIBLE)).sum(axis=0)
+    return np.asarray(peaks + np.log(sums) - (1 + shape) * claims)
+
+
+def _sum_from_centre(claims: FloatArray, shape: float) -> FloatArray:
+    """Sum the series outwards. Where its terms are spread widely, every few give the sum."""
     stride = np.maximum(np.floor(np.sqrt(claims / (1 + shape)) / 1.5), 1.0)
     centre = np.maximum(np.round(claims), 1.0)
 
@@ -103,8 +134,8 @@ def _tweedie_series(claims: FloatArray, shape: float) -> FloatArray:
             rows = rows[count[rows] >= 1]
             terms = log_terms(count[rows], claims[rows])
             total[rows] = np.logaddexp(total[rows], terms)
-            rows = rows[terms > total[rows] - 37]
-    return np.asarray(total + np.log(stride * np.sqrt(shape) / (2 * np.pi)))
+            rows = rows[terms > total[rows] - _NEGLIGIBLE]
+    return np.asarray(total + np.log(stride))
 
 
 def best_scale(
@@ -124,20 +155,22 @@ def best_scale(
         scale = deviance / float(repeats.sum())
         return scale, float(repeats @ log_densities(family, response, mean, weights, scale))
     paid = response != 0
+    amounts, volumes, counts = response[paid], weights[paid], repeats[paid]
 
     def loss(log_scale: float) -> float:
         scale = np.exp(log_scale)
         if power is None:
             return -float(repeats @ log_densities(family, response, mean, weights, scale))
-        saturated = _saturated(power, response[paid], scale / weights[paid])
-        return float(deviance / (2 * scale) - repeats[paid] @ saturated)
+        return float(deviance / (2 * scale) - counts @ _saturated(power, amounts, scale / volumes))
 
-    # Near a power of 1 the likelihood has several peaks, so a grid chooses among them.
-    centre = np.log(deviance / (float(repeats[paid].sum()) or 1.0))
-    grid = centre + np.linspace(-6, 3, 10 if power is None or power > 1.2 else 73)
-    start = float(grid[np.argmin([loss(point) for point in grid])])
-    step = grid[1] - grid[0]
+    start = np.log(deviance / (float(counts.sum()) or 1.0))
+    step = 0.5
+    if power is None or power <= 1.2:
+        # Near a power of 1 the likelihood has several peaks, so a grid chooses among them.
+        grid = start + np.linspace(-6, 3, 10 if power is None else 73)
+        start = float(grid[np.argmin([loss(point) for point in grid])])
+        step = grid[1] - grid[0]
     found = optimize.minimize_scalar(
-        loss, bracket=(start - step / 2, start), options={"xtol": 1e-9}
+        loss, bracket=(start - step / 2, start), options={"xtol": 1e-6}
     )
     return float(np.exp(found.x)), -float(found.fun)

@@ -69,7 +69,7 @@ class Fit:
         variance = np.maximum(self.family.variance(mean), np.finfo(float).tiny)
         return float(np.sum(self.weights * (self.response - mean) ** 2 / variance))
 
-    def in_family(self, family: Family) -> "Fit":
+    def in_family(self, family: Family, tolerance: float = 1e-10) -> "Fit":
         """Refit the same rows and columns in another family with the same link."""
         solution = irls(
             self.matrix,
@@ -78,6 +78,7 @@ class Fit:
             weights=self.weights,
             offset=self.offset,
             start=self.solution.params,
+            tolerance=tolerance,
         )
         return replace(self, family=family, solution=solution)
 

@@ -26,7 +26,7 @@ from glmact.families.traits import (
 from glmact.regression.covariance import COV_TYPES
 from glmact.regression.fitting import Fit, fit_arrays
 from glmact.regression.glm_results import GLMResults
-from glmact.regression.profile import estimate_family, glm_loglike
+from glmact.regression.profile import GLMProfile, estimate_family
 from glmact.regression.report import GROSS_IMBALANCE, balance_notes
 
 
@@ -193,7 +193,7 @@ class GLM(RegressionModel):
         fit = self._solve(self.family, maxiter)
         profiled = None
         if estimate is not None:
-            family, profiled = estimate_family(fit, estimate, lambda other: glm_loglike(fit, other))
+            family, profiled = estimate_family(fit, estimate, GLMProfile(fit))
             fit = self._solve(family, maxiter)
         results = GLMResults(
             self,

@@ -19,7 +19,7 @@ _DROP = stats.chi2.ppf(0.95, 1) / 2
 
 
 def estimate_family(
-    fit: Fit, name: str, loglike: Callable[[families.Family], float], accuracy: float = 1e-7
+    fit: Fit, name: str, loglike: Callable[[families.Family], float], accuracy: float = 1e-6
 ) -> tuple[families.Family, pd.Series]:
     """Return the family at its best ``"power"`` or ``"alpha"``, with a 95% profile interval.
 
@@ -80,14 +80,30 @@ def _maximise(
     return float(found.x)
 
 
-def glm_loglike(fit: Fit, family: families.Family) -> float:
-    """Refit a GLM in another family, and return its log-likelihood at the best scale."""
-    refitted = fit.in_family(family)
-    if has_unit_scale(family):
-        return refitted.loglike(1.0)
-    if refitted.solution.deviance <= 0:
-        raise GlmactError("The power cannot be estimated: the model fits the data exactly.")
-    return refitted.loglike(None)
+class GLMProfile:
+    """A GLM's log-likelihood in other families, at the best coefficients and scale."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fits = [fit]
+
+    def nearest(self, family: families.Family) -> Fit:
+        """Return the fit so far whose family is closest, from which to start another."""
+        return min(self.fits, key=lambda fit: abs(_parameter(fit.family) - _parameter(family)))
+
+    def __call__(self, family: families.Family) -> float:
+        # Coefficients within 1e-4 standard errors put the likelihood within 1e-8 of its maximum.
+        refitted = self.nearest(family).in_family(family, tolerance=1e-4)
+        self.fits = [*self.fits[-3:], refitted]
+        if has_unit_scale(family):
+            return refitted.loglike(1.0)
+        if refitted.solution.deviance <= 0:
+            raise GlmactError("The power cannot be estimated: the model fits the data exactly.")
+        return refitted.loglike(None)
+
+
+def _parameter(family: families.Family) -> float:
+    is_tweedie = isinstance(family, families.Tweedie)
+    return float(family.var_power if is_tweedie else np.log(family.alpha))
 
 
 def _no_maximum(name: str, *, low: bool) -> str:

@@ -29,3 +29,16 @@ def test_too_few_iterations_is_an_error():
     design, counts = np.column_stack([np.ones(4), np.arange(4)]), np.array([1.0, 0, 30, 7])
     with pytest.raises(ga.ConvergenceError, match="after 1 iterations"):
         irls(design, counts, ga.families.Poisson(), max_iter=1)
+
+
+@pytest.mark.parametrize("is_sampled", [0, 1])
+def test_a_large_fit_reaches_the_same_answer_whatever_its_starting_sample_holds(is_sampled):
+    rng, size = np.random.default_rng(0), 220_000
+    level = rng.integers(0, 2, size)
+    level[[1, 2, 3]] = 2
+    level[13] = 2 * is_sampled
+    claims = rng.poisson(0.1, size).astype(float)
+    claims[[1, 13]] = 1, 0
+    solution = irls(np.eye(3)[level], claims, ga.families.Poisson())
+    means = np.bincount(level, claims) / np.bincount(level)
+    assert np.exp(solution.params) == pytest.approx(means, rel=1e-9)

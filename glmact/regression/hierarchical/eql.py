@@ -10,6 +10,7 @@ from glmact.core.adapter import unit_deviances
 from glmact.core.types import FloatArray
 from glmact.regression.fitting import Fit
 from glmact.regression.hierarchical.coordinates import Coordinates
+from glmact.regression.hierarchical.laws import Law, is_linear
 from glmact.regression.hierarchical.modes import Modes, find_modes, joint_modes
 from glmact.regression.hierarchical.system import Layout, MixedFactor
 
@@ -34,9 +35,14 @@ class ExtendedQuasiLikelihood:
         self.coordinates = coordinates
         self.pearson = pearson
         self.modes: Modes | None = None
-        #: The last point's derivatives in each row's log dispersion, if that is estimated.
+        #: The last point's derivatives in each row's log dispersion, if that is estimated. Only
+        #: their sum is exact, unless `needs_row_scores` is set.
         self.row_scores: FloatArray | None = None
+        self.needs_row_scores = False
         self._near: Modes | None = None
+        #: In a linear mixed model the weights never change, so a trial is as good as a move.
+        self._is_linear = is_linear(data.family) and all(type(t.law) is Law for t in layout.terms)
+        self._tried: tuple[FloatArray, Fit] | None = None
 
     def _value(self, modes: Modes, scales: FloatArray, factor: MixedFactor) -> float:
         residual = np.sum(np.log(scales) + self._excess / scales)
@@ -45,13 +51,19 @@ class ExtendedQuasiLikelihood:
     def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
         data = self.data
         dispersions = self.coordinates.dispersions(point)
-        modes = self.modes = self._near = joint_modes(data, self.layout, dispersions, self._near)
+        tried = self._tried
+        if tried is None or tried[1] is not data or not np.array_equal(point, tried[0]):
+            self._near = joint_modes(data, self.layout, dispersions, self._near)
+        self._tried = None
+        modes = self.modes = self._near
+        assert modes is not None
         solution = modes.solution
         factor = modes.factor
         scales = dispersions.scales
         self._working = solution.working_weights * scales
         self._excess: FloatArray | float = 0.0
         by_row = None
+        blocks = [factor.blocks(at) for at in range(len(self.layout.terms))]
         if self.coordinates.basis.shape[1]:
             squares = data.weights * unit_deviances(data.family, data.response, solution.mean)
             if self.pearson:
@@ -59,11 +71,22 @@ class ExtendedQuasiLikelihood:
                 variance = data.family.variance(solution.mean)
                 squares = data.weights * (data.response - solution.mean) ** 2 / variance
                 self._excess = squares - deviances
-            leverage = solution.working_weights * factor.variances(modes.design.rows)
-            by_row = 1 - leverage - squares / scales
+            by_row = 1 - self._leverage(modes, blocks) - squares / scales
         self.row_scores = by_row
-        slacks = {at: modes.slack(at, factor.blocks(at)) for at in self.coordinates.places}
+        slacks = {at: modes.slack(at, blocks[at]) for at in self.coordinates.places}
         return self._value(modes, scales, factor), self.coordinates.gradient(point, slacks, by_row)
+
+    def _leverage(self, modes: Modes, blocks: list[FloatArray]) -> FloatArray | float:
+        """Return the rows' leverages, or their mean where one dispersion needs no more."""
+        solution = modes.solution
+        if self.needs_row_scores or np.ptp(self.coordinates.basis, axis=0).any():
+            return solution.working_weights * modes.factor.variances(modes.design.rows)
+        curvature = modes.prior.diagonal(solution.params)
+        shrunk = sum(
+            np.sum(modes.of_term(at, curvature) * block.diagonal(axis1=1, axis2=2))
+            for at, block in enumerate(blocks)
+        )
+        return float(len(solution.params) - shrunk) / len(solution.mean)
 
     def trial(self, point: FloatArray) -> float:
         data = self.data
@@ -71,9 +94,12 @@ class ExtendedQuasiLikelihood:
         held = self.modes
         assert held is not None
         modes = find_modes(data, self.layout, dispersions, data.offset, held.prior.centre, held)
+        self._near = modes
+        if self._is_linear:
+            self._tried = point, data
+            return self._value(modes, dispersions.scales, modes.factor)
         curvature = held.prior.diagonal(held.solution.params)
         factor = MixedFactor(modes.design, self._working / dispersions.scales, curvature)
-        self._near = modes
         return self._value(modes, dispersions.scales, factor)
 
     def leading_hessian(self, point: FloatArray) -> FloatArray:

@@ -254,6 +254,7 @@ def _robust_errors(
     Normal theory understates both when claims are skewed, and a sandwich is erratic on few groups,
     so each is the larger of the two.
     """
+    criterion.needs_row_scores = True
     criterion.evaluate(point)
     coordinates = criterion.coordinates
     errors = coordinates.variance_errors(point, covariance, conversion.to_model)

@@ -234,7 +234,9 @@ class HGLMResults(GLMResults):
     @cached_property
     def _loglike(self) -> float:
         fit = maximum_likelihood(self.solved.problem)
-        if report.excess_noise_notes(fit):
+        pairs = zip(fit.problem.terms, fit.dispersions.roots, strict=True)
+        has_gained = any(term.given is None and root.any() for term, root in pairs)
+        if has_gained and report.excess_noise_notes(fit):
             warn(
                 "The responses are heavier-tailed than the family, so llf, aic and bic favour "
                 "random terms even where groups do not differ. Judge those by variance_test()."

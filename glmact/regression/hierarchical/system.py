@@ -15,6 +15,7 @@ from glmact.core.errors import GlmactError, listing
 from glmact.core.matrix import DesignMatrix, dense, scale_rows
 from glmact.core.solver import Cholesky
 from glmact.core.types import FloatArray, IntArray, Matrix
+from glmact.regression.hierarchical.crossed import InverseEntries
 from glmact.regression.hierarchical.laws import Law
 
 #: Effects of crossed terms, besides those of the largest term and of the terms that nest it.
@@ -24,6 +25,8 @@ _FEW_EFFECTS = 60
 _FEW_ROWS = 2_000
 _DENSE_ENTRIES = 200_000
 _CHUNK_ENTRIES = 2_000_000
+#: The most entries of the inverse that are held between the chain and the border.
+_HELD_ENTRIES = 20_000_000
 
 #: Some rows of a design: their columns in the chain (None if there is none) and in the border.
 Rows = tuple[Matrix | None, Matrix]
@@ -181,6 +184,19 @@ def _chain_root(matrix: Matrix, shapes: list[tuple[int, int]]) -> tuple[Matrix, 
     return whole, logarithm + more
 
 
+def _row_width(rows: Rows) -> int:
+    """Return the mean number of entries in sparse rows, rounded up."""
+    entries = sum(part.nnz for part in rows if part is not None)
+    return int(entries // max(rows[1].shape[0], 1) + 1)
+
+
+def _inner_products(one: Rows, other: Rows) -> FloatArray:
+    inner = np.einsum("ij,ij->i", one[1], other[1])
+    if one[0] is not None:
+        inner = inner + one[0].multiply(other[0]).sum(axis=1)
+    return np.asarray(inner)
+
+
 class MixedFactor:
     """The factor of a design's weighted cross-product, with ``prior`` added to its diagonal."""
 
@@ -199,6 +215,10 @@ class MixedFactor:
         self.schur = Cholesky(schur)
         self.log_determinant += self.schur.log_determinant()
         self._border_root: FloatArray | None = None
+        self._entries: InverseEntries | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_entries": None}  # they are large, and quick to work out again
 
     def solve(self, values: FloatArray) -> FloatArray:
         split = self.layout.split
@@ -226,6 +246,7 @@ class MixedFactor:
         start = self.layout.border - self.layout.fixed_count
         change = np.linalg.solve(self.fixed_root, root)
         self.border_root[:, start:] = self.border_root[:, start:] @ change
+        self._entries = None
 
     def whiten(self, rows: Rows) -> Rows:
         """Return the rows times a root of the inverse: inner products are then covariances."""
@@ -240,21 +261,36 @@ class MixedFactor:
         size = sets[0][1].shape[0]
         count = len(sets)
         found = np.empty((size, count, count))
-        step = _CHUNK_ENTRIES // max(self.layout.border * count, 1) + 1
+        by_entries = self._are_few_entries(sets[0])
+        width = _row_width(sets[0]) ** 2 if by_entries else self.layout.border
+        step = _CHUNK_ENTRIES // max(width * count, 1) + 1
         for start in range(0, size, step):
             part = slice(start, start + step)
-            white = [
-                self.whiten((chain if chain is None or step >= size else chain[part], border[part]))
+            some = [
+                (chain if chain is None or step >= size else chain[part], border[part])
                 for chain, border in sets
             ]
+            if by_entries:
+                some = [(chain @ self.root, border) for chain, border in some]
+            else:
+                some = [self.whiten(rows) for rows in some]
+            product = self._inverse_entries().covariances if by_entries else _inner_products
             for row, col in zip(*np.triu_indices(count), strict=True):
-                (chain, border) = white[row]
-                (other_chain, other) = white[col]
-                inner = np.einsum("ij,ij->i", border, other)
-                if chain is not None:
-                    inner = inner + chain.multiply(other_chain).sum(axis=1)
-                found[part, row, col] = found[part, col, row] = inner
+                found[part, row, col] = found[part, col, row] = product(some[row], some[col])
         return found
+
+    def _are_few_entries(self, rows: Rows) -> bool:
+        """Whether summing entries of the inverse costs less than whitening the rows."""
+        layout = self.layout
+        if layout.is_dense or not layout.split or not sparse.issparse(rows[1]):
+            return False
+        fits = layout.split * layout.border <= _HELD_ENTRIES
+        return fits and 5 * _row_width(rows) ** 2 < layout.border
+
+    def _inverse_entries(self) -> InverseEntries:
+        if self._entries is None:
+            self._entries = InverseEntries(self.coupling, self.border_root)
+        return self._entries
 
     def variances(self, rows: Rows) -> FloatArray:
         """Return the variance of each row's linear combination."""
