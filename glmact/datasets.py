@@ -21,7 +21,17 @@ def catalog() -> pd.DataFrame:
 
 
 def path(name: str) -> Path:
-    """Return the file of a data set."""
+    """Return the file of a data set.
+
+    Parameters
+    ----------
+    name : str
+        One of those in `catalog`.
+
+    Returns
+    -------
+    Path
+    """
     names = list(catalog().index)
     if name not in names:
         raise GlmactError(f"There is no data set {name!r}. {suggestion(name, names)}")
@@ -29,7 +39,17 @@ def path(name: str) -> Path:
 
 
 def load(name: str) -> pd.DataFrame:
-    """Return a data set as a table."""
+    """Return a data set as a table.
+
+    Parameters
+    ----------
+    name : str
+        One of those in `catalog`.
+
+    Returns
+    -------
+    DataFrame
+    """
     table = pd.read_csv(path(name))
     return table.assign(date=pd.to_datetime(table["date"])) if "date" in table else table
 
@@ -39,8 +59,20 @@ def load_triangle(
 ) -> Triangle:
     """Return a data set as a `Triangle`.
 
-    ``schedule_p`` holds many: choose the ``line``, the ``company`` and the ``value`` ("paid" or
-    "incurred"). It is returned as known at the end of 1997, with premium as its exposure.
+    ``schedule_p`` is returned as known at the end of 1997, with premium as its exposure.
+
+    Parameters
+    ----------
+    name : str
+        One of those in `catalog`.
+    line : str, optional
+    company : int, optional
+        With ``line``, chooses a triangle of ``schedule_p``.
+    value : {"paid", "incurred"}
+
+    Returns
+    -------
+    Triangle
     """
     table = load(name)
     if name == "schedule_p":

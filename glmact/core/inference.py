@@ -107,7 +107,18 @@ class ModelResults(Result, LikelihoodModelResults):  # type: ignore[misc]
         return self.bic
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
-        """Return the covariance of the parameters; arguments are statsmodels'."""
+        """Return the covariance of the parameters; arguments are statsmodels'.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Such as ``r_matrix``, for the covariance of linear combinations.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            Labelled, if no argument is given.
+        """
         if args or kwargs:
             return self._unlabelled.cov_params(*args, **kwargs)
         return pd.DataFrame(
@@ -115,13 +126,37 @@ class ModelResults(Result, LikelihoodModelResults):  # type: ignore[misc]
         )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return Wald intervals of level ``1 - alpha``, in columns 0 and 1."""
+        """Return Wald intervals of level ``1 - alpha``, in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            A row a parameter.
+        """
         check_probability("alpha", alpha)
         bounds = np.reshape(self._unlabelled.conf_int(alpha), (-1, 2))
         return pd.DataFrame(bounds, index=self.params.index)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test linear hypotheses one at a time, as statsmodels does."""
+        """Test linear hypotheses one at a time, as statsmodels does.
+
+        Parameters
+        ----------
+        r_matrix : str or array
+            The hypotheses, such as ``"x = 0, z = 1"``, or a row of coefficients for each.
+        cov_p : array, optional
+            A covariance to use in place of the fit's.
+        use_t : bool, optional
+            Whether to use Student's t; by default, as the fit does.
+
+        Returns
+        -------
+        ContrastResults
+        """
         return self._test("t_test", r_matrix, cov_p=cov_p, use_t=use_t)
 
     def wald_test(
@@ -133,7 +168,27 @@ class ModelResults(Result, LikelihoodModelResults):  # type: ignore[misc]
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> Any:
-        """Test linear hypotheses jointly, as statsmodels does."""
+        """Test linear hypotheses jointly, as statsmodels does.
+
+        Parameters
+        ----------
+        r_matrix : str or array
+            The hypotheses, such as ``"x = 0, z = 1"``, or a row of coefficients for each.
+        cov_p : array, optional
+            A covariance to use in place of the fit's.
+        invcov : array, optional
+            The inverse covariance of the hypotheses.
+        use_f : bool, optional
+            Whether to use F in place of chi-square; by default, where the fit uses t.
+        df_constraints : int, optional
+            By default, the number of hypotheses.
+        scalar : bool
+            Whether the statistic is a number, and not an array of one.
+
+        Returns
+        -------
+        ContrastResults
+        """
         test = self._test(
             "wald_test",
             r_matrix,
@@ -234,7 +289,18 @@ class ModelResults(Result, LikelihoodModelResults):  # type: ignore[misc]
             ) from None
 
     def coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the estimates with their errors, tests and intervals."""
+        """Return the estimates with their errors, tests and intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            A row a parameter.
+        """
         bounds = self.conf_int(alpha)
         return pd.DataFrame(
             {

@@ -99,7 +99,16 @@ class Result(ABC):
         return self._charts()
 
     def document(self, sections: list[Section] | None = None) -> Document:
-        """Return all that a report says, with other ``sections`` as its body if they are given."""
+        """Return all that a report says, with other ``sections`` as its body if they are given.
+
+        Parameters
+        ----------
+        sections : list of Section, optional
+
+        Returns
+        -------
+        Document
+        """
         body = self._sections() if sections is None else sections
         return Document(self._title(), self._facts(), self._conventions(), self._findings(), body)
 
@@ -200,7 +209,17 @@ class Result(ABC):
     def plot(self, kind: str | None = None, *, ax: Any = None) -> "Figure":
         """Draw the main plots, or the one named ``kind``, and return the matplotlib figure.
 
-        ``plot_kinds`` lists the names. ``ax`` takes a single plot.
+
+        Parameters
+        ----------
+        kind : str, optional
+            One of `plot_kinds`.
+        ax : Axes, optional
+            Where to draw a single plot.
+
+        Returns
+        -------
+        Figure
         """
         charts = self._charts()
         if kind is not None:
@@ -214,7 +233,19 @@ class Result(ABC):
         return list(self._charts())
 
     def report(self, path: str | PathLike[str]) -> Path:
-        """Write a self-contained ``.html`` report or an ``.xlsx`` workbook; return its path."""
+        """Write a self-contained ``.html`` report or an ``.xlsx`` workbook.
+
+        Parameters
+        ----------
+        path : str or Path
+            Its suffix chooses the format. A file of that name is replaced once the new one is
+            whole.
+
+        Returns
+        -------
+        Path
+            The file written.
+        """
         return write(self.document(self._sections()), path)
 
     def __repr__(self) -> str:

@@ -299,7 +299,8 @@ class _Problem:
             return None
         rows = slice(None, None, _SAMPLE_STRIDE)
         offset = self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset
-        response, weights = self.response[rows].copy(), self.weights[rows].copy()
+        response = self.response[rows].copy()
+        weights = self.weights[rows].copy()
         sample = _Problem(
             self.design.take(rows), response, self.family, weights, offset, None, None
         )

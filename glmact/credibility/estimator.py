@@ -98,6 +98,10 @@ class Credibility(Estimator):
             covariance matrix or their variances; if barycentric, the orthogonal ones' variances.
         collective : float or list, optional
             The collective mean, or the formula's coefficients.
+
+        Returns
+        -------
+        CredibilityResults
         """
         check_choice("method", method, (None, *METHODS))
         if self.is_regression and not self.barycentric:

@@ -15,6 +15,7 @@ from glmact.report.charts import amount_axis
 if TYPE_CHECKING:
     from glmact.credibility.estimator import Credibility
 
+_OWN_SLOPE = " The own slope counts too, so a premium may lie beyond the mean."
 _SHOWN = 6
 
 
@@ -147,8 +148,7 @@ class RegressionCredibilityResults(CredibilityResults):
             Table("Coefficients by risk", self.lines.join(self.individual.add_prefix("own "))),
             *self._premium_tables(
                 "At the collective's barycentre; predict() gives any other point."
-                + " The own slope counts too, so a premium may lie beyond the mean."
-                * (self.model.barycentric is not True)
+                + ("" if self.model.barycentric is True else _OWN_SLOPE)
             ),
         ]
 
@@ -184,7 +184,7 @@ class RegressionCredibilityResults(CredibilityResults):
         ax.legend(ncols=4, loc="upper left", title=risk.term.name)
 
     def _charts(self) -> dict[str, Chart]:
-        note = f"The {_SHOWN} largest risks." * (len(self.lines) > _SHOWN)
+        note = f"The {_SHOWN} largest risks." if len(self.lines) > _SHOWN else ""
         return {
             "lines": Chart("Credibility lines (dotted: individual)", self._paint, note),
             **self._residual_charts(),

@@ -79,7 +79,17 @@ class CredibilityResults(ModelResults):
         """Return rows' premiums and their mean squared errors."""
 
     def get_prediction(self, data: Data | None = None, *, exog: Data | None = None) -> pd.DataFrame:
-        """Return each row's ``premium`` and ``mse``. An unseen risk gets its parent's premium."""
+        """Return each row's ``premium`` and ``mse``. An unseen risk gets its parent's premium.
+
+        Parameters
+        ----------
+        data, exog : DataFrame, optional
+            The rows to rate, under either name; by default, the fitted ones.
+
+        Returns
+        -------
+        DataFrame
+        """
         data = either("data", data, "exog", exog)
         frame = self.model.frame
         if data is None:
@@ -103,7 +113,17 @@ class CredibilityResults(ModelResults):
         return pd.DataFrame(found, frame.index, ["premium", "mse"])
 
     def predict(self, data: Data | None = None, *, exog: Data | None = None) -> pd.Series:
-        """Return the credibility premium of each row."""
+        """Return the credibility premium of each row.
+
+        Parameters
+        ----------
+        data, exog : DataFrame, optional
+            The rows to rate, under either name; by default, the fitted ones.
+
+        Returns
+        -------
+        Series
+        """
         data = either("data", data, "exog", exog)
         return self.get_prediction(data)["premium"]
 
@@ -235,7 +255,9 @@ class HierarchyResults(CredibilityResults):
     def _title(self) -> str:
         if len(self.premiums) > 1:
             return "Hierarchical credibility"
-        return f"Bühlmann{'-Straub' * ('weights' in self.model.frame.sources)} credibility"
+        if "weights" in self.model.frame.sources:
+            return "Bühlmann-Straub credibility"
+        return "Bühlmann credibility"
 
     def _facts(self) -> dict[str, str]:
         between = {f"Between {name}": format_number(value) for name, value in self.between.items()}

@@ -155,7 +155,9 @@ def best_scale(
         scale = deviance / float(repeats.sum())
         return scale, float(repeats @ log_densities(family, response, mean, weights, scale))
     paid = response != 0
-    amounts, volumes, counts = response[paid], weights[paid], repeats[paid]
+    amounts = response[paid]
+    volumes = weights[paid]
+    counts = repeats[paid]
 
     def loss(log_scale: float) -> float:
         scale = np.exp(log_scale)

@@ -37,7 +37,16 @@ class DualGamma(families.Gamma):  # type: ignore[misc]
 
     @staticmethod
     def observations(deaths: ArrayLike, exposure: ArrayLike) -> tuple[FloatArray, FloatArray]:
-        """Return the response and weights; a cell without deaths has weight 0 and response 1."""
+        """Return the response and weights; a cell without deaths has weight 0 and response 1.
+
+        Parameters
+        ----------
+        deaths, exposure : array
+
+        Returns
+        -------
+        response, weights : ndarray
+        """
         weights = np.array(deaths, dtype=float)
         years = np.asarray(exposure, dtype=float)
         if weights.shape != years.shape:

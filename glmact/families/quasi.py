@@ -73,14 +73,26 @@ class QuasiLikelihood(QuasiFamily):
 
 
 class OverdispersedPoisson(QuasiLikelihood):
-    """Variance ``scale * mean`` with an estimated scale; responses may be negative."""
+    """Variance ``scale * mean`` with an estimated scale; responses may be negative.
+
+    Parameters
+    ----------
+    link : Link, optional
+        By default, the log.
+    """
 
     def __init__(self, link: links.Link | None = None) -> None:
         super().__init__(1.0, link)
 
 
 class QuasiBinomial(QuasiFamily):
-    """Proportions with variance ``scale * mean * (1 - mean) / weight``; logit link by default."""
+    """Proportions with variance ``scale * mean * (1 - mean) / weight``.
+
+    Parameters
+    ----------
+    link : Link, optional
+        By default, the logit.
+    """
 
     def __init__(self, link: links.Link | None = None) -> None:
         self.valid = [0.0, 1.0]

@@ -115,13 +115,24 @@ class BonusMalus(Estimator):
             cost = GLM(f"np.log({response}) ~{formula.split('~', 1)[1]}", table)
         if self.correlated and "Intercept" not in cost.frame.design.names:
             raise GlmactError("The correlated model needs an intercept in cost_formula.")
-        self.cost, self.cost_codes = cost, self.labels.get_indexer(table[self.policy])
+        self.cost = cost
+        self.cost_codes = self.labels.get_indexer(table[self.policy])
         counts = np.bincount(self.codes, self.frequency.endog).astype(float)
         costed = np.bincount(self.cost_codes, minlength=len(counts)).astype(float)
         self._note(panel.count_notes(self.labels, counts, costed))
 
     def fit(self, *, method: str = "ml") -> BonusMalusResults:
-        """Estimate the tariff and the heterogeneity, by ``"ml"`` or by ``"moments"``."""
+        """Estimate the tariff and the heterogeneity.
+
+        Parameters
+        ----------
+        method : {"ml", "moments"}
+            Maximum marginal likelihood, or the a priori tariff with variances from its residuals.
+
+        Returns
+        -------
+        BonusMalusResults
+        """
         check_choice("method", method, ("ml", "moments"))
         if len(self.labels) < 2:
             raise GlmactError(

@@ -122,6 +122,7 @@ class BonusMalusResults(ModelResults):
     def linear_predictor(
         self, risk: str, table: pd.DataFrame, exposure: Column | None = None
     ) -> FloatArray:
+        """Return the a priori log of the ``"frequency"`` or the ``"cost"`` of some rows."""
         prior = self.a_priori[risk]
         shift = self._estimate.shifts[_RISKS.index(risk)]
         _, matrix, linear = prior.encode_rows(table, exposure, None)
@@ -171,9 +172,20 @@ class BonusMalusResults(ModelResults):
     def experience(
         self, data: Data, claims: Data | None = None, *, exposure: Column | None = None
     ) -> pd.DataFrame:
-        """Rate other histories, or longer ones, without refitting; the table is like `policies`.
+        """Rate other histories, or longer ones, without refitting.
 
-        ``data`` and ``claims`` are laid out as for the fit, and hold each policy's whole history.
+
+        Parameters
+        ----------
+        data, claims : DataFrame
+            Laid out as for the fit, with each policy's whole history.
+        exposure : str or array, optional
+            By default, the column that the fit used.
+
+        Returns
+        -------
+        DataFrame
+            A row a policy, as in `policies`.
         """
         model = self.model
         periods = as_frame(data)
@@ -204,7 +216,19 @@ class BonusMalusResults(ModelResults):
         """Return each row's expected claims, and with a cost model its cost and pure premium.
 
         Each is multiplied by its policy's coefficient, which is 1 for a new policy.
-        ``experience`` may be False, for the a priori values, or a table from `experience`.
+
+        Parameters
+        ----------
+        data, exog : DataFrame, optional
+            The rows to rate, under either name; by default, the fitted ones.
+        exposure : str or array, optional
+            By default, the column that the fit used.
+        experience : bool or DataFrame
+            False for the a priori values, or a table from `experience`.
+
+        Returns
+        -------
+        DataFrame
         """
         data = either("data", data, "exog", exog)
         table, fitted = self.rows(data)
@@ -240,6 +264,16 @@ class BonusMalusResults(ModelResults):
         Each policy keeps the tariff of its first row. If the fit had no ``exposure``, time is
         counted in periods like that row. The cost premium is left out if the cost formula cannot
         rate every policy.
+
+        Parameters
+        ----------
+        years : sequence of float
+            Lengths of history.
+
+        Returns
+        -------
+        DataFrame
+            A row for each length.
         """
         horizons = pd.to_numeric(pd.Series(np.ravel(years)), errors="coerce").astype(float)
         if not (horizons > 0).all():

@@ -104,6 +104,11 @@ class BonusMalusRule:
             The number seen; by default, as many as there are ``cost_ratios``.
         cost_ratios : list
             Each claim's cost over its a priori mean (gamma) or median (lognormal).
+
+        Returns
+        -------
+        DataFrame
+            A row a history.
         """
         try:
             ratios = np.asarray(cost_ratios, dtype=float).ravel()
