@@ -7,6 +7,8 @@ from glmact.reserving import book as book
 from glmact.reserving import models as models
 from glmact.reserving import practice as practice
 from glmact.reserving.base import ReservingMethod
+from glmact.reserving.levels import on_level_factors, trend_factors
+from glmact.reserving.methods.chain_ladder.averages import link_averages
 from glmact.reserving.methods.chain_ladder.estimator import ChainLadder
 from glmact.reserving.methods.chain_ladder.results import ChainLadderResults
 from glmact.reserving.methods.cluster.estimator import PoissonCluster
@@ -27,7 +29,9 @@ from glmact.reserving.methods.loglinear import LogLinearReserve, LogLinearResult
 from glmact.reserving.methods.munich.estimator import MunichChainLadder
 from glmact.reserving.methods.munich.results import MunichResults
 from glmact.reserving.methods.priors.estimator import Benktander, BornhuetterFerguson, CapeCod
+from glmact.reserving.methods.priors.expected_loss import ExpectedLoss, ExpectedLossResults
 from glmact.reserving.methods.priors.results import CapeCodResults, PriorResults
+from glmact.reserving.patterns import Pattern
 from glmact.reserving.portfolio.calibration import calibration_test
 from glmact.reserving.portfolio.calibration_results import Calibration
 from glmact.reserving.portfolio.fitting import fit_many
@@ -59,6 +63,8 @@ __all__ = [
     "DynamicPrior",
     "DynamicReserve",
     "DynamicReserveResults",
+    "ExpectedLoss",
+    "ExpectedLossResults",
     "IBNRParameters",
     "IBNRResults",
     "LinkFunction",
@@ -69,6 +75,7 @@ __all__ = [
     "NonlinearChainLadder",
     "NonlinearResults",
     "OneYear",
+    "Pattern",
     "PoissonCluster",
     "Portfolio",
     "PortfolioResults",
@@ -87,6 +94,9 @@ __all__ = [
     "calibration_test",
     "compare",
     "fit_many",
+    "link_averages",
+    "on_level_factors",
+    "trend_factors",
 ]
 
 if not TYPE_CHECKING:

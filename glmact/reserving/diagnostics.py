@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from glmact.core.errors import counted, listing, named
+from glmact.core.errors import counted, listing, named, warn
 from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.report import Finding
 from glmact.reserving.triangle import Triangle
@@ -16,7 +16,8 @@ _STILL_DEVELOPING = 0.01
 
 def cells(triangle: Triangle, where: BoolArray, most: int = 6) -> str:
     """Name cells for a message."""
-    names = (f"origin {triangle.origins[i]} dev {j + 1}" for i, j in np.argwhere(where))
+    name_dev = triangle.timeline.name_dev
+    names = (f"origin {triangle.origins[i]} {name_dev(j + 1)}" for i, j in np.argwhere(where))
     return listing(names, most)
 
 
@@ -28,14 +29,15 @@ def gaps(triangle: Triangle) -> list[str]:
         notes.append(
             f"There are no data for {named('origin', triangle.origins[empty])}: no reserve is "
             "estimated there, and the total leaves it out. For a period without claims, use "
-            "fill_missing()."
+            "fill_missing() (--fill-missing)."
         )
     unknown = np.isnan(triangle.latest_values) & ~empty
     if unknown.any():
         where = named("origin", triangle.origins[unknown])
         notes.append(
             f"The latest and ultimate amounts are unknown for {where}, "
-            "since an increment is missing. If nothing was paid then, use fill_missing()."
+            "since an increment is missing. If nothing was paid then, use fill_missing() "
+            "(--fill-missing)."
         )
     return notes
 
@@ -48,7 +50,7 @@ def stale_origins(triangle: Triangle) -> list[str]:
             f"The data stop before the latest diagonal ({triangle.valuation}) for "
             f"{named('origin', triangle.origins[stale])}. The reserve runs from the last known "
             "amount, and so includes periods already past. If nothing was paid since, use "
-            "fill_missing()."
+            "fill_missing() (--fill-missing)."
         )
         if stale[-1]:
             text += (
@@ -80,12 +82,13 @@ def missing_tail(triangle: Triangle, increments: FloatArray) -> list[str]:
     width = reached_width(triangle)
     if increments[:, width:].any() or not increments.size:
         return []
+    name_dev = triangle.timeline.name_dev
     notes = []
     if width < triangle.shape[1]:
         notes.append(
-            f"The business starts late: no origin with claims has passed dev {width}, so the "
-            f"forecast assumes no development from there to dev {triangle.shape[1]}. If claims go "
-            "on developing, select factors or a tail from a more mature book."
+            f"The business starts late: no origin with claims has passed {name_dev(width)}, so "
+            f"the forecast assumes no development from there to {name_dev(triangle.shape[1])}. If "
+            "claims go on developing, select factors or a tail from a more mature book."
         )
     start = max(width - triangle.timeline.periods_a_year, 1)
     ends = triangle.cumulative_values[:, [start - 1, width - 1]]
@@ -93,8 +96,9 @@ def missing_tail(triangle: Triangle, increments: FloatArray) -> list[str]:
     if abs(after - before) > _STILL_DEVELOPING * abs(before):
         change = f"by {after / before - 1:+.1%}" if before > 0 else "from nothing"
         notes.append(
-            f"The triangle ends while claims are still developing: they changed {change} from dev "
-            f"{start} to {width}. The reserve allows for nothing later, so it may need a tail."
+            f"The triangle ends while claims are still developing: they changed {change} from "
+            f"{name_dev(start)} to {name_dev(width).partition(' ')[2]}. The reserve allows for "
+            "nothing later, so it may need a tail."
         )
     return notes
 
@@ -119,8 +123,31 @@ def part_origin(triangle: Triangle) -> list[str]:
         age = f"{counted(round(part * timeline.steps * timeline.dev_months), 'month')} old"
     return [
         f"Origin {triangle.origins[-1]} is {age}. Its reserve is for the whole origin period, "
-        "including claims that have not yet occurred."
+        "including claims that have not yet occurred; earned() (--earned) leaves those out."
     ]
+
+
+def warn_of_part_exposure(triangle: Triangle, volume: FloatArray) -> None:
+    """Warn of a latest origin whose volume seems to cover only the time that has passed."""
+    part = elapsed(triangle)
+    if part < 1 and len(volume) > 1 and volume[-1] < (1 + part) / 2 * volume[-2]:
+        warn(
+            f"Origin {triangle.origins[-1]} is {part:.0%} of the way through its period, "
+            f"and its exposure or prior is {volume[-1] / volume[-2]:.0%} of the one before. "
+            "The pattern is that of a whole period: give the whole period's exposure or "
+            "prior, not the part earned so far."
+        )
+
+
+def shared_exposure(triangle: Triangle) -> list[Finding]:
+    """Say so if the triangle is a sum of two whose exposures were taken to be the same one."""
+    if not triangle.timeline.shares_exposure:
+        return []
+    text = (
+        "The triangle is a sum of triangles with equal exposures, which were counted once. If they "
+        "are separate segments, give their total with with_exposure()."
+    )
+    return [Finding(text, warning=False)]
 
 
 def data_findings(triangle: Triangle, increments: FloatArray) -> list[Finding]:

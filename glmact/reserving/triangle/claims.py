@@ -23,7 +23,8 @@ def _day_numbers(values: pd.Series, role: str, dayfirst: bool | None) -> IntArra
     return np.asarray(dates.view(np.int64) // ticks)
 
 
-def _valuation_end(valuation: Any, dayfirst: bool | None) -> int:
+def valuation_end(valuation: Any, dayfirst: bool | None) -> int:
+    """Return the month at which a valuation date ends, refusing one in mid-month."""
     day = to_dates(pd.Series([valuation]), "The valuation", dayfirst)
     if not day.dt.is_month_end.iloc[0]:
         raise GlmactError(f"The valuation must be the last day of a month, not {valuation}.")
@@ -75,7 +76,7 @@ def sum_claims(
     end = last + 1 + (year_end - last - 1) % step
     note = ""
     if valuation is not None:
-        end = _valuation_end(valuation, dayfirst)
+        end = valuation_end(valuation, dayfirst)
     elif (day := np.datetime64(month_end(end), "D")) - span[1] > np.timedelta64(7, "D"):
         note = (
             f"The valuation is taken as {day}, and the last payment is dated {span[1]}. "

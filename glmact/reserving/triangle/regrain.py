@@ -53,6 +53,7 @@ def coarsen(
         note=note.strip(),
         in_months=old.in_months,
         interpolated=old.interpolated,
+        shares_exposure=old.shares_exposure,
     )
 
     valued = new.ends(new.diagonals(width))[row]
@@ -87,6 +88,20 @@ def sum_exposure(
     return sums
 
 
+def growth_curve(ages: FloatArray, amounts: FloatArray) -> CubicHermiteSpline:
+    """Return a cubic from zero through cumulative amounts, monotone between each two."""
+    x = np.r_[0, ages]
+    y = np.r_[0, amounts]
+    slopes = PchipInterpolator(x, y).derivative()(x)
+    # While exposure is being earned, the rate of payment rises steadily from zero; the cap at
+    # three times the next secant keeps the curve monotone.
+    slopes[0] = 0.0
+    secants = np.diff(y) / np.diff(x)
+    if len(x) > 2 and secants[:2].min() > 0:
+        slopes[1] = min(2 * secants[0], 3 * secants[1])
+    return CubicHermiteSpline(x, y, slopes)
+
+
 def realign(cumulative: FloatArray, old: Timeline, latest: int) -> tuple[FloatArray, Timeline]:
     """Interpolate earlier diagonals to the anniversaries of a short latest one."""
     step = old.dev_months or 12
@@ -102,16 +117,8 @@ def realign(cumulative: FloatArray, old: Timeline, latest: int) -> tuple[FloatAr
     for row, values in enumerate(cumulative):
         known = ~np.isnan(values)
         if known.any():
-            x = np.r_[0, np.where(on_latest[row], wanted, ages)[known]]
-            y = np.r_[0, values[known]]
-            slopes = PchipInterpolator(x, y).derivative()(x)
-            # While exposure is being earned, the rate of payment rises steadily from zero; the
-            # cap at three times the next secant keeps the curve monotone.
-            slopes[0] = 0.0
-            secants = np.diff(y) / np.diff(x)
-            if len(x) > 2 and secants[:2].min() > 0:
-                slopes[1] = min(2 * secants[0], 3 * secants[1])
-            grid[row, known] = CubicHermiteSpline(x, y, slopes)(wanted[known])
+            valued = np.where(on_latest[row], wanted, ages)[known]
+            grid[row, known] = growth_curve(valued, values[known])(wanted[known])
     grid[on_latest] = cumulative[on_latest]
     note = (
         f"{old.note} All diagonals but the latest are interpolated to its anniversaries. The first "

@@ -1,7 +1,8 @@
 """Values by development step, which keep their ages when they move between triangles."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -29,13 +30,17 @@ def _describe(grid: tuple[int, int]) -> str:
     return f"{first}, {first + spacing}, {first + 2 * spacing} months and so on"
 
 
+def _require_grid(old: tuple[int, int] | None, new: tuple[int, int] | None, what: str) -> None:
+    if old and new and tuple(old) != new:
+        raise GlmactError(
+            f"The {what} belong to ages of {_describe(old)}, but the triangle is at "
+            f"{_describe(new)}. Choose them again for this triangle."
+        )
+
+
 def check_same_ages(old: Timeline, new: Timeline, what: str) -> None:
     """Refuse to carry something that is given by development period to other ages."""
-    if old.age_grid and new.age_grid and old.age_grid != new.age_grid:
-        raise GlmactError(
-            f"The {what} belong to ages of {_describe(old.age_grid)}, but the triangle is at "
-            f"{_describe(new.age_grid)}. Choose them again for this triangle."
-        )
+    _require_grid(old.age_grid, new.age_grid, what)
 
 
 def period_at(timeline: Timeline, months: object) -> int | None:
@@ -69,6 +74,11 @@ def read_keys(timeline: Timeline, keys: Sequence[Any], count: int, name: str) ->
                 f"In {name}, {listing(plain)} is read as an age in months, like the triangle's own "
                 f"labels. To be explicit, write '{plain[0]}m' or 'step {plain[0]}'."
             )
+        elif all(key % 12 == 0 for key in plain):
+            warn(
+                f"In {name}, {listing(plain)} is read as a step, though it is also an age in "
+                f"months. To be explicit, write '{plain[0]}m' or 'step {plain[0]}'."
+            )
     periods = []
     for key in keys:
         period: Any = key
@@ -87,11 +97,77 @@ def read_keys(timeline: Timeline, keys: Sequence[Any], count: int, name: str) ->
     return periods
 
 
+def _step_values(given: Any, name: str, timeline: Timeline, steps: int) -> dict[int, Any]:
+    """Return a list with a value for every step, or a mapping for some, by step number."""
+    if isinstance(given, pd.Series) and given.index.name == "months":
+        given = given.rename(index="{}m".format)
+    if isinstance(given, Mapping | pd.Series):
+        places = read_keys(timeline, [key for key, _ in given.items()], steps, name)
+        return dict(zip(places, (value for _, value in given.items()), strict=True))
+    if isinstance(given, list | tuple | np.ndarray) and np.shape(np.array(given, object)) == (
+        steps,
+    ):
+        return dict(enumerate(given, 1))
+    raise GlmactError(f"{name} needs one value for each of {steps} steps, or a dict by step.")
+
+
+@dataclass(frozen=True, eq=False)
+class StepOption:
+    """An option that has one value for all steps, but for the ``exceptions`` by step number."""
+
+    name: str
+    default: Any
+    exceptions: dict[int, Any]
+
+    @classmethod
+    def read(
+        cls,
+        given: Any,
+        name: str,
+        default: Any,
+        check: Callable[[Any], Any],
+        timeline: Timeline,
+        steps: int,
+    ) -> "StepOption":
+        """Read one value, a list, or a dict by step in which "default" covers the other steps."""
+
+        def checked(value: Any) -> Any:
+            is_blank = value is None or (isinstance(value, float) and np.isnan(value))
+            return default if is_blank else check(value)
+
+        if not isinstance(given, Mapping | pd.Series | list | tuple | np.ndarray):
+            return cls(name, checked(given), {})
+        rest = default
+        if isinstance(given, Mapping):
+            rest = checked(given.get("default"))
+            given = {key: value for key, value in given.items() if key != "default"}
+        elif isinstance(given, pd.Series) and given.index.name == "dev":
+            _require_grid(given.attrs.get("age_grid"), timeline.age_grid, f"values of {name}")
+            given = given.rename(index="step {}".format)
+        values = _step_values(given, name, timeline, steps)
+        return cls(name, rest, {step: checked(value) for step, value in values.items()})
+
+    def values(self, steps: int) -> list[Any]:
+        """Return the value at each step."""
+        return [self.exceptions.get(step, self.default) for step in range(1, steps + 1)]
+
+    def carried(self, old: Timeline, new: Timeline, steps: int) -> Any:
+        """Return the argument that gives the same option on another triangle."""
+        if not self.exceptions:
+            return self.default
+        check_same_ages(old, new, f"values of {self.name}")
+        kept = {f"step {step}": value for step, value in self.exceptions.items() if step <= steps}
+        return {"default": self.default, **kept}
+
+
 def by_step(given: Any, name: str, timeline: Timeline, steps: int) -> FloatArray:
     """Return selected ``"factors"`` or ``"sigma"`` as a value a step; NaN where there is none."""
     values = np.full(steps, np.nan)
     if given is None:
         return values
+    if isinstance(given, pd.Series) and given.index.name == "months" and "age_grid" in given.attrs:
+        first, spacing = given.attrs["age_grid"]
+        given = given.set_axis(pd.Index((given.index - first) // spacing + 1, name="dev"))
     if isinstance(given, pd.Series) and given.index.name == "dev" and len(given):
         source = given.attrs.get("age_grid")
         if source and timeline.age_grid and tuple(source) != timeline.age_grid:
@@ -99,16 +175,7 @@ def by_step(given: Any, name: str, timeline: Timeline, steps: int) -> FloatArray
             given = move_steps(own, tuple(source), timeline.age_grid, steps, name)
         else:
             given = given.rename(index="step {}".format)
-    if isinstance(given, Mapping | pd.Series):
-        keys = [key for key, _ in given.items()]
-        amounts = [value for _, value in given.items()]
-        places = read_keys(timeline, keys, steps, name)
-    elif np.shape(given) == (steps,):
-        places = list(range(1, steps + 1))
-        amounts = list(given)
-    else:
-        raise GlmactError(f"{name} needs one value for each of {steps} steps, or a dict by step.")
-    for step, value in zip(places, amounts, strict=True):
+    for step, value in _step_values(given, name, timeline, steps).items():
         if not pd.isna(value):
             values[step - 1] = check_number(f"{name}[{step}]", value, 0, closed=name == "sigma")
     return values
@@ -140,6 +207,7 @@ def move_steps(
     if pending.any():
         raise GlmactError(
             f"The selected {name} belong to ages of {_describe(old)}, but the triangle is at "
-            f"{_describe(new)}. Select them again for this triangle."
+            f"{_describe(new)}. Select them again for this triangle, or interpolate them with "
+            "pattern=result.pattern."
         )
     return moved

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.dates import is_date, to_dates
-from glmact.core.errors import GlmactError, listing
+from glmact.core.errors import GlmactError, counted, listing
 from glmact.core.types import IntArray
 from glmact.reserving.triangle.periods import (
     GRAIN_NAMES,
@@ -46,6 +46,8 @@ class Timeline:
         Whether development was labelled by ages in months.
     interpolated : bool
         Whether the earlier diagonals are interpolated, and not observed.
+    shares_exposure : bool
+        Whether the amounts are a sum of triangles whose equal exposures were counted once.
     """
 
     origins: pd.Index
@@ -57,6 +59,7 @@ class Timeline:
     note: str = ""
     in_months: bool = False
     interpolated: bool = False
+    shares_exposure: bool = False
 
     @property
     def periods_a_year(self) -> int:
@@ -67,6 +70,20 @@ class Timeline:
     def age_grid(self) -> tuple[int, int] | None:
         """The first age and the spacing of the ages, in months, if they are known."""
         return (self.first_age, self.dev_months) if self.first_age and self.dev_months else None
+
+    @property
+    def origin_months(self) -> int:
+        """The length of an origin period; origins that are only numbered count as years."""
+        return self.steps * self.dev_months if self.dev_months else 12
+
+    def age_months(self, width: int) -> IntArray:
+        """Return the age at the end of each development period, taking undated origins as years."""
+        step = self.dev_months or 12 // self.steps
+        return (self.first_age or step) + step * np.arange(width)
+
+    def name_dev(self, period: int) -> str:
+        """Name a development period for a message, in the unit that the user gave."""
+        return f"age {self.age_months(period)[-1]}m" if self.in_months else f"dev {period}"
 
     def diagonals(self, width: int) -> IntArray:
         """Return the diagonal of every cell."""
@@ -122,6 +139,14 @@ class Timeline:
         end = 12 * first + ((self.start - 1) % 12 + 1 if annual else 12)
         return end - 12, end
 
+    def end_of(self, valuation: Any) -> int | None:
+        """Return the month at which a date or a period ends; None if it is only a number."""
+        if is_date(valuation):
+            day = _day(valuation) + pd.Timedelta(days=1)
+            return int(12 * day.year + day.month - 1)
+        months = self._months(valuation)
+        return None if months is None else months[1]
+
     def diagonal_at(self, valuation: Any, latest: int, beyond: int = 0) -> int:
         """Return the last diagonal known at a label or a date, up to ``beyond`` past the latest."""
         every = np.arange(latest + beyond + 1)
@@ -130,13 +155,8 @@ class Timeline:
             return labels.index(str(valuation))
         if self.start is not None:
             ends = self.ends(every)
-            end = None
             ends[latest] = self.valued_at(latest)
-            if is_date(valuation):
-                day = _day(valuation) + pd.Timedelta(days=1)
-                end = 12 * day.year + day.month - 1
-            elif months := self._months(valuation):
-                end = months[1]
+            end = self.end_of(valuation)
             if end is not None and ends[0] <= end < ends[-1] + (self.dev_months or 0):
                 return int(np.searchsorted(ends, end, side="right")) - 1
         raise GlmactError(
@@ -172,10 +192,9 @@ class Timeline:
         count = len(self.origins)
         months = self.dev_months
         origin = GRAIN_NAMES.get(self.steps * (months or 0), "") if self.start is not None else ""
-        parts = [str(count), origin, f"origin{'s' * (count != 1)}"]
-        parts += [f"({self.origins[0]} to {self.origins[-1]}),", str(width)]
-        parts += [GRAIN_NAMES.get(months or 0, ""), f"development period{'s' * (width != 1)}"]
-        text = " ".join(filter(None, parts))
+        development = f"{GRAIN_NAMES.get(months or 0, '')} development period".strip()
+        text = f"{counted(count, f'{origin} origin'.strip())} "
+        text += f"({self.origins[0]} to {self.origins[-1]}), {counted(width, development)}"
         if months is None and self.steps > 1:
             text += f" ({self.steps} to an origin period)"
         if months is not None and self.first_age != months:

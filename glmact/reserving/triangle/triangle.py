@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,10 @@ import pandas as pd
 from glmact.core.checks import check_count, check_number
 from glmact.core.data import as_frame, numbers, per_row
 from glmact.core.errors import GlmactError, named
-from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
-from glmact.report import Table
-from glmact.report.text import formatted, number_format
+from glmact.core.types import BoolArray, Column, Data, FloatArray
 from glmact.reserving.triangle import regrain
+from glmact.reserving.triangle.arithmetic import Arithmetic, require_alike
+from glmact.reserving.triangle.basis import basis_of
 from glmact.reserving.triangle.claims import sum_claims
 from glmact.reserving.triangle.layout import (
     exposure_by_label,
@@ -22,16 +21,21 @@ from glmact.reserving.triangle.layout import (
     lay_out,
     warn_of_filled_future,
 )
-from glmact.reserving.triangle.periods import grain_months
+from glmact.reserving.triangle.periods import grain_months, read_periods
 from glmact.reserving.triangle.timeline import Timeline
+from glmact.reserving.triangle.valuation import locate
 from glmact.reserving.triangle.wide import stack_wide
 
 
-class Triangle:
+class Triangle(Arithmetic):
     """Claims by origin and development period. Build one with a ``from_`` method.
 
     A cell is *observed* (zero included), *missing* (unknown, though its time has passed) or
     *future*. A triangle never changes; its methods return new ones.
+
+    Triangles add, subtract, multiply and divide, cell by cell on their cumulative amounts: with
+    one of the same periods, with a number, or with a dict or Series by origin. A ratio to zero is
+    missing. Equal exposures are kept, and different ones are added or subtracted with the amounts.
 
     Attributes
     ----------
@@ -40,6 +44,8 @@ class Triangle:
         Read-only, with NaN for missing and future cells.
     ages : array of int
         The last development period in which each origin has a value; 0 if it has none.
+    basis : {"paid", "incurred", None}
+        What the amounts are, if their column's name or `with_basis` has said.
 
     Examples
     --------
@@ -47,32 +53,9 @@ class Triangle:
     >>> tri = ga.Triangle.from_wide([[10, 15, 18], [12, 17], [11]], cumulative=True)
     >>> tri.latest.tolist()
     [18.0, 17.0, 11.0]
+    >>> (1.5 * tri - tri).latest.tolist()
+    [9.0, 8.5, 5.5]
     """
-
-    def __init__(
-        self,
-        values: FloatArray,
-        timeline: Timeline,
-        *,
-        cumulative: bool,
-        exposure: FloatArray | None = None,
-    ) -> None:
-        if not isinstance(cumulative, bool | np.bool_):
-            raise GlmactError(f"cumulative must be True or False, not {cumulative!r}.")
-        values = np.array(values, dtype=float)
-        self.ages: IntArray = (~np.isnan(values) * np.arange(1, values.shape[1] + 1)).max(axis=1)
-        if not self.ages.any():
-            raise GlmactError("The triangle has no values.")
-        values = values[:, : self.ages.max()]
-        self.timeline = timeline
-        self.is_cumulative = bool(cumulative)
-        self.exposure_values = exposure
-        self.cumulative_values: FloatArray = values if cumulative else values.cumsum(axis=1)
-        self.incremental_values: FloatArray = values.copy() if cumulative else values
-        if cumulative:  # np.diff(prepend=) would cost more than all the rest, across a portfolio
-            self.incremental_values[:, 1:] -= values[:, :-1]
-        for array in (self.ages, self.cumulative_values, self.incremental_values):
-            array.flags.writeable = False
 
     @classmethod
     def from_long(
@@ -90,6 +73,7 @@ class Triangle:
         dev_unit: str | None = None,
         year_end: int = 12,
         dayfirst: bool | None = None,
+        valuation: Any = None,
     ) -> "Triangle":
         """Build a triangle from a table with a row for each cell.
 
@@ -116,16 +100,24 @@ class Triangle:
             The month in which years end. A fiscal year is named for the year it ends in.
         dayfirst : bool, optional
             Settles dates such as 01/02/2020.
+        valuation : date or period, optional
+            When the data are valued; later diagonals are left out. A date within the last period
+            of undated rows says that this diagonal is a short one: see `realign`.
+
+        Returns
+        -------
+        Triangle
         """
         frame = as_frame(data)
         if dev is not None and calendar is not None:
             raise GlmactError("Give dev= or calendar=, not both.")
         origins = per_row(frame, origin, "origin")
         lags = per_row(frame, "dev" if dev is None else dev, "dev") if calendar is None else None
+        valued = None if calendar is None else per_row(frame, calendar, "calendar")
         grid, timeline, row = lay_out(
             origins,
             lags,
-            None if calendar is None else per_row(frame, calendar, "calendar"),
+            valued,
             numbers(frame, value, "value"),
             grain=grain,
             dev_grain=dev_grain,
@@ -133,9 +125,19 @@ class Triangle:
             year_end=year_end,
             dayfirst=dayfirst,
         )
-        triangle = cls(grid, timeline, cumulative=cumulative)
-        warn_of_filled_future(grid, timeline, cumulative=cumulative)
+        triangle = cls(grid, timeline, cumulative=cumulative, basis=basis_of(value))
         exposure = exposure_by_origin(frame, exposure, origins, timeline, row)
+        if valuation is None:
+            warn_of_filled_future(grid, timeline, cumulative=cumulative)
+            return triangle.with_exposure(exposure)
+        is_dated = valued is not None and read_periods(valued, "calendar", dayfirst).kind == "date"
+        later, fraction = locate(
+            timeline, triangle.latest_diagonal, valuation, dayfirst, is_dated=is_dated
+        )
+        triangle = triangle.restated(timeline=replace(timeline, latest_fraction=fraction))
+        triangle = triangle.drop_diagonals(later)
+        if np.shape(exposure) == (len(grid),) and not isinstance(exposure, pd.Series):
+            exposure = exposure[: triangle.shape[0]]
         return triangle.with_exposure(exposure)
 
     @classmethod
@@ -154,9 +156,19 @@ class Triangle:
     ) -> "Triangle":
         """Build a triangle from a frame, an array or a list of rows; unknown cells are NaN.
 
-        A frame has the origins as its index, or as a first column named in words, and development
-        labels as its columns. ``latest_fraction`` says that the latest diagonal covers only that
-        part of a period. The other arguments are those of `from_long`.
+        Arguments not listed here are those of `from_long`.
+
+        Parameters
+        ----------
+        data : DataFrame, array or list of lists
+            A frame has the origins as its index, or as a first column named in words, and
+            development labels as its columns.
+        latest_fraction : float
+            The part of a period that the latest diagonal covers.
+
+        Returns
+        -------
+        Triangle
         """
         long, exposure = stack_wide(data, exposure)
         triangle = cls.from_long(
@@ -203,6 +215,10 @@ class Triangle:
             A month's last day; later payments are left out. Diagonals are counted back from it,
             so annual origins valued in June have ages of 6, 18, 30 months. By default it is the
             end of the development period of the last payment.
+
+        Returns
+        -------
+        Triangle
         """
         frame = as_frame(data)
         grid, timeline = sum_claims(
@@ -215,101 +231,7 @@ class Triangle:
             year_end=year_end,
             dayfirst=dayfirst,
         )
-        return cls(grid, timeline, cumulative=False).with_exposure(exposure)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of origins and of development periods."""
-        return len(self.ages), self.cumulative_values.shape[1]
-
-    @property
-    def origins(self) -> pd.Index:
-        """The origins' labels, oldest first."""
-        return self.timeline.origins
-
-    @property
-    def latest_diagonal(self) -> int:
-        """The position of the latest diagonal, counted from 0."""
-        last = self.timeline.steps * np.arange(len(self.ages)) + self.ages - 1
-        return int(last[self.ages > 0].max())
-
-    @property
-    def valuation(self) -> Any:
-        """The label of the latest calendar period."""
-        return self.timeline.calendar_labels(np.array([self.latest_diagonal])).tolist()[0]
-
-    def future(self, width: int | None = None) -> BoolArray:
-        """Mark the cells to forecast: those after each origin's last value, up to ``width``."""
-        ages = self.ages[:, None]
-        return (np.arange(width or self.shape[1]) >= ages) & (ages > 0)
-
-    def label(self, grid: Any) -> pd.DataFrame:
-        """Return an origin-by-development array as a labelled frame."""
-        columns = pd.RangeIndex(1, grid.shape[1] + 1, name="dev")
-        return pd.DataFrame(grid, self.origins, columns, copy=True)
-
-    @property
-    def cumulative(self) -> pd.DataFrame:
-        """Cumulative amounts, with development periods numbered from 1."""
-        return self.label(self.cumulative_values)
-
-    @property
-    def incremental(self) -> pd.DataFrame:
-        """Incremental amounts; one that follows a missing cumulative amount is unknown."""
-        return self.label(self.incremental_values)
-
-    @property
-    def latest_values(self) -> FloatArray:
-        """`latest` as an array."""
-        return self.cumulative_values[np.arange(len(self.ages)), self.ages - 1]
-
-    @property
-    def latest(self) -> pd.Series:
-        """Each origin's last cumulative amount; NaN if an increment before it is missing."""
-        return pd.Series(self.latest_values, self.origins, name="latest")
-
-    @property
-    def exposure(self) -> pd.Series | None:
-        """The premium or other volume of each origin, if there is one."""
-        if self.exposure_values is None:
-            return None
-        return pd.Series(self.exposure_values, self.origins, name="exposure", copy=True)
-
-    @property
-    def link_ratios(self) -> pd.DataFrame:
-        """Ratios of each cumulative amount's successor to it; NaN where that amount is zero."""
-        before = self.cumulative_values[:, :-1]
-        after = self.cumulative_values[:, 1:]
-        return self.label(after / np.where(before == 0, np.nan, before))
-
-    @property
-    def _values(self) -> FloatArray:
-        return self.cumulative_values if self.is_cumulative else self.incremental_values
-
-    @property
-    def missing(self) -> BoolArray:
-        """Mark the cells that have no value although their time has passed."""
-        past = self.timeline.diagonals(self.shape[1]) <= self.latest_diagonal
-        return np.asarray(np.isnan(self._values) & past)
-
-    @property
-    def status(self) -> pd.DataFrame:
-        """Each cell as ``"observed"``, ``"missing"`` or ``"future"``."""
-        unknown = np.where(self.missing, "missing", "future")
-        return self.label(np.where(np.isnan(self._values), unknown, "observed"))
-
-    def to_long(self) -> pd.DataFrame:
-        """Return a row for each observed cell."""
-        row, col = np.nonzero(~np.isnan(self._values))
-        table = {
-            "origin": self.origins[row],
-            "dev": col + 1,
-            "calendar": self.timeline.calendar_labels(row * self.timeline.steps + col),
-            "incremental": self.incremental_values[row, col],
-            "cumulative": self.cumulative_values[row, col],
-        }
-        exposure = {} if self.exposure_values is None else {"exposure": self.exposure_values[row]}
-        return pd.DataFrame({**table, **exposure})
+        return cls(grid, timeline, cumulative=False, basis=basis_of(value)).with_exposure(exposure)
 
     def restated(
         self,
@@ -317,7 +239,19 @@ class Triangle:
         timeline: Timeline | None = None,
         rows: slice = slice(None),
     ) -> "Triangle":
-        """Return the triangle with other values of the same kind, another timeline or some rows."""
+        """Return the triangle with other values of the same kind, another timeline or some rows.
+
+        Parameters
+        ----------
+        values : array, optional
+            Cumulative if the triangle is.
+        timeline : Timeline, optional
+        rows : slice
+
+        Returns
+        -------
+        Triangle
+        """
         timeline = timeline or self.timeline
         skipped = (rows.start or 0) * timeline.steps * (timeline.dev_months or 0)
         start = None if timeline.start is None else timeline.start + skipped
@@ -326,10 +260,21 @@ class Triangle:
             replace(timeline, origins=timeline.origins[rows], start=start),
             cumulative=self.is_cumulative,
             exposure=None if self.exposure_values is None else self.exposure_values[rows],
+            basis=self.basis,
         )
 
     def with_exposure(self, exposure: Any) -> "Triangle":
-        """Return the triangle with an exposure: by origin label, oldest first, or one number."""
+        """Return the triangle with an exposure, such as premium.
+
+        Parameters
+        ----------
+        exposure : number, list, dict or Series
+            For all origins, oldest first, or by origin label.
+
+        Returns
+        -------
+        Triangle
+        """
         if isinstance(exposure, pd.Series | Mapping):
             exposure = exposure_by_label(
                 exposure, self.timeline, self.ages > 0, self.latest_diagonal
@@ -340,8 +285,66 @@ class Triangle:
                     f"The exposure needs a number for each of {len(self.ages)} origins."
                 )
             exposure = numbers(pd.DataFrame(index=self.origins), exposure, "exposure").copy()
+        timeline = self.timeline
+        if timeline.shares_exposure:
+            timeline = replace(timeline, shares_exposure=False)
         return Triangle(
-            self._values, self.timeline, cumulative=self.is_cumulative, exposure=exposure
+            self._values,
+            timeline,
+            cumulative=self.is_cumulative,
+            exposure=exposure,
+            basis=self.basis,
+            keep_width=True,
+        )
+
+    def with_basis(self, basis: str | None) -> "Triangle":
+        """Return the triangle marked as paid or as incurred claims.
+
+        Parameters
+        ----------
+        basis : {"paid", "incurred", None}
+
+        Returns
+        -------
+        Triangle
+        """
+        return Triangle(
+            self._values,
+            self.timeline,
+            cumulative=self.is_cumulative,
+            exposure=self.exposure_values,
+            basis=basis,
+            keep_width=True,
+        )
+
+    def padded_to(self, other: "Triangle") -> "Triangle":
+        """Add the older origins of another triangle, with no claims and no exposure.
+
+        A segment that started late can then be added to one that did not.
+
+        Parameters
+        ----------
+        other : Triangle
+            With the same grains and valuation.
+
+        Returns
+        -------
+        Triangle
+        """
+        extra = len(other.origins) - len(self.origins) if isinstance(other, Triangle) else -1
+        if extra < 0:
+            raise GlmactError("padded_to needs a Triangle that has all the origins of this one.")
+        require_alike(self, other.restated(rows=slice(extra, None)))
+        values = np.where(np.isnan(other.cumulative_values) & ~other.missing, np.nan, 0.0)
+        values[extra:] = np.nan
+        values[extra:, : self.shape[1]] = self._values
+        exposure = self.exposure_values
+        return Triangle(
+            values,
+            replace(self.timeline, origins=other.origins, start=other.timeline.start),
+            cumulative=self.is_cumulative,
+            exposure=None if exposure is None else np.r_[np.zeros(extra), exposure],
+            basis=self.basis,
         )
 
     def fill_missing(self) -> "Triangle":
@@ -353,14 +356,32 @@ class Triangle:
         return self.restated(values)
 
     def drop_diagonals(self, count: int) -> "Triangle":
-        """Return the triangle as it stood ``count`` valuations earlier."""
+        """Return the triangle as it stood some valuations earlier.
+
+        Parameters
+        ----------
+        count : int
+
+        Returns
+        -------
+        Triangle
+        """
         last = self.latest_diagonal - check_count("count", count, 0, self.latest_diagonal)
         values = np.where(self.timeline.diagonals(self.shape[1]) <= last, self._values, np.nan)
         timeline = replace(self.timeline, latest_fraction=1.0) if count else self.timeline
         return self.restated(values, timeline, slice(last // timeline.steps + 1))
 
     def at(self, valuation: Any) -> "Triangle":
-        """Return the triangle as it stood at an earlier calendar period or date."""
+        """Return the triangle as it stood at an earlier calendar period or date.
+
+        Parameters
+        ----------
+        valuation : period or date
+
+        Returns
+        -------
+        Triangle
+        """
         last = self.latest_diagonal
         return self.drop_diagonals(last - self.timeline.diagonal_at(valuation, last))
 
@@ -374,9 +395,20 @@ class Triangle:
     ) -> "Triangle":
         """Merge origins into periods of ``grain``, and keep a valuation every ``dev_grain``.
 
-        With ``grain`` alone, development takes the same grain; with ``dev_grain`` alone, the
-        origins stay. Valuations are counted back from the latest. Exposures are summed, except
-        that a latest origin whose period is not over is left without one.
+        Valuations are counted back from the latest. Exposures are summed, except that a latest
+        origin whose period is not over is left without one.
+
+        Parameters
+        ----------
+        grain, dev_grain : {"Y", "H", "Q", "M"}, optional
+            With ``grain`` alone, development takes the same grain; with ``dev_grain`` alone, the
+            origins stay.
+        year_end : int, optional
+            The month in which years end.
+
+        Returns
+        -------
+        Triangle
         """
         self.require_whole_periods()
         if not (grain or dev_grain):
@@ -393,7 +425,7 @@ class Triangle:
             exposure = regrain.sum_exposure(
                 self.exposure_values, old, timeline, row, self.latest_diagonal
             )
-        return Triangle(grid, timeline, cumulative=True, exposure=exposure)
+        return Triangle(grid, timeline, cumulative=True, exposure=exposure, basis=self.basis)
 
     def _require_latest(self, action: str, merged: BoolArray | bool = False) -> None:
         """Refuse to restate the triangle if a missing cell would hide amounts that are known."""
@@ -414,34 +446,6 @@ class Triangle:
         grid, timeline = regrain.realign(
             self.cumulative_values, self.timeline, self.latest_diagonal
         )
-        return Triangle(grid, timeline, cumulative=True, exposure=self.exposure_values)
-
-    def require_whole_periods(self) -> None:
-        """Refuse a short latest diagonal, which would be mistaken for a slow period."""
-        if self.timeline.latest_fraction < 1:
-            raise GlmactError(
-                f"The latest diagonal covers {self.timeline.latest_fraction:.0%} of a development "
-                "period, so it does not compare with the others. Use realign() to interpolate the "
-                "others to it, drop_diagonals(1) to leave it out, or Triangle.from_claims."
-            )
-
-    def describe(self) -> str:
-        """Say in a line what the triangle holds."""
-        return self.timeline.describe(self.shape[1], self.latest_diagonal)
-
-    def _table(self) -> Table:
-        kind = "Cumulative" if self.is_cumulative else "Incremental"
-        note = "A question mark is a missing cell." if self.missing.any() else ""
-        table = Table(kind, self.label(self._values), number_format(self._values))
-        text = formatted(table, len(self.ages))[0].mask(self.missing, "?")
-        return Table(f"{kind} triangle: {self.describe()}", text, note=note)
-
-    def __repr__(self) -> str:
-        table = self._table()
-        body = table.frame.to_string(max_rows=40, max_cols=14)
-        return "\n".join(filter(None, [table.title, body, table.note]))
-
-    def _repr_html_(self) -> str:
-        table = self._table()
-        body = table.frame.to_html(max_rows=60, max_cols=30)
-        return f"<p>{escape(table.title)}</p>{body}<p>{table.note}</p>"
+        return Triangle(
+            grid, timeline, cumulative=True, exposure=self.exposure_values, basis=self.basis
+        )

@@ -14,7 +14,9 @@ def stack_wide(data: Any, exposure: Any) -> tuple[pd.DataFrame, Any]:
     """Return a table of origin, dev and value, and the exposure keyed by origin."""
     frame = _as_wide_frame(data, exposure if isinstance(exposure, str) else None)
     if isinstance(exposure, str):
-        exposure, frame = numbers(frame, exposure, "exposure"), frame.drop(columns=exposure)
+        name = exposure
+        exposure = numbers(frame, name, "exposure")
+        frame = frame.drop(columns=name)
     if (
         np.ndim(exposure) == 1
         and not isinstance(exposure, pd.Series)

@@ -2,51 +2,71 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from glmact.core.checks import check_choice, check_count
-from glmact.core.errors import GlmactError, named, warn
+from glmact.core.checks import check_choice, check_number
+from glmact.core.errors import GlmactError, named
 from glmact.core.types import BoolArray, FloatArray
 from glmact.reserving.base import ReservingMethod, check_triangle
 from glmact.reserving.diagnostics import cells
 from glmact.reserving.methods.chain_ladder import mack, stacked
 from glmact.reserving.methods.chain_ladder.results import ChainLadderResults
+from glmact.reserving.methods.chain_ladder.selection import (
+    AVERAGES,
+    LinkRules,
+    estimate_credibility,
+)
+from glmact.reserving.patterns import Pattern
 from glmact.reserving.review.rereserving import advance
-from glmact.reserving.tails import Tail, as_tail, fit_tail
+from glmact.reserving.tails import FittedTail, Tail, as_tail, fit_tail
 from glmact.reserving.triangle import Triangle
-from glmact.reserving.triangle.cells import mark_cells, surviving_cells
-from glmact.reserving.triangle.steps import by_step, key_of, move_steps
+from glmact.reserving.triangle.steps import StepOption, by_step, key_of, move_steps
 
-AVERAGES = {"simple": 0, "volume": 1, "regression": 2}
+#: The averages that `stacked.fit` knows.
+_STACKED = ("simple", "volume", "regression")
 
 
 class ChainLadder(ReservingMethod):
     """The chain ladder, with the prediction errors of Mack (1993, 1999).
 
-    A development step is named by the period it starts from: step 1 leads from dev 1 to dev 2.
+    A development step is named by the period it starts from, so that step 1 leads from dev 1 to
+    dev 2, or by its starting age (``"12m"``). An option that is *by step* takes one value, a list,
+    or a dict in which the key ``"default"`` covers the steps that are not named.
 
     Parameters
     ----------
     triangle : Triangle
-    average : {"volume", "simple", "regression"}
+    average : {"volume", "simple", "regression", "geometric"}, by step
         How link ratios are averaged, and so how their variance depends on volume.
-    latest : int, optional
+    latest : int, by step, optional
         Use only the ratios that end on the latest so many diagonals. With quarterly development
         of annual origins, it takes four diagonals to give each step one ratio.
+    drop_high, drop_low : int, by step
+        Of the ratios that remain, drop so many of the highest and of the lowest, unless that
+        would leave none.
     exclude : list of (origin, dev), optional
         Ratios to leave out.
+    exclude_calendar : period or list, optional
+        Leave out the ratios that end in these calendar periods.
     factors : dict or list, optional
-        Selected factors, by step or by starting age (``"12m"``); None or NaN in a list keeps the
-        estimate. Errors still use the data's sigma and the standard error of the estimate.
+        Selected factors by step; None or NaN in a list keeps the estimate. Errors still use the
+        data's sigma and the standard error of the estimate.
+    pattern : Pattern, optional
+        A benchmark, which gives the factors that are not selected, and the tail.
+    credibility : float from 0 to 1, by step; or "estimate"
+        The weight of the triangle's own factors against the pattern's: 0 by default. An estimated
+        weight is greater where the triangle's factor is surer.
     last_sigma : {"mack", "loglinear"}
         How to extrapolate sigma to a step with a single ratio.
     sigma : dict or list, optional
         Selected values of sigma by step.
-    tail : float, {"exponential", "inverse_power"} or Tail, optional
-        Development after the last period: a factor, or a curve through the factors.
+    sigma_from : {"kept", "all"}
+        Whether sigma leaves out the dropped high and low ratios, which makes it too small.
+    tail : float, {"exponential", "inverse_power", "weibull"}, Pattern or Tail, optional
+        Development after the last period: a factor, a curve through the factors, or a pattern's.
 
     Examples
     --------
@@ -60,97 +80,209 @@ class ChainLadder(ReservingMethod):
         self,
         triangle: Triangle,
         *,
-        average: str = "volume",
-        latest: int | None = None,
-        exclude: Iterable[tuple[Any, int]] = (),
+        average: Any = "volume",
+        latest: Any = None,
+        drop_high: Any = 0,
+        drop_low: Any = 0,
+        exclude: Iterable[tuple[Any, Any]] = (),
+        exclude_calendar: Any = (),
         factors: Any = None,
+        pattern: Pattern | None = None,
+        credibility: Any = None,
         last_sigma: str = "mack",
         sigma: Any = None,
-        tail: Tail | float | str | None = None,
+        sigma_from: str = "kept",
+        tail: Tail | Pattern | float | str | None = None,
     ) -> None:
-        self.triangle = check_triangle(triangle, needs_claims=factors is None)
-        self.tail = as_tail(tail, triangle)
-        check_choice("average", average, AVERAGES)
-        check_choice("last_sigma", last_sigma, ("mack", "loglinear"))
+        if isinstance(factors, Pattern):
+            raise GlmactError("Give a Pattern as pattern=, and not as factors=.")
+        self.triangle = check_with_pattern(triangle, pattern, needs_claims=factors is None)
+        check_choice("last_sigma", last_sigma, stacked.SIGMA_RULES)
+        check_choice("sigma_from", sigma_from, ("kept", "all"))
         self.average = average
-        self.alpha = AVERAGES[average]
+        self.latest = latest
         self.last_sigma = last_sigma
-        self.latest = None if latest is None else check_count("latest", latest)
+        self.sigma_from = sigma_from
         steps = triangle.shape[1] - 1
         self.selected_factors = by_step(factors, "factors", triangle.timeline, steps)
         self.selected_sigma = by_step(sigma, "sigma", triangle.timeline, steps)
-        usable = mack.usable_links(triangle.cumulative_values)
-        self.excluded = mark_cells(triangle, exclude, usable, "link ratio")
-        self.used: BoolArray = usable & ~self.excluded
-        self.used = self._in_window(self.used, triangle.latest_diagonal)
+        self.rules = LinkRules(
+            triangle,
+            average=average,
+            latest=latest,
+            drop_high=drop_high,
+            drop_low=drop_low,
+            exclude=exclude,
+            exclude_calendar=exclude_calendar,
+        )
+        self.alpha = self.rules.alpha
+        self.excluded = self.rules.excluded
+        self.used = self.rules.used
+        self._take_pattern(pattern, credibility)
+        self.tail = as_tail(self._tail_with_pattern(tail), triangle, attaches=True)
         #: The last steps, which no origin with claims has taken and no selection covers.
         self.unreached = mack.unreached_steps(triangle.cumulative_values)
-        self.unreached &= np.isnan(self.selected_factors)
-        finer = triangle.timeline.steps
-        if finer > 1 and self.latest is not None and self.latest < 2 * finer:
-            warn(
-                f"latest={self.latest} counts diagonals, of which an origin period has {finer}, so "
-                f"some steps have under two link ratios. For {self.latest} ratios a step, give "
-                f"latest={self.latest * finer}."
+        self.unreached &= np.isnan(self.selected_factors) & np.isnan(self.benchmark)
+
+    def _take_pattern(self, pattern: Pattern | None, credibility: Any) -> None:
+        """Set the pattern's factor at each step, and the weight that the data are to have."""
+        timeline = self.triangle.timeline
+        steps = self.triangle.shape[1] - 1
+        self.pattern = pattern
+        self.benchmark = np.full(steps, np.nan)
+        #: The weights as given; None if they are to be estimated.
+        self.credibility: StepOption | None = StepOption("credibility", 1.0, {})
+        if pattern is None:
+            if credibility is not None:
+                raise GlmactError(
+                    "credibility weighs the triangle against a pattern. Give pattern=."
+                )
+            return
+        if not isinstance(pattern, Pattern):
+            raise GlmactError(
+                f"pattern must be a Pattern, not a {type(pattern).__name__}. Build one with "
+                "Pattern({12: 0.3, 24: 0.6, ...}), or take a result's pattern."
+            )
+        developed = pattern.developed(timeline, steps + 1)
+        self.benchmark = developed[1:] / np.where(developed[:-1] > 0, developed[:-1], np.nan)
+        if isinstance(credibility, str):
+            check_choice("credibility", credibility, ["estimate"])
+            self.credibility = None
+        else:
+            check = partial(check_number, "credibility", low=0, high=1, closed=True)
+            self.credibility = StepOption.read(
+                credibility, "credibility", 0.0, check, timeline, steps
             )
 
-    def _carry(self, triangle: Triangle) -> dict[str, Any]:
-        usable = mack.usable_links(triangle.cumulative_values)
-        steps = triangle.shape[1] - 1
-        grids = self.triangle.timeline.age_grid, triangle.timeline.age_grid
-        factors = move_steps(self.selected_factors, *grids, steps, "factors")
-        return {
-            "exclude": surviving_cells(self.triangle, self.excluded, triangle, usable),
-            "factors": None if np.isnan(factors).all() else factors,
-            "sigma": move_steps(self.selected_sigma, *grids, steps, "sigma"),
-        }
+    def _tail_with_pattern(self, tail: Any) -> Any:
+        """Return the tail, which is the pattern's if that outlasts the triangle."""
+        pattern = self.pattern
+        width = self.triangle.shape[1]
+        timeline = self.triangle.timeline
+        if pattern is None:
+            return tail
+        horizon = max(pattern.end // (12 // timeline.periods_a_year) + 13, width)
+        if np.all(pattern.developed(timeline, horizon)[width - 1 :] == 1):
+            return tail
+        if tail is None:
+            return pattern
+        if not isinstance(getattr(tail, "factor", tail), Pattern):
+            raise GlmactError(
+                f"The pattern runs past the triangle's last age of "
+                f"{timeline.age_months(width)[-1]} months, so it has a tail of its own. Leave out "
+                "tail=, or for its errors give tail=Tail(pattern, se=...)."
+            )
+        return tail
 
-    def _in_window(self, links: BoolArray, diagonal: int) -> BoolArray:
-        """Keep the links that ``latest`` admits when the data reach ``diagonal``."""
-        if self.latest is None:
-            return links
-        return links & (self.triangle.timeline.diagonals(links.shape[1]) >= diagonal - self.latest)
+    def _carry(self, triangle: Triangle) -> dict[str, Any]:
+        steps = triangle.shape[1] - 1
+        timelines = self.triangle.timeline, triangle.timeline
+        grids = [timeline.age_grid for timeline in timelines]
+        factors = move_steps(self.selected_factors, grids[0], grids[1], steps, "factors")
+        carried = {
+            **self.rules.carry(triangle),
+            "factors": None if np.isnan(factors).all() else factors,
+            "sigma": move_steps(self.selected_sigma, grids[0], grids[1], steps, "sigma"),
+        }
+        if self.pattern is not None and self.credibility is not None:
+            carried["credibility"] = self.credibility.carried(*timelines, steps)
+        return carried
 
     def links_after(self, new: BoolArray) -> BoolArray:
-        """Mark the links that will be used once the ``new`` cells are known as well."""
+        """Mark the links that will be eligible once the ``new`` cells are known as well."""
         triangle = self.triangle
-        inside = new[:, : self.triangle.shape[1]]
+        inside = new[:, : triangle.shape[1]]
         last = int(triangle.timeline.diagonals(inside.shape[1])[inside].max(initial=0))
-        links = self._in_window(self.used | inside[:, 1:], max(last, triangle.latest_diagonal))
+        known = self.rules.eligible | inside[:, 1:]
+        links = self.rules.in_window(known, max(last, triangle.latest_diagonal))
         # The window can pass all of an early step's links, since origins to come are not added.
-        return np.where(links.any(axis=0), links, self.used | inside[:, 1:])
+        return np.where(links.any(axis=0), links, known)
 
-    def estimate_factors(self, cumulative: FloatArray, used: BoolArray) -> FloatArray:
-        """Return the factors, selected or estimated, of a stack of triangles."""
-        factors = mack.estimate_links(cumulative, used, self.alpha).factors
-        factors = np.where(self.unreached & np.isnan(factors), 1.0, factors)
+    @cached_property
+    def links(self) -> mack.Links:
+        """The averages of the triangle's own link ratios."""
+        return self.rules.estimate(self.triangle.cumulative_values, self.used)
+
+    def variances(self, *, with_dropped: bool) -> FloatArray:
+        """Return each step's sigma^2: selected, estimated or extrapolated."""
+        links = self.links
+        if with_dropped and self.rules.drops:
+            links = self.rules.estimate(self.triangle.cumulative_values, self.rules.eligible)
+        sigma2 = np.where(np.isnan(self.selected_sigma), links.sigma2, self.selected_sigma**2)
+        return stacked.SIGMA_RULES[self.last_sigma](sigma2)
+
+    @cached_property
+    def data_weights(self) -> FloatArray:
+        """The weight of the triangle's own average in each factor."""
+        if self.credibility is None:
+            variances = self.variances(with_dropped=True) * self.links.variance_ratio
+            weights = estimate_credibility(self.links.factors, variances, self.benchmark)
+            weights[np.isnan(self.benchmark)] = 1.0
+        else:
+            weights = np.array(self.credibility.values(len(self.benchmark)), float)
+            weights[np.isnan(self.benchmark) & (weights > 0)] = 1.0
+        if self.pattern is not None:
+            weights[np.isnan(self.links.factors)] = 0.0
+        return np.where(np.isnan(self.selected_factors), weights, 0.0)
+
+    def select(self, estimates: FloatArray) -> FloatArray:
+        """Return the factors that follow from a stack of averages, before any tail attaches."""
+        factors = estimates
+        if self.pattern is not None:
+            weights = self.data_weights
+            blend = weights * estimates + (1 - weights) * self.benchmark
+            factors = np.select([weights == 0, weights == 1], [self.benchmark, estimates], blend)
         return np.where(np.isnan(self.selected_factors), factors, self.selected_factors)
+
+    def sources(self) -> list[str]:
+        """Say where each step's factor comes from, before any tail attaches."""
+        weights = self.data_weights
+        kinds = {
+            "selected": ~np.isnan(self.selected_factors),
+            "assumed": self.unreached,
+            "average": weights == 1,
+            "pattern": weights == 0,
+        }
+        return list(np.select(list(kinds.values()), list(kinds), "blend").tolist())
+
+    def estimate_factors(self, cumulative: FloatArray, eligible: BoolArray) -> FloatArray:
+        """Return the factors, selected or estimated, of a stack of triangles."""
+        used = self.rules.trimmed(cumulative, eligible)
+        factors = self.select(self.rules.estimate(cumulative, used).factors)
+        return np.where(self.unreached & np.isnan(factors), 1.0, factors)
 
     @property
     def last_step(self) -> int:
         """The number of steps up to the last that the data or a selection gives; a tail follows."""
-        return int(np.flatnonzero(~self.unreached).max(initial=0)) + 1
+        return min(int(np.flatnonzero(~self.unreached).max(initial=0)) + 1, len(self.unreached))
 
     def fit(self) -> ChainLadderResults:
-        """Estimate the factors and project the triangle."""
+        """Estimate the factors and project the triangle.
+
+        Returns
+        -------
+        ChainLadderResults
+        """
+        return ChainLadderResults(self, *self._estimates())
+
+    def _estimates(self) -> tuple[FloatArray, FloatArray, BoolArray, FittedTail | None]:
+        """Return the factors, each sigma^2, the steps that the forecast takes, and the tail."""
         triangle = self.triangle
         require_latest(triangle)
-        links = mack.estimate_links(triangle.cumulative_values, self.used, self.alpha)
-        factors = np.where(np.isnan(self.selected_factors), links.factors, self.selected_factors)
-        sigma2 = np.where(np.isnan(self.selected_sigma), links.sigma2, self.selected_sigma**2)
-        rule = mack.extrapolate_mack if self.last_sigma == "mack" else mack.extrapolate_loglinear
-        sigma2 = rule(sigma2)
+        factors = self.select(self.links.factors)
+        sigma2 = self.variances(with_dropped=self.sigma_from == "all")
         # Only the steps that some origin with claims has still to take need an estimate.
         needed = (triangle.future()[:, 1:] & (triangle.latest_values != 0)[:, None]).any(axis=0)
         factors[needed & self.unreached] = 1.0
         sigma2[needed & self.unreached] = 0.0
-        self._require(needed & np.isnan(factors))
-        tail = None
-        if self.tail is not None:
-            errors = np.sqrt(sigma2 * links.variance_ratio)
-            steps = slice(self.last_step)
-            tail = fit_tail(self.tail, factors[steps], errors[steps], np.sqrt(sigma2[steps]))
-        return ChainLadderResults(self, links, factors, sigma2, needed, tail)
+        own = slice(len(factors) - (self.tail.replaced(self.last_step) if self.tail else 0))
+        self._require((needed & np.isnan(factors))[own])
+        if self.tail is None:
+            return factors, sigma2, needed, None
+        errors = np.sqrt(sigma2 * self.links.variance_ratio)
+        known = slice(self.last_step)
+        tail = fit_tail(self.tail, factors[known], errors[known], np.sqrt(sigma2[known]))
+        return self.tail.extend(factors, self.last_step)[:-1], sigma2, needed, tail
 
     def reforecast(self, year: BoolArray, paid: FloatArray) -> FloatArray:
         """Return the forecast once a stack of ``year``'s amounts is known, with any tail last."""
@@ -159,17 +291,18 @@ class ChainLadder(ReservingMethod):
         width = triangle.shape[1]
         latest = np.nan_to_num(triangle.latest_values) + paid[..., :width].sum(axis=-1)
         ages = triangle.ages + year[:, :width].sum(axis=1)
-        tail = []
         if self.tail is not None:
-            tail = [self.tail.factor_after(factors[:, : self.last_step])[:, None]]
+            factors = self.tail.extend(factors, self.last_step)
         # As in the fit, a step needs no factor unless an origin with claims has still to take it.
-        needed = (latest != 0) @ (np.arange(1, width) >= ages[:, None])
-        factors = np.hstack([np.where(needed, factors, 1.0), *tail])
+        needed = (latest != 0) @ (np.arange(1, factors.shape[-1] + 1) >= ages[:, None])
+        factors = np.where(needed, factors, 1.0)
         return np.diff(mack.project(latest, ages, factors), prepend=0.0)
 
     def stack_key(self) -> Hashable | None:
         """Return what chain ladders must share to be stacked; a subclass is fitted alone."""
-        if self.tail is not None or type(self) is not ChainLadder:
+        is_plain = self.tail is None and self.pattern is None and self.sigma_from == "kept"
+        has_one_average = isinstance(self.average, str) and self.average in _STACKED
+        if not (is_plain and has_one_average and type(self) is ChainLadder):
             return None
         return stacked.key(ChainLadder, self.triangle, self.average, self.last_sigma)
 
@@ -187,7 +320,7 @@ class ChainLadder(ReservingMethod):
     @classmethod
     def quick_builder(cls, options: Mapping[str, Any]) -> Callable[[Triangle], Any] | None:
         """Return a builder of `PlainLadder`, if that is all that the options ask for."""
-        known: dict[str, Any] = {"average": AVERAGES, "last_sigma": stacked.SIGMA_RULES}
+        known: dict[str, Any] = {"average": _STACKED, "last_sigma": stacked.SIGMA_RULES}
         is_plain = all(isinstance(v, str) and v in known.get(k, ()) for k, v in options.items())
         return partial(PlainLadder, **options) if is_plain and cls is ChainLadder else None
 
@@ -195,7 +328,11 @@ class ChainLadder(ReservingMethod):
         if no_factor.any():
             step = int(np.argmax(no_factor))
             cause = "no link ratio is left there"
-            if self.used[:, step].any():
+            if self.pattern is not None and not self.data_weights[step]:
+                cause = "the pattern starts from zero"
+            elif self.rules.averages[step] == "geometric" and self.links.counts[step]:
+                cause = "a ratio is not positive, so there is no geometric mean"
+            elif self.used[:, step].any():
                 volume = self.triangle.cumulative_values[self.used[:, step], step].sum()
                 cause = f"the amounts it would develop from sum to {volume:,.6g}"
             raise GlmactError(
@@ -224,6 +361,14 @@ class PlainLadder:
     def fit_stack(models: Sequence["PlainLadder"]) -> tuple[FloatArray, BoolArray, BoolArray]:
         triangles = [model.triangle for model in models]
         return stacked.fit(triangles, AVERAGES[models[0].average], models[0].last_sigma)
+
+
+def check_with_pattern(triangle: Triangle, pattern: object, *, needs_claims: bool) -> Triangle:
+    """Check an estimator's triangle, which need show no development if a pattern is given."""
+    if not (isinstance(pattern, Pattern) and isinstance(triangle, Triangle)):
+        return check_triangle(triangle, needs_claims=needs_claims)
+    triangle.require_whole_periods()
+    return triangle
 
 
 def require_latest(triangle: Triangle) -> None:

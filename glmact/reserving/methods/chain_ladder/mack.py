@@ -5,6 +5,7 @@ development step, and any axes before them run over triangles.
 
 The model is E[next] = factor * current and Var[next] = sigma^2 * |current|^(2 - alpha), where alpha
 is 1 for volume-weighted factors, 0 for simple averages and 2 for regression through the origin.
+It may differ from step to step.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from glmact.core.types import BoolArray, FloatArray, IntArray
+
+Alpha = int | IntArray
 
 
 def _divide(top: FloatArray, bottom: FloatArray, defined: BoolArray) -> FloatArray:
@@ -54,21 +57,27 @@ class Links:
         return np.asarray(np.square(np.nan_to_num(self.loadings)).sum(axis=-2))
 
 
-def estimate_links(cumulative: FloatArray, used: BoolArray, alpha: int = 1) -> Links:
+def estimate_links(
+    cumulative: FloatArray, used: BoolArray, alpha: Alpha = 1, geometric: BoolArray | None = None
+) -> Links:
     """Estimate the factors and variances from the ``used`` links.
 
     A link that starts from zero has no ratio: it adds to a volume-weighted factor's numerator, as
-    the chain ladder has always had it, and takes no part in sigma.
+    the chain ladder has always had it, and takes no part in sigma. ``geometric`` marks the steps
+    whose factor is the geometric mean of their ratios.
     """
-    before, after = (
-        np.where(used, part, 0.0) for part in (cumulative[..., :-1], cumulative[..., 1:])
-    )
+    before = np.where(used, cumulative[..., :-1], 0.0)
+    after = np.where(used, cumulative[..., 1:], 0.0)
     ratio = before != 0
     base = np.where(ratio, before, 1.0)
-    multiplier = np.where(used if alpha == 1 else ratio, base ** (alpha - 1.0), 0.0)
+    multiplier = np.where(np.where(alpha == 1, used, ratio), base ** (alpha - 1.0), 0.0)
     volume = (multiplier * before).sum(axis=-2, keepdims=True)
     defined = volume > 1e-12 * np.abs(multiplier * before).sum(axis=-2, keepdims=True)
     factors = _divide((multiplier * after).sum(axis=-2, keepdims=True), volume, defined)
+    if geometric is not None:
+        logs = np.log(np.where(after / base > 0, after / base, np.nan))
+        mean_log = _divide(np.where(ratio, logs, 0.0).sum(axis=-2, keepdims=True), volume, defined)
+        factors = np.where(geometric, np.exp(mean_log), factors)
     spread = np.abs(base) ** (1 - alpha / 2)
     errors = after - factors * before
     errors[np.abs(errors) <= 1e-14 * np.abs(after)] = 0.0  # equal ratios must give sigma 0 exactly
@@ -88,7 +97,8 @@ def estimate_links(cumulative: FloatArray, used: BoolArray, alpha: int = 1) -> L
 def extrapolate_mack(sigma2: FloatArray) -> FloatArray:
     """Fill each unknown sigma^2 from the two before it; with only one before, repeat that."""
     filled = sigma2.copy()
-    for step in np.flatnonzero(np.isnan(sigma2).reshape(-1, sigma2.shape[-1]).any(axis=0)).tolist():
+    unknown = np.isnan(sigma2).any(axis=tuple(range(sigma2.ndim - 1)))
+    for step in np.flatnonzero(unknown).tolist():
         if step:
             last = filled[..., step - 1]
             earlier = filled[..., max(step - 2, 0)]
@@ -119,19 +129,20 @@ def project(latest: FloatArray, ages: IntArray, factors: FloatArray) -> FloatArr
     projected = np.empty((width, *stack))
     current = np.zeros(stack)
     for col in range(width):
-        current = np.where(ages == col + 1, latest, current * factors[..., col - 1, None])
+        grown = current * factors[..., col - 1, None] if col else current
+        current = np.where(ages == col + 1, latest, grown)
         projected[col] = current
     return np.moveaxis(projected, 0, -1)
 
 
-def _unit_variance(amounts: FloatArray, alpha: int) -> FloatArray:
+def _unit_variance(amounts: FloatArray, alpha: Alpha) -> FloatArray:
     return np.where(amounts != 0, np.abs(amounts) ** (2 - alpha), 0.0)
 
 
 def _onward(factors: FloatArray) -> FloatArray:
     """Return the product of the factors after each step."""
     ones = np.ones((*factors.shape[:-1], 1))
-    return np.cumprod(np.concatenate([factors[..., 1:], ones], -1)[..., ::-1], -1)[..., ::-1]
+    return np.cumprod(np.concatenate([factors, ones], -1)[..., ::-1], -1)[..., -2::-1]
 
 
 def prediction_variances(
@@ -139,7 +150,7 @@ def prediction_variances(
     factors: FloatArray,
     sigma2: FloatArray,
     factor_variance: FloatArray,
-    alpha: int = 1,
+    alpha: Alpha = 1,
 ) -> tuple[FloatArray, FloatArray]:
     """Return process and parameter variances of the ultimates: by origin, then of their total."""
     onward = _onward(factors) ** 2
@@ -157,7 +168,7 @@ def one_year_variances(
     factors: FloatArray,
     sigma2: FloatArray,
     factor_variance: FloatArray,
-    alpha: int = 1,
+    alpha: Alpha = 1,
 ) -> FloatArray:
     """Return the variance of the change in one triangle's ultimates: by origin, then in total.
 
@@ -166,13 +177,14 @@ def one_year_variances(
     factor by ``influence``, and with it every origin that has the step still to take.
     """
     variances = np.zeros(len(projected) + 1)
+    alphas = np.broadcast_to(alpha, len(factors))
     for step, onward in enumerate(_onward(factors)):
         start = projected[:, step]
         new = np.flatnonzero(revealed[:, step])
         effect = np.outer(start * (revealed[:, step] == 0), influence[new, step])
         effect[new, np.arange(len(new))] = revealed[new, step]
         effect = onward * np.vstack([effect, effect.sum(axis=0)])
-        variances += effect**2 @ (sigma2[step] * _unit_variance(start[new], alpha))
+        variances += effect**2 @ (sigma2[step] * _unit_variance(start[new], alphas[step]))
         variances += (effect @ start[new]) ** 2 * factor_variance[step]
     return variances
 
@@ -183,7 +195,7 @@ def calendar_variances(
     factors: FloatArray,
     sigma2: FloatArray,
     factor_variance: FloatArray,
-    alpha: int = 1,
+    alpha: Alpha = 1,
     shares: FloatArray | None = None,
 ) -> tuple[FloatArray, FloatArray]:
     """Return the variances of one triangle's future increments, summed by each cell's ``period``.
@@ -193,13 +205,14 @@ def calendar_variances(
     """
     count = int(period.max()) + 1
     steps = len(factors)
+    alphas = np.broadcast_to(alpha, steps)
     process = np.zeros(count)
     gradient = np.zeros((count, steps))
     carried = np.zeros(len(projected))
     slopes = np.zeros((len(projected), steps))
     for step, factor in enumerate(factors):
         start = projected[:, step]
-        fresh = sigma2[step] * _unit_variance(start, alpha)
+        fresh = sigma2[step] * _unit_variance(start, alphas[step])
         change = (factor - 1) * slopes
         change[:, step] = start
         parts = shares if shares is not None and step == steps - 1 else np.ones(1)

@@ -30,7 +30,7 @@ def _outcome(statistic: float, expected: float, variance: float, alpha: float) -
 def calendar_test(ratios: FloatArray, diagonals: IntArray, alpha: float) -> pd.Series:
     """Test whether large ratios, and small ones, gather on the same diagonals."""
     side = np.sign(ratios - pd.DataFrame(ratios).median().to_numpy())
-    size = int(diagonals.max()) + 1
+    size = int(diagonals.max(initial=0)) + 1
     large, small = (np.bincount(diagonals[side == sign], minlength=size) for sign in (1, -1))
     count = (large + small)[large + small > 1]
     central = stats.binom.pmf((count - 1) // 2, count - 1, 0.5) * count

@@ -1,5 +1,6 @@
 """The results of the chain ladder."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -11,9 +12,12 @@ from glmact.core.errors import GlmactError, UndefinedError, named
 from glmact.core.inference import ModelResults
 from glmact.core.simulation import signed_gamma
 from glmact.core.types import BoolArray, FloatArray
-from glmact.report import Finding, Table
+from glmact.report import Finding, Table, format_number
 from glmact.reserving.diagnostics import cells
-from glmact.reserving.methods.chain_ladder import mack, mack_tests
+from glmact.reserving.methods.chain_ladder import describe, mack, mack_tests
+from glmact.reserving.methods.chain_ladder.averages import link_averages
+from glmact.reserving.methods.chain_ladder.selection import by_steps
+from glmact.reserving.patterns import Pattern, fitted_pattern
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.review.rereserving import Reforecaster
 from glmact.reserving.simulation import Draws, Sampler, residual_pool
@@ -27,26 +31,12 @@ _AVERAGES = {
     "volume": "volume-weighted; variance proportional to the cumulative amount",
     "simple": "simple average; variance proportional to the cumulative amount squared",
     "regression": "regression through the origin; constant variance",
+    "geometric": "geometric mean; variance proportional to the cumulative amount squared",
 }
 _SIGMA_RULES = {
     "mack": "Mack's rule, from the two steps before (or the one, if there is only one)",
     "loglinear": "log-linear regression on the positive sigmas",
 }
-
-
-def ladder_conventions(model: "ChainLadder") -> dict[str, str]:
-    """Name the ratios that a chain ladder's factors rest on, and the factors selected."""
-    found = {"Diagonals": "all" if model.latest is None else f"the latest {model.latest}"}
-    if model.latest is not None and (finer := model.triangle.timeline.steps) > 1:
-        found["Diagonals"] += f"; every {finer} give each step one ratio"
-    if model.excluded.any():
-        found["Excluded ratios"] = "from " + cells(model.triangle, model.excluded, most=1000)
-    if (chosen := np.flatnonzero(~np.isnan(model.selected_factors)) + 1).size:
-        found["Selected factors"] = (
-            f"{named('step', chosen)}; each keeps the standard error of its estimate, or has none "
-            "if there is no estimate"
-        )
-    return found
 
 
 class ChainLadderResults(ReserveResult, ModelResults):
@@ -65,13 +55,13 @@ class ChainLadderResults(ReserveResult, ModelResults):
     def __init__(
         self,
         model: "ChainLadder",
-        links: mack.Links,
         factors: FloatArray,
         sigma2: FloatArray,
         needed: BoolArray,
         tail: FittedTail | None,
     ) -> None:
         triangle = model.triangle
+        links = model.links
         steps = pd.RangeIndex(1, len(factors) + 1, name="dev")
         self.factors = with_ages(pd.Series(factors, steps, name="factor"), triangle.timeline)
         self.sigma = with_ages(pd.Series(np.sqrt(sigma2), steps, name="sigma"), triangle.timeline)
@@ -87,7 +77,10 @@ class ChainLadderResults(ReserveResult, ModelResults):
         no_error = needed & np.isnan(sigma2)
         reasons = [self._lacking_sigma(int(np.argmax(no_error)))] if no_error.any() else []
         self._tail = tail
+        self._alphas = model.alpha
         if tail is not None:  # it is one more step
+            if isinstance(model.alpha, np.ndarray):
+                self._alphas = np.r_[model.alpha, model.alpha[-1]]
             self._factors = np.r_[self._factors, tail.factor]
             self._sigma2 = np.r_[self._sigma2, np.nan_to_num(tail.sigma or 0.0) ** 2]
             self._factor_variance = np.r_[self._factor_variance, np.nan_to_num(tail.se) ** 2]
@@ -95,7 +88,7 @@ class ChainLadderResults(ReserveResult, ModelResults):
             reasons += tail.error_gaps
         self._projected = mack.project(self._latest, triangle.ages, self._factors)
         process, parameter = mack.prediction_variances(
-            self._projected, self._factors, self._sigma2, self._factor_variance, model.alpha
+            self._projected, self._factors, self._sigma2, self._factor_variance, self._alphas
         )
         unknown = (self._projected[:, :-1][:, no_error] != 0).any(axis=1)
         unknown = np.r_[unknown, unknown.any()]
@@ -133,21 +126,89 @@ class ChainLadderResults(ReserveResult, ModelResults):
         return with_ages(table, self.triangle.timeline)
 
     @property
+    def selection(self) -> pd.DataFrame:
+        """By step: the rules, the average that they give, and the factor in use with its source.
+
+        ``source`` is "average", "selected", "pattern", "blend" (``credibility`` times the
+        ``estimate``, and the rest the ``benchmark``), "tail", or "assumed" (1, for want of data).
+        """
+        return describe.selection(self.model, self.factors, self._tail)
+
+    @property
+    def link_status(self) -> pd.DataFrame:
+        """Origin by step: "used" for a ratio in its step's average, or why it is not.
+
+        The reasons are "excluded", "calendar", "old" (outside the window), "high", "low", and
+        "zero" (it starts from zero, which only the volume-weighted average can count).
+        """
+        return self.triangle.label(self.model.rules.status())
+
+    @property
+    def pattern(self) -> Pattern:
+        """The factors and the tail, as shares of the ultimate by age."""
+        # Up to the last step without a factor, nothing has developed.
+        idle = int(np.flatnonzero(self.factors.isna() & ~self.model.unreached).max(initial=-1)) + 1
+        cumulative = np.cumprod(np.r_[1.0, self._factors[idle:]])
+        if not np.all(cumulative > 0):
+            raise UndefinedError("The factors do not make a pattern, since one is not positive.")
+        shares = np.diff(np.r_[np.zeros(idle), cumulative / cumulative[-1]], prepend=0.0)
+        return fitted_pattern(self.triangle.timeline, self._spread(shares).cumsum())
+
+    def averages(self, windows: Iterable[int | None] = (None, 5, 3)) -> pd.DataFrame:
+        """Set the usual averages of the link ratios beside the factors in use.
+
+        Parameters
+        ----------
+        windows : list of int or None
+            As in `link_averages`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each average, then ``"selected"`` and ``"to ultimate"``.
+        """
+        table = link_averages(self.triangle, windows)
+        table.loc["selected"] = self.factors.to_numpy()
+        table.loc["to ultimate"] = self.development["to_ultimate"].to_numpy()
+        return table
+
+    @property
     def fittedvalues(self) -> pd.DataFrame:
         """Each cumulative amount as predicted from the one before it."""
         return self.triangle.label(self._residual_grids()[1])
 
     def _ratios(self) -> FloatArray:
-        return np.where(self.model.used, self.triangle.link_ratios.to_numpy(), np.nan)
+        # Dropping the extremes would hide the very effects that the tests look for.
+        return np.where(self.model.rules.eligible, self.triangle.link_ratios.to_numpy(), np.nan)
 
     def calendar_test(self, alpha: float = 0.05) -> pd.Series:
-        """Return Mack's test for calendar effects, with the range that holds ``1 - alpha``."""
+        """Return Mack's test for calendar effects.
+
+        Parameters
+        ----------
+        alpha : float
+            The range shown holds ``1 - alpha``.
+
+        Returns
+        -------
+        Series
+        """
         check_probability("alpha", alpha)
         diagonals = self.triangle.timeline.diagonals(len(self.factors))
         return mack_tests.calendar_test(self._ratios(), diagonals, alpha)
 
     def correlation_test(self, alpha: float = 0.5) -> pd.Series:
-        """Return Mack's test for correlated successive ratios; he takes a 50% range."""
+        """Return Mack's test for correlated successive ratios.
+
+        Parameters
+        ----------
+        alpha : float
+            The range shown holds ``1 - alpha``; Mack (1994) takes 50%.
+
+        Returns
+        -------
+        Series
+        """
         check_probability("alpha", alpha)
         return mack_tests.correlation_test(self._ratios(), alpha)
 
@@ -161,7 +222,7 @@ class ChainLadderResults(ReserveResult, ModelResults):
             self._factors,
             self._sigma2,
             self._factor_variance,
-            self.model.alpha,
+            self._alphas,
             None if self._tail is None else self._tail.shares,
         )
         return process[:-1], parameter[:-1]
@@ -169,10 +230,10 @@ class ChainLadderResults(ReserveResult, ModelResults):
     def _one_year_variances(self, year: BoolArray) -> FloatArray:
         model = self.model
         width = self.triangle.shape[1]
-        if model.latest is not None or (model.tail is not None and model.tail.is_curve):
+        if model.rules.moves or (model.tail is not None and model.tail.is_curve):
             raise UndefinedError(
-                "The formula of Merz and Wüthrich does not cover a moving window of diagonals or "
-                "a tail curve that is refitted. Use method='bootstrap'."
+                "The formula of Merz and Wüthrich does not cover a moving window of diagonals, "
+                "dropped highs and lows, or a tail curve that is refitted. Use method='bootstrap'."
             )
         revealed = year[:, 1:width]
         used = model.links_after(year)
@@ -181,7 +242,9 @@ class ChainLadderResults(ReserveResult, ModelResults):
         expected += np.nan_to_num(self.triangle.cumulative_values)
         leverage = mack.estimate_links(expected, used, model.alpha).leverage
         start = np.where(expected[:, :-1] != 0, expected[:, :-1], np.inf)
-        influence = np.nan_to_num(leverage) / start * np.isnan(model.selected_factors)
+        influence = np.nan_to_num(leverage) / start * model.data_weights
+        if self._tail is not None:
+            influence[:, width - 1 - self._tail.replaced :] = 0.0
         parts = [revealed.astype(float), influence]
         if self._tail is not None:
             due = year[:, width:] @ self._tail.shares
@@ -193,7 +256,7 @@ class ChainLadderResults(ReserveResult, ModelResults):
             self._factors,
             self._sigma2,
             self._factor_variance,
-            model.alpha,
+            self._alphas,
         )
 
     def _reforecaster(self, year: BoolArray) -> Reforecaster:
@@ -216,6 +279,7 @@ class ChainLadderResults(ReserveResult, ModelResults):
         pool = residual_pool(self._residual_grids()[0]) if resample else np.zeros(0)
         loadings = np.nan_to_num(self.links.loadings) * np.sqrt(self._sigma2[: len(self.factors)])
         future = self.triangle.future(len(self._factors) + 1)
+        alphas = np.broadcast_to(self._alphas, len(self._factors))
 
         def draw(rng: np.random.Generator, size: int) -> Draws:
             cells = np.zeros((size, *future.shape))
@@ -230,14 +294,15 @@ class ChainLadderResults(ReserveResult, ModelResults):
                 else:
                     error = rng.normal(0, np.sqrt(self._factor_variance[step]), size)
                 before = current[:, rows]
-                variance = self._sigma2[step] * np.abs(before) ** (2 - self.model.alpha)
+                variance = self._sigma2[step] * np.abs(before) ** (2 - alphas[step])
                 current[:, rows] = signed_gamma(rng, before * (factor + error)[:, None], variance)
                 cells[:, rows, step + 1] = current[:, rows] - before
                 reflected |= ((factor + error) * factor < 0) & rows.any()
             return Draws(self._spread(cells)[:, self._future], reflected)
 
         source = "hat-adjusted link-ratio residuals resampled" if resample else "normal factors"
-        source += "; normal tail factor" * (self._tail is not None)
+        if self._tail is not None:
+            source += "; normal tail factor"
         return Sampler(f"{source}; gamma process error on each cumulative amount", draw)
 
     def _title(self) -> str:
@@ -246,8 +311,8 @@ class ChainLadderResults(ReserveResult, ModelResults):
     def _conventions(self) -> dict[str, str]:
         model = self.model
         found = {
-            "Factors": _AVERAGES[model.average],
-            **ladder_conventions(model),
+            "Factors": by_steps([_AVERAGES[name] for name in model.rules.averages]) or "none",
+            **describe.conventions(model),
             "Last sigma": _SIGMA_RULES[model.last_sigma],
             "Tail": f"none: development ends at period {self.triangle.shape[1]}",
         }
@@ -255,7 +320,35 @@ class ChainLadderResults(ReserveResult, ModelResults):
             found |= self._tail.conventions()
         if (chosen := ~np.isnan(model.selected_sigma)).any():
             found["Selected sigma"] = named("step", self.factors.index[chosen])
+        if model.rules.drops:
+            found["Sigma"] = (
+                f"from {'the kept' if model.sigma_from == 'kept' else 'all eligible'} ratios"
+            )
         return found
+
+    def _dropping_notes(self) -> list[str]:
+        """Say how far dropping the extreme ratios has shrunk the error."""
+        model = self.model
+        error = self.projection.columns["se"][-1]
+        if model.sigma_from == "all" or np.array_equal(model.used, model.rules.eligible):
+            return []
+        steps = len(self.factors)
+        sigma2 = self._sigma2.copy()
+        sigma2[:steps] = np.nan_to_num(model.variances(with_dropped=True)) * ~model.unreached
+        factor_variance = self._factor_variance.copy()
+        factor_variance[:steps] = sigma2[:steps] * self.links.variance_ratio
+        process, parameter = mack.prediction_variances(
+            self._projected, self._factors, sigma2, factor_variance, self._alphas
+        )
+        whole = np.sqrt(process[-1] + parameter[-1])
+        if not whole > error:
+            return []
+        return [
+            "Sigma leaves out the dropped high and low ratios, though the future will have its "
+            f"own, so the errors are too small: {format_number(error)} in total, against about "
+            f"{format_number(whole)} with them. Before using a range or a risk adjustment, give "
+            "sigma_from='all' (--sigma-from all)."
+        ]
 
     def _mack_tests(self) -> dict[str, pd.Series]:
         found = {}
@@ -270,7 +363,7 @@ class ChainLadderResults(ReserveResult, ModelResults):
     def _method_findings(self) -> list[Finding]:
         triangle = self.triangle
         used = self.model.used
-        texts = []
+        texts = self._dropping_notes()
         before = triangle.cumulative_values[:, :-1]
         after = triangle.cumulative_values[:, 1:]
         if (jumps := used & (before == 0) & (after != 0)).any():
@@ -298,12 +391,16 @@ class ChainLadderResults(ReserveResult, ModelResults):
         texts += [
             meanings[name].format(test["pvalue"]) for name, test in tests if test["pvalue"] < 0.05
         ]
-        return [Finding(text) for text in texts + (self._tail.notes if self._tail else [])]
+        texts += self._tail.notes if self._tail else []
+        return [*map(Finding, texts), *describe.pattern_findings(self.model, self.model.tail)]
 
     def _method_tables(self) -> list[Table]:
         formats = {"factor": ",.4f", "se": ",.4f", "to_ultimate": ",.4f"}
         note = "Each step leads from that development period to the next."
-        tables = [Table("Development factors", self.development, formats, note)]
+        tables = [
+            Table("Development factors", self.triangle.as_given(self.development), formats, note)
+        ]
+        tables += describe.selection_tables(self.triangle, self.selection)
         if self._tail is not None:
             tables.append(self._tail.table())
         if tests := self._mack_tests():

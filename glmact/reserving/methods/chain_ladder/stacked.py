@@ -23,7 +23,7 @@ def key(kind: type, triangle: Triangle, *options: str) -> Hashable | None:
 
 def fit(
     triangles: Sequence[Triangle],
-    alpha: int,
+    alpha: mack.Alpha,
     last_sigma: str,
     selections: tuple[BoolArray, FloatArray, FloatArray] | None = None,
 ) -> tuple[FloatArray, BoolArray, BoolArray]:

@@ -5,6 +5,7 @@ latest amounts and the priors. Their covariance follows from that of the increme
 method carries it to any sum of future cells.
 """
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from glmact.core.checks import check_choice
 from glmact.core.simulation import signed_gamma
 from glmact.core.types import BoolArray, FloatArray, IntArray
+from glmact.reserving.methods.delta import covariance_root
 from glmact.reserving.methods.priors import pattern
 from glmact.reserving.review.rereserving import advance
 from glmact.reserving.simulation import Draws, Sampler, residual_pool
@@ -37,7 +39,9 @@ class PriorFit:
         self.model = model
         self.ages = triangle.ages
         self.correlation = correlation
-        self.factors, self.idle = pattern.estimate(model.development, triangle)
+        self.factors, own_factors, self.idle = pattern.estimate(
+            model.development, triangle, model.tail
+        )
         self.latest = np.nan_to_num(triangle.latest_values)
         self.past: BoolArray = np.arange(triangle.shape[1]) < self.ages[:, None]
         self.tail: FittedTail | None = None
@@ -46,37 +50,47 @@ class PriorFit:
         self._fit_past(own_levels)
         by_factor = model.development.gradient(self.mean.cumsum(axis=1))
         weighted = by_factor * self.scale * np.abs(self.mean)
-        among = weighted.reshape(len(weighted), -1) @ by_factor.reshape(len(weighted), -1).T
-        tail = 1.0
-        tail_se = 0.0
+        among = np.tensordot(weighted, by_factor, axes=([1, 2], [1, 2]))
         if model.tail is not None:
-            known = slice(model.development.last_step)
-            errors = np.sqrt(np.diag(among))
-            self.tail = fit_tail(model.tail, self.known_factors[known], errors[known])
-            tail = self.tail.factor
-            tail_se = self.tail.se
+            errors = np.sqrt(np.diag(among))[: len(own_factors)]
+            self.tail = fit_tail(model.tail, own_factors, errors)
             self.error_gaps += self.tail.error_gaps
+        tail = 1.0 if self.tail is None else self.tail.factor
         self.inputs = np.r_[self.factors, tail, self.latest, model.volume]
         self.levels, self.shares = self.forecast(self.inputs)
         self.developed = self.part_developed(self.shares, self.ages)
         self.prior_cv = self._estimate_cv() if prior_cv is None else prior_cv
+        self.covariance = self._input_covariance(among, weighted.sum(axis=2))
+        self._steps = _STEP * np.where(self.inputs != 0, np.abs(self.inputs), 1.0)
+        latest = slice(len(self.factors) + 1, -len(self.ages))
+        self._steps[latest] = _STEP * np.abs(self.latest).max() or _STEP
+
+    def _input_covariance(self, among_factors: FloatArray, with_latest: FloatArray) -> FloatArray:
         count = len(self.ages)
         steps = len(self.factors)
-        self.covariance = np.zeros((len(self.inputs), len(self.inputs)))
         factors = slice(steps)
         latest = slice(steps + 1, -count)
         priors = slice(-count, None)
-        self.covariance[factors, factors] = among
-        self.covariance[steps, steps] = tail_se**2
-        self.covariance[factors, latest] = weighted.sum(axis=2)
-        self.covariance[latest, factors] = weighted.sum(axis=2).T
-        self.covariance[latest, latest] = np.diag(self.scale * np.abs(self.mean).sum(axis=1))
-        spread = self.prior_cv * model.volume
-        shape = correlation + (1 - correlation) * np.eye(count)
-        self.covariance[priors, priors] = np.outer(spread, spread) * shape
-        self._steps = _STEP * np.where(self.inputs != 0, np.abs(self.inputs), 1.0)
-        self._steps[latest] = _STEP * np.abs(self.latest).max() or _STEP
-        self._slopes = [self.slope(values) for values in self.forecast(self.nudged())]
+        covariance = np.zeros((len(self.inputs), len(self.inputs)))
+        covariance[factors, factors] = among_factors
+        covariance[steps, steps] = 0.0 if self.tail is None else self.tail.se**2
+        covariance[factors, latest] = with_latest
+        covariance[latest, factors] = with_latest.T
+        covariance[latest, latest] = np.diag(self.scale * np.abs(self.mean).sum(axis=1))
+        covariance[priors, priors] = self.prior_covariance
+        return covariance
+
+    @property
+    def prior_covariance(self) -> FloatArray:
+        """The covariance of the priors' errors."""
+        spread = self.prior_cv * self.model.volume
+        correlations = self.correlation + (1 - self.correlation) * np.eye(len(spread))
+        return np.asarray(np.outer(spread, spread) * correlations)
+
+    @cached_property
+    def _slopes(self) -> list[FloatArray]:
+        """The derivatives of the levels, and of the shares, in the inputs."""
+        return [self.slope(values) for values in self.forecast(self.nudged())]
 
     @property
     def known_factors(self) -> FloatArray:
@@ -104,7 +118,9 @@ class PriorFit:
         observed = self.model.triangle.incremental_values
         live = (self.mean != 0) & ~np.isnan(observed)
         self.unexplained: BoolArray = (self.mean == 0) & (np.nan_to_num(observed) != 0)
-        self.df_resid = live.sum() - spent - max(live.any(axis=0).sum() - 1, 0)
+        if not self.model.development.is_given:
+            spent += max(live.any(axis=0).sum() - 1, 0)
+        self.df_resid = live.sum() - spent
         if self.df_resid < 1 - 1e-9:
             self.error_gaps.append(
                 f"The scale of the errors cannot be estimated: only {live.sum()} cell(s) have "
@@ -127,7 +143,7 @@ class PriorFit:
         """Match the latest amounts' spread about the priors, net of their process variance."""
         due = self.developed * self.model.volume
         excess = (np.square(self.latest - due) - self.scale * np.abs(self.latest))[due != 0].sum()
-        return float(np.sqrt(max(excess, 0.0) / (due @ due)))
+        return float(np.sqrt(max(excess, 0.0) / (due @ due))) if due.any() else np.nan
 
     def split(self, inputs: FloatArray) -> list[FloatArray]:
         """Return a stack's factors (the tail's last), latest amounts and priors."""
@@ -170,14 +186,13 @@ class PriorFit:
         model = self.model
         width = self.past.shape[1]
         factors = model.development.factors(advance(model.triangle, year, paid), year)
+        if model.tail is None:
+            factors = np.c_[factors, np.ones(len(paid))]
+        else:
+            factors = model.tail.extend(factors, model.development.last_step)
         factors[..., : self.idle] = 1.0
-        tail = np.ones(len(paid))
-        if model.tail is not None:
-            tail = np.asarray(
-                model.tail.factor_after(factors[:, : model.development.last_step]), float
-            )
         latest = self.latest + paid[..., :width].sum(axis=-1)
-        inputs = np.c_[factors, tail, latest, np.broadcast_to(model.volume, latest.shape)]
+        inputs = np.c_[factors, latest, np.broadcast_to(model.volume, latest.shape)]
         levels, shares = self.forecast(inputs, self.ages + year[:, :width].sum(axis=1))
         return levels[:, :, None] * shares[:, None, :]
 
@@ -187,9 +202,9 @@ class PriorFit:
         resample = method != "parametric" and self.scale > 0
         pool = residual_pool(self.residuals) * np.sqrt(self.scale) if resample else np.zeros(0)
         count = len(self.ages)
-        (row, col) = np.nonzero(future)
+        row, col = np.nonzero(future)
         model = self.model
-        root = _root(self.covariance[:-count, :-count])
+        root = covariance_root(self.covariance[:-count, :-count])
         centre = self.mean.cumsum(axis=1)
         spread = np.sqrt(np.abs(self.mean))
         base = model.development.estimates(centre)
@@ -212,20 +227,11 @@ class PriorFit:
             reflected = np.asarray((mean * self.levels[row] * self.shares[col] < 0).any(axis=1))
             return Draws(signed_gamma(rng, mean, self.scale * np.abs(mean)), reflected)
 
-        parts = [
-            "Pearson residuals resampled, and the method refitted"
-            if resample
-            else "normal factors and latest amounts",
-            "lognormal priors" * (self.prior_cv > 0),
-            "normal tail factor" * (self.tail is not None),
-            "gamma process error",
-        ]
-        return Sampler("; ".join(filter(None, parts)), draw)
-
-
-def _root(covariance: FloatArray) -> FloatArray:
-    """Return the symmetric root of a covariance that may be singular and of mixed scales."""
-    errors = np.sqrt(np.diag(covariance))
-    unit = np.where(errors > 0, errors, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
-    return np.asarray(errors[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+        parts = ["normal factors and latest amounts"]
+        if resample:
+            parts = ["Pearson residuals resampled, and the method refitted"]
+        if self.prior_cv > 0:
+            parts.append("lognormal priors")
+        if self.tail is not None:
+            parts.append("normal tail factor")
+        return Sampler("; ".join([*parts, "gamma process error"]), draw)

@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from glmact.core.errors import GlmactError, named
+from glmact.core.errors import GlmactError, UndefinedError, named
 from glmact.core.types import BoolArray, FloatArray
-from glmact.reserving.methods.chain_ladder import mack
+from glmact.report import Finding
+from glmact.reserving.methods.chain_ladder import describe
 from glmact.reserving.methods.chain_ladder.estimator import ChainLadder
-from glmact.reserving.methods.chain_ladder.results import ladder_conventions
+from glmact.reserving.methods.chain_ladder.selection import by_steps
+from glmact.reserving.tails import FittedTail, PlacedTail, require_curve
 from glmact.reserving.triangle import Triangle
 from glmact.reserving.triangle.steps import key_of
 
@@ -21,6 +24,11 @@ def shares(factors: FloatArray, idle: int) -> FloatArray:
     return np.diff(developed / developed[..., -1:], prepend=0.0)
 
 
+def _without_claims(triangle: Triangle) -> BoolArray:
+    """Mark the steps that start from a period in which no origin has claims."""
+    return np.asarray(~np.nan_to_num(triangle.cumulative_values[:, :-1]).any(axis=0))
+
+
 @dataclass(frozen=True, eq=False)
 class LadderPattern:
     """The factors of a chain ladder, with its averaging and selections."""
@@ -29,8 +37,21 @@ class LadderPattern:
 
     def factors(self, cumulative: FloatArray, new: BoolArray | None = None) -> FloatArray:
         """Estimate from the triangle's own cells, and from any ``new`` ones."""
-        used = self.ladder.used if new is None else self.ladder.links_after(new)
-        return self.ladder.estimate_factors(cumulative, used)
+        eligible = self.ladder.rules.eligible if new is None else self.ladder.links_after(new)
+        return self.ladder.estimate_factors(cumulative, eligible)
+
+    def idle(self, factors: FloatArray) -> int:
+        """Return the number of first periods in which no claims are expected."""
+        ladder = self.ladder
+        is_idle = _without_claims(ladder.triangle)
+        if ladder.pattern is not None:
+            is_idle |= ladder.data_weights == 0
+        return int(np.cumprod(is_idle & np.isnan(factors)).sum())
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the factors are a given pattern's, and so use up no degrees of freedom."""
+        return self.ladder.pattern is not None and not self.ladder.data_weights.any()
 
     @property
     def last_step(self) -> int:
@@ -38,13 +59,13 @@ class LadderPattern:
 
     def estimates(self, cumulative: FloatArray) -> FloatArray:
         """Return the factors that the data give, whatever is selected."""
-        return mack.estimate_links(cumulative, self.ladder.used, self.ladder.alpha).factors
+        return self.ladder.rules.estimate(cumulative, self.ladder.used).factors
 
     def gradient(self, cumulative: FloatArray) -> FloatArray:
         """Return each factor's derivative in each increment: step by origin by development."""
         alpha = self.ladder.alpha
         used = self.ladder.used
-        links = mack.estimate_links(cumulative, used, alpha)
+        links = self.ladder.rules.estimate(cumulative, used)
         before = cumulative[:, :-1]
         after = cumulative[:, 1:]
         before = np.where(before != 0, before, np.inf)
@@ -57,8 +78,20 @@ class LadderPattern:
         )
 
     def conventions(self) -> dict[str, str]:
-        average = f"chain ladder, with {self.ladder.average} averages"
-        return {"Pattern": average, **ladder_conventions(self.ladder)}
+        source = f"chain ladder, with {by_steps(self.ladder.rules.averages)} averages"
+        return {
+            "Pattern": "given" if self.is_given else source,
+            **describe.conventions(self.ladder),
+        }
+
+    def findings(self, tail: PlacedTail | None) -> list[Finding]:
+        return describe.pattern_findings(self.ladder, tail)
+
+    def selection(self, factors: pd.Series, tail: FittedTail | None) -> pd.DataFrame:
+        return describe.selection(self.ladder, factors, tail)
+
+    def link_status(self) -> pd.DataFrame:
+        return self.ladder.triangle.label(self.ladder.rules.status())
 
     def explain(self, step: int) -> str:
         key = key_of(self.ladder.triangle.timeline, step)
@@ -74,6 +107,11 @@ class AdditivePattern:
 
     triangle: Triangle
     volume: FloatArray
+    is_given = False
+
+    def idle(self, factors: FloatArray) -> int:
+        """Return the number of first periods in which no claims are expected."""
+        return int(np.cumprod(_without_claims(self.triangle) & np.isnan(factors)).sum())
 
     @property
     def last_step(self) -> int:
@@ -112,6 +150,15 @@ class AdditivePattern:
     def conventions(self) -> dict[str, str]:
         return {"Pattern": "additive: each period's increments over its origins' volume"}
 
+    def findings(self, tail: PlacedTail | None) -> list[Finding]:
+        return []
+
+    def selection(self, factors: pd.Series, tail: FittedTail | None) -> pd.DataFrame:
+        raise UndefinedError("The additive pattern averages no link ratios.")
+
+    def link_status(self) -> pd.DataFrame:
+        raise UndefinedError("The additive pattern averages no link ratios.")
+
     def explain(self, step: int) -> str:
         return (
             "The additive pattern needs exposure at every development period, and a cumulative "
@@ -120,22 +167,28 @@ class AdditivePattern:
         )
 
 
-Pattern = LadderPattern | AdditivePattern
+Development = LadderPattern | AdditivePattern
 
 
-def estimate(pattern: Pattern, triangle: Triangle) -> tuple[FloatArray, int]:
-    """Return the factors, and the number of periods before any origin has claims.
+def estimate(
+    pattern: Development, triangle: Triangle, tail: PlacedTail | None
+) -> tuple[FloatArray, FloatArray, int]:
+    """Return the factors, those that a tail is fitted to, and the periods before any claims.
 
     No finite factor leads out of those periods. They hold a 1, which `shares` takes no notice of.
     Any other gap in the pattern is refused.
     """
     factors = pattern.factors(triangle.cumulative_values)
-    empty = ~np.nan_to_num(triangle.cumulative_values[:, :-1]).any(axis=0)
-    idle = int(np.cumprod(empty & np.isnan(factors)).sum())
+    own = factors[: pattern.last_step].copy()
+    idle = pattern.idle(factors)
+    if tail is not None and tail.replaced(len(own)):
+        if tail.is_curve:
+            require_curve(tail, own)
+        factors = tail.extend(factors, len(own))[:-1]
     factors[:idle] = 1.0
     if (lacking := np.flatnonzero(~(factors > 0)) + 1).size:
         raise GlmactError(
             f"The development pattern has no positive factor for {named('step', lacking)}. "
             + pattern.explain(int(lacking[0]))
         )
-    return factors, idle
+    return factors, own, idle
