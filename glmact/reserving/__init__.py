@@ -32,6 +32,8 @@ from glmact.reserving.methods.priors.estimator import Benktander, BornhuetterFer
 from glmact.reserving.methods.priors.expected_loss import ExpectedLoss, ExpectedLossResults
 from glmact.reserving.methods.priors.results import CapeCodResults, PriorResults
 from glmact.reserving.patterns import Pattern
+from glmact.reserving.portfolio.book_results import BookReviewResults
+from glmact.reserving.portfolio.book_review import BookReview
 from glmact.reserving.portfolio.calibration import calibration_test
 from glmact.reserving.portfolio.calibration_results import Calibration
 from glmact.reserving.portfolio.fitting import fit_many
@@ -41,7 +43,13 @@ from glmact.reserving.results import ReserveResult
 from glmact.reserving.review.backtest import Backtest
 from glmact.reserving.review.cash_flows import CashFlows
 from glmact.reserving.review.comparison import Comparison, compare
+from glmact.reserving.review.earned import EarnedResults
+from glmact.reserving.review.movement import Movement
 from glmact.reserving.review.one_year import OneYear
+from glmact.reserving.review.reserve_review import ReserveReview
+from glmact.reserving.review.review_results import ReviewResults
+from glmact.reserving.review.run_off import RiskMargin, RunOff
+from glmact.reserving.review.valuation import Valuation
 from glmact.reserving.simulation import Draws, ReserveSimulation, Sampler
 from glmact.reserving.tails import Tail
 from glmact.reserving.triangle import Triangle
@@ -49,6 +57,8 @@ from glmact.reserving.triangle import Triangle
 __all__ = [
     "Backtest",
     "Benktander",
+    "BookReview",
+    "BookReviewResults",
     "BornhuetterFerguson",
     "Calibration",
     "CapeCod",
@@ -63,6 +73,7 @@ __all__ = [
     "DynamicPrior",
     "DynamicReserve",
     "DynamicReserveResults",
+    "EarnedResults",
     "ExpectedLoss",
     "ExpectedLossResults",
     "IBNRParameters",
@@ -70,6 +81,7 @@ __all__ = [
     "LinkFunction",
     "LogLinearReserve",
     "LogLinearResults",
+    "Movement",
     "MunichChainLadder",
     "MunichResults",
     "NonlinearChainLadder",
@@ -84,13 +96,18 @@ __all__ = [
     "ReserveGLMResults",
     "ReserveHGLMResults",
     "ReserveResult",
+    "ReserveReview",
     "ReserveSimulation",
     "ReservingMethod",
+    "ReviewResults",
+    "RiskMargin",
+    "RunOff",
     "Sampler",
     "Tail",
     "ThresholdChainLadder",
     "ThresholdResults",
     "Triangle",
+    "Valuation",
     "calibration_test",
     "compare",
     "fit_many",

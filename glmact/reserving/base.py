@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from copy import copy
+from dataclasses import fields, is_dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -36,6 +37,24 @@ def check_triangle(triangle: object, *, needs_claims: bool = True) -> Triangle:
     return triangle
 
 
+def _plain(value: Any) -> Any:
+    """Return an option in Python's own types, so that equal options read the same."""
+    if isinstance(value, ReservingMethod):
+        return {type(value).__name__: value.settings}
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if is_dataclass(value):
+        given = ((part.name, getattr(value, part.name), part.default) for part in fields(value))
+        return {name: _plain(item) for name, item, usual in given if repr(item) != repr(usual)}
+    if isinstance(value, str | int | float | None):
+        return value
+    return _plain(value.to_dict()) if hasattr(value, "to_dict") else type(value).__name__
+
+
 class ReservingMethod(Estimator, ABC):
     """A way to reserve a triangle. A subclass takes it as ``triangle``, and supplies `fit`.
 
@@ -48,6 +67,8 @@ class ReservingMethod(Estimator, ABC):
 
     #: Whether given ultimates are spread over the pattern, so that a shorter one pays them sooner.
     spreads_priors = False
+    #: Whether claims that have yet to occur are left out.
+    is_earned = False
     _arguments: dict[str, Any]
 
     def __init__(self, triangle: Triangle) -> None:
@@ -61,6 +82,15 @@ class ReservingMethod(Estimator, ABC):
         # The constructor uses up an iterator, so `_carry` must supply it again.
         self._arguments |= {
             name: () for name, value in arguments.items() if isinstance(value, Iterator)
+        }
+
+    @property
+    def settings(self) -> dict[str, str]:
+        """The options that the method was given, as text; its triangles are not among them."""
+        return {
+            name: str(_plain(value)).replace("'", "")
+            for name, value in self._arguments.items()
+            if not isinstance(value, Triangle)
         }
 
     @abstractmethod

@@ -1,14 +1,13 @@
 """The tables, plots and sections of a reserve review, for any method."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from glmact.core.errors import GlmactError, GlmactWarning
+from glmact.core.errors import GlmactError, held_warnings
 from glmact.core.simulation import Seed
 from glmact.core.types import FloatArray
 from glmact.report import Chart, Document, Finding, Section, Table, format_number
@@ -58,7 +57,9 @@ def _completed_table(result: "ReserveResult") -> Table:
     width = result.triangle.shape[1]
     count = result.projection.future.shape[1]
     shown = np.unique(np.r_[np.arange(min(width + _TAIL_COLUMNS, count)), count - 1])
-    note = "Shaded cells are forecasts." + " The tail's middle is not shown." * (len(shown) < count)
+    note = "Shaded cells are forecasts."
+    if len(shown) < count:
+        note += " The tail's middle is not shown."
     table = result.completed.iloc[:, shown]
     marked = result.projection.future[:, shown]
     return Table("Completed triangle", table, amount_format(result), note, marked)
@@ -176,18 +177,17 @@ def sections(
 
 def document(
     result: "ReserveResult",
-    model: Sequence[Table],
+    body: Callable[[Sequence[Table | Chart | str]], list[Section]],
     simulation: ReserveSimulation | None,
     seed: Seed,
 ) -> Document:
     """Return the whole review, with the given simulation or a default one."""
     if simulation is None:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", GlmactWarning)  # they appear among the findings
+            with held_warnings():  # they appear among the findings
                 simulation = result.simulate(seed=seed)
         except GlmactError as error:
-            plain = result.document(sections(result, model, []))
+            plain = result.document(body([]))
             return replace(
                 plain, findings=[*plain.findings, Finding(f"No distribution is shown. {error}")]
             )
@@ -197,7 +197,7 @@ def document(
         raise GlmactError("simulation must come from this result's simulate().")
     line = ". ".join(f"{name}: {text}" for name, text in simulation.facts().items()) + "."
     items: list[Table | Chart | str] = [line, *simulation.charts().values(), *simulation.tables()]
-    plain = result.document(sections(result, model, items))
+    plain = result.document(body(items))
     return replace(
         plain,
         conventions={**plain.conventions, **simulation.conventions},

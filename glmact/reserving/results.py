@@ -1,11 +1,9 @@
 """The result that every reserving method returns."""
 
-from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,9 +19,14 @@ from glmact.reserving.review import rereserving
 from glmact.reserving.review.backtest import Backtest
 from glmact.reserving.review.cash_flows import CashFlows
 from glmact.reserving.review.one_year import OneYear, one_year
+from glmact.reserving.review.run_off import RunOff, run_off
 from glmact.reserving.simulation import ReserveSimulation, Sampler, run
 from glmact.reserving.triangle import Triangle
 
+if TYPE_CHECKING:
+    from glmact.reserving.review.review_results import ReviewResults
+
+_POINT_ESTIMATE = "The method gives a point estimate only. For an error, use another method."
 _INTERPOLATED = (
     "Interpolated diagonals are smoother than real ones, and nothing measures how far off they "
     "are. For an error, use Triangle.from_claims, or drop_diagonals(1) in place of realign()."
@@ -33,9 +36,10 @@ _INTERPOLATED = (
 class ReserveResult(Result):
     """Reserves with their errors, by origin, by calendar period and in total.
 
-    A subclass sets ``model`` and ``params``, calls `_set_forecast`, and supplies `_title`,
-    `_calendar_variances`, `_residual_grids`, `_sampler` and `_method_tables`. The tables,
-    simulation, plots and report follow from those; the one-year view and the back-test `refit`.
+    A subclass sets ``model`` and ``params``, calls `_set_forecast`, and supplies `_title`. That is
+    enough for a point estimate. A method with errors also supplies `_calendar_variances`,
+    `_residual_grids` and `_sampler`, and any may add `_method_tables`. The tables, simulation,
+    plots and report follow from those; the one-year view and the back-test `refit`.
 
     Attributes
     ----------
@@ -46,6 +50,8 @@ class ReserveResult(Result):
 
     triangle: Triangle
     model: Any
+    #: Whether claims that have yet to occur are left out.
+    is_earned = False
     #: Whether `_residual_grids` gives fitted cumulative amounts, and not increments.
     _fits_cumulative = False
     _estimates: tuple[str, ...] = ("reserves", "total", "by_calendar")
@@ -55,22 +61,29 @@ class ReserveResult(Result):
         self,
         triangle: Triangle,
         increments: FloatArray,
-        process: FloatArray,
-        parameter: FloatArray,
+        process: FloatArray | None = None,
+        parameter: FloatArray | None = None,
         error_gaps: Sequence[str] = (),
+        future: BoolArray | None = None,
     ) -> None:
         """Store a forecast, refusing one that is not finite.
 
         ``increments`` is origin by development, and may be wider than the triangle; only its
-        future cells are read. The variances are by origin, followed by that of the total. They
-        may be NaN if ``error_gaps`` says why.
+        ``future`` cells are read, which by default are all after each origin's latest. The
+        variances are by origin, followed by that of the total. Leave them out for a point
+        estimate. Some may be NaN if ``error_gaps`` says why.
         """
         self.triangle = triangle
-        self._future: BoolArray = triangle.future(increments.shape[1])
+        self._future: BoolArray = triangle.future(increments.shape[1]) if future is None else future
         self._increments = np.where(self._future, increments, 0.0)
-        variances = np.array([process, parameter])
+        variances = np.full((2, len(increments) + 1), np.nan)
+        if process is not None and parameter is not None:
+            variances = np.array([process, parameter], dtype=float)
+        if np.isnan(variances).all() and not error_gaps:
+            error_gaps = [_POINT_ESTIMATE]
         if triangle.timeline.interpolated:
-            error_gaps = [*error_gaps, _INTERPOLATED]
+            if not any(_INTERPOLATED in gap for gap in error_gaps):
+                error_gaps = [*error_gaps, _INTERPOLATED]
             variances[:] = np.nan
         if error_gaps:  # an origin with nothing to forecast has no error to miss
             is_open = self._future.any(axis=1)
@@ -91,21 +104,22 @@ class ReserveResult(Result):
 
     # What a method supplies.
 
-    @abstractmethod
     def _calendar_variances(self) -> tuple[FloatArray, FloatArray]:
-        """Return the process and parameter variances of each of `_calendar_periods`."""
+        """Return the process and parameter variances of each of ``projection.calendar_periods``."""
+        unknown = np.full(len(self.projection.calendar_periods[0]), np.nan)
+        return unknown, unknown
 
-    @abstractmethod
     def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
         """Return standardised residuals and fitted values, in the triangle's shape."""
+        return np.full(self.triangle.shape, np.nan), np.full(self.triangle.shape, np.nan)
 
-    @abstractmethod
     def _sampler(self, method: str | None) -> Sampler:
         """Return the sampler of future cells that ``method`` names; None is the default one."""
+        raise UndefinedError(f"{self._title()} has no distribution to draw from.")
 
-    @abstractmethod
     def _method_tables(self) -> list[Table]:
         """Return the tables of the method's parameters."""
+        return []
 
     # What a method may improve on.
 
@@ -134,9 +148,34 @@ class ReserveResult(Result):
         source = self._sampler(method)
         return rereserving.sampler(source, self._reforecaster(year), self._future, year)
 
-    @cached_property
+    def _earned(self, share: Any) -> "ReserveResult":
+        """Return the result for claims that have occurred."""
+        from glmact.reserving.review.earned import EarnedResults
+        from glmact.reserving.review.timing import earned_shares
+
+        is_over = bool((earned_shares(self.triangle, share) == 1).all())
+        return self if is_over else EarnedResults(self, share)
+
+    def _unpaid(self, paid: Triangle) -> "ReviewResults":
+        """Return a review in which this result, of incurred claims, has all the weight."""
+        from glmact.reserving.review.reserve_review import ReserveReview
+
+        return ReserveReview(paid, self.triangle, methods={"incurred": self}).fit()
+
+    def _report_sections(self, distribution: Sequence[Table | Chart | str]) -> list[Section]:
+        """Return the body of the report, around the items that show the distribution."""
+        return report.sections(self, self._method_tables(), distribution)
+
+    @property
+    def _columns(self) -> dict[str, FloatArray]:
+        """Each field of `reserves` by origin, followed by its total."""
+        return self.projection.columns
+
+    @property
     def _calendar_periods(self) -> tuple[IntArray, IntArray]:
         """The diagonals that hold future cells, and each future cell's place among them."""
+        if "projection" in vars(self):
+            return self.projection.calendar_periods
         return calendar_periods(self.triangle, self._future)
 
     # What the views of a result use.
@@ -168,6 +207,40 @@ class ReserveResult(Result):
         self.projection.require_errors()
         return self._sampler(method)
 
+    def one_year_variances(self, year: BoolArray) -> FloatArray:
+        """Return by formula the variance of each ultimate's change, and then of the total's.
+
+        Parameters
+        ----------
+        year : array of bool
+            The cells of ``projection.future`` that become known.
+
+        Returns
+        -------
+        array
+        """
+        return self._one_year_variances(year)
+
+    def one_year_sampler(self, year: BoolArray, method: str | None = None) -> Sampler:
+        """Return the sampler that `one_year` runs.
+
+        Parameters
+        ----------
+        year : array of bool
+            The cells of ``projection.future`` that are simulated. The rest are forecast again.
+        method : {"bootstrap", "parametric"}, optional
+
+        Returns
+        -------
+        Sampler
+        """
+        self.projection.require_errors()
+        return self._one_year_sampler(year, method)
+
+    def method_tables(self) -> list[Table]:
+        """Return the tables of the method's own parameters."""
+        return self._method_tables()
+
     @property
     def fitted_increments(self) -> pd.DataFrame:
         """What the method expects of each past increment; NaN where it expects nothing."""
@@ -185,15 +258,13 @@ class ReserveResult(Result):
     @property
     def reserves(self) -> pd.DataFrame:
         """By origin: latest, reserve, ultimate, and the prediction error ``se`` with its parts."""
-        values = np.column_stack(list(self.projection.columns.values()))
-        return pd.DataFrame(values[:-1], self.triangle.origins, list(self.projection.columns))
+        values = np.column_stack(list(self._columns.values()))
+        return pd.DataFrame(values[:-1], self.triangle.origins, list(self._columns))
 
     @property
     def total(self) -> pd.Series:
         """The fields of `reserves` for all origins together."""
-        return pd.Series(
-            {name: values[-1] for name, values in self.projection.columns.items()}, name="total"
-        )
+        return pd.Series({name: sums[-1] for name, sums in self._columns.items()}, name="total")
 
     @property
     def by_calendar(self) -> pd.DataFrame:
@@ -277,8 +348,68 @@ class ReserveResult(Result):
         >>> round(result.one_year().total["se"])
         81081
         """
-        hooks = self._one_year_variances, self._one_year_sampler
-        return one_year(self, *hooks, draws, seed, method, periods, progress)
+        return one_year(self, draws, seed, method, periods, progress)
+
+    def run_off(
+        self, method: str | None = None, *, draws: int | None = None, seed: Seed = 0
+    ) -> RunOff:
+        """Split the error to ultimate among future years, as a risk margin needs.
+
+        Parameters
+        ----------
+        method : {"formula", "allocated", "proportional"}, optional
+            The formula of Merz and Wüthrich (2014) is the default where it applies. Otherwise the
+            first year is that of `one_year`, and the rest of the variance is allocated to later
+            years by their reserves. ``"proportional"`` scales the first year's error by them.
+        draws, seed
+            Of that first year's simulation.
+
+        Returns
+        -------
+        RunOff
+
+        Examples
+        --------
+        >>> import glmact as ga
+        >>> result = ga.ChainLadder(ga.datasets.load_triangle("merz_wuthrich")).fit()
+        >>> result.run_off().by_year["se"].round().tolist()[:3]
+        [81081.0, 52222.0, 38517.0]
+        """
+        return run_off(self, method, draws, seed)
+
+    def earned(self, share: Any = None) -> "ReserveResult":
+        """Leave out the claims that have yet to occur, in origin periods that are not over.
+
+        Such an origin's ultimate is cut to the share that is earned. Its payments come sooner
+        than the whole period's, and its errors are smaller.
+
+        Parameters
+        ----------
+        share : float, list or dict, optional
+            The part of the latest origin's claims that has occurred, or a part by origin. By
+            default it is the part of the period that has passed. Give it for seasonal claims,
+            changing exposure, or underwriting years.
+
+        Returns
+        -------
+        ReserveResult
+            This one, if every origin period is over.
+        """
+        return self._earned(share)
+
+    def unpaid(self, paid: Triangle) -> "ReviewResults":
+        """Turn a result on incurred claims, whose reserve is only IBNR, into all that is unpaid.
+
+        Parameters
+        ----------
+        paid : Triangle
+            Its volume-weighted factors time the payments.
+
+        Returns
+        -------
+        ReviewResults
+        """
+        return self._unpaid(paid)
 
     def cash_flows(
         self,
@@ -291,6 +422,7 @@ class ReserveResult(Result):
         draws: int = 10_000,
         seed: Seed = 0,
         method: str | None = None,
+        paid: Triangle | None = None,
     ) -> CashFlows:
         """Inflate and discount the expected payments of each calendar period.
 
@@ -309,6 +441,12 @@ class ReserveResult(Result):
         measure : {"quantile", "tvar"}
         draws, seed, method
             Of the simulation behind a risk adjustment, as in `simulate`.
+        paid : Triangle, optional
+            For a result on incurred claims, whose own movements are not cash; see `unpaid`.
+
+        Returns
+        -------
+        CashFlows
 
         Examples
         --------
@@ -318,7 +456,8 @@ class ReserveResult(Result):
         >>> print(round(flows.total["present_value"], 2))
         100.0
         """
-        return CashFlows(self, inflation, discount, timing, level, measure, draws, seed, method)
+        result = self if paid is None else self.unpaid(paid)
+        return CashFlows(result, inflation, discount, timing, level, measure, draws, seed, method)
 
     def backtest(
         self, holdout: int = 1, *, draws: int = 2_000, seed: Seed = 0, method: str | None = None
@@ -353,7 +492,7 @@ class ReserveResult(Result):
         Its distribution is that of ``simulation``, or by default of 10,000 draws from ``seed``.
         """
         check_report_path(path)
-        return write(report.document(self, self._method_tables(), simulation, seed), path)
+        return write(report.document(self, self._report_sections, simulation, seed), path)
 
     def _facts(self) -> dict[str, str]:
         return report.facts(self)
@@ -376,4 +515,4 @@ class ReserveResult(Result):
         return report.charts(self, *self._residual_grids())
 
     def _sections(self) -> list[Section]:
-        return report.sections(self, self._method_tables(), [])
+        return self._report_sections([])

@@ -1,23 +1,22 @@
 """Fitting one method to every triangle of a portfolio."""
 
-import hashlib
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
-
-import numpy as np
 
 from glmact.core.checks import check_count
 from glmact.core.errors import GlmactError, warn
 from glmact.core.progress import track
 from glmact.core.simulation import MAX_DRAWS, Seed, seed_sequence
 from glmact.reserving.base import ReservingMethod
+from glmact.reserving.portfolio.assumptions import Builder, builders
 from glmact.reserving.portfolio.job import Job
 from glmact.reserving.portfolio.portfolio import Portfolio
 from glmact.reserving.portfolio.results import PortfolioResults
-from glmact.reserving.simulation import MAX_STORED
+from glmact.reserving.portfolio.totals import own_seed
+from glmact.reserving.simulation import MAX_STORED, ReserveSimulation
 from glmact.reserving.triangle import Triangle
 
 # Tasks are cut the same way with or without an executor, so that results are identical.
@@ -62,13 +61,6 @@ def _quick_builder(estimator: Any) -> Callable[[Triangle], Any] | None:
         estimator = estimator.func
     is_method = isinstance(estimator, type) and issubclass(estimator, ReservingMethod)
     return estimator.quick_builder(options) if is_method else None
-
-
-def _own_seed(root: np.random.SeedSequence, key: Hashable) -> np.random.SeedSequence:
-    """Derive a stream from the key, so that other triangles in the book do not change it."""
-    text = "\0".join(map(str, key if isinstance(key, tuple) else (key,)))
-    words = np.frombuffer(hashlib.sha256(text.encode()).digest()[:16], dtype="<u4").tolist()
-    return np.random.SeedSequence(root.entropy, spawn_key=(*root.spawn_key, *words))
 
 
 def _tasks(jobs: list[Job], stack: bool) -> list[tuple[list[int], bool]]:
@@ -124,19 +116,19 @@ def check_book(book: object) -> Portfolio:
 
 
 def fit_all(
-    estimator: Callable[[Triangle], Any],
+    estimator: Builder | Mapping[Any, Builder],
     book: Portfolio,
     executor: Executor | None,
     draws: int | None,
     seed: Seed,
     progress: bool | None,
+    digests: Sequence[Callable[[ReserveSimulation], Any] | None] | None = None,
+    *,
+    assumptions: Any = None,
+    incurred: Portfolio | None = None,
 ) -> PortfolioResults:
-    """Do the work of `fit_many`, without its warning."""
-    if not callable(estimator):
-        raise GlmactError(
-            f"The estimator must be a class or a function of a Triangle, such as ChainLadder, "
-            f"not a {type(estimator).__name__}."
-        )
+    """Do the work of `fit_many`, without its warning; ``digests`` are those of each `Job`."""
+    each = builders(estimator, book, assumptions, incurred)
     if executor is not None and not isinstance(executor, Executor):
         raise GlmactError(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
@@ -147,14 +139,16 @@ def fit_all(
             "The number of draws", draws, 2, min(MAX_DRAWS, MAX_STORED // len(book))
         )
     root = seed_sequence(seed)
-    plain = _quick_builder(estimator)
+    plain = _quick_builder(estimator) if assumptions is None and incurred is None else None
     jobs = [
-        Job(plain(item)) if plain and isinstance(item, Triangle) else _build(estimator, item)
-        for item in book.entries
+        Job(plain(item)) if plain and isinstance(item, Triangle) else _build(builder, item)
+        for builder, item in zip(each, book.entries, strict=True)
     ]
+    for job, digest in zip(jobs, digests or (), strict=False):
+        job.digest = digest
     if draws:
         for key, job in zip(book, jobs, strict=True):
-            job.seed = _own_seed(root, key)
+            job.seed = own_seed(root, key)
     count = sum(not job.error for job in jobs)
     for at, job in track(_completed(jobs, draws, executor), "Fitting", progress, count):
         jobs[at] = job
@@ -162,9 +156,11 @@ def fit_all(
 
 
 def fit_many(
-    estimator: Callable[[Triangle], Any],
+    estimator: Builder | Mapping[Any, Builder],
     book: Portfolio,
     *,
+    assumptions: Any = None,
+    incurred: Portfolio | None = None,
     executor: Executor | None = None,
     draws: int | None = None,
     seed: Seed = None,
@@ -174,10 +170,16 @@ def fit_many(
 
     Parameters
     ----------
-    estimator : callable
+    estimator : callable or dict
         From a `Triangle` to an estimator that is not yet fitted: a class, or a function that
-        gives it options. It is called in this process, so a lambda suits any executor.
+        gives it options. It is called in this process, so a lambda suits any executor. A dict
+        gives one for each key of the book, or for each value of one part of the key.
     book : Portfolio
+    assumptions : DataFrame or dict, optional
+        Options for the estimator, by key or by one part of it: a row, or a dict of options, for
+        each. An empty cell, or a key that is left out, keeps the estimator's own value.
+    incurred : Portfolio, optional
+        Each key's incurred claims, which the estimator is given as ``incurred=``.
     executor : concurrent.futures.Executor, optional
         Where to fit, such as a process pool or Dask's ``client.get_executor()``. The results do
         not depend on it.
@@ -188,6 +190,10 @@ def fit_many(
     progress : bool, optional
         By default a bar appears on a terminal once the work has taken two seconds.
 
+    Returns
+    -------
+    PortfolioResults
+
     Examples
     --------
     >>> import glmact as ga
@@ -195,7 +201,16 @@ def fit_many(
     >>> round(ga.fit_many(ga.ChainLadder, book).total.loc["raa", "reserve"])
     52135
     """
-    many = fit_all(estimator, check_book(book), executor, draws, seed, progress)
+    many = fit_all(
+        estimator,
+        check_book(book),
+        executor,
+        draws,
+        seed,
+        progress,
+        assumptions=assumptions,
+        incurred=None if incurred is None else check_book(incurred),
+    )
     if len(many.total) < len(book):
         warn(many.failure_note())
     return many

@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +13,7 @@ from glmact.core.errors import GlmactError
 from glmact.core.types import FloatArray
 from glmact.reserving.projection import FIELDS
 from glmact.reserving.results import ReserveResult
+from glmact.reserving.simulation import ReserveSimulation
 
 # Python's warning filters belong to the process, so threads take turns to record them.
 _RECORDING = threading.RLock()
@@ -29,6 +30,9 @@ class Job:
     width: int = 0
     error: str = ""
     warnings: tuple[str, ...] = ()
+    #: What to keep of the simulation besides its totals, and then what was kept.
+    digest: Callable[[ReserveSimulation], Any] | None = None
+    digested: Any = None
 
     @contextmanager
     def recording(self) -> Iterator[None]:
@@ -54,7 +58,9 @@ class Job:
             if draws and np.isnan(result.total["se"]):
                 self.draws = np.full(draws, np.nan)
             elif draws:
-                self.draws = result.simulate(draws, self.seed, progress=False).total
+                simulation = result.simulate(draws, self.seed, progress=False)
+                self.draws = simulation.total
+                self.digested = None if self.digest is None else self.digest(simulation)
         return self
 
     def findings(self) -> list[str]:

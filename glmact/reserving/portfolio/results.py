@@ -1,10 +1,7 @@
 """The reserves of a whole portfolio."""
 
-import re
 import textwrap
-import warnings
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
@@ -14,44 +11,26 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.checks import check_probability
-from glmact.core.errors import GlmactError, GlmactWarning, UndefinedError, counted, listing, warn
+from glmact.core.errors import GlmactError, UndefinedError, counted, held_warnings, listing, warn
 from glmact.core.progress import track
-from glmact.core.results import Result
 from glmact.core.types import FloatArray
 from glmact.report import Chart, Finding, Section, Summary, Table, format_number, write
 from glmact.report.charts import amount_axis, points
 from glmact.report.text import number_format
 from glmact.reserving.portfolio.correlation import read_correlation
 from glmact.reserving.portfolio.job import Job
-from glmact.reserving.portfolio.portfolio import Portfolio, describe_key, key_names, position
+from glmact.reserving.portfolio.portfolio import Portfolio, describe_key, position
+from glmact.reserving.portfolio.totals import (
+    BookTotals,
+    by_group,
+    groups_of,
+    mixed_dates,
+    passed_findings,
+)
 from glmact.reserving.projection import FIELDS
 from glmact.reserving.results import ReserveResult
-from glmact.reserving.triangle.periods import month_end
 
 _LEVELS = (0.05, 0.75, 0.95, 0.995)
-_LISTED = 5
-
-
-def groups_of(index: pd.Index, by: str | Sequence[str] | None) -> dict[Any, Any]:
-    """Return the positions of each group's triangles, and then of all of them as "Total"."""
-    everything = np.arange(len(index))
-    if by is None:
-        return {"Total": everything}
-    names = key_names(index, by)
-    grouped = index.to_frame(index=False).groupby(names, observed=True)
-    sizes = grouped.size()
-    order = np.argsort(grouped.ngroup().to_numpy(), kind="stable")
-    found = dict(zip(sizes.index, np.split(order, sizes.cumsum().to_numpy()[:-1]), strict=True))
-    label = ("Total", *[""] * (len(names) - 1)) if len(names) > 1 else "Total"
-    if label in found:
-        raise GlmactError(f"A {names[0]} is named 'Total', and would be counted twice. Remove it.")
-    return found | {label: everything}
-
-
-def by_group(rows: dict[Any, Any], index: pd.Index, by: str | Sequence[str] | None) -> pd.DataFrame:
-    """Return a row for each of `groups_of` as a table."""
-    names = ["group"] if by is None else key_names(index, by)
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows)).set_names(names))
 
 
 def failure_tables(failures: pd.DataFrame, notes: pd.DataFrame, brief: bool = False) -> list[Table]:
@@ -62,7 +41,7 @@ def failure_tables(failures: pd.DataFrame, notes: pd.DataFrame, brief: bool = Fa
     return [Table(name, one.map(change), note=note) for name, one in tables.items() if len(one)]
 
 
-class PortfolioResults(Result):
+class PortfolioResults(BookTotals):
     """What `fit_many` returns. ``many[key]`` is one triangle's full result, fitted again.
 
     Attributes
@@ -108,21 +87,6 @@ class PortfolioResults(Result):
         texts = [text for texts in found for text in texts]
         return pd.DataFrame({"finding": texts}, index, dtype=object)
 
-    def _passed_findings(self) -> list[Finding]:
-        """Pass on the triangles' findings; those of one kind are counted once they are many."""
-        index = self.total.index
-        kinds = defaultdict(list)
-        for key, text in self.triangle_findings["finding"].items():
-            kinds[re.sub(r"[^a-zA-Z ]", "", text)[:24]].append((describe_key(index, key), text))
-        texts = []
-        for members in kinds.values():
-            if len(members) <= _LISTED:
-                texts += [f"For {name}: {text}" for name, text in members]
-                continue
-            name, text = members[0]
-            texts.append(f"For {name}, and {len(members) - 1:,} more in triangle_findings: {text}")
-        return [Finding(text) for text in texts]
-
     def __getitem__(self, key: Any) -> ReserveResult:
         at = position(self.book.index, key)
         if cause := self.jobs[at].cause:
@@ -165,7 +129,7 @@ class PortfolioResults(Result):
         return pd.DataFrame(values, self.total.index, [f"{100 * level:g}%" for level in levels])
 
     def aggregate(
-        self, correlation: Any, by: str | Sequence[str] | None = None, *, levels: Any = None
+        self, correlation: Any = None, by: str | Sequence[str] | None = None, *, levels: Any = None
     ) -> pd.DataFrame:
         """Add up the triangles, in groups and in a last row, "Total", under a given correlation.
 
@@ -187,31 +151,32 @@ class PortfolioResults(Result):
             The number of ``triangles``; ``latest``, ``reserve``, ``ultimate`` and ``se``; and the
             errors if the triangles were independent, and if they were fully dependent.
         """
-        table = self._aggregate(correlation, by, levels)
-        if len(self.failures):
-            warn(self.failure_note())
-        for text in self._valuation_notes():
+        table = self._aggregate(self._required(correlation), by, levels)
+        for text in self._cautions():
             warn(text)
         return table
 
+    def _cautions(self) -> list[str]:
+        return [*filter(None, [self.failure_note()]), *self._valuation_notes()]
+
+    def _members(self) -> Iterator[ReserveResult]:
+        self.require_fits()
+        for at in self._tables_at:
+            with held_warnings():  # they are listed already
+                result = self.jobs[at].model.fit()
+            yield result
+
+    def _all_keys(self) -> pd.Index:
+        return self.book.index
+
     def _valuation_notes(self) -> list[str]:
         """Say so if reserves that are added up stand at different dates."""
-        months = {}
-        for at, table in self._tables_at.items():
-            triangle = self.jobs[at].model.triangle
-            if triangle.timeline.start is not None and table[-1, 1]:
-                months[at] = triangle.timeline.valued_at(triangle.latest_diagonal)
-        last = max(months.values(), default=0)
-        early = [at for at, month in months.items() if month < last]
-        if not early:
-            return []
-        index = self.book.index
-        return [
-            f"The totals mix valuation dates: the latest is {month_end(last):%Y-%m-%d}, but the "
-            f"data stop earlier for {counted(len(early), 'triangle')}, such as "
-            f"({describe_key(index, index[early[0]])}) at {month_end(months[early[0]]):%Y-%m-%d}. "
-            "Add the rows that are absent, or cut all to one date with at()."
-        ]
+        triangles = {
+            self.book.index[at]: self.jobs[at].model.triangle
+            for at, table in self._tables_at.items()
+            if table[-1, 1]
+        }
+        return mixed_dates(self.book.index, triangles)
 
     def _aggregate(self, correlation: Any, by: Any, levels: Any = None) -> pd.DataFrame:
         self.require_fits()
@@ -240,8 +205,7 @@ class PortfolioResults(Result):
         """The title and conventions of the first triangle that was fitted."""
         if self.total.empty:
             return "no fit", {}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GlmactWarning)  # they are listed already
+        with held_warnings():  # they are listed already
             result = self[self.total.index[0]]
             conventions = result.conventions
             if self._simulated and not result.projection.error_gaps:
@@ -297,7 +261,8 @@ class PortfolioResults(Result):
             if len(keys):
                 some = listing((f"({describe_key(index, key)})" for key in keys), 3)
                 found.append(Finding(f"{text} for {counted(len(keys), 'triangle')}: {some}."))
-        return found + self._passed_findings()
+        texts = self.triangle_findings["finding"]
+        return found + passed_findings(texts, "triangle_findings")
 
     def triangle_table(self) -> pd.DataFrame:
         return self.total.join(self.quantiles()) if self._simulated else self.total
@@ -306,6 +271,7 @@ class PortfolioResults(Result):
         """Add up by the first part of the key; without a correlation, give only the two bounds."""
         index = self.total.index
         by = index.names[0] if index.nlevels > 1 else None
+        correlation = self._default_correlation() if correlation is None else correlation
         if correlation is None:
             return self._aggregate(0.0, by).drop(columns="se")
         return self._aggregate(correlation, by, _LEVELS if self._simulated else None)
@@ -319,6 +285,8 @@ class PortfolioResults(Result):
         if correlation is not None:
             given = "the matrix given" if np.ndim(correlation) else f"{correlation:g}"
             note = f"The correlation behind se and any quantiles is {given}."
+        elif "se" in sums:
+            note = "The correlation behind se and any quantiles is the estimated one."
         return [
             Table("Totals", sums, dict.fromkeys(sums.columns[1:], amounts), note, total=True),
             Table("Reserves by triangle", self.triangle_table(), amounts),

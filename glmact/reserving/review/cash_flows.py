@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.checks import check_choice, check_count, check_number
-from glmact.core.errors import GlmactError
+from glmact.core.errors import GlmactError, warn
 from glmact.core.results import Result
 from glmact.core.simulation import MAX_DRAWS, Seed, seed_sequence
 from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import amount_axis, label_axis
 from glmact.reserving import clock, report
+from glmact.reserving.review.pairs import basis, falls_like_incurred
 from glmact.reserving.simulation import ReserveSimulation
 
 if TYPE_CHECKING:
@@ -20,6 +21,29 @@ if TYPE_CHECKING:
 
 _MEASURES = {"quantile": "quantile", "tvar": "TVaR"}
 _AMOUNTS = ["reserve", "inflated", "present_value"]
+
+
+def describe_rates(rates: pd.Series) -> str:
+    """Put one rate, or rates by term, into words."""
+    if len(rates) == 1:
+        return f"{100 * rates.iloc[0]:g}% a year"
+    return ", ".join(f"{100 * rate:g}% to year {term:g}" for term, rate in rates.items())
+
+
+def basis_findings(result: "ReserveResult") -> list[Finding]:
+    """Say so if a forecast that is taken as payments is, or seems to be, of incurred claims."""
+    triangle = result.triangle
+    if basis(triangle) == "incurred":
+        cause = "The triangle holds incurred claims, so these"
+    elif basis(triangle) is None and falls_like_incurred(triangle):
+        cause = "The amounts fall with age, as incurred claims do. If that is what they are, these"
+    else:
+        return []
+    text = (
+        f"{cause} figures are of IBNR as it is reported: they are not cash, and they leave out the "
+        "case reserves. For the liability, use the result's unpaid(paid), or a ReserveReview."
+    )
+    return [Finding(text)]
 
 
 class CashFlows(Result):
@@ -34,7 +58,8 @@ class CashFlows(Result):
         ``reserve``, ``inflated`` and ``present_value``.
     total : Series
         Those three; with a ``level``, also the ``risk_adjustment`` and the ``liability``, which
-        is the present value plus that adjustment.
+        is the present value plus that adjustment. Incurred claims alone give no liability: it is
+        then NaN.
     """
 
     def __init__(
@@ -66,30 +91,39 @@ class CashFlows(Result):
         periods, place = result.projection.calendar_periods
         ahead = periods - triangle.latest_diagonal
         self._overdue = ahead < 1
-        time = np.where(self._overdue, 0.0, ahead - 1 + timing) / triangle.timeline.periods_a_year
+        self._time = np.where(self._overdue, 0.0, ahead - 1 + timing)
+        self._time /= triangle.timeline.periods_a_year
         with np.errstate(all="ignore"):
-            prices = clock.price_index(self.inflation, time)
-            factors = clock.discount_factors(self.discount, time)
-            self._weights = prices * factors
+            self._prices = clock.price_index(self.inflation, self._time)
+            self._factors = clock.discount_factors(self.discount, self._time)
+            self._weights = self._prices * self._factors
         if not np.isfinite(self._weights).all():
             raise GlmactError("The rates overflow over so many years. Check them.")
-        due = result.by_calendar
-        columns = {"time": time, "reserve": due["reserve"], "price_index": prices}
-        columns |= {"inflated": due["reserve"] * prices, "discount_factor": factors}
-        columns |= {"present_value": due["reserve"] * self._weights}
-        self.by_calendar = pd.DataFrame({**columns, "se": due["se"] * self._weights}, due.index)
         rows = np.nonzero(result.projection.future)[0]
         cells = result.projection.increments[result.projection.future]
         sums = [
             np.bincount(rows, cells * scale[place], triangle.shape[0])
-            for scale in (np.ones(len(time)), prices, self._weights)
+            for scale in (np.ones(len(periods)), self._prices, self._weights)
         ]
         by_origin = np.where(triangle.ages > 0, sums, np.nan).T
         self.by_origin = pd.DataFrame(by_origin, triangle.origins, _AMOUNTS)
         self.total: pd.Series = self.by_origin.sum().rename("total")
+        self._is_cash = basis(triangle) != "incurred"
+        if not self._is_cash:
+            warn(basis_findings(result)[0].text)
         if self.level is not None:
             self.total["risk_adjustment"] = self.risk_adjustment(self.level, measure)
-            self.total["liability"] = self.total[["present_value", "risk_adjustment"]].sum()
+            liability = self.total[["present_value", "risk_adjustment"]].sum()
+            self.total["liability"] = liability if self._is_cash else np.nan
+
+    @cached_property
+    def by_calendar(self) -> pd.DataFrame:
+        """The payments of each calendar period, with their present values and errors."""
+        due = self.result.by_calendar
+        columns = {"time": self._time, "reserve": due["reserve"], "price_index": self._prices}
+        columns |= {"inflated": due["reserve"] * self._prices, "discount_factor": self._factors}
+        columns |= {"present_value": due["reserve"] * self._weights}
+        return pd.DataFrame({**columns, "se": due["se"] * self._weights}, due.index)
 
     @property
     def duration(self) -> float:
@@ -128,11 +162,12 @@ class CashFlows(Result):
         return table
 
     def _title(self) -> str:
-        return f"Cash flows: {self.result.title()}"
+        kind = "Cash flows" if self._is_cash else "Reporting of IBNR (not cash)"
+        return f"{kind}: {self.result.title()}"
 
     def _facts(self) -> dict[str, str]:
         found = {"Data": self.result.triangle.describe()}
-        for name, value in self.total.items():
+        for name, value in self.total.dropna().items():
             found[str(name).replace("_", " ").capitalize()] = format_number(value)
         if self.total["present_value"]:
             found["Duration"] = f"{self.duration:.2f} years"
@@ -141,17 +176,16 @@ class CashFlows(Result):
         return found
 
     def _conventions(self) -> dict[str, str]:
-        def rates(given: pd.Series) -> str:
-            if len(given) == 1:
-                return f"{100 * given.iloc[0]:g}% a year"
-            return ", ".join(f"{100 * rate:g}% to year {term:g}" for term, rate in given.items())
-
-        curve = "; spot rates, with constant forward rates between terms" * (len(self.discount) > 1)
+        curve = ""
+        if len(self.discount) > 1:
+            curve = "; spot rates, with constant forward rates between terms"
         found = {
+            "Amounts": "taken to be paid claims" if self._is_cash else "incurred claims",
             "Timing": f"payments fall {self.timing:g} of the way through their period; "
             f"{clock.describe_periods(self.result.triangle)}",
-            "Inflation": f"{rates(self.inflation)}, on top of any that the forecast carries on",
-            "Discount": rates(self.discount) + curve,
+            "Inflation": f"{describe_rates(self.inflation)}, on top of any that the forecast "
+            "carries on",
+            "Discount": describe_rates(self.discount) + curve,
         }
         if self.level is not None:
             found["Risk adjustment"] = (
@@ -177,7 +211,7 @@ class CashFlows(Result):
             )
         if self.total.get("risk_adjustment", 0.0) < -1e-9 * abs(self.total["reserve"]):
             texts.append("The risk adjustment is negative: that level is below the best estimate.")
-        found = [Finding(text) for text in texts]
+        found = basis_findings(self.result) + [Finding(text) for text in texts]
         return found if self.level is None else [*found, *self._simulation_findings]
 
     def _tables(self) -> list[Table]:

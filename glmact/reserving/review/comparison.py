@@ -14,26 +14,41 @@ from glmact.core.simulation import MAX_DRAWS, Seed, seed_sequence
 from glmact.report import Chart, Finding, Section, Table, format_number
 from glmact.report.charts import amount_axis, label_axis
 from glmact.reserving import report
+from glmact.reserving.base import check_triangle
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.review.backtest import Backtest, check_holdout
-from glmact.reserving.review.rereserving import same_data
+from glmact.reserving.review.pairs import basis, same_latest, same_periods
 from glmact.reserving.triangle import Triangle
 
 _SCORES = ["error", "percentile", "crps", "rmse"]
 
 
-def compare(*methods: Any, holdout: int = 1, draws: int = 2_000, seed: Seed = 0) -> "Comparison":
+def compare(
+    *methods: Any,
+    holdout: int = 1,
+    draws: int = 2_000,
+    seed: Seed = 0,
+    paid: Triangle | None = None,
+) -> "Comparison":
     """Set reserving methods side by side, with their reserves, errors and hold-out scores.
 
     Parameters
     ----------
     *methods : results or estimators
-        All on one triangle: one by one, as a list, or as a dict by the names to show. An estimator
-        that cannot be fitted or back-tested is reported, and does not stop the others.
+        One by one, as a list, or as a dict by the names to show. They are on one triangle, or on
+        the paid and the incurred triangles of one book; every reserve is then the ultimate less
+        paid claims. One that cannot be fitted or back-tested is reported, and the others go on.
     holdout : int
         The number of diagonals that each is back-tested on; 0 for no back-test.
     draws, seed
         Of each back-test's simulation.
+    paid : Triangle, optional
+        The paid claims. Of two triangles, it is by default the one that is marked as paid, or
+        else the one whose latest amounts are lower.
+
+    Returns
+    -------
+    Comparison
 
     Examples
     --------
@@ -58,7 +73,8 @@ def compare(*methods: Any, holdout: int = 1, draws: int = 2_000, seed: Seed = 0)
                 f"results, not {name}."
             )
     names = [str(name) for name in given] if isinstance(given, Mapping) else _names(items)
-    return Comparison(dict(zip(_numbered(names), items, strict=True)), holdout, draws, seed)
+    by_name = dict(zip(_numbered(names), items, strict=True))
+    return Comparison(by_name, holdout, draws, seed, paid)
 
 
 def _names(items: list[Any]) -> list[str]:
@@ -78,16 +94,42 @@ def _numbered(names: list[str]) -> list[str]:
     return [f"{name} ({at})" if names.count(name) > 1 else name for at, name in enumerate(names, 1)]
 
 
+def _sides(methods: dict[str, Any], paid: Triangle | None) -> list[Triangle]:
+    """Return the one triangle that the methods end on, or the paid and then the incurred one."""
+    sides = [] if paid is None else [check_triangle(paid, needs_claims=False)]
+    for name, method in methods.items():
+        if any(same_latest(method.triangle, side) for side in sides):
+            continue
+        if len(sides) == 2 or (sides and not same_periods(method.triangle, sides[0])):
+            raise GlmactError(
+                "Methods compare only on one triangle, or on paid and incurred claims of the same "
+                f"origins and valuation, but the triangle of {name} differs from those before it."
+            )
+        sides.append(method.triangle)
+    if len(sides) == 2 and basis(sides[0]) is not None and basis(sides[0]) == basis(sides[1]):
+        raise GlmactError(
+            f"Methods compare only on one triangle, or on paid and incurred claims, but these two "
+            f"triangles both hold {basis(sides[0])} claims. For several books, use fit_many."
+        )
+    if paid is not None:
+        return sides
+    order = {"paid": 0, None: 1, "incurred": 2}
+    return sorted(sides, key=lambda side: (order[basis(side)], np.nansum(side.latest_values)))
+
+
 class Comparison(Result):
-    """Several methods on one triangle; `compare` returns it.
+    """Several methods on one book; `compare` returns it.
 
     Attributes
     ----------
     table : DataFrame
         A row for each fitted method: ``reserve``, ``ultimate``, ``se`` and ``cv``; and the
         ``error``, ``percentile``, ``crps`` and ``rmse`` of its `Backtest`, after ``holdout_``.
-    reserves, errors : DataFrame
-        Each method's reserves and standard errors, by origin.
+        With two triangles, also the ``ibnr``: the ultimate less incurred claims.
+    reserves, ultimates, errors : DataFrame
+        Each method's reserves, ultimates and standard errors, by origin.
+    bases : dict
+        With two triangles, whether each method is on ``"paid"`` or ``"incurred"`` claims.
     results, backtests : dict
         By name.
     failures : dict
@@ -96,14 +138,22 @@ class Comparison(Result):
         Each method's total reserve.
     """
 
-    def __init__(self, methods: dict[str, Any], holdout: int, draws: int, seed: Seed) -> None:
-        first, *others = methods
-        self.triangle: Triangle = methods[first].triangle
-        if odd := [name for name in others if not same_data(self.triangle, methods[name].triangle)]:
-            raise GlmactError(
-                f"Methods compare only on one triangle, but that of {named('method', odd)} "
-                f"differs from that of {first}."
-            )
+    def __init__(
+        self,
+        methods: dict[str, Any],
+        holdout: int,
+        draws: int,
+        seed: Seed,
+        paid: Triangle | None = None,
+    ) -> None:
+        first = next(iter(methods))
+        self.triangle, *incurred = _sides(methods, paid)
+        self._is_guessed = paid is None and not any(map(basis, [self.triangle, *incurred]))
+        self.bases = {
+            name: "paid" if same_latest(method.triangle, self.triangle) else "incurred"
+            for name, method in methods.items()
+            if incurred
+        }
         self.holdout = check_holdout(self.triangle, holdout, 0)
         seed = seed_sequence(seed)
         check_count("The number of draws", draws, 2, MAX_DRAWS)
@@ -123,12 +173,20 @@ class Comparison(Result):
             raise GlmactError(f"No method could be fitted. {first}: {self.failures[first]}")
         for text in self._failure_notes():
             warn(text)
-        self.reserves, self.errors = (
+        self.reserves, self.ultimates, self.errors = (
             pd.DataFrame({name: fit.reserves[field] for name, fit in self.results.items()})
-            for field in ("reserve", "se")
+            for field in ("reserve", "ultimate", "se")
         )
         table = pd.DataFrame({name: fit.total for name, fit in self.results.items()}).T
         table = table[["reserve", "ultimate", "se"]].rename_axis("method")
+        if incurred:
+            case = incurred[0].latest_values - self.triangle.latest_values
+            for name in self.results:
+                if self.bases[name] == "incurred":
+                    self.reserves[name] += case
+            case_total = case[self.triangle.ages > 0].sum()
+            table["reserve"] += [case_total * (self.bases[at] == "incurred") for at in table.index]
+            table.insert(2, "ibnr", table["reserve"] - case_total)
         table["cv"] = table["se"] / table["reserve"].abs().where(table["reserve"] != 0)
         for score in _SCORES if self.holdout else []:
             scores = {name: test.total[score] for name, test in self.backtests.items()}
@@ -155,6 +213,10 @@ class Comparison(Result):
 
     def _conventions(self) -> dict[str, str]:
         found = {"Errors": "each method's own, which assumes that its model is right"}
+        if self.bases:
+            on_incurred = [name for name, side in self.bases.items() if side == "incurred"]
+            found["Reserve"] = "the ultimate less paid claims, for every method"
+            found["Incurred claims"] = f"the triangle of {named('method', on_incurred)}"
         for test in list(self.backtests.values())[:1]:
             found["Hold-out"] = (
                 f"the latest {counted(self.holdout, 'diagonal')}, refitting without; "
@@ -172,24 +234,35 @@ class Comparison(Result):
                 "The reserves differ by more than twice the typical standard error, so the choice "
                 "of method is a risk that no one method's error includes."
             )
-        if (
-            len(
-                {fit.conventions.get("Tail", "none")[:4] == "none" for fit in self.results.values()}
-            )
-            > 1
-        ):
+        tails = [fit.conventions.get("Tail", "none") for fit in self.results.values()]
+        if len({tail.startswith("none") for tail in tails}) > 1:
             texts.append(
                 "Only some methods have a tail, so their reserves cover different periods."
             )
         for name, test in self.backtests.items():
             texts += [f"{name}: {item.text}" for item in test.findings[:1] if item.warning]
         found = [Finding(text) for text in texts]
-        if self.holdout and table["holdout_crps"].count() > 1:
+        if self.bases and self._is_guessed:
             text = (
-                f"{table['holdout_crps'].idxmin()} has the best hold-out score (CRPS). One "
-                "back-test is weak evidence, and says nothing of a tail."
+                "The triangle with the lower latest amounts is taken to hold paid claims, and the "
+                "other incurred claims. If that is wrong, give paid=."
             )
             found.append(Finding(text, warning=False))
+        return found + self._best_scores()
+
+    def _best_scores(self) -> list[Finding]:
+        """Name the best method on each triangle; scores on different triangles do not compare."""
+        found = []
+        for side in dict.fromkeys(self.bases.values() or [""]):
+            names = [name for name in self.backtests if self.bases.get(name, "") == side]
+            scores = self.table.loc[names, "holdout_crps"] if names else pd.Series()
+            if scores.count() > 1:
+                among = f" on {side} claims" if side else ""
+                text = (
+                    f"{scores.idxmin()} has the best hold-out score (CRPS){among}. One back-test "
+                    "is weak evidence, and says nothing of a tail."
+                )
+                found.append(Finding(text, warning=False))
         return found
 
     def _tables(self) -> list[Table]:
@@ -200,6 +273,8 @@ class Comparison(Result):
             "falls in the forecast. crps scores the total's distribution and rmse single cells; "
             "lower is better."
         )
+        if self.bases:
+            note += " Each method is scored on its own triangle."
         by_origin = report.stack(self.reserves, self.table["reserve"])
         return [
             Table("Methods", self.table, formats, note if self.holdout else ""),
@@ -246,7 +321,8 @@ class Comparison(Result):
     def _paint_holdout(self, ax: Any) -> None:
         tests = pd.DataFrame({name: test.total for name, test in self.backtests.items()}).T
         self._rows(ax, tests["expected"], tests["lower"], tests["upper"])
-        ax.axvline(tests["actual"].iloc[0], color="0.15", linestyle="--", linewidth=1)
+        for actual in tests["actual"].unique():
+            ax.axvline(actual, color="0.15", linestyle="--", linewidth=1)
         ax.set(xlabel="Expected, with 95% range (dashed: actual)")
 
     def _paint_scores(self, ax: Any) -> None:

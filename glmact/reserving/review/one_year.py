@@ -1,6 +1,5 @@
 """The one-year view of reserve risk: the claims development result."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from glmact.report.charts import amount_axis, label_axis
 from glmact.reserving import report
 from glmact.reserving.clock import describe_periods
 from glmact.reserving.review.rereserving import SLOW_CHUNK
-from glmact.reserving.simulation import ReserveSimulation, Sampler, run
+from glmact.reserving.simulation import ReserveSimulation, run
 
 if TYPE_CHECKING:
     from glmact.reserving.results import ReserveResult
@@ -24,8 +23,6 @@ if TYPE_CHECKING:
 
 def one_year(
     result: "ReserveResult",
-    formula: Callable[[BoolArray], FloatArray],
-    make_sampler: Callable[[BoolArray, str | None], Sampler],
     draws: int | None,
     seed: Seed,
     method: str | None,
@@ -46,12 +43,11 @@ def one_year(
         if result.projection.error_gaps:
             return OneYear(result, year, periods, np.full(len(year) + 1, np.nan))
         try:
-            return OneYear(result, year, periods, formula(year))
+            return OneYear(result, year, periods, result.one_year_variances(year))
         except UndefinedError:
             if method == "formula":
                 raise
-    result.projection.require_errors()
-    sampler = make_sampler(year, method)
+    sampler = result.one_year_sampler(year, method)
     if draws is None:
         draws = 1_000 if sampler.chunk <= SLOW_CHUNK else 10_000
     simulation = run(result, sampler, draws, seed, progress)

@@ -4,7 +4,6 @@ Ohlsson and Lauzeningks (2009). ``year`` marks the future cells that the year re
 is a stack of their simulated amounts, with zeros elsewhere.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from glmact.core.errors import GlmactError, GlmactWarning
+from glmact.core.errors import GlmactError, held_warnings
 from glmact.core.types import BoolArray, FloatArray
 from glmact.reserving.simulation import Draws, Sampler
 from glmact.reserving.triangle import Triangle
@@ -38,8 +37,7 @@ class Reforecaster:
 @contextmanager
 def quietly() -> Iterator[None]:
     """Silence the warnings of a refit, which repeat those of the fit."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", GlmactWarning)
+    with held_warnings():
         yield
 
 
