@@ -77,3 +77,21 @@ def test_memory_is_bounded_by_chunks_and_progress_is_shown(capsys):
     assert "Simulating" in capsys.readouterr().err
     with pytest.raises(ga.GlmactError, match="10,000,000"):
         result.simulate(10**9)
+
+
+def test_the_signed_bootstrap_in_closed_form_equals_refitting():
+    rng = np.random.default_rng(3)
+    mean = 1000 * np.exp(-np.arange(12) / 2) * np.where(np.arange(12) == 7, -1, 1)
+    amounts = mean + rng.normal(size=(12, 12)) * np.sqrt(20 * np.abs(mean))
+    amounts[4] *= -1
+    amounts[:2, 10] = 5, -5
+    amounts[np.add.outer(range(12), range(12)) >= 12] = np.nan
+    triangle = ga.Triangle.from_wide(amounts, cumulative=False)
+    formula = "incremental ~ C(origin) + C(dev)"
+    with pytest.warns(ga.GlmactWarning, match="Nothing is paid"):
+        result = ga.ReserveGLM(formula, triangle, negative_periods="signed").fit()
+    assert set(result.model.signs.ravel()) == {-1, 0, 1}
+    closed = glm_sampling._chain_ladder_means(result)(np.random.default_rng(1), 40)
+    refitted = glm_sampling._refitted_means(result, 1.0)(np.random.default_rng(1), 40)
+    assert (np.ptp(np.sign(closed), axis=0) == 2).any()  # some periods turn in the resampling
+    assert_allclose(closed, refitted, rtol=1e-4)

@@ -10,6 +10,7 @@ import numpy as np
 from glmact.core.checks import check_choice
 from glmact.core.errors import GlmactError
 from glmact.core.matrix import indicators
+from glmact.core.progress import track
 from glmact.core.simulation import Seed, seed_sequence
 from glmact.core.types import FloatArray
 from glmact.reserving.results import ReserveResult
@@ -94,6 +95,27 @@ class BootstrapResult(ReserveResult):
         self._set_forecast(triangle, increments, variances, variances, error_gaps)
         if self.projection.error_gaps:
             return
+        with np.errstate(all="ignore"):
+            squares, drift = self._squared_misses(increments, draws, sequence)
+        if not np.all(squares < 1e200):
+            gap = "The bootstrap overflows: the fitted model explodes. Use a simpler one."
+            self._set_forecast(triangle, increments, zeros * np.nan, zeros * np.nan, [gap])
+            return
+        whole = squares[0] / draws
+        parts = squares[1:]
+        parts = whole * (parts / np.where(parts.any(axis=0), parts.sum(axis=0), 1.0))
+        (process, parameter), self._by_period = np.split(parts, [len(increments) + 1], axis=1)
+        self.projection = replace(self.projection, process=process, parameter=parameter)
+        self._drift = float(drift)
+
+    def _squared_misses(
+        self, increments: FloatArray, draws: int, sequence: np.random.SeedSequence
+    ) -> tuple[FloatArray, float]:
+        """Return sums of squared errors, and how far the mean total lies above the reserve.
+
+        The rows are the whole error, the process's and the parameters'. The columns are the
+        origins, the total and the calendar periods.
+        """
         periods, place = self._calendar_periods
         row = np.nonzero(self._future)[0]
         count = len(increments)
@@ -102,31 +124,22 @@ class BootstrapResult(ReserveResult):
         forecast = increments[self._future]
         size = max(1, _CHUNK_CELLS // increments.size)
         drift = 0.0
-        with np.errstate(all="ignore"):
-            for start in range(0, draws, size):
-                first, second = sequence.spawn(2)
-                alone, both = (
-                    self._draw(
-                        min(size, draws - start),
-                        Noise(np.random.default_rng(first), self._pool, active),
-                        Noise(np.random.default_rng(second), self._pool),
-                    )
-                    for active in (False, True)
+        for start in track(range(0, draws, size), "Bootstrapping"):
+            first, second = sequence.spawn(2)
+            # The same process errors, without the parameters' errors and with them.
+            alone, both = (
+                self._draw(
+                    min(size, draws - start),
+                    Noise(np.random.default_rng(first), self._pool, active),
+                    Noise(np.random.default_rng(second), self._pool),
                 )
-                misses = both - forecast, alone - forecast, both - alone
-                drift += misses[0].sum() / draws
-                for sums, miss in zip(squares, misses, strict=True):
-                    sums += np.square(np.hstack([miss @ group for group in groups])).sum(axis=0)
-        if not np.all(squares < 1e200):
-            gap = "The bootstrap overflows: the fitted model explodes. Use a simpler one."
-            self._set_forecast(triangle, increments, zeros * np.nan, zeros * np.nan, [gap])
-            return
-        whole = squares[0] / draws
-        parts = squares[1:]
-        parts = whole * (parts / np.where(parts.any(axis=0), parts.sum(axis=0), 1.0))
-        (process, parameter), self._by_period = np.split(parts, [count + 1], axis=1)
-        self.projection = replace(self.projection, process=process, parameter=parameter)
-        self._drift = float(drift)
+                for active in (False, True)
+            )
+            misses = both - forecast, alone - forecast, both - alone
+            drift += misses[0].sum() / draws
+            for sums, miss in zip(squares, misses, strict=True):
+                sums += np.square(np.hstack([miss @ group for group in groups])).sum(axis=0)
+        return squares, drift
 
     def _refit(self, triangle: Triangle) -> ReserveResult:
         refitted: ReserveResult = self.model.with_triangle(triangle).fit(draws=200)

@@ -1,6 +1,6 @@
 """Samplers for a reserving GLM: the residual bootstrap (England, 2002) and parametric draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
@@ -10,12 +10,12 @@ from statsmodels.genmod import families
 
 from glmact.core.checks import check_choice
 from glmact.core.errors import GlmactError
+from glmact.core.matrix import indicators
 from glmact.core.simulation import signed_gamma
 from glmact.core.solver import irls, mean_bounds
-from glmact.core.types import BoolArray, FloatArray
+from glmact.core.types import BoolArray, FloatArray, IntArray, Matrix
 from glmact.families import QuasiLikelihood
 from glmact.families.traits import has_log_link, variance_power
-from glmact.reserving.methods.chain_ladder import mack
 from glmact.reserving.methods.chain_ladder.estimator import ChainLadder
 from glmact.reserving.review.rereserving import Reforecaster
 from glmact.reserving.simulation import Draws, Sampler, residual_pool
@@ -23,8 +23,10 @@ from glmact.reserving.simulation import Draws, Sampler, residual_pool
 if TYPE_CHECKING:
     from glmact.reserving.methods.glm.results import ReserveGLMResults
 
+_MOST_DENSE = 64
 #: Takes a generator and a count, and returns that many rows of expected future increments.
 Means = Callable[[np.random.Generator, int], FloatArray]
+Process = Callable[[np.random.Generator, FloatArray], FloatArray]
 
 
 def sampler(results: "ReserveGLMResults", method: str | None) -> Sampler:
@@ -36,44 +38,58 @@ def sampler(results: "ReserveGLMResults", method: str | None) -> Sampler:
     if method == "parametric" or (method is None and power is None):
         means = _parametric_means(results)
         source = "normal coefficients"
-        source += ", scaled to each cell's mean and delta-method variance" * has_log_link(
-            results.family
-        )
+        if has_log_link(results.family):
+            source += ", scaled to each cell's mean and delta-method variance"
     elif power is None:
         raise GlmactError("The bootstrap needs a power variance function. Use method='parametric'.")
-    elif power == 1 and _is_chain_ladder(results):
+    elif power == 1 and _is_cross_classified(results):
         means = _chain_ladder_means(results)
     else:
         means = _refitted_means(results, power)
         chunk = 100
     process, law = _process(results)
+    negative = results.projection.increments[results.projection.future] < 0
 
     def draw(rng: np.random.Generator, size: int) -> Draws:
         mean = means(rng, size)
-        reflected = np.asarray(
-            (mean * results.projection.increments[results.projection.future] < 0).any(axis=1)
-        )
-        cells = process(rng, np.nan_to_num(mean, posinf=0.0, neginf=0.0))
-        return Draws(np.where(np.isfinite(mean), cells, np.nan), reflected)
+        reflected = np.asarray(((mean < 0) != negative).any(axis=1))
+        finite = np.isfinite(mean)
+        if finite.all():
+            return Draws(process(rng, mean), reflected)
+        cells = process(rng, np.where(finite, mean, 0.0))
+        return Draws(np.where(finite, cells, np.nan), reflected)
 
     return Sampler(f"{source}; {law} process error", draw, chunk)
 
 
-def _process(
-    results: "ReserveGLMResults",
-) -> tuple[Callable[[np.random.Generator, FloatArray], FloatArray], str]:
+def _process(results: "ReserveGLMResults") -> tuple[Process, str]:
+    """Return a sampler of amounts about their means, and the name of its law."""
     family = results.family
     scale = results.scale
+
+    def normal(rng: np.random.Generator, mean: FloatArray) -> FloatArray:
+        return rng.normal(mean, np.sqrt(scale) * results.future_cells.live)
+
+    def poisson(rng: np.random.Generator, mean: FloatArray) -> FloatArray:
+        return np.asarray(np.sign(mean) * rng.poisson(np.minimum(np.abs(mean), 1e18)))
+
+    def gamma(rng: np.random.Generator, mean: FloatArray) -> FloatArray:
+        return signed_gamma(rng, mean, scale * family.variance(np.abs(mean)))
+
+    def gamma_of_one_scale(rng: np.random.Generator, mean: FloatArray) -> FloatArray:
+        amounts = np.abs(mean)
+        amounts /= scale
+        rng.standard_gamma(amounts, out=amounts)
+        amounts *= scale
+        return np.copysign(amounts, mean, out=amounts)
+
     if mean_bounds(family)[0] < 0:
-        return lambda rng, mean: rng.normal(
-            mean, np.sqrt(scale) * results.future_cells.live
-        ), "normal"
+        return normal, "normal"
     if type(family) is families.Poisson and scale == 1:
-        return (
-            lambda rng, mean: np.sign(mean) * rng.poisson(np.minimum(np.abs(mean), 1e18)),
-            "Poisson",
-        )
-    return lambda rng, mean: signed_gamma(rng, mean, scale * family.variance(np.abs(mean))), "gamma"
+        return poisson, "Poisson"
+    # A variance in proportion to the mean gives all cells one gamma scale, which saves most work.
+    proportional = variance_power(family) == 1 and scale > 1e-20 * results.solved.response.max()
+    return gamma_of_one_scale if proportional else gamma, "gamma"
 
 
 def _parametric_means(results: "ReserveGLMResults") -> Means:
@@ -102,21 +118,28 @@ def _pseudo_data(results: "ReserveGLMResults") -> Means:
     """Return a sampler of the regular rows' responses."""
     fit = results.solved
     mean = fit.solution.mean
-    room = 1 - fit.leverage()
+    unexplained = 1 - fit.leverage()
     spread = np.sqrt(results.family.variance(mean))
-    free = room > 1e-8  # a cell with a coefficient to itself has no residual
-    residuals = ((fit.response - mean) / spread)[free] / np.sqrt(room[free])
-    size = (
-        residuals.std()
-        if results.scale_rule == "pearson" and free.any()
-        else np.sqrt(results.scale)
-    )
+    free = unexplained > 1e-8  # a cell with a coefficient to itself has no residual
+    residuals = ((fit.response - mean) / spread)[free] / np.sqrt(unexplained[free])
+    if results.scale_rule == "pearson" and free.any():
+        deviation = residuals.std()
+    else:
+        deviation = np.sqrt(results.scale)
     is_exact = free.sum() > 1 and not np.ptp(residuals)
-    pool = np.zeros(len(residuals)) if is_exact else size * residual_pool(residuals)
-    return lambda rng, size: mean + spread * rng.choice(pool, (size, len(mean)))
+    pool = np.zeros(len(residuals)) if is_exact else deviation * residual_pool(residuals)
+
+    def pseudo(rng: np.random.Generator, size: int) -> FloatArray:
+        picks = rng.integers(len(pool), size=(size, len(mean)))
+        responses = pool.take(picks)
+        responses *= spread
+        responses += mean
+        return responses
+
+    return pseudo
 
 
-def _is_chain_ladder(results: "ReserveGLMResults") -> bool:
+def _is_cross_classified(results: "ReserveGLMResults") -> bool:
     """Whether the model is origin plus development on complete rows, which has a closed form."""
     model = results.model
     terms = [term for term in model.frame.formula.terms if term]
@@ -126,28 +149,81 @@ def _is_chain_ladder(results: "ReserveGLMResults") -> bool:
         and has_log_link(results.family)
         and complete.all()
         and not model.offset.any()
-        and np.all(model.signs == 1)
     )
 
 
+def _summing(positions: IntArray, count: int) -> Matrix:
+    """Return the matrix that sums cells by period; a small one is quicker dense."""
+    matrix = indicators(positions, count)
+    return matrix.toarray() if count <= _MOST_DENSE else matrix
+
+
+def _chain_ladder_terms(
+    by_origin: FloatArray, by_dev: FloatArray, ages: IntArray, needed: BoolArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return the origins' levels and the periods' shares, whose products are the increments.
+
+    They follow from the sums of the rows and of the columns, with a row for each draw. Only the
+    development periods that are ``needed`` have any growth.
+    """
+    # What came before each period, less that of the origins that have yet to reach it.
+    young = (ages[:, None] <= np.arange(1, len(needed))).astype(float)
+    volume = by_dev[:, :-1].cumsum(axis=1) - by_origin @ young
+    growth = np.where(needed[1:], by_dev[:, 1:] / np.where(volume > 0, volume, np.nan), 0.0)
+    pattern = np.ones(by_dev.shape)
+    pattern[:, 1:] = np.cumprod(1 + growth, axis=1)
+    shares = np.ones(by_dev.shape)
+    shares[:, 1:] = pattern[:, :-1] * growth
+    return by_origin / pattern[:, np.maximum(ages, 1) - 1], shares
+
+
+def _reflect(responses: FloatArray, periods: Sequence[tuple[IntArray, Matrix]]) -> list[FloatArray]:
+    """Turn periods of negative sum positive in place, as `ReserveGLM.reflect` does for one draw.
+
+    ``periods`` holds each side's positions and summing matrix. Returns each side's signs.
+    """
+    signs = [np.ones((len(responses), summing.shape[1])) for _, summing in periods]
+    for _ in range(
+        sum(side.shape[1] for side in signs)
+    ):  # each turn raises the total, so this ends
+        settled = True
+        for (positions, summing), side in zip(periods, signs, strict=True):
+            negative = responses @ summing < 0
+            if negative.any():
+                turn = np.where(negative, -1.0, 1.0)
+                responses *= turn.take(positions, axis=1)
+                side *= turn
+                settled = False
+        if settled:
+            break
+    return signs
+
+
 def _chain_ladder_means(results: "ReserveGLMResults") -> Means:
+    """Refit in closed form: the chain ladder solves the Poisson score equations."""
     pseudo = _pseudo_data(results)
-    ages = results.triangle.ages
     future = results.projection.future
     row, col = (positions[results.solved.regular] for positions in np.nonzero(results.model.used))
-    linked = (np.arange(1, future.shape[1]) < ages[:, None]).astype(float)
+    by_origin = _summing(row, future.shape[0])
+    by_dev = _summing(col, future.shape[1])
     # A step matters only if some origin with claims has still to take it.
-    needed = results.projection.increments[:, 1:].any(axis=0)
+    needed = results.projection.increments.any(axis=0)
+    is_signed = np.any(results.model.signs != 1)
+    future_row, future_col = np.nonzero(future)
 
     def means(rng: np.random.Generator, size: int) -> FloatArray:
-        increments = np.zeros((*future.shape, size))  # draws last, so that each step is a vector
-        increments[row, col] = pseudo(rng, size).T
-        cumulative = increments.cumsum(axis=1)
-        volume = np.einsum("ijk,ij->kj", cumulative[:, :-1], linked)
-        growth = increments[:, 1:].sum(axis=0).T
-        factors = np.where(needed, 1 + growth / np.where(volume > 0, volume, np.nan), 1.0)
-        projected = mack.project(cumulative[:, -1].T, ages, factors)
-        return np.asarray(np.diff(projected)[:, future[:, 1:]])
+        responses = pseudo(rng, size)
+        if is_signed:
+            dev_signs, origin_signs = _reflect(responses, [(col, by_dev), (row, by_origin)])
+        levels, shares = _chain_ladder_terms(
+            responses @ by_origin, responses @ by_dev, results.triangle.ages, needed
+        )
+        if is_signed:
+            levels *= origin_signs
+            shares *= dev_signs
+        forecast = levels.take(future_row, axis=1)
+        forecast *= shares.take(future_col, axis=1)
+        return forecast * results.future_cells.sign if is_signed else forecast
 
     return means
 
@@ -228,6 +304,7 @@ def _refit_with_year(result: "ReserveGLMResults", year: BoolArray, paid: FloatAr
 
 def reforecaster(results: "ReserveGLMResults", year: BoolArray) -> Reforecaster:
     """Return the quickest way to forecast again after ``year``."""
-    if variance_power(results.family) == 1 and _is_chain_ladder(results):
+    is_positive = np.all(results.model.signs == 1)
+    if variance_power(results.family) == 1 and _is_cross_classified(results) and is_positive:
         return Reforecaster(partial(ChainLadder(results.triangle).reforecast, year))
     return Reforecaster(partial(_refit_with_year, results, year), is_slow=True)
