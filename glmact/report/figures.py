@@ -1,12 +1,13 @@
 """Charts to matplotlib figures, in one style."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from io import BytesIO
 from typing import TYPE_CHECKING, Any
 
+from glmact.core.errors import SHARED_SETTINGS, silenced
 from glmact.report.document import Chart
+from glmact.report.text import visible
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,9 +37,37 @@ def _style() -> Iterator[None]:
         "legend.fontsize": 8.5,
         "svg.hashsalt": "glmact",
     }
-    with mpl.rc_context(settings), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        yield
+    # matplotlib has one set of settings for all threads, so they take turns. Only ours are put
+    # back: rc_context would also undo whatever another thread had changed in the meantime.
+    with SHARED_SETTINGS, silenced(UserWarning):  # such as of a glyph that the font lacks
+        before = {name: mpl.rcParams[name] for name in settings}
+        try:
+            mpl.rcParams.update(settings)
+            yield
+        finally:
+            mpl.rcParams.update(before)
+
+
+def _as_plain_text(ax: Any) -> None:
+    """Keep a label from the user's data, such as "$5m to $10m", from being read as mathematics.
+
+    Control characters go too, since they would leave an SVG file invalid.
+    """
+    from matplotlib.text import Text
+
+    labels = [child for child in ax.get_children() if isinstance(child, Text)]
+    labels += [ax.xaxis.label, ax.yaxis.label]
+    if legend := ax.get_legend():
+        labels += [*legend.get_texts(), legend.get_title()]
+    for axis in (ax.xaxis, ax.yaxis):
+        if axis.get_scale() == "linear":
+            texts = [label.get_text() for label in axis.get_ticklabels()]
+            shown = [visible(text, keep_lines=True) for text in texts]
+            if shown != texts:  # a formatter writes tick labels afresh at each drawing
+                axis.set_ticks(axis.get_ticklocs(), shown)
+            labels += axis.get_ticklabels()
+    for label in labels:
+        label.set(text=visible(label.get_text(), keep_lines=True), parse_math=False)
 
 
 def _paint(chart: Chart, ax: Any) -> None:
@@ -47,6 +76,7 @@ def _paint(chart: Chart, ax: Any) -> None:
     from matplotlib.lines import Line2D
     from matplotlib.text import Text
 
+    others = set(ax.figure.axes)
     chart.draw(ax)
     # Lines and text look up "C0" only when shown, by which time our palette is no longer in force.
     for artist in ax.findobj(lambda item: isinstance(item, Line2D | Text)):
@@ -58,14 +88,8 @@ def _paint(chart: Chart, ax: Any) -> None:
         if shapes.get_array() is None:  # not coloured by a colour map
             shapes.set(edgecolor=shapes.get_edgecolor(), facecolor=shapes.get_facecolor())
     ax.set_title(chart.title, loc="left")
-    # A label from the user's data, such as "$5m to $10m", is text and not mathematics.
-    labels = [ax.xaxis.label, ax.yaxis.label, *ax.texts]
-    labels += [child for child in ax.get_children() if hasattr(child, "set_parse_math")]
-    labels += ax.get_legend().get_texts() if ax.get_legend() else []
-    for axis in (ax.xaxis, ax.yaxis):
-        labels += axis.get_ticklabels() if axis.get_scale() == "linear" else []
-    for label in labels:
-        label.set_parse_math(False)
+    for axes in {ax, *set(ax.figure.axes) - others}:  # with any twin or colour bar
+        _as_plain_text(axes)
 
 
 def draw(charts: Sequence[Chart], ax: Any = None) -> "Figure":

@@ -7,9 +7,10 @@ import stat
 from contextlib import suppress
 from pathlib import Path
 
-from glmact.core.errors import GlmactError
+from glmact.core.errors import SHARED_SETTINGS, GlmactError
 from glmact.report.document import Document
 from glmact.report.guard import check_not_input, unguarded
+from glmact.report.text import visible
 
 _REMEDIES: dict[int | None, str] = {
     errno.ENOSPC: "Free some space",
@@ -40,18 +41,39 @@ def check_report_path(path: str | os.PathLike[str]) -> Path:
 
 
 def write(document: Document, path: str | os.PathLike[str]) -> Path:
-    """Write ``document`` in the format that the path's ending names."""
+    """Write a document in the format that the path's ending names.
+
+    Parameters
+    ----------
+    document : Document
+    path : path
+        Ending in .html or .xlsx.
+
+    Returns
+    -------
+    Path
+    """
     target = check_report_path(path)
-    if target.suffix.lower() == ".xlsx":
-        from glmact.report.excel import workbook
-
-        content = workbook(document)
-    else:
-        from glmact.report.html import render
-
-        content = render(document).encode()
+    try:
+        with SHARED_SETTINGS:
+            content = _content(document, target.suffix.lower())
+    except OSError as error:  # openpyxl builds each sheet in a temporary file
+        raise GlmactError(
+            f"The report cannot be made: {error.strerror or error}. Free some space in the folder "
+            "for temporary files, or write it as .html."
+        ) from None
     replace_file(target, content, "The report")
     return target
+
+
+def _content(document: Document, suffix: str) -> bytes:
+    if suffix == ".xlsx":
+        from glmact.report.excel import workbook
+
+        return workbook(document)
+    from glmact.report.html import render
+
+    return visible(render(document), keep_lines=True).encode()
 
 
 def replace_file(target: Path, content: bytes, what: str = "The file") -> None:

@@ -1,5 +1,6 @@
 """Numbers and documents as text."""
 
+import re
 import textwrap
 from typing import Any
 
@@ -15,6 +16,25 @@ _LATEX = str.maketrans(
     {mark: f"\\{mark}" for mark in "&%$#_{}"}
     | {mark: f"\\text{word}{{}}" for mark, word in (_WORDS | {"|": "bar"}).items()}
 )
+#: Control characters, and others that XML forbids, apart from the line feed.
+_UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+def visible(text: object, *, keep_lines: bool = False) -> str:
+    """Return text with each control character spelled out, so that distinct labels stay distinct.
+
+    Parameters
+    ----------
+    text : str
+    keep_lines : bool
+        Leave line breaks as they are.
+
+    Returns
+    -------
+    str
+    """
+    shown = _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(text))
+    return shown if keep_lines else shown.replace("\n", "\\n")
 
 
 def number_format(values: Any) -> str:
@@ -61,9 +81,17 @@ def _cell(value: Any, spec: str) -> str:
     if np.ndim(value) == 0 and pd.isna(value):
         return ""
     if not spec:
-        return format_number(value) if isinstance(value, float) else str(value)
+        return format_number(value) if isinstance(value, float) else visible(value)
     text = format(value, spec)
     return text.lstrip("-") if not text.strip("-0.,%") else text
+
+
+def _visible_labels(labels: pd.Index) -> pd.Index:
+    if not any(_UNPRINTABLE.search(str(part)) for part in labels.to_frame().to_numpy().ravel()):
+        return labels
+    return labels.map(
+        lambda label: tuple(map(visible, label)) if labels.nlevels > 1 else visible(label)
+    )
 
 
 def formatted(table: Table, most: int) -> tuple[pd.DataFrame, str]:
@@ -74,11 +102,15 @@ def formatted(table: Table, most: int) -> tuple[pd.DataFrame, str]:
         for at, spec in enumerate(column_formats(table))
     }
     text = pd.DataFrame(columns, index=frame.index, dtype=object).set_axis(frame.columns, axis=1)
+    text = text.set_axis(_visible_labels(text.index)).set_axis(
+        _visible_labels(text.columns), axis=1
+    )
     cut = f"The first {most:,} of {len(table.frame):,} rows are shown; an .xlsx report holds all."
     return text, f"{table.note} {cut if len(table.frame) > most else ''}".strip()
 
 
 def _wrapped(text: str, first: str = "") -> str:
+    text = visible(text, keep_lines=True)
     return textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=" " * len(first))
 
 
@@ -88,7 +120,7 @@ def _pairs(pairs: Any) -> str:
 
 
 def _escaped(text: object) -> str:
-    return str(text).translate(_LATEX)
+    return visible(text, keep_lines=True).translate(_LATEX)
 
 
 def _with_labels(frame: pd.DataFrame) -> list[Any]:
@@ -132,7 +164,7 @@ class Summary:
         if document.findings:
             lines = [_wrapped(f.text, "! " if f.warning else "- ") for f in document.findings]
             parts.append("\n".join(["Findings", *lines]))
-        return "\n\n".join(parts)
+        return visible("\n\n".join(parts), keep_lines=True)
 
     def as_html(self) -> str:
         """Return the summary as an HTML fragment."""

@@ -1,10 +1,17 @@
+import base64
 import re
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from xml.etree import ElementTree
 
+import matplotlib
 import openpyxl
 import pandas as pd
 import pytest
 
 import glmact as ga
+from glmact.report import Document, Section, write
 
 LABELS = ["=SUM(A1:A9)", "<script>alert(1)</script>", r"$\bad{ to $5m"]
 
@@ -61,3 +68,51 @@ def test_plots(reserve):
     assert len(reserve.plot().axes) >= 6
     with pytest.raises(ga.GlmactError, match="'qq'"):
         reserve.plot("pie")
+
+
+def test_control_characters_are_spelled_out(tmp_path):
+    labels = ["North\x0bEast", "North\x0cWest", "a\x00b", "\x1b[31mred", "odd\uffff"]
+    data = pd.DataFrame({"g": labels * 2, "y": [1, 4, 2, 3, 5, 2, 1, 7, 4, 6]})
+    result = ga.GLM("y ~ g", data, ga.families.Poisson()).fit()
+    page = result.report(tmp_path / "a.html").read_text("utf-8")
+    pictures = [base64.b64decode(code) for code in re.findall(r'base64,([^"]*)', page)]
+    assert [ElementTree.fromstring(svg).tag[-3:] for svg in pictures] == ["svg"] * len(pictures)
+    assert any(rb"North\x0bEast" in svg for svg in pictures)
+    for text in (page, str(result.summary()), result.summary().as_latex()):
+        assert not re.search("[\x00-\x09\x0b-\x1f\uffff]", text)
+    frame = pd.DataFrame({labels[0]: labels}, labels)
+    table = ga.Table(labels[1], frame, note=labels[2])
+    document = Document(labels[3], {labels[4]: labels[0]}, {}, [], [Section("", [table, table])])
+    book = openpyxl.load_workbook(write(document, tmp_path / "a.xlsx"))
+    assert len(book.sheetnames) == 3
+    assert [row[0] for row in book.worksheets[1].values][3:5] == [
+        r"North\x0bEast",
+        r"North\x0cWest",
+    ]
+
+
+def test_a_workbook_prints_with_labels_beside_their_values(tmp_path):
+    narrow = pd.DataFrame({"amount": [-123456789012.0, 1], "verdict": ["Long words. " * 20, "ok"]})
+    wide = pd.DataFrame([range(1_000_000, 1_000_040)] * 3)
+    tables = [ga.Table("Narrow", narrow, note="A long note. " * 30), ga.Table("Wide", wide)]
+    findings = [ga.Finding("A long finding. " * 30)]
+    document = Document("Profit & loss", {}, {}, findings, [Section("", tables)])
+    book = openpyxl.load_workbook(write(document, tmp_path / "a.xlsx"))
+    assert all(sheet.sheet_properties.pageSetUpPr.fitToPage for sheet in book)
+    assert [sheet.page_setup.fitToWidth for sheet in book] == [1, 1, 2]
+    assert (book["Wide"].print_title_cols, book["Wide"].print_title_rows) == ("$A:$A", "$3:$3")
+    assert book["Narrow"].column_dimensions["B"].width > len("-123,456,789,012")
+    for sheet, row in (("Summary", 2), ("Narrow", 2), ("Narrow", 4)):  # tall enough for their text
+        assert book[sheet].row_dimensions[row].height >= 60
+
+
+def test_reports_in_threads_leave_the_settings_alone(tmp_path):
+    chart = ga.Chart("Line", lambda ax: ax.plot([1, 2]))
+    document = Document("Title", {}, {}, [], [Section("", [chart])])
+    write(document, tmp_path / "first.xlsx")  # importing a library may add filters of its own
+    before = list(warnings.filters), matplotlib.rcParams.copy()
+    paths = [tmp_path / f"{at}.{kind}" for at in range(2) for kind in ("html", "xlsx")]
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(partial(write, document), paths))
+    assert (warnings.filters, matplotlib.rcParams) == before
+    assert paths[0].read_bytes() == paths[2].read_bytes()

@@ -1,0 +1,57 @@
+"""How a worksheet prints: its paper, its margins, and the height of wrapped text."""
+
+import math
+import textwrap
+from typing import Any
+
+from openpyxl.utils import get_column_letter
+from openpyxl.worksheet.page import PageMargins
+from openpyxl.worksheet.properties import PageSetupProperties
+
+from glmact.report.text import visible
+
+#: The height of a line, and the most that Excel allows a row, in points.
+LINE = 15.0
+_TALLEST = 409.0
+#: Characters across A4 paper at full size, and the least scale at which figures can be read.
+_UPRIGHT = 95
+_SIDEWAYS = 140
+_SMALLEST = 0.6
+
+
+def text_height(text: str, width: float) -> float:
+    """Return the height in points of text that wraps in a cell; Excel leaves merged cells flat."""
+    room = max(int(width) - 1, 1)
+    if len(text) <= room and "\n" not in text:
+        return LINE
+    lines = sum(max(len(textwrap.wrap(part, room)), 1) for part in text.split("\n"))
+    return min(LINE * lines, _TALLEST)
+
+
+def fit_page(
+    sheet: Any, widths: list[float], footer: str, *, labels: int = 0, upright: bool = False
+) -> int:
+    """Set a sheet to print one page wide, or on several that each repeat its ``labels`` columns.
+
+    Returns the number of pages across.
+    """
+    room = max(_SIDEWAYS / _SMALLEST - sum(widths[:labels]), _SIDEWAYS)
+    across = math.ceil(sum(widths[labels:]) / room)
+    sheet.sheet_properties.pageSetUpPr = PageSetupProperties(fitToPage=True)
+    setup = sheet.page_setup
+    setup.fitToWidth = across
+    setup.fitToHeight = 0  # as many pages down as it takes
+    setup.paperSize = sheet.PAPERSIZE_A4
+    setup.orientation = "portrait" if upright or sum(widths) <= 1.2 * _UPRIGHT else "landscape"
+    sheet.page_margins = PageMargins(0.5, 0.5, 0.7, 0.8, 0.3, 0.4)
+    sheet.sheet_view.showGridLines = False
+    sheet.oddFooter.left.text = margin_text(footer)
+    sheet.oddFooter.right.text = "Page &P of &N"
+    if across > 1:
+        sheet.print_title_cols = f"A:{get_column_letter(labels)}"
+    return across
+
+
+def margin_text(text: str) -> str:
+    """Return text for a page's header or footer, where an ampersand would begin a code."""
+    return textwrap.shorten(visible(text), 70).replace("&", "&&")
