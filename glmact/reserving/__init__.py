@@ -11,8 +11,16 @@ from glmact.reserving.levels import on_level_factors, trend_factors
 from glmact.reserving.methods.chain_ladder.averages import link_averages
 from glmact.reserving.methods.chain_ladder.estimator import ChainLadder
 from glmact.reserving.methods.chain_ladder.results import ChainLadderResults
+from glmact.reserving.methods.clark.estimator import Clark
+from glmact.reserving.methods.clark.results import ClarkResults
 from glmact.reserving.methods.cluster.estimator import PoissonCluster
 from glmact.reserving.methods.cluster.results import ClusterResults
+from glmact.reserving.methods.counts.berquist_sherman import BerquistSherman, BerquistShermanResults
+from glmact.reserving.methods.counts.disposal import DisposalRate, DisposalRateResults
+from glmact.reserving.methods.counts.frequency_severity import (
+    FrequencySeverity,
+    FrequencySeverityResults,
+)
 from glmact.reserving.methods.dynamic.estimator import DynamicReserve
 from glmact.reserving.methods.dynamic.prior import DynamicPrior
 from glmact.reserving.methods.dynamic.results import DynamicReserveResults
@@ -53,10 +61,13 @@ from glmact.reserving.review.valuation import Valuation
 from glmact.reserving.simulation import Draws, ReserveSimulation, Sampler
 from glmact.reserving.tails import Tail
 from glmact.reserving.triangle import Triangle
+from glmact.reserving.triangle.ratios import TriangleDiagnostics, diagnose
 
 __all__ = [
     "Backtest",
     "Benktander",
+    "BerquistSherman",
+    "BerquistShermanResults",
     "BookReview",
     "BookReviewResults",
     "BornhuetterFerguson",
@@ -66,9 +77,13 @@ __all__ = [
     "CashFlows",
     "ChainLadder",
     "ChainLadderResults",
+    "Clark",
+    "ClarkResults",
     "ClusterResults",
     "Comparison",
     "CredibilityIBNR",
+    "DisposalRate",
+    "DisposalRateResults",
     "Draws",
     "DynamicPrior",
     "DynamicReserve",
@@ -76,6 +91,8 @@ __all__ = [
     "EarnedResults",
     "ExpectedLoss",
     "ExpectedLossResults",
+    "FrequencySeverity",
+    "FrequencySeverityResults",
     "IBNRParameters",
     "IBNRResults",
     "LinkFunction",
@@ -107,9 +124,11 @@ __all__ = [
     "ThresholdChainLadder",
     "ThresholdResults",
     "Triangle",
+    "TriangleDiagnostics",
     "Valuation",
     "calibration_test",
     "compare",
+    "diagnose",
     "fit_many",
     "link_averages",
     "on_level_factors",

@@ -209,7 +209,7 @@ def residual_findings(triangle: Triangle, grid: FloatArray, fitted: FloatArray) 
     if outliers.any():
         texts.append(
             f"The model does not explain {cells(triangle, outliers)} (standardised residual up to "
-            f"{np.abs(residuals).max():.1f}). Check the data there, or exclude them."
+            f"{np.abs(residuals).max():.1f}). Check the data there."
         )
     row, col = np.nonzero(known)
     diagonal = row * triangle.timeline.steps + col

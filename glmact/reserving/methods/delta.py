@@ -7,7 +7,7 @@ from glmact.core.checks import check_choice
 from glmact.core.errors import GlmactError
 from glmact.core.matrix import indicators
 from glmact.core.simulation import signed_gamma
-from glmact.core.types import FloatArray, IntArray
+from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.simulation import Draws, Sampler
 from glmact.reserving.triangle import Triangle
@@ -24,6 +24,15 @@ def covariance_root(covariance: FloatArray) -> FloatArray:
 def one_each(values: FloatArray, parameter: IntArray, count: int) -> sparse.csr_array:
     """Return the gradient of cells that each depend on one of ``count`` parameters."""
     return sparse.csr_array((values, (np.arange(len(values)), parameter)), (len(values), count))
+
+
+def spread_over(shares: FloatArray, future: BoolArray) -> FloatArray:
+    """Return the part of what each origin has left that falls in each of its future cells."""
+    # By size, since a pattern that rises and falls can have next to nothing left on balance.
+    weights = future * np.where(np.abs(shares) > 1e-12, np.abs(shares), 0.0)
+    next_cell = future & (future.cumsum(axis=1) == 1)
+    weights = np.where(weights.any(axis=1, keepdims=True), weights, next_cell)
+    return np.asarray(weights / np.where(weights.any(axis=1), weights.sum(axis=1), 1.0)[:, None])
 
 
 class DeltaResult(ReserveResult):

@@ -1,7 +1,6 @@
 """The chain ladder with Mack's errors."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,7 +14,6 @@ from glmact.reserving.diagnostics import cells
 from glmact.reserving.methods.chain_ladder import mack, stacked
 from glmact.reserving.methods.chain_ladder.results import ChainLadderResults
 from glmact.reserving.methods.chain_ladder.selection import (
-    AVERAGES,
     LinkRules,
     estimate_credibility,
 )
@@ -63,8 +61,9 @@ class ChainLadder(ReservingMethod):
         How to extrapolate sigma to a step with a single ratio.
     sigma : dict or list, optional
         Selected values of sigma by step.
-    sigma_from : {"kept", "all"}
-        Whether sigma leaves out the dropped high and low ratios, which makes it too small.
+    sigma_from : {"all", "kept"}
+        By default sigma counts the dropped high and low ratios, since the future will have its
+        own. Without them it is too small.
     tail : float, {"exponential", "inverse_power", "weibull"}, Pattern or Tail, optional
         Development after the last period: a factor, a curve through the factors, or a pattern's.
 
@@ -91,14 +90,14 @@ class ChainLadder(ReservingMethod):
         credibility: Any = None,
         last_sigma: str = "mack",
         sigma: Any = None,
-        sigma_from: str = "kept",
+        sigma_from: str = "all",
         tail: Tail | Pattern | float | str | None = None,
     ) -> None:
         if isinstance(factors, Pattern):
             raise GlmactError("Give a Pattern as pattern=, and not as factors=.")
         self.triangle = check_with_pattern(triangle, pattern, needs_claims=factors is None)
         check_choice("last_sigma", last_sigma, stacked.SIGMA_RULES)
-        check_choice("sigma_from", sigma_from, ("kept", "all"))
+        check_choice("sigma_from", sigma_from, ("all", "kept"))
         self.average = average
         self.latest = latest
         self.last_sigma = last_sigma
@@ -225,6 +224,10 @@ class ChainLadder(ReservingMethod):
             weights[np.isnan(self.links.factors)] = 0.0
         return np.where(np.isnan(self.selected_factors), weights, 0.0)
 
+    def _data_factors(self) -> FloatArray:
+        """Return the factors that the data give, before any selection."""
+        return self.links.factors
+
     def select(self, estimates: FloatArray) -> FloatArray:
         """Return the factors that follow from a stack of averages, before any tail attaches."""
         factors = estimates
@@ -269,7 +272,7 @@ class ChainLadder(ReservingMethod):
         """Return the factors, each sigma^2, the steps that the forecast takes, and the tail."""
         triangle = self.triangle
         require_latest(triangle)
-        factors = self.select(self.links.factors)
+        factors = self.select(self._data_factors())
         sigma2 = self.variances(with_dropped=self.sigma_from == "all")
         # Only the steps that some origin with claims has still to take need an estimate.
         needed = (triangle.future()[:, 1:] & (triangle.latest_values != 0)[:, None]).any(axis=0)
@@ -300,7 +303,7 @@ class ChainLadder(ReservingMethod):
 
     def stack_key(self) -> Hashable | None:
         """Return what chain ladders must share to be stacked; a subclass is fitted alone."""
-        is_plain = self.tail is None and self.pattern is None and self.sigma_from == "kept"
+        is_plain = self.tail is None and self.pattern is None and not self.rules.drops
         has_one_average = isinstance(self.average, str) and self.average in _STACKED
         if not (is_plain and has_one_average and type(self) is ChainLadder):
             return None
@@ -319,48 +322,36 @@ class ChainLadder(ReservingMethod):
 
     @classmethod
     def quick_builder(cls, options: Mapping[str, Any]) -> Callable[[Triangle], Any] | None:
-        """Return a builder of `PlainLadder`, if that is all that the options ask for."""
+        """Return a builder of `stacked.PlainLadder`, if that is all that the options ask for."""
         known: dict[str, Any] = {"average": _STACKED, "last_sigma": stacked.SIGMA_RULES}
         is_plain = all(isinstance(v, str) and v in known.get(k, ()) for k, v in options.items())
-        return partial(PlainLadder, **options) if is_plain and cls is ChainLadder else None
+        return (
+            partial(stacked.PlainLadder, ChainLadder, **options)
+            if is_plain and cls is ChainLadder
+            else None
+        )
+
+    def _explain(self, step: int) -> str:
+        """Say why a step, counted from 0, has no factor."""
+        if self.pattern is not None and not self.data_weights[step]:
+            return "the pattern starts from zero"
+        if self.rules.averages[step] == "geometric" and self.links.counts[step]:
+            return "a ratio is not positive, so there is no geometric mean"
+        if self.used[:, step].any():
+            volume = self.triangle.cumulative_values[self.used[:, step], step].sum()
+            return f"the amounts it would develop from sum to {volume:,.6g}"
+        return "no link ratio is left there"
 
     def _require(self, no_factor: BoolArray) -> None:
         if no_factor.any():
             step = int(np.argmax(no_factor))
-            cause = "no link ratio is left there"
-            if self.pattern is not None and not self.data_weights[step]:
-                cause = "the pattern starts from zero"
-            elif self.rules.averages[step] == "geometric" and self.links.counts[step]:
-                cause = "a ratio is not positive, so there is no geometric mean"
-            elif self.used[:, step].any():
-                volume = self.triangle.cumulative_values[self.used[:, step], step].sum()
-                cause = f"the amounts it would develop from sum to {volume:,.6g}"
+            cause = self._explain(step)
             raise GlmactError(
                 f"There is no factor for {named('step', np.flatnonzero(no_factor) + 1)}. "
                 f"From dev {step + 1} to {step + 2}, {cause}. Select one, as in "
                 f"factors={{{key_of(self.triangle.timeline, step + 1)}: 1.0}}, or use a method "
                 "that rests on the exposure."
             )
-
-
-@dataclass(eq=False, slots=True)
-class PlainLadder:
-    """A chain ladder without selections. Building a real one costs more than its stacked fit."""
-
-    triangle: Triangle
-    average: str = "volume"
-    last_sigma: str = "mack"
-
-    def fit(self) -> Any:
-        return ChainLadder(self.triangle, average=self.average, last_sigma=self.last_sigma).fit()
-
-    def stack_key(self) -> Hashable | None:
-        return stacked.key(PlainLadder, self.triangle, self.average, self.last_sigma)
-
-    @staticmethod
-    def fit_stack(models: Sequence["PlainLadder"]) -> tuple[FloatArray, BoolArray, BoolArray]:
-        triangles = [model.triangle for model in models]
-        return stacked.fit(triangles, AVERAGES[models[0].average], models[0].last_sigma)
 
 
 def check_with_pattern(triangle: Triangle, pattern: object, *, needs_claims: bool) -> Triangle:

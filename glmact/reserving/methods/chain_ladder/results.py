@@ -109,6 +109,11 @@ class ChainLadderResults(ReserveResult, ModelResults):
         return increments if self._tail is None else self._tail.spread(increments)
 
     @property
+    def fitted_tail(self) -> FittedTail | None:
+        """The tail with its timing, for a method that builds on this one."""
+        return self._tail
+
+    @property
     def tail(self) -> pd.Series:
         """The tail's factor, standard error and sigma, and its curve's coefficients."""
         if self._tail is None:
@@ -321,9 +326,8 @@ class ChainLadderResults(ReserveResult, ModelResults):
         if (chosen := ~np.isnan(model.selected_sigma)).any():
             found["Selected sigma"] = named("step", self.factors.index[chosen])
         if model.rules.drops:
-            found["Sigma"] = (
-                f"from {'the kept' if model.sigma_from == 'kept' else 'all eligible'} ratios"
-            )
+            counts = "counts" if model.sigma_from == "all" else "leaves out"
+            found["Sigma"] = f"{counts} the dropped high and low ratios"
         return found
 
     def _dropping_notes(self) -> list[str]:
@@ -346,8 +350,8 @@ class ChainLadderResults(ReserveResult, ModelResults):
         return [
             "Sigma leaves out the dropped high and low ratios, though the future will have its "
             f"own, so the errors are too small: {format_number(error)} in total, against about "
-            f"{format_number(whole)} with them. Before using a range or a risk adjustment, give "
-            "sigma_from='all' (--sigma-from all)."
+            f"{format_number(whole)} with them. Before using a range or a risk adjustment, leave "
+            "out sigma_from (--sigma-from)."
         ]
 
     def _mack_tests(self) -> dict[str, pd.Series]:

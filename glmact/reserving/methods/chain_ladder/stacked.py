@@ -1,12 +1,15 @@
 """The chain ladder on a stack of triangles of one shape."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from glmact.core.types import BoolArray, FloatArray
 from glmact.reserving.diagnostics import stop_early
 from glmact.reserving.methods.chain_ladder import mack
+from glmact.reserving.methods.chain_ladder.selection import AVERAGES
 from glmact.reserving.triangle import Triangle
 
 SIGMA_RULES = {"mack": mack.extrapolate_mack, "loglinear": mack.extrapolate_loglinear}
@@ -70,3 +73,24 @@ def fit(
     unknown = ((projected[..., :-1] != 0) & no_error[:, None]).any(axis=-1)
     tables[np.c_[unknown, unknown.any(axis=1)], 3:] = np.nan
     return tables, sound, refused & whole
+
+
+@dataclass(eq=False, slots=True)
+class PlainLadder:
+    """A chain ladder without selections. Building a real one costs more than its stacked fit."""
+
+    ladder: Callable[..., Any]
+    triangle: Triangle
+    average: str = "volume"
+    last_sigma: str = "mack"
+
+    def fit(self) -> Any:
+        return self.ladder(self.triangle, average=self.average, last_sigma=self.last_sigma).fit()
+
+    def stack_key(self) -> Hashable | None:
+        return key(PlainLadder, self.triangle, self.average, self.last_sigma)
+
+    @staticmethod
+    def fit_stack(models: Sequence["PlainLadder"]) -> tuple[FloatArray, BoolArray, BoolArray]:
+        triangles = [model.triangle for model in models]
+        return fit(triangles, AVERAGES[models[0].average], models[0].last_sigma)

@@ -10,10 +10,14 @@ from glmact.core.simulation import Seed, seed_sequence
 from glmact.reserving.base import ReservingMethod, check_triangle
 from glmact.reserving.methods.chain_ladder.estimator import ChainLadder
 from glmact.reserving.methods.chain_ladder.results import ChainLadderResults
+from glmact.reserving.methods.companions import valuations_back
 from glmact.reserving.methods.munich import kernels as kernel
 from glmact.reserving.methods.munich.results import SIDES, MunichResults
-from glmact.reserving.review.rereserving import quietly, same_data
+from glmact.reserving.patterns import Pattern
+from glmact.reserving.review.rereserving import quietly
+from glmact.reserving.tails import Tail
 from glmact.reserving.triangle import Triangle
+from glmact.reserving.triangle.arithmetic import require_alike
 
 MAX_BOOTSTRAP = 1_000_000
 
@@ -35,6 +39,9 @@ class MunichChainLadder(ReservingMethod):
         As in `ChainLadder`.
     sigma : dict or list, optional
         Selected values of sigma by step, for both triangles.
+    tail, incurred_tail : float, {"exponential", "inverse_power", "weibull"}, Pattern or Tail
+        Development of paid and of incurred claims after the last period, as in `ChainLadder`. A
+        tail multiplies its own side's projection, and is not corrected for the ratio.
 
     Examples
     --------
@@ -54,22 +61,20 @@ class MunichChainLadder(ReservingMethod):
         *,
         last_sigma: str = "mack",
         sigma: Any = None,
+        tail: Tail | Pattern | float | str | None = None,
+        incurred_tail: Tail | Pattern | float | str | None = None,
     ) -> None:
         self.triangle = check_triangle(paid)
         self.incurred = check_triangle(incurred)
         _check_pair(paid, incurred)
         self.ladders = [
-            ChainLadder(side, last_sigma=last_sigma, sigma=sigma) for side in (paid, incurred)
+            ChainLadder(paid, last_sigma=last_sigma, sigma=sigma, tail=tail),
+            ChainLadder(incurred, last_sigma=last_sigma, sigma=sigma, tail=incurred_tail),
         ]
         self.last_sigma = last_sigma
 
     def _carry(self, triangle: Triangle) -> dict[str, Any]:
-        back = self.triangle.latest_diagonal - check_triangle(triangle).latest_diagonal
-        if back < 0 or not same_data(self.triangle.drop_diagonals(back), triangle):
-            raise GlmactError(
-                "Other paid amounts need their own incurred ones: use MunichChainLadder(paid, "
-                "incurred). with_triangle takes only an earlier valuation of the same triangle."
-            )
+        back = valuations_back(self.triangle, triangle, "MunichChainLadder", "incurred ones")
         return {
             "incurred": self.incurred.drop_diagonals(back),
             "sigma": self.ladders[0].selected_sigma[: triangle.shape[1] - 1],
@@ -78,7 +83,14 @@ class MunichChainLadder(ReservingMethod):
     def fit(self, *, draws: int = 2_000, seed: Seed = 0) -> MunichResults:
         """Estimate both chain ladders and their corrections, and project the two together.
 
-        ``draws`` and ``seed`` are those of the bootstrap behind the errors.
+        Parameters
+        ----------
+        draws, seed : int
+            Of the bootstrap behind the errors.
+
+        Returns
+        -------
+        MunichResults
         """
         draws = check_count("draws", draws, 100, MAX_BOOTSTRAP)
         sequence = seed_sequence(seed)
@@ -89,9 +101,11 @@ class MunichChainLadder(ReservingMethod):
                     separate.append(ladder.fit())
             except GlmactError as error:
                 raise GlmactError(f"ChainLadder cannot fit the {side} triangle. {error}") from None
-            if separate[-1].projection.error_gaps:  # the corrections are in units of sigma
-                reason = separate[-1].projection.error_gaps[0]
-                raise GlmactError(f"The Munich method needs the {side} triangle's sigma. {reason}")
+            tail = separate[-1].fitted_tail
+            gaps = separate[-1].projection.error_gaps
+            gaps = [gap for gap in gaps if tail is None or gap not in tail.error_gaps]
+            if gaps:  # the corrections are in units of sigma
+                raise GlmactError(f"The Munich method needs the {side} triangle's sigma. {gaps[0]}")
         bootstrap = _estimate(separate)
         _require(bootstrap, separate)
         return MunichResults(self, separate, bootstrap, draws, sequence)
@@ -137,23 +151,7 @@ def _require(bootstrap: kernel.Bootstrap, separate: list[ChainLadderResults]) ->
 
 
 def _check_pair(paid: Triangle, incurred: Triangle) -> None:
-    labels = [[str(origin) for origin in side.origins] for side in (paid, incurred)]
-    one = paid.timeline
-    other = incurred.timeline
-    clash = any(
-        None not in pair and pair[0] != pair[1]
-        for pair in (
-            (one.steps, other.steps),
-            (one.start, other.start),
-            (one.first_age, other.first_age),
-            (one.dev_months, other.dev_months),
-        )
-    )
-    if labels[0] != labels[1] or clash:
-        raise GlmactError(
-            f"The two triangles must cover the same periods. Paid has {paid.describe()}; "
-            f"incurred has {incurred.describe()}."
-        )
+    require_alike(paid, incurred, ("Paid", "incurred"))
     if (uneven := paid.ages != incurred.ages).any():
         raise GlmactError(
             "Paid and incurred end at different development periods for "

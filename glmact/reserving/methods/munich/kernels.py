@@ -4,12 +4,14 @@ Arrays hold paid and then incurred on an axis of two, before origin and developm
 link ratio is regressed on the *other* amount's ratio to its own, so one expression serves both.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from glmact.core.simulation import signed_gamma, standardised
 from glmact.core.types import BoolArray, FloatArray, IntArray
+from glmact.reserving.tails import FittedTail
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,3 +142,24 @@ class Bootstrap:
             ratios=fitted.ratios + (ratios * self.ratio_loadings).sum(axis=-2),
             lambdas=fitted.lambdas + moved,
         )
+
+
+def with_tails(
+    increments: FloatArray,
+    latest: FloatArray,
+    tails: Sequence[FittedTail | None],
+    factors: FloatArray,
+    rng: np.random.Generator | None = None,
+) -> FloatArray:
+    """Append each side's tail, of the given ``factors``; ``rng`` adds gamma process error."""
+    periods = max((len(tail.shares) for tail in tails if tail is not None), default=0)
+    later = np.zeros((*increments.shape[:-1], periods))
+    for side, tail in enumerate(tails):
+        if tail is not None:
+            reached = latest[..., side, :] + increments[..., side, :, :].sum(axis=-1)
+            ultimate = reached * factors[..., side, None]
+            if rng is not None:
+                variance = np.nan_to_num(tail.sigma or 0.0) ** 2 * np.abs(reached)
+                ultimate = signed_gamma(rng, ultimate, variance)
+            later[..., side, :, : len(tail.shares)] = (ultimate - reached)[..., None] * tail.shares
+    return np.concatenate([increments, later], axis=-1)

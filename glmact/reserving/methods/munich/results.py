@@ -62,28 +62,56 @@ class MunichResults(ReserveResult):
         self._bootstrap = bootstrap
         self._parameters = self._bootstrap.parameters
         self.params = pd.Series(self._parameters.lambdas, [f"lambda_{side}" for side in SIDES])
-        self._future = triangle.future()
+        self._tails = [side.fitted_tail for side in separate]
+        self._tail_factors = np.array([tail.factor if tail else 1.0 for tail in self._tails])
         with np.errstate(all="ignore"):  # an overflow is refused below, by name
-            self._both = kernel.project(self._parameters, self._latest, triangle.ages)
+            self._both = self._project(self._parameters, self._tail_factors)
+            paid_tail = self._tails[0]
+            width = triangle.shape[1] + (len(paid_tail.shares) if paid_tail else 0)
+            self._future = triangle.future(width)
             process, parameter = self._bootstrap_variances()
+        gaps = paid_tail.error_gaps if paid_tail else []
+        if gaps:
+            process[:] = parameter[:] = np.nan
         count = triangle.shape[0] + 1
         self._by_calendar = process[count:], parameter[count:]
-        self._set_forecast(triangle, self._both[0], process[:count], parameter[:count])
+        self._set_forecast(
+            triangle, self._both[0, :, :width], process[:count], parameter[:count], gaps
+        )
         for text in self._instability():
             warn(text)
 
+    def _project(
+        self,
+        parameters: kernel.Parameters,
+        tail_factors: FloatArray,
+        rng: np.random.Generator | None = None,
+    ) -> FloatArray:
+        """Return both sides' future increments, tails included."""
+        increments = kernel.project(parameters, self._latest, self.triangle.ages, rng)
+        return kernel.with_tails(increments, self._latest, self._tails, tail_factors, rng)
+
+    def _draw_tails(self, rng: np.random.Generator, size: int) -> FloatArray:
+        if not any(self._tails):
+            return self._tail_factors
+        errors = np.nan_to_num([tail.se if tail else 0.0 for tail in self._tails])
+        return rng.normal(self._tail_factors, errors, (size, 2))
+
+    def _paid_cells(self, increments: FloatArray) -> FloatArray:
+        """Return the future paid cells of a stack of both sides' increments."""
+        return increments[:, 0, :, : self._future.shape[1]][:, self._future]
+
     def _bootstrap_variances(self) -> tuple[FloatArray, FloatArray]:
         """Return the variances by origin, in total and by calendar period."""
-        (periods, place) = self._calendar_periods
+        periods, place = self._calendar_periods
         future = self._future
         draws = self._draws
         rows = np.nonzero(future)[0]
-        ages = self.triangle.ages
         to_origin = indicators(rows, len(future))
         to_period = indicators(place, len(periods))
 
         def sums(increments: FloatArray) -> FloatArray:
-            paid = increments[:, 0, future]
+            paid = self._paid_cells(increments)
             return np.column_stack([paid @ to_origin, paid.sum(axis=1), paid @ to_period])
 
         rng = np.random.default_rng(seed_sequence(self._seed))
@@ -94,8 +122,9 @@ class MunichResults(ReserveResult):
         lambdas = []
         for start in range(0, draws, size):
             drawn = self._bootstrap.draw(rng, min(size, draws - start), resample=True)
-            mean = sums(kernel.project(drawn, self._latest, ages))
-            outcome = sums(kernel.project(drawn, self._latest, ages, rng))
+            tails = self._draw_tails(rng, len(drawn.lambdas))
+            mean = sums(self._project(drawn, tails))
+            outcome = sums(self._project(drawn, tails, rng))
             process += np.square(outcome - mean).sum(axis=0) / draws
             parameter += np.square(mean - centre).sum(axis=0) / draws
             lambdas.append(drawn.lambdas)
@@ -120,8 +149,17 @@ class MunichResults(ReserveResult):
     @property
     def completed_incurred(self) -> pd.DataFrame:
         """The cumulative incurred triangle, completed with the forecast."""
-        projected = self._latest[1, :, None] + self._both[1].cumsum(axis=1)
-        return self.triangle.label(np.where(self._future, projected, self._cumulative[1]))
+        tail = self._tails[1]
+        extra = len(tail.shares) if tail else 0
+        future = self.triangle.future(self.triangle.shape[1] + extra)
+        projected = self._latest[1, :, None] + self._both[1, :, : future.shape[1]].cumsum(axis=1)
+        known = np.pad(self._cumulative[1], [(0, 0), (0, extra)], constant_values=np.nan)
+        return self.triangle.label(np.where(future, projected, known))
+
+    @property
+    def tail(self) -> pd.Series:
+        """The paid tail's factor, standard error and sigma; `separate` has the incurred one's."""
+        return self.separate["paid"].tail
 
     @property
     def development(self) -> pd.DataFrame:
@@ -141,18 +179,20 @@ class MunichResults(ReserveResult):
 
     def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
         fitted = self._parameters
-        (paid, incurred) = self._cumulative[..., :-1]
+        paid, incurred = self._cumulative[..., :-1]
         mean = fitted.factors[0] * paid + fitted.slopes[0] * (incurred - fitted.ratios[0] * paid)
         left = self._bootstrap.links[0] - fitted.lambdas[0] * np.nan_to_num(
             self._bootstrap.ratios[0]
         )
         left /= np.sqrt(np.nanmean(left**2)) or 1.0
         first = np.full((len(paid), 1), np.nan)
-        return np.c_[first, left], np.c_[first, np.where(self._future[:, 1:], np.nan, mean)]
+        return np.c_[first, left], np.c_[
+            first, np.where(self.triangle.future()[:, 1:], np.nan, mean)
+        ]
 
     def _simulate_both(self, method: str | None, rng: np.random.Generator, size: int) -> FloatArray:
         drawn = self._bootstrap.draw(rng, size, resample=method != "parametric")
-        return kernel.project(drawn, self._latest, self.triangle.ages, rng)
+        return self._project(drawn, self._draw_tails(rng, size), rng)
 
     def _sampler(self, method: str | None) -> Sampler:
         check_choice("method", method, (None, "bootstrap", "parametric"))
@@ -160,17 +200,19 @@ class MunichResults(ReserveResult):
         return Sampler(
             f"each cell's four residuals {source} together; independent gamma process error on "
             "paid and incurred, with Mack's variance",
-            lambda rng, size: Draws(self._simulate_both(method, rng, size)[:, 0, self._future]),
+            lambda rng, size: Draws(self._paid_cells(self._simulate_both(method, rng, size))),
         )
 
     def _one_year_sampler(self, year: BoolArray, method: str | None) -> Sampler:
         description = self._sampler(method).description
         ladders = self.model.ladders
         used = np.stack([ladder.links_after(year) for ladder in ladders])
-        ages = self.triangle.ages + year.sum(axis=1)
+        width = self.triangle.shape[1]
+        ages = self.triangle.ages + year[:, :width].sum(axis=1)
 
         def draw(rng: np.random.Generator, size: int) -> Draws:
-            new = self._simulate_both(method, rng, size) * year
+            outcome = self._simulate_both(method, rng, size)
+            new = outcome[..., :width] * year[:, :width]
             known = [advance(side.triangle, year, new[:, at]) for at, side in enumerate(ladders)]
             cumulative = np.stack(known, axis=1)
             links = mack.estimate_links(cumulative, used)
@@ -180,9 +222,19 @@ class MunichResults(ReserveResult):
             )
             sigma = np.where(np.isnan(links.sigma2), self._parameters.sigma, np.sqrt(links.sigma2))
             factors = np.where(np.isnan(links.factors), self._parameters.factors, links.factors)
+            tails = np.ones((size, 2))
+            for at, ladder in enumerate(ladders):
+                if ladder.tail is not None:
+                    extended = ladder.tail.extend(factors[:, at], ladder.last_step)
+                    factors[:, at] = extended[:, :-1]
+                    tails[:, at] = extended[:, -1]
             refit = kernel.Parameters(factors, ratios, lambdas, sigma, rho)
-            later = kernel.project(refit, self._latest + new.sum(axis=-1), ages)
-            return Draws((new + later)[:, 0, self._future])
+            latest = self._latest + new.sum(axis=-1)
+            later = kernel.with_tails(
+                kernel.project(refit, latest, ages), latest, self._tails, tails
+            )
+            in_year = year[self._future]
+            return Draws(np.where(in_year, self._paid_cells(outcome), self._paid_cells(later)))
 
         return Sampler(description, draw)
 
@@ -201,6 +253,7 @@ class MunichResults(ReserveResult):
         return {
             "Reserve": "the paid ultimate less the latest paid amount",
             **self.separate["paid"].conventions,
+            "Incurred tail": self.separate["incurred"].conventions["Tail"],
             "Errors": f"bootstrap of {self._draws:,} draws with seed {self._seed.entropy}, since "
             "the method has no formula; sigma and rho are held at their estimates",
         }
@@ -210,11 +263,14 @@ class MunichResults(ReserveResult):
         table = self.ultimates
         texts = []
         # Each step multiplies an origin's gap from the mean ratio by about one less this.
-        pull = (fitted.slopes * fitted.ratios / np.where(fitted.factors, fitted.factors, 1)).sum(0)
-        wild = np.abs(1 - pull) > 2
-        paid = self._both[0]
+        factors = np.where(fitted.factors, fitted.factors, 1)
+        closed_part = (fitted.slopes * fitted.ratios / factors).sum(axis=0)
+        wild = np.abs(1 - closed_part) > 2
+        paid = self._both[0, :, : self.triangle.shape[1]]
         before = self._latest[0, :, None] + paid.cumsum(axis=1)[:, :-1]
-        correction = (paid[:, 1:] - (fitted.factors[0] - 1) * before) * self._future[:, 1:]
+        correction = (paid[:, 1:] - (fitted.factors[0] - 1) * before) * self.triangle.future()[
+            :, 1:
+        ]
         if (
             np.abs(correction[:, wild]).sum()
             > 0.1 * np.abs(self.separate["paid"].projection.increments).sum()
@@ -249,6 +305,8 @@ class MunichResults(ReserveResult):
                 f"Paid or incurred is not positive at {cells(triangle, idle)}, so the ratios "
                 "leave those cells out."
             )
+        for side, tail in zip(SIDES, self._tails, strict=True):
+            texts += [f"For {side} claims: {note}" for note in (tail.notes if tail else [])]
         return [Finding(text) for text in self._instability() + texts]
 
     def _method_tables(self) -> list[Table]:
@@ -262,7 +320,7 @@ class MunichResults(ReserveResult):
         return [
             Table("Paid and incurred", report.stack(table, total), formats, note, total=True),
             Table("Correlations", pd.DataFrame({"estimate": self.params, "se": self.bse}), ".4f"),
-            Table("Development factors", self.development, ",.4f"),
+            Table("Development factors", self.triangle.as_given(self.development), ",.4f"),
         ]
 
     def _charts(self) -> dict[str, Chart]:

@@ -7,7 +7,7 @@ from glmact.core.errors import named
 from glmact.core.types import BoolArray, FloatArray
 from glmact.reserving.diagnostics import warn_of_part_exposure
 from glmact.reserving.methods.chain_ladder.estimator import ChainLadder
-from glmact.reserving.methods.delta import DeltaResult, one_each
+from glmact.reserving.methods.delta import DeltaResult, one_each, spread_over
 from glmact.reserving.methods.priors.errors import PriorFit
 from glmact.reserving.methods.priors.estimator import GivenPriors
 from glmact.reserving.methods.priors.views import PriorViews
@@ -57,15 +57,6 @@ class ExpectedLoss(GivenPriors):
         return ExpectedLossResults(self, self._prior_fit(), self.prior_cv is not None)
 
 
-def _timing(shares: FloatArray, future: BoolArray) -> FloatArray:
-    """Return the part of each origin's reserve that falls in each of its future cells."""
-    # By size, since a pattern that rises and falls can have next to nothing left on balance.
-    weights = future * np.where(np.abs(shares) > 1e-12, np.abs(shares), 0.0)
-    next_cell = future & (future.cumsum(axis=1) == 1)
-    weights = np.where(weights.any(axis=1, keepdims=True), weights, next_cell)
-    return np.asarray(weights / np.where(weights.any(axis=1), weights.sum(axis=1), 1.0)[:, None])
-
-
 class ExpectedLossResults(PriorViews, DeltaResult):
     """A fitted `ExpectedLoss`.
 
@@ -91,7 +82,7 @@ class ExpectedLossResults(PriorViews, DeltaResult):
         width = max(len(fit.shares), triangle.shape[1] + 1)
         self._shares = np.pad(fit.shares, (0, width - len(fit.shares)))
         future = triangle.future(width)
-        timing = _timing(self._shares, future)
+        timing = spread_over(self._shares, future)
         self._expected = np.abs(np.outer(priors, self._shares))
         # The noise in what has emerged passes into the reserve, which is the prior less it.
         noise = fit.scale * (self._expected * ~future).sum(axis=1)
@@ -111,7 +102,7 @@ class ExpectedLossResults(PriorViews, DeltaResult):
         return np.asarray(self._expected[self.projection.future])
 
     def _reforecaster(self, year: BoolArray) -> Reforecaster:
-        timing = _timing(self._shares, self.projection.future & ~year)
+        timing = spread_over(self._shares, self.projection.future & ~year)
         reserves = self.model.volume - self._fit.latest
         return Reforecaster(lambda paid: timing * (reserves - paid.sum(axis=-1))[..., None])
 

@@ -1,0 +1,1 @@
+"""Methods that read claim counts beside the amounts."""
