@@ -1,3 +1,5 @@
 """Tariffs: finding one, validating it, and the rating plan that is handed over."""
 
-__all__: list[str] = []
+from glmact.pricing.rating import RatingPlan
+
+__all__ = ["RatingPlan"]

@@ -72,6 +72,11 @@ class RegressionModel(Estimator):
             self.weights = repeats
         frame.move_empty_bases(response_edges(self.family, self.endog))
 
+    @property
+    def exog(self) -> FloatArray:
+        """The fitted rows' design as a dense array, in the columns of ``exog_names``."""
+        return self.frame.matrix.select(np.isin(self.frame.design.names, self.exog_names)).toarray()
+
     def solve_design(
         self, matrix: DesignMatrix, family: families.Family, maxiter: int = 200
     ) -> Fit:

@@ -32,8 +32,7 @@ def table(results: "GLMResults", alpha: float) -> pd.DataFrame:
     fit = results.solved
     design = frame.design
     width = len(frame.design.names)
-    weights = results.model.weights if results.model.volumes is None else results.model.volumes
-    volume = weights * (1.0 if frame.exposure is None else frame.exposure)
+    volume = results.volume
     labels: list[tuple[str, object]] = []
     volumes: list[float] = []
     blocks = [np.empty((0, width))]

@@ -1,17 +1,20 @@
 """How a fitted GLM describes itself."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from glmact.core.data import rows
-from glmact.core.errors import GlmactError
+from glmact.core.errors import GlmactError, UndefinedError
 from glmact.families.traits import describe_family, has_likelihood, has_unit_scale, variance_power
+from glmact.regression.exposure_charts import describe_volume, level_chart
 from glmact.regression.relativities import is_multiplicative
+from glmact.regression.residuals import is_coarse
 from glmact.report import Chart, Finding, Section, Table, format_number
-from glmact.report.charts import amount_axis, interval_chart, points, qq_chart, residual_chart
+from glmact.report.charts import amount_axis, points, qq_chart, residual_chart
 
 if TYPE_CHECKING:
     from glmact.regression.glm_results import GLMResults
@@ -159,32 +162,84 @@ def actual_against_fitted(results: "GLMResults") -> Chart:
     return Chart("Actual against fitted", paint)
 
 
-def charts(results: "GLMResults") -> dict[str, Chart]:
-    residuals = results.resid_standardized.to_numpy()
+def _grouped_chart(results: "GLMResults") -> Chart:
+    def paint(ax: Any) -> None:
+        groups = results.grouped_residuals()
+        ax.axhspan(-1.96, 1.96, color="C6", alpha=0.12, linewidth=0)
+        ax.axhline(0, color="C6", linewidth=0.8)
+        points(ax, groups["fitted"] / groups["volume"], groups["residual"])
+        ax.set(xlabel="Fitted rate, in up to 50 bands of equal volume", ylabel="Pearson residual")
+        amount_axis(ax.xaxis)
+
+    note = "If the model is right, about 95% of the groups lie in the shaded band."
+    return Chart("Grouped residuals", paint, note)
+
+
+def _policy_charts(results: "GLMResults") -> dict[str, Chart]:
+    """Return plots for responses that are mostly zero, whose usual residuals fall on curves."""
+    try:
+        residuals = results.quantile_residuals().to_numpy()
+    except UndefinedError:  # a quasi-likelihood may have no distribution to take them from
+        return {"fitted": _grouped_chart(results)} | _leverage_chart(results)
+    label = "Quantile residual"
+    by_fitted = residual_chart(
+        "Quantile residuals by fitted value", results.fittedvalues, residuals, "Fitted value", label
+    )
+    note = "Randomised with seed 0. They are standard normal if the model is right."
     return {
-        "actual": actual_against_fitted(results),
-        "fitted": residual_chart(
-            "Residuals by fitted value", results.fittedvalues, residuals, "Fitted value"
-        ),
-        "qq": qq_chart(residuals),
-        "leverage": residual_chart(
-            "Residuals by leverage", results.leverage, residuals, "Leverage"
-        ),
-    }
+        "grouped": _grouped_chart(results),
+        "fitted": replace(by_fitted, note=note),
+        "qq": qq_chart(residuals, "Normal QQ plot of quantile residuals", label),
+    } | _leverage_chart(results)
+
+
+def _leverage_chart(results: "GLMResults") -> dict[str, Chart]:
+    residuals = results.resid_standardized.to_numpy()
+    chart = residual_chart("Residuals by leverage", results.leverage, residuals, "Leverage")
+    return {"leverage": chart}
+
+
+def charts(results: "GLMResults") -> dict[str, Chart]:
+    """Return the diagnostic plots that suit the response."""
+    actual = {"actual": actual_against_fitted(results)}
+    if is_coarse(results.solved):
+        return actual | _policy_charts(results)
+    residuals = results.resid_standardized.to_numpy()
+    by_fitted = residual_chart(
+        "Residuals by fitted value", results.fittedvalues, residuals, "Fitted value"
+    )
+    return actual | {"fitted": by_fitted, "qq": qq_chart(residuals)} | _leverage_chart(results)
+
+
+def relativity_charts(results: "GLMResults") -> dict[str, Chart]:
+    """Return a plot of each factor's relativities, over bars of its exposure."""
+    if not is_multiplicative(results):
+        return {}
+    found = {}
+    volume_name = describe_volume(results.model.frame.sources)
+    factors = results.relativities().dropna(subset="volume")
+    for term, part in factors.groupby(level="term", sort=False):
+        part = part.droplevel("term").rename_axis(term)
+        found[f"relativities {term}"] = level_chart(
+            f"Relativities of {term}",
+            part[["relativity"]],
+            part["volume"].rename(volume_name),
+            "Relativity",
+            bounds=(part["lower"], part["upper"]),
+            reference=1.0,
+        )
+    return found
 
 
 def sections(results: "GLMResults") -> list[Section]:
+    """Return the body of the report."""
     estimates: list[Table | Chart] = [*results.tables()]
     if is_multiplicative(results) and len(table := results.relativities()):
         note = (
             "Against each factor's base level, with 95% intervals. Volume is exposure times weight."
         )
         estimates.append(Table("Relativities", table, note=note))
-        for term, part in table.dropna(subset="volume").groupby(level="term", sort=False):
-            part = part.droplevel("term").rename_axis(term)
-            bounds = part["lower"], part["upper"]
-            title = f"Relativities of {term}"
-            estimates.append(interval_chart(title, part["relativity"], *bounds, "Relativity", 1.0))
+        estimates += relativity_charts(results).values()
     if results.cov_type == "nonrobust":
         with suppress(GlmactError):  # a smaller model may have no solution
             title = "Analysis of deviance, dropping each term"

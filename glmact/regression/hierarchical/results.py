@@ -14,6 +14,7 @@ from glmact.core.errors import GlmactError, UndefinedError, warn
 from glmact.core.matrix import DesignMatrix
 from glmact.core.solver import mean_bounds
 from glmact.core.types import Column, Data, FloatArray
+from glmact.regression.contributions import Contribution, random_contribution
 from glmact.regression.glm_results import GLMResults
 from glmact.regression.hierarchical import criteria, effects, report
 from glmact.regression.hierarchical.estimation import MixedFit
@@ -206,6 +207,22 @@ class HGLMResults(GLMResults):
         linear = self.solved.linear(self._frame.matrix, self.model.offset)
         means = self.model.as_given(self.solved.inverse_link(linear))
         return pd.Series(means, self._frame.data.index, name="prior_mean")
+
+    def _ranking_means(self) -> FloatArray:
+        # A group's own effect follows its claims, so ranking by it would sort the residuals too.
+        return self.solved.inverse_link(self.solved.linear(self._frame.matrix, self.model.offset))
+
+    def contributions(self) -> list[Contribution]:
+        """Return the fixed parts of the linear predictor, and one for each random term.
+
+        Returns
+        -------
+        list of Contribution
+        """
+        return super().contributions() + [
+            random_contribution(design, self.solved.modes.effects(at), self._frame.data)
+            for at, design in enumerate(self._frame.random)
+        ]
 
     @cached_property
     def cooks_distance(self) -> pd.Series:

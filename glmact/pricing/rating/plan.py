@@ -1,0 +1,529 @@
+"""The rating plan."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.checks import check_count, check_number
+from glmact.core.data import as_frame, numbers, per_row
+from glmact.core.errors import GlmactError, counted, suggestion, warn
+from glmact.core.results import Result
+from glmact.core.types import Column, Data, FloatArray
+from glmact.pricing.basis import Basis
+from glmact.pricing.rating import report, storage
+from glmact.pricing.rating.contents import Contents, from_model, product
+from glmact.pricing.rating.extraction import free_name
+from glmact.pricing.rating.readings import read_numbers
+from glmact.pricing.rating.scoring import Batch
+from glmact.pricing.rating.table import RateTable, typed_table
+from glmact.report import Chart, Finding, Section, Table, write
+from glmact.report.files import replace_file
+
+if TYPE_CHECKING:
+    from glmact.regression import GLMResults
+
+Relativities = Mapping[Any, float]
+Rules = str | Mapping[str, str] | None
+
+
+class RatingPlan(Result):
+    """A base rate, and tables of relativities that multiply it.
+
+    Take one from a fitted model with ``result.rating_plan()``, `load` one, or type one in. A plan
+    never changes: each method that alters it returns another, and adds a line to its `history`.
+    ``plan["zone"]`` is a table, and ``frequency * severity`` is the plan of their product.
+
+    Parameters
+    ----------
+    base_rate : float
+    relativities : dict, optional
+        For each column, its relativities by level or by ``pd.Interval``; for a tuple of columns,
+        by tuple of levels.
+    exposure : str, optional
+        The column by which a rate is multiplied.
+
+    Examples
+    --------
+    >>> import glmact as ga
+    >>> plan = ga.RatingPlan(200, {"zone": {"town": 1.25, "country": 1}}, exposure="years")
+    >>> plan.predict({"zone": ["town", "country"], "years": [1, 0.5]}).tolist()
+    [250.0, 100.0]
+    """
+
+    def __init__(
+        self,
+        base_rate: float,
+        relativities: Mapping[Any, Relativities] | None = None,
+        *,
+        exposure: str | None = None,
+    ) -> None:
+        if not isinstance(relativities, Mapping | None):
+            raise GlmactError("Give the relativities by column, as {'zone': {'A': 1.2, 'B': 1}}.")
+        tables = tuple(typed_table(*item) for item in (relativities or {}).items())
+        self.contents = Contents(
+            check_number("base_rate", base_rate, 0), tables, _exposed(Basis(), exposure)
+        )
+
+    @classmethod
+    def _holding(cls, contents: Contents) -> "RatingPlan":
+        plan = cls.__new__(cls)
+        plan.contents = contents
+        return plan
+
+    @classmethod
+    def from_result(cls, result: "GLMResults", *, tolerance: float = 1e-3) -> "RatingPlan":
+        """Tabulate a fitted log-link model, as its own ``rating_plan()`` does.
+
+        Parameters
+        ----------
+        result : GLMResults or HGLMResults
+        tolerance : float
+            The most by which tabulating curves may move a prediction, as a share of it.
+
+        Returns
+        -------
+        RatingPlan
+        """
+        if not hasattr(type(result), "contributions"):
+            raise GlmactError(f"A fitted GLM or HGLM is needed, not {type(result).__name__}.")
+        limit = check_number("tolerance", tolerance, 1e-6, 0.1, closed=True)
+        return cls._holding(from_model(result, limit))
+
+    # What it holds.
+
+    @property
+    def base_rate(self) -> float:
+        """The rate of a policy whose relativities are all 1."""
+        return self.contents.base_rate
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the tables."""
+        return [table.name for table in self.contents.tables]
+
+    @property
+    def columns(self) -> list[str]:
+        """The rating variables: the columns that the tables read."""
+        return self.contents.columns
+
+    @property
+    def exposure(self) -> str | None:
+        """The column by which a rate is multiplied."""
+        return self.contents.basis.exposure
+
+    @property
+    def history(self) -> list[str]:
+        """Where the plan came from, and each change since."""
+        return list(self.contents.history)
+
+    def _table(self, name: str) -> RateTable:
+        if not isinstance(name, str) or name not in self.names:
+            raise GlmactError(f"The plan has no table {name!r}. {suggestion(name, self.names)}")
+        return self.contents.tables[self.names.index(name)]
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        return self._table(name).frame()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def relativities(self) -> pd.DataFrame:
+        """Return all the tables as one, by table and level.
+
+        Returns
+        -------
+        DataFrame
+            The ``relativity`` and fitted ``volume`` of each cell that has a price.
+        """
+        return report.stacked(self.contents)
+
+    @cached_property
+    def params(self) -> pd.Series:  # type: ignore[override]
+        """The base rate, and then every relativity."""
+        index = pd.MultiIndex.from_tuples([("base rate", "")], names=["table", "level"])
+        first = pd.Series([self.base_rate], index)
+        parts = [first, self.relativities()["relativity"]] if self.names else [first]
+        return pd.concat(parts).rename("relativity")
+
+    # Pricing.
+
+    def _price(self, data: Data, exposure: Column | None) -> tuple[Batch, pd.DataFrame]:
+        frame = as_frame(data)
+        batch = Batch(frame, self.contents.rules)
+        amounts = self._exposures(frame, exposure)
+        rates = np.full(len(frame), self.base_rate)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for table in self.contents.tables:
+                rates *= batch.relativities(table)
+            for tie in self.contents.ties:
+                batch.apply_tie(tie, rates)
+            is_beyond = np.isinf(rates * amounts) | np.isinf(rates)
+            batch.refer(
+                "the rate is too large to hold", is_beyond | (np.isnan(rates) & ~batch.is_odd)
+            )
+            batch.refer("the exposure is missing, negative or not a number", ~(amounts >= 0))
+            rates[is_beyond] = np.nan
+            predictions = rates * np.where(amounts >= 0, amounts, np.nan)
+        return batch, pd.DataFrame({"rate": rates, "prediction": predictions}, frame.index)
+
+    def _exposures(self, frame: pd.DataFrame, given: Column | None) -> FloatArray:
+        basis = self.contents.basis
+        if given is None and not basis.is_per_exposure:
+            return np.ones(len(frame))
+        if given is None and basis.exposure not in frame.columns:
+            where = (
+                "Give" if basis.exposure is None else f"Add the column {basis.exposure!r}, or give"
+            )
+            raise GlmactError(
+                f"The plan's rates are per unit of exposure. {where} exposure= (--exposure): a "
+                "column, or 1 for the rates themselves."
+            )
+        spec: Any = basis.exposure if given is None else given
+        return read_numbers(per_row(frame, spec, "exposure"))
+
+    def predict(self, data: Data, *, exposure: Column | None = None) -> pd.Series:
+        """Return each policy's rate times its exposure.
+
+        A policy with an unseen level, a missing value or a number out of range is dealt with by
+        the plan's rules (`with_rules`), and named in a warning. By default it gets NaN.
+
+        Parameters
+        ----------
+        data : DataFrame
+        exposure : str or array, optional
+            By default the plan's own column, if it has one; 1 gives rates.
+
+        Returns
+        -------
+        Series
+        """
+        batch, prices = self._price(data, exposure)
+        if batch.is_odd.any():
+            warn(
+                f"{counted(int(batch.is_odd.sum()), 'row')} flagged. {batch.account()} score() "
+                "gives each row's flag, and with_rules() sets what is done."
+            )
+        return prices["prediction"].rename(None)
+
+    def score(
+        self, data: Data, *, exposure: Column | None = None, detail: bool = False
+    ) -> pd.DataFrame:
+        """Price a batch, saying for each policy what was odd about it.
+
+        Parameters
+        ----------
+        data : DataFrame
+        exposure : str or array, optional
+            As in `predict`.
+        detail : bool
+            Also give each table's relativity, so that a price can be traced by hand.
+
+        Returns
+        -------
+        DataFrame
+            ``rate``, ``prediction`` (the rate times the exposure) and ``flag``, which is empty
+            for an ordinary policy.
+        """
+        batch, prices = self._price(data, exposure)
+        for table in self.contents.tables if detail else ():
+            prices[f"relativity {table.name}"] = batch.relativities(table)
+        prices["flag"] = np.array(batch.flags(), dtype=object)
+        return prices
+
+    # Changes.
+
+    def _changed(self, note: str, **changes: Any) -> "RatingPlan":
+        history = (*self.contents.history, note)
+        return self._holding(replace(self.contents, history=history, **changes))
+
+    def _with_tables(self, note: str, changed: Iterable[RateTable]) -> "RatingPlan":
+        by_name = {table.name: table for table in (*self.contents.tables, *changed)}
+        return self._changed(note, tables=tuple(by_name.values()))
+
+    def _chosen(self, tables: str | Iterable[str] | None) -> list[RateTable]:
+        if tables is None:  # an offset may be the exposure itself, which is no relativity
+            return [t for t in self.contents.tables if t.source not in ("offset", "combinations")]
+        return [self._table(name) for name in ([tables] if isinstance(tables, str) else tables)]
+
+    def with_rules(
+        self, *, unseen: Rules = None, missing: Rules = None, outside: Rules = None
+    ) -> "RatingPlan":
+        """Set what is done when a table has no relativity for a policy, which is flagged anyway.
+
+        Parameters
+        ----------
+        unseen, missing, outside : str or dict, optional
+            For a level or combination that the plan lacks, a missing or unreadable value, and a
+            number past the end of a curve. Each is one rule, or rules by column: ``"refer"`` (no
+            price; the default), ``"error"``, or the table's ``"base"``, ``"average"`` or
+            ``"highest"`` relativity. ``outside`` may also be ``"nearest"``.
+
+        Returns
+        -------
+        RatingPlan
+        """
+        rules = dict(self.contents.rules)
+        for case, given in {"unseen": unseen, "missing": missing, "outside": outside}.items():
+            if given is not None:
+                rules[case] = rules[case].updated(case, given, self.columns)
+        return self._holding(replace(self.contents, rules=rules))
+
+    def with_exposure(self, column: str | None) -> "RatingPlan":
+        """Name the column by which rates are multiplied.
+
+        Parameters
+        ----------
+        column : str or None
+            With None the plan gives rates, and reads no exposure.
+
+        Returns
+        -------
+        RatingPlan
+        """
+        basis = self.contents.basis
+        is_alike = basis.is_per_exposure == (column is not None)
+        basis = _exposed(basis if is_alike else Basis(), column)
+        return self._changed(f"Exposure set to {column or 'none'}.", basis=basis)
+
+    def with_table(
+        self, columns: str | tuple[str, ...], relativities: Relativities
+    ) -> "RatingPlan":
+        """Add a table by hand, such as a discount. It multiplies any that reads the same column.
+
+        Parameters
+        ----------
+        columns : str or tuple of str
+        relativities : dict
+            By level, by tuple of levels, or by ``pd.Interval``.
+
+        Returns
+        -------
+        RatingPlan
+        """
+        table = typed_table(columns, relativities)
+        table = replace(table, name=free_name(table.name, self.names, "manual"))
+        return self._with_tables(f"Table {table.name} added by hand.", [table])
+
+    def drop(self, table: str) -> "RatingPlan":
+        """Remove a table, as if its relativities were all 1.
+
+        Parameters
+        ----------
+        table : str
+
+        Returns
+        -------
+        RatingPlan
+        """
+        dropped = self._table(table)
+        tables = tuple(item for item in self.contents.tables if item is not dropped)
+        left = {name for item in tables for name in item.columns}
+        ties = tuple(tie for tie in self.contents.ties if set(tie.columns) <= left)
+        return self._changed(f"Table {table} removed.", tables=tables, ties=ties)
+
+    def edit(self, table: str, relativities: Relativities, *, add: bool = False) -> "RatingPlan":
+        """Set some of a table's relativities.
+
+        Parameters
+        ----------
+        table : str
+        relativities : dict or Series
+            By the labels of ``plan[table]``. A band may also be named by a number within it.
+        add : bool
+            Allow levels that the table does not have yet.
+
+        Returns
+        -------
+        RatingPlan
+        """
+        if not isinstance(relativities, Mapping | pd.Series):
+            raise GlmactError("Give the new relativities by level, as {'A': 1.2}.")
+        changes = dict(relativities.items())
+        edited = self._table(table).edited(changes, add)
+        return self._with_tables(report.edit_note(table, changes), [edited])
+
+    def cap(
+        self,
+        tables: str | Iterable[str] | None = None,
+        *,
+        low: float | None = None,
+        high: float | None = None,
+    ) -> "RatingPlan":
+        """Bring relativities within bounds. To cap each policy's change, see `premium_changes`.
+
+        Parameters
+        ----------
+        tables : str or list of str, optional
+            By default all but those of offsets.
+        low, high : float, optional
+
+        Returns
+        -------
+        RatingPlan
+        """
+        if low is None and high is None:
+            raise GlmactError("Give the bounds of the relativities: low=, high= or both.")
+        least = 0.0 if low is None else check_number("low", low, 0, closed=True)
+        most = np.inf if high is None else check_number("high", high, least, closed=least > 0)
+        capped = [table.capped(least, most) for table in self._chosen(tables)]
+        names = ", ".join(table.name for table in capped)
+        return self._with_tables(
+            f"Relativities of {names} kept from {least:g} to {most:g}.", capped
+        )
+
+    def rebalance(
+        self, data: Data, target: Any = None, *, exposure: Column | None = None
+    ) -> "RatingPlan":
+        """Scale the base rate, so that the predictions for some policies reach a total.
+
+        A plan whose model had weights counts each prediction by its weight.
+
+        Parameters
+        ----------
+        data : DataFrame
+        target : float, str, array, plan or fitted model, optional
+            The total itself; or a column, or another's predictions, whose total is to be matched
+            on the policies that both price. By default, the response that the model was fitted to.
+        exposure : str or array, optional
+            As in `predict`.
+
+        Returns
+        -------
+        RatingPlan
+        """
+        frame = as_frame(data)
+        weights: Any = self.contents.basis.weights or 1.0
+        counts = np.nan_to_num(numbers(frame, weights, "the plan's weights"))
+        own = counts * self.predict(frame, exposure=exposure).to_numpy()
+        is_counted = ~np.isnan(own)
+        if isinstance(target, int | float | np.number):
+            total = check_number("target", target, 0)
+        else:
+            wanted = counts * self._targets(frame, target, exposure)
+            is_counted &= ~np.isnan(wanted)
+            total = float(wanted[is_counted].sum())
+        current = float(own[is_counted].sum())
+        if not min(current, total) > 0:
+            raise GlmactError(
+                f"The plan's total of {current:g} cannot be scaled to {total:g}. Rebalance on "
+                "policies that it prices, and to a positive total."
+            )
+        note = f"Rebalanced by {total / current:.6g}, on {counted(int(is_counted.sum()), 'row')}."
+        return self._changed(note, base_rate=self.base_rate * total / current)
+
+    def _targets(self, frame: pd.DataFrame, target: Any, exposure: Column | None) -> FloatArray:
+        if hasattr(target, "predict"):
+            options = {} if exposure is None else {"exposure": exposure}
+            return numbers(frame, target.predict(frame, **options), "target")
+        found = (
+            self.contents.basis.actual(frame)
+            if target is None
+            else numbers(frame, target, "target")
+        )
+        if found is None:
+            raise GlmactError(
+                "The data lack the plan's response. Give a total or a column as target."
+            )
+        return found
+
+    def round(self, decimals: int = 3) -> "RatingPlan":
+        """Round the relativities of the tables without a curve, as a filing prints them.
+
+        Parameters
+        ----------
+        decimals : int
+
+        Returns
+        -------
+        RatingPlan
+        """
+        places = check_count("decimals", decimals, 1, 15)
+        tables = [table for table in self._chosen(None) if not table.has_curve]
+        rounded = [replace(table, values=table.values.round(places)) for table in tables]
+        return self._with_tables(f"Levels and bands rounded to {places} decimals.", rounded)
+
+    def __mul__(self, other: "RatingPlan | float") -> "RatingPlan":
+        if isinstance(other, RatingPlan):
+            return self._holding(product(self.contents, other.contents))
+        if isinstance(other, Result):
+            raise GlmactError(
+                "A plan is multiplied by another plan. Take the model's rating_plan()."
+            )
+        factor = check_number("A plan's multiplier", other, 0)
+        return self._changed(f"Multiplied by {factor:.6g}.", base_rate=self.base_rate * factor)
+
+    __rmul__ = __mul__
+    #: So that a numpy number leaves the product to the plan.
+    __array_ufunc__ = None
+
+    def __truediv__(self, divisor: float) -> "RatingPlan":
+        return self * (1 / check_number("A plan's divisor", divisor, 0))
+
+    # Files.
+
+    def save(self, fname: str | PathLike[str] | BinaryIO, remove_data: bool = False) -> None:
+        """Write the plan as ``.json``, which `load` reads, or as ``.xlsx``, for people to read.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            An open file gets JSON.
+        remove_data : bool
+            Changes nothing: a plan holds no policy's data, and no code.
+        """
+        if not isinstance(fname, str | PathLike):
+            fname.write(storage.encode(self.contents))
+        elif storage.check_plan_path(fname).suffix.lower() == ".json":
+            replace_file(Path(fname), storage.encode(self.contents), "The plan")
+        else:
+            write(self.document([Section("", report.full_tables(self.contents))]), fname)
+
+    @classmethod
+    def load(cls, fname: str | PathLike[str] | BinaryIO) -> "RatingPlan":
+        """Read a plan from its JSON file. Nothing in the file is evaluated.
+
+        Parameters
+        ----------
+        fname : path or open file
+
+        Returns
+        -------
+        RatingPlan
+        """
+        return cls._holding(storage.read(fname))
+
+    def remove_data(self) -> None:
+        """Do nothing: a plan holds no policy's data."""
+
+    def _title(self) -> str:
+        return "Rating plan"
+
+    def _facts(self) -> dict[str, str]:
+        return report.facts(self.contents)
+
+    def _conventions(self) -> dict[str, str]:
+        return report.conventions(self.contents)
+
+    def _findings(self) -> list[Finding]:
+        return report.findings(self.contents)
+
+    def _tables(self) -> list[Table]:
+        return report.summary_tables(self.contents)
+
+    def _charts(self) -> dict[str, Chart]:
+        return report.charts(self.contents)
+
+    def _sections(self) -> list[Section]:
+        return report.sections(self.contents)
+
+
+def _exposed(basis: Basis, column: str | None) -> Basis:
+    if not isinstance(column, str | None):
+        raise GlmactError("A plan's exposure is the name of a column. Give amounts to predict().")
+    return replace(basis, is_per_exposure=column is not None, exposure=column)
