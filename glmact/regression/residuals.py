@@ -44,7 +44,7 @@ def quantile_residuals(fit: Fit, scale: float, rng: np.random.Generator) -> Floa
     upper = np.maximum(above + (1 - share) * mass, np.finfo(float).tiny)
     # Each tail is read from its own side, where its small probabilities keep their digits.
     distance = special.ndtri(np.minimum(lower, upper))
-    return np.where(lower < upper, distance, -distance)
+    return np.asarray(np.where(lower < upper, distance, -distance))
 
 
 def _places(fit: Fit, scale: float) -> Places:

@@ -64,7 +64,10 @@ class _Extractor:
         for part in self.parts:
             if part.expressions and not all(item.columns for item in part.expressions):
                 raise UndefinedError(f"{part.name} reads no column of the data. {_REMEDY}")
-        volume = result.volume * result.solved.regular
+        self.volume = result.volume
+        if not self.frame.sources.keys() & {"exposure", "weights"}:
+            self.volume = self.volume * np.exp(self.frame.offset)  # it stands for the exposure
+        volume = self.volume * result.solved.regular
         written = [name for item in self.frame.expressions.values() for name in item.columns]
         used = dict.fromkeys(name for part in self.parts for name in part.columns)
         names = [name for name in dict.fromkeys([*written, *used]) if name in used]
@@ -231,7 +234,7 @@ class _Extractor:
             left = 0.95 * self.tolerance - total
             table, error = _tabulated(task, left * max(shares[at], 1) / max(sum(shares[at:]), 1))
             total += error
-            table = table.weighed(readings, self.result.volume)
+            table = table.weighed(readings, self.volume)
             table, level = self._based(table)
             log_base += np.log(level)
             name = task.name

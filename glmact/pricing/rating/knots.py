@@ -269,8 +269,9 @@ def _find_end(probe: Probe, side: int, scale: str) -> tuple[FloatArray, str]:
     # The last segment gives the line its slope, so it must lie where the curve is straight.
     if scale == "log":
         return np.array([last, last * 2.0**side]), found
-    ticks = lattice(*sorted([last, last + side * probe.span / 4]), 4)[::side]
-    return np.array([last, ticks[1]]), found
+    beyond = last + side * probe.span / 4
+    steps = lattice(min(last, beyond), max(last, beyond), 4)[::side]
+    return np.array([last, steps[1]]), found
 
 
 def _refined(sample: _Sample, scale: str, tolerance: float) -> _Sample:

@@ -144,7 +144,7 @@ class RatingPlan(Result):
         return report.stacked(self.contents)
 
     @cached_property
-    def params(self) -> pd.Series:  # type: ignore[override]
+    def params(self) -> pd.Series:
         """The base rate, and then every relativity."""
         index = pd.MultiIndex.from_tuples([("base rate", "")], names=["table", "level"])
         first = pd.Series([self.base_rate], index)

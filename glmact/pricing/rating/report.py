@@ -162,7 +162,7 @@ def _thinned(table: RateTable, at: int, count: int) -> Axis:
         knots = knots[used[0] : used[-1] + 1] if len(used) > 1 else knots
     if len(knots) > 2 * count:
         shown = ticks(knots[0], knots[-1], axis.scale, count)
-        ends = knots[[0, -1]] if len(table.axes) == 1 else []
+        ends = knots[[0, -1]] if len(table.axes) == 1 else knots[:0]
         knots = np.union1d(shown[:: -(-len(shown) // (2 * count))], ends)
     return replace(axis, knots=knots, below="flat", above="flat")
 

@@ -173,7 +173,7 @@ class Batch:
     def is_odd(self) -> BoolArray:
         """The policies to which a rule was applied, or that could not be priced."""
         found = [where for flag, where in self._flags.items() if flag.is_odd]
-        return np.any([np.zeros(len(self.readings), dtype=bool), *found], axis=0)
+        return np.asarray(np.any([np.zeros(len(self.readings), dtype=bool), *found], axis=0))
 
     def flags(self) -> list[str]:
         """Return the text of each policy's flags, which for most is empty."""

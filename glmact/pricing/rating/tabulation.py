@@ -99,7 +99,7 @@ class _Tabulator:
         rows = self.tested.iloc[:2_000].dropna(subset=variable.name)
         numbers = rows[variable.name].to_numpy(dtype=float)
         inwards = np.where(numbers < variable.numbers[-1], 1.0, -1.0)
-        span = np.ptp(variable.numbers) or max(abs(variable.numbers[0]), 1.0)
+        span = np.ptp(variable.numbers) or max(abs(float(variable.numbers[0])), 1.0)
         nudge = np.maximum(3.7e-6 * span, 4 * np.spacing(np.abs(numbers)))
         try:
             beside = self.evaluate(rows.assign(**{variable.name: numbers + inwards * nudge}))

@@ -38,8 +38,7 @@ def constants(expressions: Iterable[Expression]) -> tuple[FloatArray, list[str]]
         nodes = ast.walk(ast.parse(expression.code, mode="eval"))
         found += [node.value for node in nodes if isinstance(node, ast.Constant)]
         for value in expression.outside.values():
-            is_single = isinstance(value, np.ndarray) and not value.ndim
-            found += _scalars(value.item() if is_single else value)
+            found += _scalars(value.ravel() if isinstance(value, np.ndarray) else value)
     numbers = np.array([x for x in found if isinstance(x, int | float | np.number)], dtype=float)
     numbers = numbers[np.abs(numbers) < 1e100]
     return np.unique(np.r_[numbers, -numbers]), sorted({x for x in found if isinstance(x, str)})
@@ -135,6 +134,6 @@ class Variable:
         return combine([self._frame.values[code] for code in own], len(self.values))[0]
 
 
-def _largest(totals: FloatArray) -> int:
+def _largest(totals: FloatArray | IntArray) -> int:
     """Return the first of the largest, so that rounding in a sum breaks no tie."""
     return int(np.argmax(totals >= totals.max() * (1 - 1e-12)))
