@@ -101,7 +101,8 @@ def selections(triangle: cl.Triangle) -> dict[str, Any]:
         developed = cl.Development(sigma_interpolation="mack", **cut).fit_transform(triangle)
         ultimate = cl.Chainladder().fit(developed).ultimate_
         found[name] = {"factors": flat(developed.ldf_), "ultimate": flat(ultimate)}
-        if "geometric" not in name:  # for which the package has no errors
+        # The package has no errors for a geometric mean, and its sigma omits dropped extremes.
+        if "geometric" not in name and not options.keys() & {"drop_high", "drop_low"}:
             found[name]["se"] = flat(cl.MackChainladder().fit(developed).total_mack_std_err_)[0]
     return found
 

@@ -1,47 +1,16 @@
 """The Munich chain ladder."""
 
-from typing import Any
+from functools import partial
 
-from glmact.cli.methods import READING, Group, Methods
-from glmact.core.errors import GlmactError
-from glmact.io import read_triangle
-from glmact.reserving import MunichChainLadder, Triangle
+from glmact.cli.methods import Group, Methods
+from glmact.cli.methods.chain_ladder import with_selections
+from glmact.cli.methods.tails import TAIL_OPTIONS, number_or_name
+from glmact.reserving import MunichChainLadder
 
-
-def _munich(
-    paid: Triangle,
-    incurred: str | None = None,
-    incurred_value: str | None = None,
-    incurred_sheet: str | None = None,
-    last_sigma: str = "mack",
-    valuation: str | None = None,
-    **reading: Any,
-) -> MunichChainLadder:
-    if incurred is None:
-        raise GlmactError("--method munich needs the incurred triangle, as --incurred FILE.")
-    try:
-        second = read_triangle(
-            incurred,
-            cumulative=paid.is_cumulative,
-            value=incurred_value,
-            sheet=incurred_sheet,
-            **reading,
-        )
-        second = second if valuation is None else second.at(valuation)
-    except GlmactError as error:
-        raise GlmactError(
-            f"In --incurred (see --incurred-value and --incurred-sheet): {error}"
-        ) from None
-    return MunichChainLadder(paid, second, last_sigma=last_sigma)
-
-
-METHODS: Methods = {
-    "munich": (_munich, ("incurred", "incurred_value", "incurred_sheet", "last_sigma", *READING)),
-}
+_OPTIONS = ("incurred", "last_sigma", "sigma", "incurred_tail", *TAIL_OPTIONS)
+METHODS: Methods = {"munich": (partial(with_selections, MunichChainLadder), _OPTIONS)}
 
 
 def add_arguments(group: Group) -> None:
-    add = group.add_argument
-    add("--incurred", metavar="FILE", help="for munich: incurred amounts, cumulative if FILE's are")
-    add("--incurred-value", metavar="COLUMN", help="their column")
-    add("--incurred-sheet", metavar="NAME", help="their sheet")
+    text = "the tail of incurred claims; --tail is that of paid"
+    group.add_argument("--incurred-tail", type=number_or_name, metavar="TAIL", help=text)

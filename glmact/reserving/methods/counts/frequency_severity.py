@@ -40,8 +40,8 @@ class FrequencySeverity(DerivedLadder):
         A chain ladder on ``triangle / counts``, with selections of its own.
     average, latest, drop_high, drop_low, exclude_calendar
         As in `ChainLadder`, for whichever of the two is not given as one.
-    factors : dict or list, optional
-        Selected factors of the amounts, in place of the product.
+    factors, sigma : dict or list, optional
+        Selected for the amounts, as in `ChainLadder`; a factor replaces the product.
     tail : float, {"exponential", "inverse_power", "weibull"}, Pattern or Tail, optional
         Of the amounts. By default it is the product of any tails of the two chain ladders.
 
@@ -69,6 +69,7 @@ class FrequencySeverity(DerivedLadder):
         drop_low: Any = 0,
         exclude_calendar: Any = (),
         factors: Any = None,
+        sigma: Any = None,
         tail: Tail | Pattern | float | str | None = None,
     ) -> None:
         rules = {"average": average, "latest": latest, "exclude_calendar": exclude_calendar}
@@ -86,7 +87,7 @@ class FrequencySeverity(DerivedLadder):
             if tail is not None:
                 raise GlmactError("Give a tail to the method or to its chain ladders, not to both.")
             tail = float(np.prod([part.tail["factor"] for part in self.parts if part.fitted_tail]))
-        super().__init__(triangle, **rules, factors=factors, tail=tail)
+        super().__init__(triangle, **rules, factors=factors, sigma=sigma, tail=tail)
 
     @cached_property
     def parts(self) -> tuple[ChainLadderResults, ChainLadderResults]:

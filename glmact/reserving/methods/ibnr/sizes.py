@@ -1,6 +1,5 @@
 """The sizes of single claims, by development period, by origin or by cell."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from glmact.core.errors import GlmactError
+from glmact.core.errors import GlmactError, silenced
 from glmact.core.simulation import signed_gamma
 from glmact.core.types import FloatArray, IntArray
 
@@ -42,8 +41,7 @@ def _moments(law: Any) -> list[float]:
     """Return the first three moments about zero; NaN for one that does not exist."""
     if hasattr(law, "xk"):
         return [float(law.pk @ (1.0 * law.xk) ** order) for order in (1, 2, 3)]
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"), silenced():
         # Not law.moment(), which integrates a divergent moment to a finite number.
         mean, variance, skew = (x if np.isfinite(x) else np.nan for x in law.stats("mvs"))
         return [mean, variance + mean**2, skew * variance**1.5 + 3 * mean * variance + mean**3]

@@ -1,0 +1,1 @@
+"""The parts of ``glmact reserve`` that are not one method's."""
