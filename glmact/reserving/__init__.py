@@ -40,6 +40,8 @@ from glmact.reserving.methods.priors.estimator import Benktander, BornhuetterFer
 from glmact.reserving.methods.priors.expected_loss import ExpectedLoss, ExpectedLossResults
 from glmact.reserving.methods.priors.results import CapeCodResults, PriorResults
 from glmact.reserving.patterns import Pattern
+from glmact.reserving.pooling.estimator import DynamicPortfolio
+from glmact.reserving.pooling.results import DynamicPortfolioResults
 from glmact.reserving.portfolio.book_results import BookReviewResults
 from glmact.reserving.portfolio.book_review import BookReview
 from glmact.reserving.portfolio.calibration import calibration_test
@@ -85,6 +87,8 @@ __all__ = [
     "DisposalRate",
     "DisposalRateResults",
     "Draws",
+    "DynamicPortfolio",
+    "DynamicPortfolioResults",
     "DynamicPrior",
     "DynamicReserve",
     "DynamicReserveResults",

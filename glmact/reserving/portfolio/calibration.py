@@ -1,7 +1,8 @@
 """Back-testing a method's predictive distribution on squares whose outcomes are known."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,19 @@ from glmact.core.checks import check_choice, check_number
 from glmact.core.errors import GlmactError, named, warn
 from glmact.core.simulation import Seed, crps
 from glmact.core.types import FloatArray
+from glmact.reserving.portfolio.assumptions import Builder
 from glmact.reserving.portfolio.calibration_results import Calibration
 from glmact.reserving.portfolio.fitting import check_book, fit_all
 from glmact.reserving.portfolio.job import Job
 from glmact.reserving.portfolio.portfolio import Portfolio, key_names
 from glmact.reserving.portfolio.results import PortfolioResults
+from glmact.reserving.simulation import ReserveSimulation
 from glmact.reserving.triangle import Triangle
 
 _COLUMNS = ("latest", "reserve", "se", "outcome", "percentile", "crps", "exposure")
+_PART_COLUMNS = [*_COLUMNS, "lowest"]
+#: The level of the quantile that shows whether a range goes where no outcome can.
+_LOWEST = 0.005
 
 
 def sample_scores(draws: FloatArray, outcome: float) -> tuple[float, float]:
@@ -53,9 +59,13 @@ def _upper_triangle(square: Triangle) -> Triangle:
     return square.drop_diagonals(max(square.latest_diagonal - last, 0))
 
 
-def _outcome(square: Triangle, triangle: Triangle) -> float:
+def _cut_back(squares: Portfolio, valuation: Any) -> Portfolio:
+    return squares.map(_upper_triangle) if valuation is None else squares.at(valuation)
+
+
+def _outcomes_by_origin(square: Triangle, triangle: Triangle) -> FloatArray:
     """Return what developed after the triangle was cut, up to its last development period."""
-    (origins, width) = triangle.shape
+    origins, width = triangle.shape
     waiting = triangle.future().any(axis=1)
     if not waiting.any():
         raise GlmactError("Nothing is left to forecast at this valuation.")
@@ -66,7 +76,58 @@ def _outcome(square: Triangle, triangle: Triangle) -> float:
             f"The outcome at dev {width} is unknown for {where}. "
             "Give full squares, or an earlier valuation."
         )
-    return float(later[waiting].sum())
+    return np.where(waiting, later, 0.0)
+
+
+def _part_row(draws: FloatArray, *known: float) -> list[float]:
+    """Score the draws of a part of the reserve, given its latest, reserve, outcome and exposure."""
+    latest, reserve, outcome, exposure = known
+    scores = sample_scores(draws, outcome)
+    lowest = float(np.quantile(draws, _LOWEST))
+    return [latest, reserve, float(draws.std(ddof=1)), outcome, *scores, exposure, lowest]
+
+
+def _part_scores(square: Triangle, simulation: ReserveSimulation) -> dict[str, Any]:
+    """Score each open origin and the next year's payments, while the draws are at hand."""
+    projection = simulation.result.projection
+    triangle = projection.triangle
+    origins, width = triangle.shape
+    latest = triangle.latest_values
+    exposure = triangle.exposure_values
+    exposure = np.full(origins, np.nan) if exposure is None else exposure
+    outcomes = square.cumulative_values[:origins, width - 1] - latest
+    known = np.column_stack([latest, projection.increments.sum(axis=1), outcomes, exposure])
+    draws = simulation.by_origin.to_numpy()
+    by_origin = {
+        triangle.origins[at]: _part_row(draws[:, at], *known[at])
+        for at in np.flatnonzero(triangle.future().any(axis=1))
+    }
+    year_end = triangle.latest_diagonal + triangle.timeline.periods_a_year
+    year = triangle.future() & (triangle.timeline.diagonals(width) <= year_end)
+    paid = simulation.by_calendar.to_numpy()[:, projection.calendar_periods[0] <= year_end]
+    present = triangle.ages > 0
+    next_year = _part_row(
+        paid.sum(axis=1),
+        latest[present].sum(),
+        projection.increments[:, :width][year].sum(),
+        square.incremental_values[:origins, :width][year].sum(),
+        exposure[present].sum(),
+    )
+    return {"origins": by_origin, "next_year": next_year}
+
+
+def _parts(many: PortfolioResults, scored: pd.Index) -> dict[str, pd.DataFrame]:
+    """Return the scores of the origins and of the next year, for the triangles that were scored."""
+    found = [many.jobs[at].digested for at in many.book.index.get_indexer(scored)]
+    keys = scored.repeat([len(one["origins"]) for one in found]).to_frame(index=False)
+    labels = pd.Index([label for one in found for label in one["origins"]], name="origin")
+    index = pd.MultiIndex.from_arrays([*(part for _, part in keys.items()), labels])
+    rows = [row for one in found for row in one["origins"].values()]
+    next_year = pd.DataFrame([one["next_year"] for one in found], scored, _PART_COLUMNS)
+    return {
+        "origins": pd.DataFrame(rows, index, _PART_COLUMNS),
+        "next_year": next_year.dropna(subset="outcome"),
+    }
 
 
 def _score(square: Triangle, triangle: Triangle, job: Job, distribution: str) -> list[float]:
@@ -79,7 +140,7 @@ def _score(square: Triangle, triangle: Triangle, job: Job, distribution: str) ->
         )
     if np.isnan(error):
         raise GlmactError("The reserve has no error, and so no range to score.")
-    outcome = _outcome(square, triangle)
+    outcome = float(_outcomes_by_origin(square, triangle).sum())
     exposure = triangle.exposure_values
     if job.draws is not None:
         scores = sample_scores(job.draws, outcome)
@@ -116,10 +177,11 @@ def _outcomes(
 
 
 def calibration_test(
-    estimator: Callable[[Triangle], Any],
+    estimator: Builder | Mapping[Any, Builder],
     squares: Portfolio,
     valuation: Any = None,
     *,
+    incurred: Portfolio | None = None,
     by: str | Sequence[str] | None = None,
     distribution: str = "simulated",
     alpha: float = 0.1,
@@ -132,14 +194,17 @@ def calibration_test(
 
     If the method's ranges are right, the outcomes' percentiles are uniform (Meyers, 2019). The
     outcome is the total that developed up to the last period of the triangle that was fitted.
+    With a simulation, single origins and the next year's payments are scored as well.
 
     Parameters
     ----------
-    estimator : callable
+    estimator : callable or dict
         As in `fit_many`. It is given only what was known at the valuation.
     squares : Portfolio
     valuation : year, period or date, optional
         By default the end of each square's last origin period.
+    incurred : Portfolio, optional
+        Incurred claims under the same keys. They are cut back too, and given as ``incurred=``.
     by : str or list of str, optional
         Parts of the key by which to give the scores as well.
     distribution : {"simulated", "lognormal", "normal"}
@@ -149,6 +214,10 @@ def calibration_test(
         Coverage is that of the central range of level ``1 - alpha``.
     draws, seed, executor, progress
         As in `fit_many`.
+
+    Returns
+    -------
+    Calibration
 
     Examples
     --------
@@ -164,12 +233,20 @@ def calibration_test(
     alpha = check_number("alpha", alpha, 0, 1)
     if by is not None:
         key_names(squares.index, by)
-    book = squares.map(_upper_triangle) if valuation is None else squares.at(valuation)
     if draws is None and distribution == "simulated":
         raise GlmactError("A simulated distribution needs a number of draws.")
+    book = _cut_back(squares, valuation)
+    if incurred is not None:
+        incurred = _cut_back(check_book(incurred), valuation)
     count = draws if distribution == "simulated" else None
-    many = fit_all(estimator, book, executor, count, seed, progress)
-    result = Calibration(many, *_outcomes(squares, many, distribution), by, distribution, alpha)
+    digests = [
+        partial(_part_scores, square) if isinstance(square, Triangle) else None
+        for square in squares.entries
+    ]
+    many = fit_all(estimator, book, executor, count, seed, progress, digests, incurred=incurred)
+    outcomes, failures = _outcomes(squares, many, distribution)
+    parts = _parts(many, outcomes.index) if count else {}
+    result = Calibration(many, outcomes, failures, by, distribution, alpha, parts)
     if len(result.failures):
         warn(result.failure_note())
     return result

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from glmact.core.errors import counted
+from glmact.core.checks import check_choice
+from glmact.core.errors import UndefinedError, counted
 from glmact.core.results import Result
 from glmact.report import Chart, Finding, Section, Table
 from glmact.reserving.portfolio.portfolio import describe_key
-from glmact.reserving.portfolio.results import PortfolioResults, by_group, failure_tables, groups_of
+from glmact.reserving.portfolio.results import PortfolioResults, failure_tables
+from glmact.reserving.portfolio.totals import by_group, groups_of
 
 _DISTRIBUTIONS = {
     "simulated": "the method's simulation; a draw equal to the outcome counts as half below it",
@@ -19,6 +21,9 @@ _DISTRIBUTIONS = {
     "normal": "normal, with the mean and standard error of the total",
 }
 _MOST_CURVES = 6
+_PARTS = {"total": "Totals", "origins": "Single origins", "next_year": "Next year's payments"}
+#: The share of outcomes that is due above the 99% point, and below the 1% point.
+_FAR = 0.01
 
 
 class Calibration(Result):
@@ -44,7 +49,9 @@ class Calibration(Result):
         by: str | Sequence[str] | None,
         distribution: str,
         alpha: float,
+        parts: dict[str, pd.DataFrame] | None = None,
     ) -> None:
+        self._parts = {"total": outcomes, **(parts or {})}
         self.fits = fits
         self.outcomes = outcomes
         self.failures = failures
@@ -52,23 +59,55 @@ class Calibration(Result):
         self.distribution = distribution
         self.alpha = alpha
         self._by_exposure = bool(outcomes["exposure"].notna().any())
-        scale = outcomes["exposure" if self._by_exposure else "latest"]
-        self._scale = scale.where(scale > 0)
         self.params = self.total = self.scores().iloc[-1].rename("total")
 
-    def scores(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Return the scores by parts of the key (by default the test's own), then the "Total".
+    def _part(self, name: str) -> pd.DataFrame:
+        if not len(self._parts.get(name, ())):
+            raise UndefinedError(
+                f"{_PARTS[name]} are scored from draws, against outcomes that are known. Use "
+                "distribution='simulated', and squares without missing cells."
+            )
+        return self._parts[name]
 
-        ``ks`` is the Kolmogorov-Smirnov distance of the percentiles from uniform, and ``ks_limit``
-        its 5% critical value. ``coverage``, ``below`` and ``above`` are the shares of outcomes in,
-        under and over the range. ``crps``, ``mae`` and ``bias`` (reserve less outcome) are means
-        over the triangles of amounts divided by the exposure, or without one by the latest total.
+    @property
+    def origins(self) -> pd.DataFrame:
+        """As ``outcomes``, for each origin that was still open; ``lowest`` is its 0.5% point."""
+        return self._part("origins")
+
+    @property
+    def next_year(self) -> pd.DataFrame:
+        """As `origins`, for each triangle's payments in the year after its valuation."""
+        return self._part("next_year")
+
+    def _scale(self, table: pd.DataFrame) -> pd.Series:
+        scale = table["exposure" if self._by_exposure else "latest"]
+        return scale.where(scale > 0)
+
+    def scores(self, by: str | Sequence[str] | None = None, of: str = "total") -> pd.DataFrame:
+        """Return the scores by group, and then the "Total".
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Parts of the key, by default the test's own. Origins can also be by ``"origin"``.
+        of : {"total", "origins", "next_year"}
+            The outcomes to score. For origins, ``triangles`` counts those.
+
+        Returns
+        -------
+        DataFrame
+            ``ks`` is the Kolmogorov-Smirnov distance of the percentiles from uniform, and
+            ``ks_limit`` its 5% critical value. ``coverage``, ``below`` and ``above`` are the shares
+            of outcomes in, under and over the range; ``below_1`` and ``above_99`` those beyond the
+            1% and 99% points. ``crps``, ``mae`` and ``bias`` (reserve less outcome) are means of
+            amounts divided by the exposure, or without one by the latest amount.
         """
+        check_choice("of", of, _PARTS)
         by = self.by if by is None else by
-        table = self.outcomes
-        error = (table["reserve"] - table["outcome"]) / self._scale
-        relative = pd.DataFrame({"crps": table["crps"] / self._scale, "mae": error.abs()})
-        relative["bias"] = error
+        table = self._part(of)
+        scale = self._scale(table)
+        error = (table["reserve"] - table["outcome"]) / scale
+        relative = pd.DataFrame({"crps": table["crps"] / scale, "mae": error.abs(), "bias": error})
         rows = {}
         for label, members in groups_of(table.index, by).items():
             percentiles = table["percentile"].to_numpy()[members]
@@ -84,6 +123,8 @@ class Calibration(Result):
                 "below": below.mean(),
                 "above": above.mean(),
                 **relative.iloc[members].mean().to_dict(),
+                "below_1": np.mean(percentiles < _FAR),
+                "above_99": np.mean(percentiles > 1 - _FAR),
             }
         return by_group(rows, table.index, by)
 
@@ -123,7 +164,7 @@ class Calibration(Result):
         found = [Finding(self.failure_note())] if len(self.failures) else []
         count = len(self.outcomes)
         total = self.total
-        if unscaled := int(self._scale.isna().sum()):
+        if unscaled := int(self._scale(self.outcomes).isna().sum()):
             what = "exposure" if self._by_exposure else "latest total"
             text = f"CRPS and errors leave out {counted(unscaled, 'triangle')} with no positive"
             found.append(Finding(f"{text} {what}."))
@@ -135,6 +176,10 @@ class Calibration(Result):
                 f"{total['above']:.1%} above, where {self.alpha / 2:.1%} each were due."
             )
             found.append(Finding(text))
+        beyond = round(total["above_99"] * count)
+        if stats.binomtest(beyond, count, _FAR, alternative="greater").pvalue < 0.05:
+            text = f"{total['above_99']:.1%} of outcomes are above their 99% point"
+            found.append(Finding(f"The upper tail is too light: {text}."))
         uneven = total["pvalue"] < 0.05
         text = (
             f"The percentiles {'are not' if uneven else 'pass as'} uniform (p = "
@@ -143,22 +188,31 @@ class Calibration(Result):
         )
         return [*found, Finding(text, warning=bool(uneven))]
 
-    def _tables(self) -> list[Table]:
+    def _score_tables(self) -> list[Table]:
         formats = dict.fromkeys(("ks", "ks_limit", "pvalue"), ".3f")
-        formats |= dict.fromkeys(("coverage", "below", "above"), ".1%")
+        formats |= dict.fromkeys(("coverage", "below", "above", "below_1", "above_99"), ".1%")
         formats |= dict.fromkeys(("crps", "mae", "bias"), ".4f")
         note = "Lower ks, crps and mae are better; a positive bias is a reserve above its outcome."
-        scores = Table("Scores", self.scores(), formats, note, total=True)
-        return [scores, *failure_tables(self.failures, self.fits.warnings, brief=True)]
+        scores = self.scores().drop(columns=["below_1", "above_99"])
+        parts = pd.DataFrame(
+            {_PARTS[of]: self.scores(of=of).iloc[-1] for of, one in self._parts.items() if len(one)}
+        ).T[["coverage", "below_1", "above_99", "crps", "bias"]]
+        return [
+            Table("Scores", scores, formats, note, total=True),
+            Table("Parts and tails", parts, formats, "1% are due below_1, and 1% above_99."),
+        ]
+
+    def _tables(self) -> list[Table]:
+        problems = failure_tables(self.failures, self.fits.warnings, brief=True)
+        return self._score_tables() + problems
 
     def _sections(self) -> list[Section]:
-        scores = self._tables()[0]
         others = failure_tables(self.failures, self.fits.warnings)
         formats = dict.fromkeys(self.outcomes, ",.0f") | {"percentile": ".3f"}
         large = self.outcomes["latest"].abs().median() > 1000
         outcomes = Table("Outcomes", self.outcomes, formats if large else {})
         return [
-            Section("Scores", [scores, *self._charts().values()]),
+            Section("Scores", [*self._score_tables(), *self._charts().values()]),
             Section("Detail", [*others, outcomes]),
         ]
 

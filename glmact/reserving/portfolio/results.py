@@ -300,13 +300,13 @@ class PortfolioResults(BookTotals):
         problems = failure_tables(self.failures, self.warnings)
         if self.total.empty:
             return [Section("Failures", problems)]
-        totals, triangles = self._amount_tables(correlation)
+        totals, triangles, *others = self._amount_tables(correlation)
         origins = Table("Reserves by origin", self.reserves, triangles.formats)
         if len(self.triangle_findings):
             problems.append(Table("Findings by triangle", self.triangle_findings))
         return [
             Section("Portfolio", [totals, *self._charts().values(), *problems]),
-            Section("Detail", [triangles, origins]),
+            Section("Detail", [triangles, *others, origins]),
         ]
 
     def summary(self, correlation: Any = None, *, alpha: float = 0.05) -> Summary:  # type: ignore[override]

@@ -6,7 +6,6 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import glmact as ga
-from glmact.reserving.methods.dynamic.posterior import noise_variances
 
 STILL = {"level": 1e-6, "speed": 1e-6, "drift": 1e-6, "calendar": 1e-6}
 
@@ -78,41 +77,45 @@ def test_it_follows_a_change_of_speed_in_either_direction(trend, way):
     assert any(way in finding.text for finding in fitted.findings)
 
 
-def kriging(model, point):
+def kriging(fit, point):
     """Return the restricted likelihood and the total's moments from the cells' covariance."""
-    design, theta = model.design, model.theta(point)
-    future, fixed = design.cells.future, design.blocks == 0
-    volume, scales = design.volume[np.nonzero(future)[0]], np.exp(theta[design.blocks[~fixed] - 1])
+    design, model = fit.design, fit.model
+    theta, future = model.theta(point), design.cells.future
+    fixed = design.columns == "pattern"
+    scales = np.exp([theta[design.names.index(name)] for name in design.columns[~fixed]])
+    volume = design.volume[np.nonzero(future)[0]]
     x, z = model.matrix[:, fixed], model.matrix[:, ~fixed] * scales
-    total = volume @ design.matrix(future)
-    x0, z0 = total[fixed], total[~fixed] * scales
-    covariance = z @ z.T + np.diag(noise_variances(theta, *model.terms))
+    *total, offset = volume @ design.expected["paid"][future]
+    x0, z0 = np.array(total)[fixed], np.array(total)[~fixed] * scales
+    covariance = z @ z.T + np.diag(model.noise.variances(theta))
     inverse = np.linalg.inv(covariance)
     information = x.T @ inverse @ x
     beta = np.linalg.solve(information, x.T @ inverse @ model.response)
     residual, link = model.response - x @ beta, z @ z0
     logs = np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(information)[1]
     gap = x0 - x.T @ inverse @ link
-    mean = x0 @ beta + link @ inverse @ residual + volume @ design.offset[future]
+    mean = x0 @ beta + link @ inverse @ residual + offset
     variance = z0 @ z0 - link @ inverse @ link + gap @ np.linalg.solve(information, gap)
-    variance += volume**2 @ noise_variances(theta, *design.noise_terms(future))
+    variance += volume**2 @ design.noise([future]).variances(theta)
     return -(logs + residual @ inverse @ residual) / 2, mean, variance
 
 
 def test_the_quadrature_matches_brute_force_from_the_prior(result):
-    model = result._predictive.model
+    fit = result._predictive.fit
+    noise = fit.mode.point[4]
     points = np.random.default_rng(0).standard_normal((3000, 6))
-    points[:, 4] = 0.3 * points[:, 4] + result._mode[4]  # the noise is known well
-    evidence, mean, variance = np.array([kriging(model, point) for point in points]).T
-    correction = (((points[:, 4] - result._mode[4]) / 0.3) ** 2 - points[:, 4] ** 2) / 2
+    points[:, 4] = 0.3 * points[:, 4] + noise  # the noise is known well
+    evidence, mean, variance = np.array([kriging(fit, point) for point in points]).T
+    correction = (((points[:, 4] - noise) / 0.3) ** 2 - points[:, 4] ** 2) / 2
     weights = special.softmax(evidence + correction)
     reserve = weights @ mean
     assert result.total["reserve"] == pytest.approx(reserve, rel=0.005)
     error = np.sqrt(weights @ (variance + (mean - reserve) ** 2))
     assert result.total["se"] == pytest.approx(error, rel=0.02)
-    assert model.given(points[0]).evidence == pytest.approx(evidence[0])
-    slope = optimize.approx_fprime(points[0], lambda x: x @ x / 2 - kriging(model, x)[0], 1e-6)
-    np.testing.assert_allclose(model.objective(points[0])[1], slope, atol=1e-3)
+    given = fit.model.given(points[0])
+    assert given.evidence == pytest.approx(evidence[0])
+    slope = optimize.approx_fprime(points[0], lambda x: kriging(fit, x)[0] - x @ x / 2, 1e-6)
+    np.testing.assert_allclose(fit.model.score(given)[0], slope, atol=1e-3)
 
 
 def test_draws_agree_with_the_tables_and_the_quantiles(result):
@@ -122,7 +125,8 @@ def test_draws_agree_with_the_tables_and_the_quantiles(result):
         (draws.by_calendar, result.by_calendar),
     ):
         assert np.all(np.abs(sample.mean() - table["reserve"]) <= 4 * table["se"] / np.sqrt(1e5))
-        np.testing.assert_allclose(sample.std(), table["se"], rtol=0.015)
+        squares = (sample - table["reserve"]) ** 2
+        assert np.all(np.abs(squares.mean() - table["se"] ** 2) <= 4 * squares.sem())
     assert draws.std() == pytest.approx(result.total["se"], rel=0.015)
     for level in (0.01, 0.5, 0.995):
         assert abs(draws.quantile(level) - result.quantile(level)) < 4 * draws.mc_error(level)
@@ -242,3 +246,61 @@ def test_home_claims_hold_at_fine_grains(external, grain, dev_grain):
     options = {"valuation": "2012-12-31", "grain": grain, "dev_grain": dev_grain}
     triangle = ga.Triangle.from_claims(claims, "accident_date", "payment_date", "paid", **options)
     assert ga.DynamicReserve(triangle).fit().total["reserve"] == pytest.approx(363e6, rel=0.3)
+
+
+def test_a_chance_recovery_gives_no_negative_reserve_but_steady_salvage_does():
+    triangle, _ = simulated(noise=0.4)
+    values = triangle.incremental
+    values.iloc[0, -1] = -4.0
+    once = ga.DynamicReserve(ga.Triangle.from_wide(values, cumulative=False)).fit()
+    assert once.reserves["reserve"].iloc[1] == 0 < once.reserves["se"].iloc[1]
+    assert (once.forecast.fillna(0) >= 0).all(axis=None)
+    assert any("set to zero" in finding.text for finding in once.findings)
+    values.iloc[:, 5:] = -values.iloc[:, 5:].abs()
+    steady = ga.DynamicReserve(ga.Triangle.from_wide(values, cumulative=False)).fit()
+    assert (steady.reserves["reserve"].iloc[1:5] < 0).all()
+
+
+def test_the_newest_origin_of_a_volatile_triangle_is_skewed_and_stays_positive():
+    fitted = ga.DynamicReserve(ga.datasets.load_triangle("raa")).fit()
+    newest = fitted.simulate(20_000, seed=1).by_origin.iloc[:, -1]
+    assert newest.mean() < 2.576 * newest.std()  # so a normal's 0.5% point would be negative
+    assert 0 < newest.quantile(0.005) < newest.median() < newest.mean()
+
+
+def test_the_one_year_update_agrees_with_refitting(result):
+    """The reserve is refitted to draws of the year's cells, as is done for any other method."""
+    triangle, future = result.triangle, result.projection.future
+    year = future & (np.add.outer(range(10), range(10)) == 10)
+    cells = result.sampler().draw(np.random.default_rng(0), 24).cells[:, year[future]]
+    ultimates = []
+    for payments in cells:
+        values = triangle.incremental_values.copy()
+        values[year] = payments
+        later = ga.Triangle.from_wide(values, cumulative=False, exposure=triangle.exposure_values)
+        ultimates.append(result.refit(later).total["ultimate"])
+    view = result.one_year(20_000).total
+    assert view["se"] == pytest.approx(np.std(ultimates, ddof=1), rel=0.3)
+    assert result.by_calendar["se"].iloc[0] < view["se"] < view["ultimate_se"]
+    whole = result.one_year(40_000, periods=9).total
+    assert whole["se"] == pytest.approx(whole["ultimate_se"], rel=0.03)
+
+
+def test_a_given_tail_scales_the_ultimates_and_adds_its_error(paid, result):
+    tailed = ga.DynamicReserve(paid, tail=ga.Tail(1.05, se=0.02)).fit()
+    ultimate = result.reserves["ultimate"]
+    np.testing.assert_allclose(tailed.reserves["ultimate"], 1.05 * ultimate)
+    expected = np.hypot(1.05 * result.total["parameter_se"], 0.02 * ultimate.sum())
+    assert tailed.total["parameter_se"] == pytest.approx(expected)
+    assert np.hypot.reduce(tailed.sources["se"]) == pytest.approx(tailed.total["se"])
+    assert tailed.by_calendar["reserve"].sum() == pytest.approx(tailed.total["reserve"])
+    assert tailed.simulate(20_000, seed=1).std() == pytest.approx(tailed.total["se"], rel=0.03)
+    assert ga.DynamicReserve(paid, tail=1.05).fit().tail["se"] > 0
+
+
+def test_a_tail_curve_continues_factors_that_decay_geometrically():
+    developed = np.cumprod(np.r_[1.0, 1 + 0.8 * 0.6 ** np.arange(60)])
+    past = np.add.outer(range(6), range(6)) < 6
+    values = np.where(past, 100 * developed[:6], np.nan)
+    fitted = ga.DynamicReserve(ga.Triangle.from_wide(values, cumulative=True), tail="exponential")
+    np.testing.assert_allclose(fitted.fit().reserves["ultimate"], 100 * developed[-1], rtol=1e-3)

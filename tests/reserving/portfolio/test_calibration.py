@@ -126,3 +126,34 @@ def test_summary_plot_and_report(mack, tmp_path):
     curve = restored.plot("pp").axes[0].lines[-1]
     assert np.abs(curve.get_ydata() - curve.get_xdata()).max() == pytest.approx(0.23, abs=0.005)
     assert restored.report(tmp_path / "test.html").exists()
+
+
+def test_origins_and_the_next_year_are_scored_from_the_same_draws(few):
+    squares = squares_of(few)
+    test = ga.calibration_test(ga.ChainLadder, squares, draws=400)
+    square = squares["ppauto", 353]
+    cut = square.at(1997)
+    origins = test.origins.loc["ppauto", 353]
+    np.testing.assert_allclose(origins["outcome"], (square.latest - cut.latest).iloc[1:])
+    year = test.next_year.loc["ppauto", 353]
+    assert year["outcome"] == square.at(1998).latest.sum() - cut.latest.sum()
+    fitted = ga.ChainLadder(cut).fit()
+    assert year["reserve"] == pytest.approx(fitted.by_calendar["reserve"].iloc[0])
+    draws = fitted.simulate(20_000, seed=1).by_origin[1997]
+    newest = origins.loc[1997]
+    assert newest["percentile"] == pytest.approx((draws < newest["outcome"]).mean(), abs=0.08)
+    assert len(test.scores("origin", of="origins")) == 9 + 1
+    with pytest.raises(ga.UndefinedError, match="simulated"):
+        ga.calibration_test(ga.ChainLadder, squares, distribution="normal").scores(of="origins")
+
+
+def test_incurred_squares_are_cut_back_too(few):
+    seen = []
+
+    def estimator(paid, incurred):
+        seen.append(incurred.valuation)
+        return ga.ChainLadder(paid)
+
+    incurred = ga.Portfolio.from_long(few, KEYS, value="incurred", cumulative=True)
+    ga.calibration_test(estimator, squares_of(few), 1995, incurred=incurred, distribution="normal")
+    assert set(seen) == {1995}

@@ -1,23 +1,28 @@
 """The dynamic reserving model's estimator."""
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from glmact.core.errors import ConvergenceError, GlmactError, named, warn
-from glmact.core.types import BoolArray, FloatArray
+from glmact.core.errors import GlmactError, warn
 from glmact.reserving.base import ReservingMethod, check_triangle
-from glmact.reserving.methods.dynamic.design import Cells
-from glmact.reserving.methods.dynamic.posterior import approximate
-from glmact.reserving.methods.dynamic.predictive import Predictive
-from glmact.reserving.methods.dynamic.prior import DynamicPrior
-from glmact.reserving.methods.dynamic.results import DynamicReserveResults, contrasts
+from glmact.reserving.methods.companions import valuations_back
+from glmact.reserving.methods.dynamic.cells import Benchmark, Cells, case_reserves, read_cells
+from glmact.reserving.methods.dynamic.posterior import approximate, computable
+from glmact.reserving.methods.dynamic.predictive import predict
+from glmact.reserving.methods.dynamic.prior import DynamicPrior, check_prior
+from glmact.reserving.methods.dynamic.results import DynamicReserveResults
+from glmact.reserving.methods.dynamic.tail import CASE, add_tail
+from glmact.reserving.review.pairs import check_pair
+from glmact.reserving.tails import as_tail
 from glmact.reserving.triangle import Triangle
 
 MAX_CELLS = 15_000
 MAX_SIDE = 250
-#: Without an exposure the level must also follow the growth of the business.
-_LEVEL_WITHOUT_EXPOSURE = 3.0
+#: Incurred claims are not believed if they are below the paid in this share of the cells where the
+#: two differ, and there are so many of those.
+_SWAPPED_SHARE = 0.8
+_FEWEST_DIFFERENCES = 5
 
 
 class DynamicReserve(ReservingMethod):
@@ -28,27 +33,54 @@ class DynamicReserve(ReservingMethod):
     the future, noise that changes with development, and doubt about the size of each of these.
     Zero and negative increments need no treatment. The exposure is used if the triangle has one.
 
+    Given incurred claims too, it still forecasts payments. An origin's case reserves, as far as
+    they are unusual for its age and for the adequacy of their date, then foretell what it will pay.
+
     Parameters
     ----------
     triangle : Triangle
+        Paid claims; or, without ``incurred``, any amounts.
+    incurred : Triangle, optional
+        Paid claims plus case reserves, for the same origins and valuation.
     prior : DynamicPrior, optional
-        The default was learned from paid US Schedule P data of accident years 1988 to 1997.
+        The default was learned from US Schedule P data of accident years 1988 to 1997.
+    tail : float, str, Pattern or Tail, optional
+        Payments after the last period, as in `ChainLadder`. With ``incurred``, ``"case"`` pays
+        the case reserves that are then still open. Unless ``Tail(se=)`` says otherwise, the
+        tail's standard error is 60% of its amount.
 
     Examples
     --------
     >>> import glmact as ga
-    >>> tri = ga.datasets.load_triangle("schedule_p", line="comauto", company=353)
-    >>> result = ga.DynamicReserve(tri).fit()
+    >>> paid, incurred = (
+    ...     ga.datasets.load_triangle("schedule_p", line="comauto", company=353, value=value)
+    ...     for value in ("paid", "incurred")
+    ... )
+    >>> result = ga.DynamicReserve(paid, incurred=incurred).fit()
     >>> low, high = result.quantile([0.05, 0.95])
-    >>> bool(low < result.total["reserve"] < high)
+    >>> bool(low < result.total["case"] + result.total["ibnr"] < high)
     True
     """
 
-    def __init__(self, triangle: Triangle, *, prior: DynamicPrior | None = None) -> None:
+    def __init__(
+        self,
+        triangle: Triangle,
+        *,
+        incurred: Triangle | None = None,
+        prior: DynamicPrior | None = None,
+        tail: Any = None,
+    ) -> None:
         self.triangle = check_triangle(triangle)
-        if prior is not None and not isinstance(prior, DynamicPrior):
-            raise GlmactError(f"prior must be a DynamicPrior, not {prior!r}.")
-        self.prior = DynamicPrior() if prior is None else prior
+        self.incurred = None if incurred is None else _check_incurred(triangle, incurred)
+        self.prior = check_prior(prior)
+        self._pays_case = isinstance(tail, str) and tail == CASE
+        if self._pays_case and incurred is None:
+            raise GlmactError(
+                "tail='case' pays the case reserves, so it needs incurred= (--incurred)."
+            )
+        self.tail = as_tail(1.0 if self._pays_case else tail, triangle)
+        if self.tail is not None and self.tail.sigma is not None:
+            raise GlmactError("A tail's sigma belongs to Mack's model. Leave it out.")
         origins, width = triangle.shape
         if origins * width > MAX_CELLS or max(origins, width) > MAX_SIDE:
             raise GlmactError(
@@ -56,76 +88,62 @@ class DynamicReserve(ReservingMethod):
                 f"not {origins} by {width}. Coarsen the triangle with to_grain()."
             )
 
+    def _carry(self, triangle: Triangle) -> dict[str, Any]:
+        if self.incurred is None:
+            return {}
+        back = valuations_back(self.triangle, triangle, "DynamicReserve", "incurred ones")
+        return {"incurred": self.incurred.drop_diagonals(back)}
+
+    def cells(self, benchmark: Benchmark | None = None) -> Cells:
+        """Return the amounts as the model reads them, which pooling needs.
+
+        Parameters
+        ----------
+        benchmark : Benchmark, optional
+
+        Returns
+        -------
+        Cells
+            Without the incurred claims, if they never differ from the paid.
+        """
+        incurred = self.incurred
+        if incurred is not None and not np.nan_to_num(case_reserves(self.triangle, incurred)).any():
+            incurred = None
+        return read_cells(self.triangle, incurred, benchmark)
+
     def fit(self) -> DynamicReserveResults:
-        """Integrate over the effects and their volatilities, and forecast the triangle."""
-        exposure, active, note = self._exposure()
-        cells = self._cells(exposure, active)
-        prior = self.prior
-        if exposure is None:
-            prior = replace(prior, level=min(_LEVEL_WITHOUT_EXPOSURE * prior.level, 10))
-        if note:
+        """Integrate over the effects and their volatilities, and forecast the triangle.
+
+        Returns
+        -------
+        DynamicReserveResults
+        """
+        cells = self.cells(self.prior.benchmark)
+        notes = [cells.note] if cells.note else []
+        if self.incurred is not None and not cells.is_joint:
+            notes.append(
+                "The incurred claims show no case reserve at any valuation, so the fit is to paid "
+                "claims alone. Check that the right amounts were read."
+            )
+        for note in notes:
             warn(note)
-        try:
-            with np.errstate(over="raise", invalid="raise", divide="raise"):
-                model, mode = approximate(cells, prior)
-                found = Predictive(model, mode, np.vstack(list(contrasts(model.design).values())))
-                return DynamicReserveResults(self, found, mode, exposure is not None, active, note)
-        except (np.linalg.LinAlgError, FloatingPointError):
-            raise ConvergenceError(
-                "DynamicReserve cannot be computed: the amounts differ by too many orders of "
-                "magnitude. Look for a cell or an exposure in the wrong units."
-            ) from None
+        with computable():
+            found = predict(approximate(cells, self.prior))
+        tail = None
+        if self.tail is not None and (cells.is_joint or not self._pays_case):
+            tail = add_tail(found, self.triangle, self.tail, self._pays_case)
+        return DynamicReserveResults(self, found, tail, notes)
 
-    def _exposure(self) -> tuple[FloatArray | None, BoolArray, str]:
-        """Return the exposure to use, the origins that had business, and any warning."""
-        triangle = self.triangle
-        note = ""
-        present = triangle.ages > 0
-        amounts = np.nan_to_num([triangle.incremental_values, triangle.cumulative_values])
-        claims = amounts.any(axis=(0, 2))
-        if triangle.exposure is None:
-            return None, present & (claims.cumsum() > 0), note
-        exposure = triangle.exposure.to_numpy()
-        active = present & (claims | ~(exposure <= 0))
-        unusable = active & ~(exposure > 0)
-        if unusable.any():
-            note = (
-                "The exposure is not used, since it is missing or not positive for "
-                f"{named('origin', triangle.origins[unusable])}. Correct it with with_exposure()."
-            )
-            return None, active & (claims.cumsum() > 0), note
-        return exposure, active, note
 
-    def _cells(self, exposure: FloatArray | None, active: BoolArray) -> Cells:
-        triangle = self.triangle
-        timeline = self.triangle.timeline
-        increments = np.where(active[:, None], triangle.incremental_values, np.nan)
-        counts = (~np.isnan(increments)).sum(axis=0)
-        # Origins with business may not have reached the last periods, which then get nothing.
-        width = int(np.flatnonzero(counts).max(initial=0)) + 1
-        increments = increments[:, :width]
-        counts = counts[:width]
-        if not counts.all():
-            raise GlmactError(
-                f"No origin with business has an increment at "
-                f"{named('dev', np.flatnonzero(counts == 0) + 1)}, so the pattern is unknown "
-                "there. If nothing was paid, use fill_missing()."
-            )
-        if not np.nansum(np.abs(increments)):
-            raise GlmactError(
-                "Every known increment is zero. If that is right, there is no reserve."
-            )
-        if counts.max() < 2 or width < 2:
-            raise GlmactError(
-                "Only one origin has business, so nothing shows how origins vary. "
-                "DynamicReserve needs at least two."
-            )
-        volume = np.ones(len(active))
-        if exposure is not None:
-            volume[active] = exposure[active] / exposure[active].mean()
-        # Periods without dates are taken to be years.
-        period = timeline.dev_months / 12 if timeline.dev_months else 1 / timeline.steps
-        first = timeline.first_age / 12 if timeline.first_age else period
-        ages = first + period * np.arange(width)
-        future = triangle.future(width) & active[:, None]
-        return Cells(increments, future, volume, timeline.steps, period, ages)
+def _check_incurred(paid: Triangle, incurred: object) -> Triangle:
+    incurred = check_triangle(incurred)
+    check_pair(paid, incurred)
+    case = np.nan_to_num(case_reserves(paid, incurred))
+    differences = np.count_nonzero(case)
+    is_below = np.count_nonzero(case < 0) >= _SWAPPED_SHARE * differences and case.sum() < 0
+    if is_below and differences >= _FEWEST_DIFFERENCES:
+        raise GlmactError(
+            "The incurred claims are nearly everywhere below the paid. Give paid claims first, and "
+            "as incurred the paid claims plus the case reserves, in the same unit."
+        )
+    return incurred

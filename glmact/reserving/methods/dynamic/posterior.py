@@ -1,24 +1,32 @@
 """The posterior of the dynamic model.
 
-Given the six volatilities the model is linear and normal, so the effects integrate out exactly.
+Given the volatilities the model is linear and normal, so the effects integrate out exactly.
 The volatilities are then integrated on quasi-random nodes, placed by Laplace's approximation and
 weighted by the exact posterior. Nothing is random.
 """
 
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 from scipy import linalg, special, stats
 
 from glmact.core.errors import ConvergenceError
-from glmact.core.likelihood import hessian_by_differences, minimise
+from glmact.core.likelihood import hessian_by_differences
+from glmact.core.progress import track
 from glmact.core.types import FloatArray
-from glmact.reserving.methods.dynamic.design import Cells, Design, first_level, linearise
-from glmact.reserving.methods.dynamic.prior import EFFECTS, NAMES, DynamicPrior
+from glmact.reserving.methods.dynamic.cells import Cells
+from glmact.reserving.methods.dynamic.design import Design, first_guess
+from glmact.reserving.methods.dynamic.prior import DynamicPrior
+from glmact.reserving.methods.dynamic.profiles import first_level
 
-NODES = 128
+#: With many observations the posterior is nearly normal, and each node costs more.
+_NODES = 128
+_FEWER_NODES = 32
+_MANY_OBSERVATIONS = 1000
 #: The levels have converged when none would move by more than this.
 TOLERANCE = 1e-3
 #: The volatilities can jump between two modes for ever, so they are held after the free passes.
@@ -27,18 +35,39 @@ _PASSES = 300
 #: How far the log levels may go from the first guess: freely, and once they have run away.
 _FAR = 4.0
 _NEAR = 0.5
-_MAXITER = 200
-_REACH = 25.0
+#: The search for the mode, in prior standard deviations. The nodes only need to be near it,
+#: since their weights are exact.
+_SEARCH_STEPS = 200
+_HALVINGS = 12
+_LONGEST_STEP = 2.0
+_NEAR_MODE = 0.02
+#: Without an exposure the level must also follow the growth of the business.
+_LEVEL_WITHOUT_EXPOSURE = 3.0
+_ADVICE = "Look for a cell or an exposure in the wrong units, or use ChainLadder."
+
+
+@contextmanager
+def computable() -> Iterator[None]:
+    """Turn an overflow or a singular matrix into an error that says what to look for."""
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            yield
+    except (np.linalg.LinAlgError, FloatingPointError):
+        raise ConvergenceError(
+            "DynamicReserve cannot be computed: the amounts differ by too many orders of "
+            f"magnitude. {_ADVICE}"
+        ) from None
 
 
 @dataclass(frozen=True, eq=False)
 class Conditional:
-    """The normal posterior of the coefficients, given the volatilities.
+    """The normal posterior of the coefficients, given the volatilities at ``point``.
 
     The coefficients are ``scales * unit``, and ``factor`` is the lower Cholesky factor of the
     precision of ``unit``. ``evidence`` is the log restricted likelihood, less a constant.
     """
 
+    point: FloatArray
     scales: FloatArray
     unit: FloatArray
     factor: FloatArray
@@ -50,153 +79,190 @@ class Conditional:
     def mean(self) -> FloatArray:
         return self.scales * self.unit
 
-    def whiten(self, rows: FloatArray) -> FloatArray:
-        """Return a column for each linear combination, whose squares sum to its variance."""
-        scaled = (rows * self.scales).T
-        return np.asarray(linalg.lapack.dtrtrs(self.factor, scaled, lower=True)[0])
+    @property
+    def log_posterior(self) -> float:
+        return self.evidence - float(self.point @ self.point) / 2
 
-    def colour(self, shocks: FloatArray) -> FloatArray:
-        """Turn columns of independent unit shocks into rows of errors in the coefficients."""
-        errors = linalg.lapack.dtrtrs(self.factor, shocks, lower=True, trans=1)[0]
-        return np.asarray(errors.T * self.scales)
+    def squares(self) -> FloatArray:
+        """Return the expected square of each of ``unit``."""
+        return np.asarray(self.unit**2 + np.square(self.root()).sum(axis=0))
 
-
-def noise_variances(
-    theta: FloatArray, sizes: FloatArray, multipliers: FloatArray, floors: FloatArray
-) -> FloatArray:
-    """Return the variances of cells' shares, from the terms that `Design.noise_terms` gives."""
-    return np.asarray(multipliers * np.exp(2 * (theta[-2] + theta[-1] * sizes)) + floors)
+    def root(self) -> FloatArray:
+        """Return R such that ``R.T @ R`` is the covariance of ``unit``."""
+        return np.asarray(linalg.lapack.dtrtri(self.factor, lower=True)[0])
 
 
 class LinearModel:
-    """A design with its data and prior. A ``point`` is the volatilities in prior units."""
+    """A design's observations with a prior. A ``point`` is the volatilities in prior units."""
 
     def __init__(self, design: Design, prior: DynamicPrior) -> None:
-        cells = design.cells
-        self.design = design
-        (self.centre, self.spread) = prior.moments()
-        self.matrix = design.matrix(cells.observed)
-        self.terms = design.noise_terms(cells.observed)
-        self.response = (cells.increments / design.volume[:, None] - design.offset)[cells.observed]
-        self.random = design.blocks > 0
-        #: Whether the design is about levels that were held back, and not about the estimates.
-        self.is_held = False
+        self.names = design.names
+        self.columns = design.columns
+        self.uses_exposure = design.cells.uses_exposure
+        self.matrix, self.response, self.noise = design.observations()
+        self.is_random = design.columns != "pattern"
+        #: Marks the volatility that scales each coefficient, if one does.
+        self.owners = 1.0 * (design.columns[:, None] == np.array(design.names))
+        self.centre, self.spread = self._moments(prior)
+
+    def _moments(self, prior: DynamicPrior) -> tuple[FloatArray, FloatArray]:
+        if not self.uses_exposure:
+            prior = replace(prior, level=min(_LEVEL_WITHOUT_EXPOSURE * prior.level, 10))
+        return prior.moments(self.names)
+
+    def with_prior(self, prior: DynamicPrior) -> "LinearModel":
+        """Return the same observations with another prior."""
+        other = copy(self)
+        other.centre, other.spread = self._moments(prior)
+        return other
 
     def theta(self, point: FloatArray) -> FloatArray:
-        """Return the logs of the five standard deviations, and the power."""
+        """Return the logs of the standard deviations, and the powers."""
         return self.centre + self.spread * point
 
     def given(self, point: FloatArray) -> Conditional:
         """Solve for the coefficients at some volatilities."""
         theta = self.theta(point)
-        scales = np.exp(np.concatenate([[0.0], theta[: len(EFFECTS)]]))[self.design.blocks]
-        noise = noise_variances(theta, *self.terms)
+        scales = np.exp(self.owners @ theta)
+        noise = self.noise.variances(theta)
         root = np.sqrt(noise)
-        weighted = self.matrix * scales / root[:, None]
-        precision = weighted.T @ weighted
-        precision.flat[:: len(scales) + 1] += self.random
-        factor = np.linalg.cholesky(precision)
-        unit = linalg.lapack.dpotrs(factor, (self.response / root) @ weighted, lower=True)[0]
-        residuals = self.response / root - weighted @ unit
-        misfit = residuals @ residuals + unit[self.random] @ unit[self.random]
+        weighted = self.matrix / root[:, None]
+        precision = (weighted.T @ weighted) * scales * scales[:, None]
+        precision.flat[:: len(scales) + 1] += self.is_random
+        factor, failed = linalg.lapack.dpotrf(precision, lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("The precision is singular.")
+        response = self.response / root
+        unit = linalg.lapack.dpotrs(factor, scales * (response @ weighted), lower=True)[0]
+        residuals = response - weighted @ (scales * unit)
+        misfit = residuals @ residuals + unit**2 @ self.is_random
         evidence = -misfit / 2 - np.log(root).sum() - np.log(factor.diagonal()).sum()
-        return Conditional(scales, unit, factor, residuals, noise, float(evidence))
+        return Conditional(point, scales, unit, factor, residuals, noise, float(evidence))
 
-    def leverage(self, fit: Conditional) -> FloatArray:
-        """Return each observed cell's weight in its own fitted value."""
-        return np.asarray(np.square(fit.whiten(self.matrix)).sum(axis=0) / fit.noise)
+    def leverage(self, fit: Conditional, root: FloatArray) -> FloatArray:
+        """Return each observation's weight in its own fitted value, given the fit's root."""
+        return np.asarray(np.square(self.matrix @ (root * fit.scales).T).sum(axis=1) / fit.noise)
 
-    def objective(self, point: FloatArray) -> tuple[float, FloatArray]:
-        """Return minus the log posterior of the volatilities, and its gradient."""
-        try:
-            fit = self.given(point)
-        except np.linalg.LinAlgError:  # so far out that the precision is singular in rounding
-            return 1e12 * (1 + float(point @ point)), 2e12 * point
-        inverse = linalg.lapack.dtrtri(fit.factor, lower=True)[0]
-        effects = np.bincount(self.design.blocks, fit.unit**2 + (inverse**2).sum(axis=0) - 1)[1:]
-        above_floor = 1 - self.terms[2] / fit.noise
-        cells = (fit.residuals**2 + self.leverage(fit) - 1) * above_floor
-        slope = np.concatenate([effects, [cells.sum(), cells @ self.terms[0]]])
-        return float(point @ point / 2 - fit.evidence), point - self.spread * slope
+    def score(self, fit: Conditional) -> tuple[FloatArray, FloatArray]:
+        """Return the slope of the log posterior of the volatilities, and a rough curvature.
 
-    def mode(self, start: FloatArray) -> FloatArray:
-        """Return the most probable volatilities."""
-        bounds = [(-_REACH, _REACH)] * len(start)
-        found = minimise(self.objective, start, bounds, maxiter=_MAXITER, gtol=1e-4, ftol=1e-12)
-        # The nodes only need to be near the mode, since their weights are exact.
-        if not np.abs(found.jac).max() < 0.05 * np.sqrt(len(self.response)):
-            raise ConvergenceError(
-                "The volatilities of DynamicReserve did not converge. Look for a cell or an "
-                "exposure in the wrong units, or use ChainLadder."
-            )
-        return np.asarray(found.x)
+        A shock counts as one more observation, of zero. The curvature is the average of the
+        observed and expected information, as if residuals were uncorrelated.
+        """
+        root = fit.root()
+        above_floor = 1 - self.noise.floors / fit.noise
+        rows = self.spread * np.vstack([self.noise.rows * above_floor[:, None], self.owners])
+        squares = np.concatenate([fit.residuals, fit.unit]) ** 2
+        free = 1 - np.concatenate([self.leverage(fit, root), np.square(root).sum(axis=0)])
+        curvature = rows.T * np.abs(free * (free + squares)) @ rows
+        return (squares - free) @ rows - fit.point, curvature + np.eye(len(fit.point))
 
-    def covariance(self, mode: FloatArray) -> FloatArray:
+    def mode(self, start: FloatArray) -> Conditional:
+        """Return the fit at the most probable volatilities, found by scoring."""
+        fit = self.given(start)
+        for _ in range(_SEARCH_STEPS):
+            slope, curvature = self.score(fit)
+            step = np.linalg.solve(curvature, slope)
+            if step @ slope < _NEAR_MODE**2:
+                return fit
+            better = self._climb(fit, step / max(np.abs(step).max() / _LONGEST_STEP, 1.0))
+            if better is None:  # rounding hides any further gain
+                break
+            fit = better
+        if not step @ slope < 1:
+            raise ConvergenceError(f"DynamicReserve's volatilities did not converge. {_ADVICE}")
+        return fit
+
+    def _climb(self, fit: Conditional, step: FloatArray) -> Conditional | None:
+        for halvings in range(_HALVINGS):
+            with suppress(np.linalg.LinAlgError):  # so far out that it is singular in rounding
+                trial = self.given(fit.point + step / 2**halvings)
+                if trial.log_posterior > fit.log_posterior:
+                    return trial
+        return None
+
+    def covariance(self, mode: Conditional) -> FloatArray:
         """Return the covariance of Laplace's approximation, at most twice the prior's."""
-        slope = self.objective(mode)[1]
-        hessian = hessian_by_differences(lambda at: self.objective(at)[1], mode, slope, 0.02)
+
+        def gradient(point: FloatArray) -> FloatArray:
+            return -self.score(self.given(point))[0]
+
+        hessian = hessian_by_differences(gradient, mode.point, -self.score(mode)[0], 0.02)
         values, vectors = np.linalg.eigh(hessian)
         return np.asarray(vectors / np.maximum(values, 0.5) @ vectors.T)
 
 
-def approximate(cells: Cells, prior: DynamicPrior) -> tuple[LinearModel, FloatArray]:
-    """Return the model made linear about its own levels, and the mode of its volatilities.
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """The model made linear about its own levels, and its fit at the likeliest volatilities.
+
+    ``is_held`` says that the design is about levels that were held back, and not the estimates.
+    """
+
+    design: Design
+    model: LinearModel
+    mode: Conditional
+    is_held: bool
+
+
+def approximate(cells: Cells, prior: DynamicPrior) -> Approximation:
+    """Iterate the levels and the volatilities until they settle.
 
     In an erratic triangle the levels can run away, one origin's explaining a large payment while
     the pattern shrinks to match. They are then held near the first guess, and the model says so.
     """
     with suppress(ConvergenceError, FloatingPointError, np.linalg.LinAlgError):
-        model, mode = _iterate(cells, prior, _FAR)
-        if not model.is_held:
-            return model, mode
+        found = _iterate(cells, prior, _FAR)
+        if not found.is_held:
+            return found
     return _iterate(cells, prior, _NEAR)
 
 
-def _iterate(cells: Cells, prior: DynamicPrior, reach: float) -> tuple[LinearModel, FloatArray]:
+def _iterate(cells: Cells, prior: DynamicPrior, reach: float) -> Approximation:
     """Take Gauss-Newton steps until the levels settle, within ``reach`` of the first guess."""
-    guess = first_level(cells)
-    model = LinearModel(linearise(cells, guess), prior)
-    mode = model.mode(np.zeros(len(NAMES)))
+    first = first_level(cells)
+    design = Design(cells, first_guess(cells, first))
+    model = LinearModel(design, prior)
+    fit = model.mode(np.zeros(len(design.names)))
     stride = 1.0
-    last = np.zeros(len(cells.exposure))
-    for done in range(_PASSES):
-        design = model.design
-        mean = model.given(mode).mean
-        is_level = design.blocks == 1
-        target = cells.paths["level"] @ mean[is_level]
+    last = np.zeros(len(first) + 2)
+    for done in track(iter(range(_PASSES)), "Fitting", progress_for(cells)):
+        target = design.level(fit.mean)
         # Only the levels' differences matter, so the bounds share their centre.
-        centre = guess + np.average(target - guess, weights=cells.observed.sum(axis=1))
-        step = np.clip(target, centre - reach, centre + reach) - design.level
-        if done and np.abs(step).max() < TOLERANCE:
-            model.is_held = bool(np.abs(target - centre).max() > reach)
-            return model, mode if done <= _FREE_PASSES else model.mode(mode)
+        centre = first + np.average(target - first, weights=cells.observed.sum(axis=1))
+        step = np.clip(target, centre - reach, centre + reach) - design.guess.level
+        change = np.concatenate([step, design.trust(fit.mean) - design.guess.trust])
+        if done and np.abs(change).max() < TOLERANCE:
+            mode = fit if done <= _FREE_PASSES else model.mode(fit.point)
+            return Approximation(design, model, mode, bool(np.abs(target - centre).max() > reach))
         # Steps are shortened when one undoes the last.
-        stride = stride / 2 if step @ last < -0.3 * (last @ last) else min(1.1 * stride, 1.0)
-        last = step
-        step = stride * np.clip(step, -0.7, 0.7)
-        shares = design.matrix(np.ones_like(cells.future)) @ np.where(is_level, 0.0, mean)
-        shares = design.shares + stride * (shares.reshape(design.shares.shape) - design.shares)
-        amounts = shares * (design.volume * np.exp(step))[:, None]
-        model = LinearModel(linearise(cells, design.level + step, amounts), prior)
-        if done < _FREE_PASSES:
-            mode = model.mode(mode)
-    raise ConvergenceError(
-        "The levels of DynamicReserve did not converge. Look for a cell or an exposure in the "
-        "wrong units, or use ChainLadder."
-    )
+        stride = stride / 2 if change @ last < -0.3 * (last @ last) else min(1.1 * stride, 1.0)
+        last = change
+        jumps = design.jumps(fit.squares()) if done < _FREE_PASSES else design.guess.jumps
+        guess = design.moved(fit.mean, stride * np.clip(step, -0.7, 0.7), stride, jumps)
+        design = Design(cells, guess)
+        model = LinearModel(design, prior)
+        fit = model.mode(fit.point) if done < _FREE_PASSES else model.given(fit.point)
+    raise ConvergenceError(f"The levels of DynamicReserve did not converge. {_ADVICE}")
+
+
+def progress_for(cells: Cells) -> bool | None:
+    """Return whether to show progress: only a large triangle can take long enough."""
+    return None if cells.observed.sum() > _MANY_OBSERVATIONS else False
 
 
 @cache
-def _standard_nodes() -> FloatArray:
+def _standard_nodes(count: int, dimensions: int) -> FloatArray:
     """Return Sobol points with their mirror images, with exactly the normal's covariance."""
-    half = NODES // 2
-    nodes = special.ndtri(stats.qmc.Sobol(len(NAMES), scramble=False).random(half) + 0.25 / half)
+    half = count // 2
+    nodes = special.ndtri(stats.qmc.Sobol(dimensions, scramble=False).random(half) + 0.25 / half)
     nodes = np.vstack([nodes, -nodes])
-    return np.asarray(nodes @ np.linalg.inv(np.linalg.cholesky(nodes.T @ nodes / NODES)).T)
+    return np.asarray(nodes @ np.linalg.inv(np.linalg.cholesky(nodes.T @ nodes / count)).T)
 
 
-def quadrature(model: LinearModel, mode: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return points, and what to add to each one's evidence to have its log weight."""
-    nodes = _standard_nodes()
-    points = mode + nodes @ np.linalg.cholesky(model.covariance(mode)).T
-    return points, ((nodes**2).sum(axis=1) - (points**2).sum(axis=1)) / 2
+def quadrature(model: LinearModel, mode: Conditional) -> tuple[FloatArray, FloatArray]:
+    """Return points, and what to add to each one's log posterior to have its log weight."""
+    count = _FEWER_NODES if len(model.response) > _MANY_OBSERVATIONS else _NODES
+    nodes = _standard_nodes(count, len(mode.point))
+    points = mode.point + nodes @ np.linalg.cholesky(model.covariance(mode)).T
+    return points, (nodes**2).sum(axis=1) / 2

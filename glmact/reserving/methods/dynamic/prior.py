@@ -1,17 +1,31 @@
 """What `DynamicReserve` expects of a triangle before it has seen it."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from glmact.core.checks import check_number
+from glmact.core.errors import GlmactError
 from glmact.core.types import FloatArray
+from glmact.reserving.methods.dynamic.cells import Benchmark
 
-#: The standard deviations of the random effects, in the order of their blocks in the design.
-EFFECTS = ("level", "speed", "drift", "calendar")
-NAMES = (*EFFECTS, "noise", "power")
-_NOISE_SPREAD = 0.8
-_POWER_SPREAD = 0.2
+#: The volatilities of every fit, those that incurred claims add, and all that there are.
+NAMES = ("level", "speed", "drift", "calendar", "noise", "power")
+JOINT_NAMES = ("adequacy", "incurred_noise", "incurred_power")
+EVERY_NAME = (*NAMES, *JOINT_NAMES, "departure")
+#: These have a normal prior, and the others a lognormal one.
+POWERS = ("power", "incurred_power")
+#: The volatilities of change over time, which a triangle's own past understates.
+CHANGES = ("speed", "drift", "calendar")
+#: By how much it does so: the factor at which 90% ranges hold on Schedule P.
+WIDENING = 2.0
+_FIXED_SPREADS = {"noise": 0.8, "incurred_noise": 0.8, "power": 0.2, "incurred_power": 0.2}
+
+
+def _most(name: str) -> float:
+    return 1.5 if name in (*POWERS, "spread") else 10.0
 
 
 @dataclass(frozen=True)
@@ -19,7 +33,8 @@ class DynamicPrior:
     """Prior medians of the volatilities in `DynamicReserve`; each triangle updates them.
 
     All are standard deviations of effects whose mean is zero: no direction of change is assumed.
-    The defaults were learned from paid US Schedule P triangles of accident years 1988 to 1997.
+    The defaults were learned from US Schedule P triangles of accident years 1988 to 1997; `learn`
+    moves them towards your own history.
 
     Parameters
     ----------
@@ -30,13 +45,22 @@ class DynamicPrior:
     drift : float
         Of the steady yearly trend in the log settlement speed.
     calendar : float
-        Of the yearly change in an index that acts on all origins in a calendar period.
+        Of the yearly change in an index that acts on all payments of a calendar period.
     noise : float
         Of a cell that holds a tenth of an average origin's claims, as a share of those claims.
     power : float
         The noise of other cells goes as their share to this power; 0.5 is Poisson-like.
     spread : float
-        The standard deviation of the logarithm of each of the first four.
+        The standard deviation of the logarithm of each volatility but the noises and powers.
+    adequacy : float
+        Of the yearly change in an index that acts on all case reserves of a valuation. The
+        change has heavy tails, and this is its scale.
+    incurred_noise, incurred_power : float
+        As ``noise`` and ``power``, for the changes in incurred claims.
+    departure : float
+        Of the yearly change, with age, in the ratio of a triangle's pattern to the benchmark's.
+    benchmark : Benchmark, optional
+        The pooled pattern of like triangles, which ``learn(..., pattern=True)`` sets.
 
     Examples
     --------
@@ -52,19 +76,114 @@ class DynamicPrior:
     noise: float = 0.039
     power: float = 0.61
     spread: float = 0.5
+    _: KW_ONLY
+    adequacy: float = 0.08
+    incurred_noise: float = 0.046
+    incurred_power: float = 0.57
+    departure: float = 0.2
+    benchmark: Benchmark | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            most = 1.5 if field.name in ("power", "spread") else 10
-            check_number(field.name, getattr(self, field.name), 1e-6, most, closed=True)
+        for name in (*EVERY_NAME, "spread"):
+            check_number(name, getattr(self, name), 1e-6, _most(name), closed=True)
+        if not isinstance(self.benchmark, Benchmark | None):
+            raise GlmactError("A benchmark comes from DynamicPrior.learn(..., pattern=True).")
+
+    @classmethod
+    def learn(
+        cls,
+        book: Any,
+        *,
+        incurred: Any = None,
+        pattern: bool = False,
+        start: "DynamicPrior | None" = None,
+        widening: float = WIDENING,
+        progress: bool | None = None,
+    ) -> "DynamicPrior":
+        """Learn a prior from your own triangles, by empirical Bayes.
+
+        The medians maximise the triangles' marginal likelihood, with credibility to ``start``: a
+        few triangles move them a little, and many a long way. Outcomes are not needed.
+
+        Parameters
+        ----------
+        book : Portfolio or dict of Triangle
+            Any that `DynamicReserve` cannot fit are left out, with a warning.
+        incurred : Portfolio or dict of Triangle, optional
+            Under the same keys. Give it to learn a prior for joint fits.
+        pattern : bool
+            Also pool the development patterns. A triangle fitted with the prior then gets a
+            credibility-weighted pattern, which runs as far as the longest of the book's.
+        start : DynamicPrior, optional
+            What is believed beforehand; by default, the default prior.
+        widening : float
+            The likeliest ``speed``, ``drift`` and ``calendar`` give ranges that are too narrow on
+            real outcomes, so they are multiplied by this. ``start`` is taken to include it.
+        progress : bool, optional
+            By default a bar appears on a terminal once the work has taken two seconds.
+
+        Returns
+        -------
+        DynamicPrior
+
+        Examples
+        --------
+        >>> import glmact as ga
+        >>> book = {name: ga.datasets.load_triangle(name) for name in ("raa", "taylor_ashe")}
+        >>> ga.DynamicPrior.learn(book).noise > ga.DynamicPrior().noise
+        True
+        """
+        from glmact.reserving.methods.dynamic.learning import learn  # it fits with a prior
+
+        return learn(book, incurred, pattern, check_prior(start), widening, progress)
 
     def widened(self, factor: float) -> "DynamicPrior":
-        """Return the prior with ``speed``, ``drift`` and ``calendar`` multiplied."""
-        factor = check_number("factor", factor, 0)
-        return replace(self, **{name: factor * getattr(self, name) for name in EFFECTS[1:]})
+        """Return the prior with ``speed``, ``drift`` and ``calendar`` multiplied.
 
-    def moments(self) -> tuple[FloatArray, FloatArray]:
-        """Return the normal prior's means and standard deviations: five logs, then the power."""
-        logs = np.log([getattr(self, name) for name in NAMES[:-1]])
-        spreads = [self.spread] * len(EFFECTS) + [_NOISE_SPREAD, _POWER_SPREAD]
-        return np.r_[logs, self.power], np.array(spreads)
+        Parameters
+        ----------
+        factor : float
+
+        Returns
+        -------
+        DynamicPrior
+        """
+        factor = check_number("factor", factor, 0)
+        changes: dict[str, Any] = {name: factor * getattr(self, name) for name in CHANGES}
+        return replace(self, **changes)
+
+    def moments(self, names: Sequence[str] = NAMES) -> tuple[FloatArray, FloatArray]:
+        """Return the normal prior of the volatilities' logarithms, and of the powers.
+
+        Parameters
+        ----------
+        names : list of str
+            By default ``level`` to ``power``.
+
+        Returns
+        -------
+        means, standard deviations : array
+        """
+        values = np.array([getattr(self, name) for name in names])
+        spreads = [_FIXED_SPREADS.get(name, self.spread) for name in names]
+        return np.where(np.isin(names, POWERS), values, np.log(values)), np.array(spreads)
+
+
+def natural(names: Sequence[str], theta: FloatArray) -> FloatArray:
+    """Undo the logarithms of `DynamicPrior.moments`, along the last axis."""
+    return np.where(np.isin(names, POWERS), theta, np.exp(theta))
+
+
+def centred_at(prior: DynamicPrior, names: Sequence[str], theta: FloatArray) -> DynamicPrior:
+    """Return the prior with some of its normal means moved, within the ranges that it allows."""
+    values = np.clip(natural(names, theta), 1e-6, [_most(name) for name in names])
+    return replace(prior, **dict(zip(names, values.tolist(), strict=True)))
+
+
+def check_prior(prior: object) -> DynamicPrior:
+    """Return an argument that must be a prior, or the default for None."""
+    if prior is None:
+        return DynamicPrior()
+    if not isinstance(prior, DynamicPrior):
+        raise GlmactError(f"The prior must be a DynamicPrior, not {prior!r}.")
+    return prior
