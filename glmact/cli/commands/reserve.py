@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from glmact.cli import inputs, methods, outputs
+from glmact.cli.methods.dynamic import pooled
 from glmact.cli.reserving import triangles, views
 from glmact.cli.reserving.wording import Reworded, Wording
 from glmact.core.checks import check_number
@@ -71,12 +72,24 @@ def _builder(arguments: argparse.Namespace, by: list[str]) -> tuple[triangles.So
 def _book_views(many: Any, arguments: argparse.Namespace) -> dict[str, pd.DataFrame]:
     asked = views.requested(arguments)
     needs_correlation = "one_year" in asked or arguments.risk_level is not None
-    if needs_correlation and arguments.correlation is None:
+    if needs_correlation and arguments.correlation is None and arguments.pool is None:
         raise GlmactError("A total's one-year error or risk adjustment needs --correlation.")
     return {
         name: getattr(many, name)(correlation=arguments.correlation, **options)
         for name, options in asked.items()
     }
+
+
+def _fit_book(arguments: argparse.Namespace, source: triangles.Source, build: Any) -> Any:
+    draws = arguments.simulations or None
+    if arguments.pool is None:
+        return fit_all(build, source.data, None, draws, arguments.seed, None)
+    if arguments.earned or arguments.earned_share or source.is_given(arguments, "paid"):
+        raise GlmactError("--pool takes neither --earned nor --paid.")
+    incurred = None
+    if source.is_given(arguments, "incurred"):
+        incurred = source.data.map(lambda paid: source.companions(paid)["incurred"])
+    return pooled(source.data, incurred, arguments).fit(draws=draws, seed=arguments.seed)
 
 
 def _run_many(arguments: argparse.Namespace, wording: Wording) -> str:
@@ -90,7 +103,7 @@ def _run_many(arguments: argparse.Namespace, wording: Wording) -> str:
         raise GlmactError("CSV has a row a triangle and no total. Drop --correlation.")
     by = [name.strip() for given in arguments.by for name in given.split(",")]
     source, build = _builder(arguments, by)
-    many = fit_all(build, source.data, None, arguments.simulations or None, arguments.seed, None)
+    many = _fit_book(arguments, source, build)
     many.require_fits()
     extras = _book_views(many, arguments)
     amounts = number_format(1.0001 * many.total["latest"].abs().max())
@@ -105,7 +118,7 @@ def _run_many(arguments: argparse.Namespace, wording: Wording) -> str:
         content = {"total": fitted} | {
             name: wording.table(getattr(many, name)) for name in messages
         }
-        if correlation is not None:
+        if correlation is not None or arguments.pool is not None:
             content["aggregate"] = many.totals(correlation)
         table = fitted.reindex(source.data.index).assign(failure=content["failures"]["cause"])
         for name, extra in extras.items():
@@ -232,6 +245,8 @@ def _as_data(
 def _run_one(arguments: argparse.Namespace, wording: Wording) -> str:
     if arguments.correlation is not None:
         raise GlmactError("--correlation needs --by.")
+    if arguments.pool is not None:
+        raise GlmactError("--pool needs --by.")
     source, build = _builder(arguments, [])
     result = build(source.data).fit()
     simulation = None
