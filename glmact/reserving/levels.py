@@ -105,7 +105,7 @@ class Levels:
         else:
             years = np.arange(triangle.shape[0])[::-1] * triangle.timeline.origin_months / 12
             by_trend = (1 + _check_trend(trend)) ** years
-        by_rates = np.ones(triangle.shape[0])
+        by_rates: FloatArray = np.ones(triangle.shape[0])
         if on_level is not None:
             by_rates = _factors(triangle, on_level, "on_level")
         return cls(triangle, trend, on_level, by_trend, by_rates)

@@ -176,7 +176,7 @@ def _view_content(name: str, view: Any) -> dict[str, Any]:
 
 def _own_summary(view: Any, result: ReserveResult) -> Document:
     """Return a view's summary without what that of its reserve has already said."""
-    document = view.summary().document
+    document: Document = view.summary().document
     said = result.conventions.items()
     conventions = {
         key: text for key, text in document.conventions.items() if (key, text) not in said

@@ -127,12 +127,13 @@ def _read(arguments: argparse.Namespace, by: list[str]) -> tuple[Triangle | Port
     )
     if arguments.valuation is not None:
         found = found.at(arguments.valuation)
-        _note_valuation(found if isinstance(found, Triangle) else found.items()[0][1], arguments)
+        _note_valuation(found, arguments)
     return found, keywords["cumulative"]
 
 
-def _note_valuation(triangle: Triangle, arguments: argparse.Namespace) -> None:
+def _note_valuation(found: Any, arguments: argparse.Namespace) -> None:
     """Say so if a date that was asked for falls between two diagonals."""
+    triangle = found.items()[0][1] if isinstance(found, Portfolio) else found
     timeline = triangle.timeline
     if timeline.start is None or not is_date(arguments.valuation):
         return

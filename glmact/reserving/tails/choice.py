@@ -155,7 +155,8 @@ class PlacedTail(Tail):
             return self._pattern_growth(self.factor, self.start(known))
         if not isinstance(self.factor, str):
             paid = np.cumsum(self.period_decay ** np.arange(self.replaced(known) + self.periods))
-            return np.r_[1.0, 1 + (self.factor - 1) * paid[:-1] / paid[-1], self.factor]
+            inside = 1 + (self.factor - 1) * paid[:-1] / paid[-1]
+            return np.concatenate([[1.0], inside, [self.factor]])
         curve = CURVES[self.factor]
         intercept, slope = curve.fit(factors, self.window(known) & (factors > LEAST_FACTOR))
         slope = np.where(slope * curve.decaying > 0, slope, np.nan)

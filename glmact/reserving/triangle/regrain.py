@@ -88,7 +88,7 @@ def sum_exposure(
     return sums
 
 
-def growth_curve(ages: FloatArray, amounts: FloatArray) -> CubicHermiteSpline:
+def growth_curve(ages: FloatArray | IntArray, amounts: FloatArray) -> CubicHermiteSpline:
     """Return a cubic from zero through cumulative amounts, monotone between each two."""
     x = np.r_[0, ages]
     y = np.r_[0, amounts]

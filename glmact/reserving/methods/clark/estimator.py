@@ -116,13 +116,14 @@ class Clark(ReservingMethod):
         """
         triangle = self.triangle
         row, start, end, amounts = self._spans()
-        claims = np.bincount(self.level_of[row], amounts, self.level_of.max() + 1)
+        claims = np.bincount(self.level_of[row], amounts, self.level_of.max() + 1).astype(float)
         # Increments that cancel may leave rounding noise of either sign.
         claims[np.abs(claims) < 1e-12 * np.abs(amounts).max()] = 0.0
         self._require_claims(claims)
         # A level of zero is fitted at its limit, and says nothing of the curve.
         live = (claims[self.level_of[row]] > 0) & (self.volume[row] > 0)
-        row, start, end, amounts = (values[live] for values in (row, start, end, amounts))
+        row, start, end = (positions[live] for positions in (row, start, end))
+        amounts = amounts[live]
         if len(np.unique(end)) < 3:
             raise GlmactError(
                 "A growth curve needs claims at three ages or more. Use a method that takes a "

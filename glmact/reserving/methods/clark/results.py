@@ -63,7 +63,7 @@ class ClarkResults(DeltaResult, ModelResults):
         triangle = model.triangle
         self.model = model
         self._fit = fit
-        df_resid = len(fit.amounts) - 2 - np.count_nonzero(fit.levels)
+        df_resid = len(fit.amounts) - 2 - int(np.count_nonzero(fit.levels))
         with np.errstate(all="ignore"):  # a mean that underflows is refused below, by name
             misses = fit.amounts - fit.means
             self._pearson = np.where(misses != 0, misses / np.sqrt(fit.means), 0.0)

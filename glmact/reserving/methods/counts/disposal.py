@@ -114,7 +114,7 @@ class DisposalRate(ReservingMethod):
         used = self._recent() & ~np.isnan(closed)
         volume = ultimate @ used
         rates = np.where(used, closed, 0.0).sum(axis=0) / np.where(volume > 0, volume, np.nan)
-        return np.r_[np.clip(np.nan_to_num(np.fmax.accumulate(rates)), 0, 1), 1.0]
+        return np.append(np.clip(np.nan_to_num(np.fmax.accumulate(rates)), 0, 1), 1.0)
 
     def _severity_groups(self, closures: FloatArray) -> IntArray:
         """Return which severity each period takes; one without closures joins the next."""
@@ -131,7 +131,7 @@ class DisposalRate(ReservingMethod):
                 "that are still open. Give a younger pool_from, or a longer window with latest."
             )
         ends_group = (closures > 0) & (np.arange(width) < pooled)
-        return np.r_[0, np.cumsum(ends_group)]
+        return np.insert(np.cumsum(ends_group), 0, 0)
 
     def fit(self) -> "DisposalRateResults":
         """Project the closures, and estimate what each will cost.
@@ -148,7 +148,7 @@ class DisposalRate(ReservingMethod):
         used = self._recent() & ~np.isnan(volumes + triangle.incremental_values)
         closures = np.where(used, self.closed.incremental_values, 0.0).sum(axis=0)
         groups = self._severity_groups(closures)
-        volume = np.bincount(groups[:-1], np.where(used, volumes, 0.0).sum(axis=0))
+        volume = np.bincount(groups[:-1], np.where(used, volumes, 0.0).sum(axis=0)).astype(float)
         paid = np.bincount(
             groups[:-1], np.where(used, triangle.incremental_values, 0.0).sum(axis=0)
         )

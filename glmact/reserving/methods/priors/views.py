@@ -25,6 +25,7 @@ class PriorViews(ReserveResult):
     """The pattern, the expected ultimates and their description."""
 
     model: "PriorMethod"
+    df_resid: float
 
     def _keep(self, model: "PriorMethod", fit: PriorFit, is_cv_given: bool) -> None:
         self.model = model
@@ -40,7 +41,7 @@ class PriorViews(ReserveResult):
     def _check_units(self) -> None:
         """Warn of priors so far out that they are likely to be in the wrong unit."""
         actual = self._fit.latest.sum()
-        due = self._fit.developed @ self.model.volume
+        due = float(self._fit.developed @ self.model.volume)
         if actual and not due / 10 < actual < 10 * due:
             warn(
                 f"The priors expect {format_number(due)} so far, but the latest amounts total "
@@ -133,7 +134,7 @@ class PriorViews(ReserveResult):
         fit = self._fit
         texts = []
         actual = fit.latest.sum()
-        due = fit.developed @ self.model.volume
+        due = float(fit.developed @ self.model.volume)
         if abs(actual - due) > max(0.1 * due, 2 * np.sqrt(np.nan_to_num(fit.scale) * due)):
             texts.append(
                 f"The latest amounts total {format_number(actual)}, where the priors expect "
