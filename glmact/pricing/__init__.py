@@ -1,5 +1,25 @@
 """Tariffs: finding one, validating it, and the rating plan that is handed over."""
 
 from glmact.pricing.rating import RatingPlan
+from glmact.pricing.validation import (
+    CrossValidation,
+    OneWay,
+    PremiumChanges,
+    Validation,
+    cross_validate,
+    one_way,
+    premium_changes,
+    validate,
+)
 
-__all__ = ["RatingPlan"]
+__all__ = [
+    "CrossValidation",
+    "OneWay",
+    "PremiumChanges",
+    "RatingPlan",
+    "Validation",
+    "cross_validate",
+    "one_way",
+    "premium_changes",
+    "validate",
+]
