@@ -38,12 +38,14 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
-        help="CSV, TSV, Excel or Parquet, gzipped or not; - for standard input",
+        help="CSV, TSV, .xlsx, .xlsb, .xls, .ods or Parquet, gzipped or not; - for standard input",
     )
     group = parser.add_argument_group("reading the file (detected unless given)")
     add = group.add_argument
     add("--sheet", metavar="NAME", help="a workbook's sheet")
     add("--range", metavar="CELLS", help="the cells to read, such as B3:L13")
+    add("--title", metavar="WORDS", help="one of several tables, by the words above it")
+    add("--labels", action="append", metavar="COLUMN", help="keep this column as text")
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--delimiter", metavar="CHAR", type=_delimiter, help="a character, or tab")
     add("--decimal", metavar="MARK", choices=[".", ","], help="the decimal mark: . or ,")
@@ -53,7 +55,9 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _dialect(arguments: argparse.Namespace) -> Dialect:
-    return Dialect(**{field.name: getattr(arguments, field.name) for field in fields(Dialect)})
+    return Dialect(
+        **{field.name: getattr(arguments, field.name, None) for field in fields(Dialect)}
+    )
 
 
 def load_table(

@@ -10,6 +10,7 @@ import pandas as pd
 from glmact.core.errors import GlmactError, named, warn
 from glmact.core.types import IntArray
 
+MAX_CELLS = 500_000_000
 _SAMPLE = 200_000
 _QUOTED = re.compile(r'"[^"]*"')
 _LETTER = re.compile(r"[^\W\d_]")
@@ -22,7 +23,8 @@ def _sniff(lines: list[str]) -> str:
     numbers = [line for line in with_commas if re.fullmatch(r"\W*[\d.,' ]+\W*", line)]
     if "," not in lines[0] and len(numbers) == len(with_commas) and len(lines) - len(numbers) >= 1:
         # One column of numbers such as 1,234 under a header, unless titles stand over a matrix.
-        counts[","] *= any(re.search(r",\d{1,2},|,\d{4,},|,,|^,|\d{4},\d+,", n) for n in numbers)
+        matrix = any(re.search(r",\d{1,2},|,\d{4,},|,,|^,|\d{4},\d+,", line) for line in numbers)
+        counts[","] = counts[","] if matrix else 0
     most = max(counts.values())
     if most > 1 or most == len(lines):
         return next(mark for mark, count in counts.items() if count >= 0.6 * most)
@@ -32,7 +34,7 @@ def _sniff(lines: list[str]) -> str:
     return " " if aligned and not grouped else "\t"
 
 
-def _field_counts(text: str, delimiter: str) -> IntArray:
+def field_counts(text: str, delimiter: str) -> IntArray:
     """Count the fields of each row, empty ones included, which the parser does not tell."""
     codes = np.frombuffer(text.replace(delimiter, "\0").encode(errors="replace"), np.uint8)
     marks = codes[(codes == 0) | (codes == ord("\n")) | (codes == ord('"'))]
@@ -48,7 +50,7 @@ def warn_of_odd_rows(text: str, delimiter: str, cells: pd.DataFrame) -> None:
     """
     if len(cells) < 4 or delimiter == " ":
         return
-    counts = _field_counts(text, delimiter)
+    counts = field_counts(text, delimiter)
     body = cells.index.to_numpy()
     if body.max() > len(counts):
         return
@@ -65,13 +67,20 @@ def warn_of_odd_rows(text: str, delimiter: str, cells: pd.DataFrame) -> None:
         warn(f"The file ends in the middle of row {body[-1]}: it may have been cut short.")
 
 
-def one_newline(text: str) -> str:
-    """Return text with Unix line ends, as the other functions here take it."""
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+def check_cells(count: int) -> None:
+    """Refuse text that would fill out to too many cells, as one very long line makes it."""
+    if count > MAX_CELLS:
+        raise GlmactError(
+            f"The file spans more than the limit of {MAX_CELLS:,} cells. Look for a line with far "
+            "too many delimiters, or load it yourself and pass a DataFrame."
+        )
 
 
 def read_grid(text: str, delimiter: str | None) -> tuple[pd.DataFrame, str]:
-    """Return every cell as text, indexed by row number from 1, and the delimiter."""
+    """Return every cell as text, indexed by row number from 1, and the delimiter.
+
+    The text has Unix line ends.
+    """
     if hint := re.match(r'"?sep=(.)"?\n', text):  # Excel's way to declare it
         delimiter = delimiter or hint[1]
         text = text[hint.end() - 1 :]
@@ -82,6 +91,7 @@ def read_grid(text: str, delimiter: str | None) -> tuple[pd.DataFrame, str]:
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$", "", text)
     width = max(line.count(delimiter) for line in lines) + 2
+    check_cells(width * text.count("\n"))
     try:
         # A first line of full width lets the rows be ragged, and numbers them from 1.
         grid = pd.read_csv(

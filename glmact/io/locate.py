@@ -1,100 +1,63 @@
-"""Finding the table in a grid of cells, among titles, notes, blank rows and totals."""
+"""A table's rows and columns, without the units, totals, notes and remarks round them."""
 
 import re
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from glmact.core.data import refuse_rows
-from glmact.core.dates import is_date
 from glmact.core.errors import GlmactError, listing, named, warn
-from glmact.core.types import BoolArray
-from glmact.io.numerals import is_number, lacks_number, readings
+from glmact.core.types import BoolArray, IntArray
+from glmact.io.blocks import Block
+from glmact.io.headers import SAMPLE, Row, cell_name, counts_periods, is_units, stripped
+from glmact.io.numerals import is_number, readings
+from glmact.io.words import AVERAGE, EMPTY, FIGURE, NOTE, TOTAL, WORD, is_figure, plain_name
 
-_SAMPLE = 200
-_WORDS = r"(?:(?:grand|sub)[ -]?)?totals?|sum|summe|gesamt(?:summe)?|insgesamt|totaal|totale|totalt"
-TOTAL = re.compile(
-    rf"(?:\d{{4}}\S* )?(?:{_WORDS}|all years)(?: all years| général)?:?", re.IGNORECASE
-)
-_UNIT = re.compile(r"[\W_]*|[(\[].*[)\]]|[A-Z]{3}|[$€£] ?'?(?:000s?|k|m)|years?|months?")
-_NOTE = re.compile(r"[#*]\W*[^\W\d]|\(\w\) |(?:notes?|sources?|quelle)\b", re.IGNORECASE)
+#: A last row is compared with the sums of the others only in a table of at most this many.
+MOST_SUMMED = 5_000
 
 
 @dataclass(frozen=True, eq=False)
 class Located:
-    """A table's cells under their header, indexed by row number, and the text above it."""
+    """A table's cells under their header, indexed by row number, and the text above it.
+
+    By column name, ``columns`` gives the position in the file, ``spans`` any words in the row
+    above the name, and ``units`` any in the row below.
+    """
 
     cells: pd.DataFrame
     title: str
+    columns: dict[str, int]
+    spans: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+
+    def without(self, rows: BoolArray) -> "Located":
+        """Return the table without some rows."""
+        return replace(self, cells=self.cells[~rows])
 
 
-def _figure(cell: object) -> bool:
-    """Whether a cell is data rather than words: a number, a date or a short label with digits."""
-    if not isinstance(cell, str) or is_number(cell) or is_date(cell):
-        return True
-    return bool(re.fullmatch(r"[A-Za-z]{0,3}[- ]?\d[-/\dQHM ]*", cell))
+def describe_rows(cells: pd.DataFrame) -> str:
+    """Name rows by their numbers and their first cells."""
+    rows = stripped(cells.iloc[:6].to_numpy())
+    starts = [str(next((cell for cell in row if cell != ""), ""))[:30] for row in rows]
+    return f"{named('row', cells.index)} ({listing(map(repr, starts))})"
 
 
-def _filled(grid: pd.DataFrame) -> BoolArray:
-    filled = np.zeros(grid.shape, dtype=bool)
-    for at, (_, values) in enumerate(grid.items()):
-        codes, found = pd.factorize(values)
-        filled[:, at] = np.array([bool(str(cell).strip()) for cell in found], dtype=bool)[codes]
-    return filled
-
-
-def _is_units(row: list[Any]) -> bool:
-    """Whether a row holds only units or rules, as some files have under the header."""
-    return all(isinstance(cell, str) and _UNIT.fullmatch(cell) for cell in row) and not any(
-        map(is_number, row)
-    )
-
-
-def _header_row(rows: list[list[Any]], filled: BoolArray) -> int:
-    """Return the first row that spans the table, passing over titles that happen to."""
-    figures = [sum(cell != "" and _figure(cell) for cell in row) for row in rows]
-    data = filled[np.array(figures) > 0] if any(figures) else filled
-    # A column belongs to the table if a figure stands in it, or most rows fill it.
-    holds = np.array([[cell != "" and is_number(cell) for cell in row] for row in rows])
-    belongs = (data.mean(axis=0) > 0.5) | (holds.any(axis=0) & (filled.sum(axis=0) > 1))
-    used = np.flatnonzero(belongs if belongs.any() else filled.any(axis=0))
-    needed = used[1:] if len(used) > 1 else used  # the corner may be empty
-    comment = [
-        str(row[int(np.argmax(fill))]).startswith("# ")
-        for row, fill in zip(rows, filled, strict=True)
-    ]
-    share = np.where(comment, 0.0, filled[:, needed].mean(axis=1))
-    header = int(np.argmax(share == share.max()))
-    if (
-        figures[header]
-        and header
-        and not figures[header - 1]
-        and filled[header - 1].sum() > 1
-        and share[header - 1] >= 0.5
-    ):
-        header -= 1  # a header that is too short for its rows, which is refused later
-    while header + 2 < len(rows) and not figures[header + 1] and any(figures[header + 2 :]):
-        if _is_units(rows[header + 1]) or any(map(lacks_number, rows[header + 1])):
-            break
-        if share[header + 1] < 1 and (figures[header + 2] or share[header + 2] < 1):
-            break
-        header += 1
-    return header
-
-
-def _is_note(row: list[Any], labelled: bool, width: int) -> bool:
+def _is_note(row: Row, labelled: bool, width: int) -> bool:
     """Whether a row at the foot is a remark; ``labelled`` says that data rows start with words."""
     cells = [cell for cell in row if cell != ""]
-    if _figure(cells[0]) or TOTAL.fullmatch(cells[0]):
+    if is_figure(cells[0]) or TOTAL.fullmatch(cells[0]):
         return False
     if re.fullmatch(r"[-=_`*~]{3,}", cells[0]) and len(cells) == 1:  # a rule under the table
         return True
-    if _NOTE.match(cells[0]) and not (labelled and len(cells) == width > 1):
+    if NOTE.match(cells[0]) and not (labelled and len(cells) == width > 1):
         return True
     if labelled:
         return len(cells) == 1 < width
+    if re.match(r"\d{4}", cells[0]) and any(map(is_number, cells)):  # such as "2019 YTD"
+        return False
     prose = len(cells[0].split()) > 1 or cells[0].endswith(":")
     return (
         prose
@@ -103,25 +66,50 @@ def _is_note(row: list[Any], labelled: bool, width: int) -> bool:
     )
 
 
-def _stripped(grid: pd.DataFrame) -> list[list[Any]]:
-    return [[c.strip() if isinstance(c, str) else c for c in row] for row in grid.to_numpy()]
+def _amounts(body: pd.DataFrame) -> np.ndarray:
+    """Return all but the first column under both decimal marks, along the last axis."""
+    return np.array([[readings(cell) for cell in row[1:]] for row in stripped(body.to_numpy())])
 
 
-def _total_rows(body: pd.DataFrame) -> BoolArray:
+def _is_average(body: pd.DataFrame, at: int, labelled: bool) -> bool:
+    """Whether a row at the foot is an average or the like. Among words, it may be a category."""
+    label = body.iloc[at, 0]
+    if is_figure(label) or not AVERAGE.search(plain_name(label)):
+        return False
+    if not labelled or at == 0 or body.index[at] - body.index[at - 1] > 1:
+        return at > 0
+    if not 2 < at <= MOST_SUMMED or body.shape[1] < 2:
+        return False
+    amounts = _amounts(body.iloc[: at + 1])
+    others = np.ma.masked_invalid(amounts[:-1])
+    means = others.mean(axis=0).filled(np.nan)
+    agrees = np.isclose(amounts[-1], means, 1e-3) & (others.std(axis=0).filled(0) > 0)
+    return bool(agrees.any() and (agrees | np.isnan(amounts[-1])).all(axis=0).any())
+
+
+def _foot_rows(body: pd.DataFrame, labelled: bool, width: int) -> BoolArray:
+    """Mark the notes and averages at the foot, below or among any totals."""
+    foot = np.zeros(len(body), dtype=bool)
+    last = stripped(body.iloc[-30:].to_numpy())
+    for at, row in zip(range(len(body) - 1, -1, -1), reversed(last), strict=False):
+        if _is_note(row, labelled, width) or _is_average(body, at, labelled):
+            foot[at] = True
+        elif labelled or not TOTAL.fullmatch(str(row[0])):
+            break
+    return foot
+
+
+def _total_rows(body: pd.DataFrame, kinds: IntArray) -> BoolArray:
     """Mark totals. In a column of words, Total may be a category, so only a last one counts."""
     totals = np.zeros(len(body), dtype=bool)
-    for _, values in list(body.items())[:4]:
-        codes, found = pd.factorize(values)
-        word = np.array([isinstance(c, str) and bool(TOTAL.fullmatch(c.strip())) for c in found])
-        if word.any():
-            others = [cell for cell in found[~word][:_SAMPLE] if str(cell).strip()]
-            lone = word[codes].sum() == 1 and word[codes[-1]]
-            if lone or all(
-                _figure(cell.strip() if isinstance(cell, str) else cell) for cell in others
-            ):
-                totals |= word[codes]
-    if 2 < len(body) <= 5_000 and str(body.iloc[-1, 0]).strip() == "" and body.shape[1] > 1:
-        amounts = np.nan_to_num([[readings(cell) for cell in row[1:]] for row in _stripped(body)])
+    for at in np.flatnonzero((kinds[:, :4] == WORD).any(axis=0)):
+        codes, found = pd.factorize(body.iloc[:, at])
+        word = np.array([bool(TOTAL.fullmatch(str(cell).strip())) for cell in found])[codes]
+        lone = word.sum() == 1 and word[-1]
+        if lone or not np.any(kinds[~word, at] == WORD):
+            totals |= word
+    if 2 < len(body) <= MOST_SUMMED and kinds[-1, 0] == EMPTY and body.shape[1] > 1:
+        amounts = np.nan_to_num(_amounts(body))
         stated = amounts[-1]
         sums = amounts[:-1].sum(axis=0)
         adds_up = (np.isclose(stated, sums) | (stated == 0)).all(axis=0) & stated.any(axis=0)
@@ -129,69 +117,109 @@ def _total_rows(body: pd.DataFrame) -> BoolArray:
     return totals
 
 
-def _name(cell: object) -> str:
-    if hasattr(cell, "strftime"):
-        return str(cell.strftime("%Y-%m-%d"))
-    return " ".join(str(cell).split())
+def _repeated_headers(body: pd.DataFrame, kinds: IntArray, header: Row) -> BoolArray:
+    """Mark the copies of the header that open the pages of a printed table."""
+    repeated = np.zeros(len(body), dtype=bool)
+    if sum(name != "" for name in header) > 1 and not is_number(header[0]):
+        found = np.flatnonzero((body.iloc[:, 0] == header[0]) & (kinds[:, 0] != FIGURE))
+        repeated[found] = [row == header for row in stripped(body.iloc[found].to_numpy())]
+    return repeated
 
 
-def locate(grid: pd.DataFrame) -> Located:
-    """Return the table in a grid, warning of the rows left out below its header."""
-    filled = _filled(grid)
-    rows = filled.any(axis=1)
-    columns = filled.any(axis=0)
-    grid = grid.loc[rows, columns]
-    filled = filled[np.ix_(rows, columns)]
-    if len(grid) < 2:
-        raise GlmactError("The file has no table: it needs a header and at least one row.")
-    top = _stripped(grid.iloc[:_SAMPLE])
-    header = _header_row(top, filled[:_SAMPLE])
-    title = " ".join(str(cell) for row in top[:header] for cell in row if cell != "")
-    names = [_name(cell) for cell in top[header]]
-    if header and len(names) == 1:  # nothing tells a title and a name from a name and a bad value
-        warn(f"{names[0]!r} in row {grid.index[header]} is read as the header, under {title!r}.")
-    body = grid.iloc[header + 1 :]
-    filled = filled[header + 1 :]
-
-    first = [next(cell for cell in row if cell != "") for row in top[header + 1 :]]
-    labelled = 2 * sum(map(_figure, first)) < len(first)
-    keep = np.ones(len(body), dtype=bool)
-    for back, row in enumerate(reversed(_stripped(body.iloc[-30:])), 1):
-        if not _is_note(row, labelled, sum(map(bool, names))):
+def _under_header(
+    block: Block, names: list[str], labelled: bool
+) -> tuple[int, list[str], list[str]]:
+    """Return how many rows under the header go with it, the names, and the columns' units."""
+    first = block.header.row + 1
+    rows = block.top[first : first + 4]
+    units = [""] * len(names)
+    by_period = counts_periods(names)
+    count = 0
+    for row, following in pairwise(rows):
+        filled = [at for at, cell in enumerate(row) if cell != ""]
+        no_label = row[0] == "" or not is_figure(row[0])
+        if is_units(row) and not is_units(following):
+            units = list(map(cell_name, row))
+        elif filled == [0] and no_label and len(names) > 2 and (by_period or not labelled):
+            # A subtitle; or the name of the rows, which pandas writes on a line of its own.
+            names = [names[0] or cell_name(row[0]), *names[1:]]
+        elif not (by_period and no_label and not labelled and _counts_ages(row)):
             break
-        keep[-back] = False
-    if len(top) > header + 2 and _is_units(top[header + 1]) and not _is_units(top[header + 2]):
-        keep[0] = False
-    if keep.any():
-        keep[keep] = ~_total_rows(body[keep])
-    if not keep.any():
-        raise GlmactError("The file has no table: no rows of data follow its header.")
-    if not keep.all():
-        starts = [str(next(c for c in row if c != ""))[:30] for row in _stripped(body[~keep][:6])]
-        warn(
-            f"Left out as totals, units or notes: {named('row', body.index[~keep])} "
-            f"({listing(map(repr, starts))})."
-        )
-    body = body[keep]
-    filled = filled[keep]
+        count += 1
+    return count, names, units
 
-    wanted = np.array([bool(name) for name in names])
-    for at in np.flatnonzero(~wanted & filled.any(axis=0)).tolist():
-        if not wanted[:at].any():
-            names[at], wanted[at] = "index", True  # row labels under an empty corner
+
+def _counts_ages(row: Row) -> bool:
+    """Whether a row is a second count of the periods, such as months under years."""
+    numbers = [readings(cell)[0] for cell in row[1:] if is_number(cell)]
+    steps = np.diff(numbers)
+    return (
+        len(steps) > 1 and not np.ptp(steps) and 0 <= numbers[0] <= steps[0] <= 12 and steps[0] > 0
+    )
+
+
+def _name_columns(body: pd.DataFrame, kinds: IntArray, names: list[str]) -> list[str]:
+    """Name the rows' labels if the corner is empty; other columns without a name are left out."""
+    names = list(names)
+    filled = kinds != EMPTY
+    unnamed = [at for at, name in enumerate(names) if not name and filled[:, at].any()]
+    corner = "index"
+    if unnamed[:2] == [0, 1] and body.iloc[filled[:, 0], 0].nunique() == 1 and WORD in kinds[:, 0]:
+        corner = cell_name(body.iloc[filled[:, 0], 0].iloc[0])  # written down the side
+        unnamed.pop(0)
+    for at in unnamed:
+        if not any(names[:at]):
+            names[at] = corner
             continue
-        stray = filled[:, at] & np.array([_figure(cell) for cell in body.iloc[:, at]])
         refuse_rows(
             body.index,
-            stray,
+            kinds[:, at] == FIGURE,
             "There is a value with no column name above it",
             "Name the column, quote numbers that hold the delimiter, or give range= (--range).",
         )
         warn(
             f"Remarks beside the table are left out, in {named('row', body.index[filled[:, at]])}."
         )
-    body = body.set_axis(names, axis=1).loc[:, wanted]
-    if body.columns.has_duplicates:
-        repeated = listing(map(repr, body.columns[body.columns.duplicated()].unique()))
-        raise GlmactError(f"The header in row {grid.index[header]} repeats {repeated}. Rename it.")
-    return Located(body, title)
+    return names
+
+
+def locate(block: Block) -> Located:
+    """Return a block's table, warning of the rows left out below its header."""
+    header = block.header
+    number = block.cells.index[header.row]
+    title = " ".join(block.titles)
+    if header.row and len(header.names) == 1:
+        # Nothing tells a title and a name from a name and a bad value.
+        warn(f"{header.names[0]!r} in row {number} is read as the header, under {title!r}.")
+    body = block.cells.iloc[header.row + 1 :]
+    kinds = block.kinds[header.row + 1 :]
+    sample = kinds[:SAMPLE]
+    first = sample[np.arange(len(sample)), np.argmax(sample != EMPTY, axis=1)]
+    labelled = bool(2 * np.sum(first == FIGURE) < len(first))
+
+    count, names, units = _under_header(block, header.names, labelled)
+    subtitles = [row[0] for row in block.top[header.row + 1 :][:count] if not any(row[1:])]
+    keep = ~_foot_rows(body, labelled, sum(map(bool, names)))
+    keep &= ~_repeated_headers(body, kinds, block.top[header.row])
+    keep[:count] = False
+    if keep.any():
+        keep[keep] = ~_total_rows(body if keep.all() else body[keep], kinds[keep])
+    if not keep.any():
+        raise GlmactError("The file has no table: no rows of data follow its header.")
+    if not keep.all():
+        warn(f"Left out as totals, units or notes: {describe_rows(body[~keep])}.")
+        body = body[keep]
+
+    names = _name_columns(body, kinds[keep], names)
+    wanted = [at for at, name in enumerate(names) if name]
+    cells = body.iloc[:, wanted].set_axis([names[at] for at in wanted], axis=1)
+    if cells.columns.has_duplicates:
+        repeated = listing(map(repr, cells.columns[cells.columns.duplicated()].unique()))
+        raise GlmactError(f"The header in row {number} repeats {repeated}. Rename it.")
+    return Located(
+        cells,
+        " ".join([title, *map(str, subtitles)]).strip(),
+        {names[at]: int(body.columns[at]) for at in wanted},
+        {names[at]: header.spans[at] for at in wanted},
+        {names[at]: units[at] for at in wanted},
+    )

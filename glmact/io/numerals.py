@@ -1,6 +1,8 @@
 """Numbers as people write them: separators, currency signs, brackets and dashes."""
 
+import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,11 +24,18 @@ _DRESSED = re.compile(
     rf"(?P<after>(?:\s|\)|%|{_DASH}|{_CURRENCY})*)"
 )
 _NIL = re.compile(rf"(?:\s|{_CURRENCY})*{_DASH}{{1,3}}(?:\s|{_CURRENCY})*")
-_MISSING = {"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "<na>", "nat", "."}
+MISSING = {"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "<na>", "nat", "."}
 _INFINITE = re.compile(r"[-+]?(?:inf|infinity|∞)", re.IGNORECASE)
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-_PLAIN = re.compile(r"[-+0-9.eE\n]*")
-_CODE = re.compile(r"(?m)^(?:0[0-9]+|[0-9]{16,})$")
+_PLAIN = re.compile(r"[-+]?[0-9]*[.,]?[0-9]*(?:[eE][-+]?[0-9]+)?")
+_LEADING_ZERO = re.compile(rb"0(?<![0-9.,]0)")
+#: Every digit becomes a 1, but for a leading zero, which is marked by a byte that UTF-8 lacks.
+_TO_SHAPE = bytes.maketrans(b"0123456789\xff", b"11111111110")
+_NOT_DIGITS = bytes(
+    code for code in range(1, 256) if not chr(code).isascii() or not chr(code).isdigit()
+)
+#: Whole numbers with at most this many digits are exact as floats.
+_EXACT_DIGITS = 15
 
 
 def _body_pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -68,18 +77,52 @@ def readings(cell: object) -> tuple[float, float]:
 
 def is_number(cell: object) -> bool:
     """Whether a cell is a number under either decimal mark."""
-    return not np.isnan(readings(cell)).all()
+    return not all(map(math.isnan, readings(cell)))
 
 
 def lacks_number(cell: object) -> bool:
     """Whether a cell stands where a number is wanting: NA, or an Excel error such as #DIV/0!."""
     text = str(cell)
-    return bool(text) and (text.lower() in _MISSING or bool(re.fullmatch(r"#[A-Z/0]+[!?]", text)))
+    return bool(text) and (text.lower() in MISSING or bool(re.fullmatch(r"#[A-Z/0]+[!?]", text)))
+
+
+def _joined(texts: Sequence[str]) -> bytes:
+    return "\0".join(texts).encode(errors="replace")
+
+
+def shapes_of(texts: Sequence[str]) -> tuple[IntArray, list[str]]:
+    """Return each text's shape, such as 1.111,11 for 2.345,60, as a code and the list of shapes.
+
+    A million amounts have a few dozen shapes, so whatever is asked of a shape costs nothing.
+    """
+    shapes = _LEADING_ZERO.sub(b"\xff", _joined(texts)).translate(_TO_SHAPE).split(b"\0")
+    if len(shapes) != len(texts):  # there are no texts, or one holds the separator
+        return np.arange(len(texts)), list(texts)
+    codes, found = pd.factorize(np.array(shapes, dtype=object))
+    return codes, [shape.decode() for shape in found]
+
+
+def _read_alike(texts: list[str], shape: str, reading: FloatArray) -> FloatArray:
+    """Return both readings of texts that have one shape, from those of the shape."""
+    digits = re.sub("[^0-9]", "", shape)
+    fixed = not re.search("[0-9][.,]?[eE]|[\uff10-\uff19]", shape)
+    if fixed and 0 < len(digits) <= _EXACT_DIGITS and int(digits):
+        whole = np.array(list(map(float, _joined(texts).translate(None, _NOT_DIGITS).split(b"\0"))))
+        decimals = np.round(np.log10(int(digits) / np.abs(reading)))
+        divisors = [np.nan if np.isnan(count) else float(10 ** int(count)) for count in decimals]
+        return np.asarray(whole[:, None] / np.copysign(divisors, reading))
+    if _PLAIN.fullmatch(shape) and (np.isnan(reading).any() or reading[0] == reading[1]):
+        values = np.array([float(text.replace(",", ".")) for text in texts])
+        return np.where(np.isnan(reading), np.nan, values[:, None])
+    return np.array([readings(text) for text in texts])
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A column's distinct cells, each read under both decimal marks; ``codes`` gives the rows."""
+    """A column's distinct cells, each read under both decimal marks; ``codes`` gives the rows.
+
+    ``shapes`` holds the shapes of the numbers that are written as text.
+    """
 
     codes: IntArray
     cells: Any
@@ -87,21 +130,31 @@ class Cells:
     comma: FloatArray
     missing: BoolArray
     dash: BoolArray
+    shapes: list[str]
 
     @classmethod
-    def read(cls, values: pd.Series, *, point: bool) -> "Cells":
-        """Read a column; ``point`` says that the file's plain numbers have a decimal point."""
+    def read(cls, values: pd.Series) -> "Cells":
+        """Read a column."""
         codes, found = pd.factorize(values)
-        cells = np.array([c.strip() if isinstance(c, str) else c for c in found], dtype=object)
-        empty = np.asarray(cells == "")
-        if point and (plain := _plain_numbers(cells[~empty])) is not None:
-            floats = np.full(len(cells), np.nan)
-            floats[~empty] = plain
-            return cls(codes, cells, floats, floats, empty, np.zeros(len(cells), bool))
-        both = np.array([readings(cell) for cell in cells]).reshape(-1, 2)
-        missing = np.array([str(cell).lower() in _MISSING for cell in cells], dtype=bool)
-        dash = np.array([bool(_NIL.fullmatch(str(cell)[:40])) for cell in cells], dtype=bool)
-        return cls(codes, cells, both[:, 0], both[:, 1], missing, dash)
+        stripped = [cell.strip() if isinstance(cell, str) else cell for cell in found.tolist()]
+        cells = np.array(stripped, dtype=object)
+        both = np.full((len(cells), 2), np.nan)
+        missing = np.zeros(len(cells), dtype=bool)
+        dash = np.zeros(len(cells), dtype=bool)
+        typed = np.flatnonzero([type(cell) in (int, float) for cell in stripped])
+        both[typed] = cells[typed].astype(float)[:, None]
+        texts = np.flatnonzero([isinstance(cell, str) for cell in stripped])
+        shape_codes, shapes = shapes_of(cells[texts].tolist())
+        missing[texts] = np.array([shape.lower() in MISSING for shape in shapes])[shape_codes]
+        dash[texts] = np.array([bool(_NIL.fullmatch(shape[:40])) for shape in shapes])[shape_codes]
+        numbers = []
+        for code, shape in enumerate(shapes):
+            reading = np.array(readings(shape))
+            if not np.isnan(reading).all():
+                alike = texts[shape_codes == code]
+                both[alike] = _read_alike(cells[alike].tolist(), shape, reading)
+                numbers.append(shape)
+        return cls(codes, cells, both[:, 0], both[:, 1], missing, dash, numbers)
 
     @property
     def number(self) -> BoolArray:
@@ -120,33 +173,21 @@ class Cells:
     @property
     def numeric(self) -> bool:
         """Whether most rows that hold anything hold numbers."""
+        if not self.text.any() or not self.number.any():
+            return not self.text.any()
         return bool(self.number[self.codes].sum() >= self.text[self.codes].sum())
-
-    @property
-    def identifiers(self) -> bool:
-        """Whether the digits are codes, such as 007, which as numbers could merge or be rounded."""
-        texts = "\n".join(cell for cell in self.cells if isinstance(cell, str))
-        return bool(_CODE.search(texts)) and not re.search(r"[-.,]", texts)
 
     def currencies(self) -> set[str]:
         """Return the currencies that the numbers carry, a sign and its code counting as one."""
-        texts = "\n".join(cell for cell in self.cells[self.number] if isinstance(cell, str))
-        found = set() if _PLAIN.fullmatch(texts) else set(re.findall(_CURRENCY, texts))
-        return {_CODES.get(sign, sign) for sign in found}
+        return {_CODES.get(sign, sign) for sign in re.findall(_CURRENCY, "\n".join(self.shapes))}
+
+    def is_plain(self, mark: str) -> bool:
+        """Whether the cells are missing or machine-written numbers, with one decimal mark."""
+        other = "," if mark == "." else "."
+        written = all(_PLAIN.fullmatch(shape) and other not in shape for shape in self.shapes)
+        return written and bool(np.all(self.number | self.missing))
 
     def marks(self) -> set[str]:
         """Return the decimal marks that some cell can be read with alone."""
         only = {".": np.isnan(self.comma), ",": np.isnan(self.point)}
         return {mark for mark, where in only.items() if np.any(where & self.number)}
-
-
-def _plain_numbers(cells: Any) -> FloatArray | None:
-    """Convert a long column of machine-written numbers at once."""
-    try:
-        return (
-            cells.astype(float)
-            if len(cells) > 1000 and _PLAIN.fullmatch("\n".join(cells))
-            else None
-        )
-    except (TypeError, ValueError):
-        return None

@@ -8,9 +8,10 @@ import pandas as pd
 from glmact.core.data import rows
 from glmact.core.dates import is_date
 from glmact.core.errors import GlmactError, listing, warn
-from glmact.io.locate import TOTAL
 from glmact.io.numerals import Cells, is_number
+from glmact.io.words import TOTAL
 
+MOST_LABELS = 10_000
 #: Two-digit years read as the 2030s to 2060s, though a birth date would be a century older.
 _LATE_YEAR = re.compile(r"\d{1,2}([-/. ]?)(?:\d{1,2}|[A-Za-z]{3,9})\1[3-6]\d")
 
@@ -56,7 +57,7 @@ def check_header(table: pd.DataFrame) -> None:
 
 
 def warn_of_oddities(table: pd.DataFrame, dashes: pd.DataFrame) -> None:
-    """Name dashes read as zero, text or infinities among numbers, and subtotals among the rows."""
+    """Name dashes read as zero, and text or infinities among numbers."""
     for name, values in table.items():
         odd = {"a dash, read as zero,": dashes[name].to_numpy()}
         if values.dtype.kind == "f":
@@ -66,13 +67,17 @@ def warn_of_oddities(table: pd.DataFrame, dashes: pd.DataFrame) -> None:
         for what, where in odd.items():
             if where.any():
                 warn(f"Column {name!r} has {what} in {rows(table.index, where)}.")
-    warn_of_subtotals(table)
+
+
+def mentions_totals(column: Cells) -> bool:
+    """Whether any of a column's labels is a word such as Total."""
+    return any(TOTAL.fullmatch(str(label)) for label in column.cells[column.text][:MOST_LABELS])
 
 
 def warn_of_subtotals(table: pd.DataFrame) -> None:
     """Warn of rows labelled as totals that add up to the others; else Total is just a category."""
     for name, labels in table.select_dtypes(exclude=["number", "datetime", "bool"]).items():
-        found = labels.drop_duplicates()[:10_000]
+        found = labels.drop_duplicates()[:MOST_LABELS]
         words = [label for label in found if isinstance(label, str) and TOTAL.fullmatch(label)]
         for word in words:
             amounts = table.select_dtypes("number").drop(columns=name, errors="ignore")

@@ -1,17 +1,18 @@
 """Which of a table's columns are a triangle's origin, development, amounts and exposure."""
 
 import re
-import unicodedata
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 import pandas as pd
 
 from glmact.core.errors import GlmactError, listing, suggestion, warn
-from glmact.io.locate import TOTAL
+from glmact.io.words import FACTORS, TOTAL, without_units
+from glmact.io.words import plain_name as plain_name
 from glmact.reserving.triangle.periods import read_periods
 
 _UNIT = r"(?: ?(?:year|yr|period|quarter|qtr|month|date|lag|age)s?)?"
+_BASIS = r"(?:net|gross|earned|written|direct|dir|ceded|ultimate|total|on level|verdiente)"
 _NAMES = {
     "origin": rf"(?:origin|accident|acc|occurrence|underwriting|uw|cohort){_UNIT}|ay|uy|uwy|yoa"
     r"|(?:loss|policy|report) ?(?:year|period|quarter|month)|loss ?date|year of account"
@@ -19,26 +20,26 @@ _NAMES = {
     "dev": rf"(?:development|dev|lag|delay|maturity|age){_UNIT}(?: in months)?|dy|months"
     r"|(?:abwicklungs|entwicklungs)jahr",
     "calendar": rf"(?:calendar|valuation|valued|evaluation|eval|as (?:of|at)){_UNIT}|cy"
+    r"|(?:balance(?: sheet)?|financial|accounting) ?(?:year|period|quarter|date)|bilanzjahr"
     r"|(?:payment|transaction) ?(?:year|period|quarter|month|date)|kalenderjahr",
-    "exposure": r"(?:(?:net|gross|earned|written) ?)*(?:premiums?|exposures?)|pramie",
+    "exposure": rf"(?:{_BASIS} ?)*"
+    r"(?:premiums?|prem|exposures?|[ng]?[ew]p|pramien?|primes?|beitrage?)"
+    rf"(?: (?:{_BASIS}|income|acquises?|[a-z]\d?|\d{{4}}))*",
 }
 _FALLBACK = {"origin": r"year|period|quarter|jahr|annee"}
-_DERIVED = re.compile(r"latest(?: diagonal)?|ultimate|ult|reserve|ibnr")
+_DERIVED = re.compile(
+    r"\b(?:latest|ultimates?|ult|reserves?|ibnr|ibner|outstanding|to date|diagonal|total|u?lr)\b"
+)
 _KINDS = {
     True: r"\b(?:cum|cumul\w*|kumul\w*|to date|itd)\b",
     False: r"\b(?:incr|increment\w*|inkrement\w*|non cumulative)\b",
 }
 
 
-def plain_name(name: object) -> str:
-    """Return a name in lower-case words, without accents, punctuation or a bracketed remark."""
-    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKD", str(name)))
-    text = "".join(char for char in text if not unicodedata.combining(char))
-    return " ".join(re.sub(r"[\W_]+", " ", text).casefold().split())
-
-
 def _has_role(name: str, pattern: str) -> bool:
-    return bool(re.fullmatch(pattern, plain_name(re.split(r"[(\[\\/]", name)[0])))
+    """Whether a name matches, without any remark in brackets, second part or unit of money."""
+    words = without_units(plain_name(re.split(r"[(\[\\/]", name)[0]))
+    return bool(re.fullmatch(pattern, re.sub(r"(?: (?:in|[km]|mm))+$", "", words)))
 
 
 def stated_kind(text: str) -> bool | None:
@@ -79,6 +80,9 @@ def find_role(columns: Sequence[str], role: str) -> str | None:
     for pattern in filter(None, (_NAMES[role], _FALLBACK.get(role))):
         found = [name for name in columns if _has_role(name, pattern)]
         if len(found) > 1 and role == "exposure":
+            if net := [name for name in found if re.fullmatch(r"EarnedPremNet(_\w+)?", name)]:
+                warn(f"The exposure is {net[0]!r}, as the CAS database's losses are net.")
+                return net[0]
             warn(
                 f"No exposure is read, since {listing(map(repr, found))} could each be it. "
                 "Give exposure= (--exposure)."
@@ -93,6 +97,11 @@ def find_role(columns: Sequence[str], role: str) -> str | None:
     return None
 
 
+def has_role(name: str, role: str) -> bool:
+    """Whether a name says that its column has a role."""
+    return find_role([name], role) is not None
+
+
 def is_dated(labels: pd.Series) -> bool:
     """Whether labels are years, periods or dates, rather than lags."""
     with suppress(GlmactError):
@@ -103,7 +112,8 @@ def is_dated(labels: pd.Series) -> bool:
 
 def is_derived(name: str) -> bool:
     """Whether a wide table's column is a total or a result, and so no development period."""
-    return bool(TOTAL.fullmatch(name) or _DERIVED.fullmatch(plain_name(name)))
+    words = plain_name(name)
+    return bool(TOTAL.fullmatch(name) or _DERIVED.search(words) or FACTORS.search(words))
 
 
 def find_value(table: pd.DataFrame, rest: Sequence[str], cumulative: bool | None) -> str:

@@ -92,5 +92,17 @@ def decode(data: bytes, encoding: str | None) -> str:
                 "wrong, give encoding= (--encoding)."
             )
     if "\0" in text:
-        raise GlmactError("The file is not CSV, TSV, Excel (.xlsx), Parquet or a gzip of those.")
+        raise GlmactError(
+            "The file is not CSV, TSV, a workbook (.xlsx, .xlsb, .xls, .ods), Parquet or a gzip "
+            "of those."
+        )
     return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def plain_text(data: bytes, encoding: str | None) -> bytes:
+    """Return text as `decode` reads it, in UTF-8 and with Unix line ends."""
+    if encoding is None and data.isascii() and b"\0" not in data:
+        data = data.rstrip(b"\x1a")  # most large files, which need no copy
+    else:
+        data = decode(data, encoding).encode(errors="replace")
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data

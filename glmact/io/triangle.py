@@ -1,73 +1,43 @@
 """A file, long or wide, as a triangle."""
 
-import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmact.core.data import numbers, refuse_rows
-from glmact.core.errors import GlmactError, listing, warn
+from glmact.core.data import numbers
+from glmact.core.errors import SHARED_SETTINGS, GlmactError, listing, warn
 from glmact.core.types import BoolArray
 from glmact.io import roles
 from glmact.io.evidence import Pooled, settle_kind, without_fillers
+from glmact.io.exhibits import ForTriangle
+from glmact.io.lags import period_columns, worded_lags
 from glmact.io.oddities import warn_of_subtotals
 from glmact.io.options import Dialect
 from glmact.io.source import Source
 from glmact.io.table import Sheet, read_sheet
+from glmact.io.units import amount_scale, exposure_factor
+from glmact.io.wide import Columns, from_serials, melt
+from glmact.io.words import plain_name
 from glmact.reserving import Triangle
 from glmact.reserving.triangle.layout import before_origin
 
-_EXCEL_EPOCH = pd.Timestamp("1899-12-30")
-_DEVELOPS = re.compile(r"\d|^(?:tail|later|thereafter|beyond)$")
-Columns = dict[str, str]
+_LAGS = ("dev", "calendar")
 
 
-def _from_serials(labels: pd.Series) -> pd.Series:
-    """Read Excel's day numbers as dates, if all are the first or the last day of a month."""
-    serials = pd.to_numeric(labels, errors="coerce") if labels.dtype.kind in "ifO" else None
-    if serials is None or not serials.between(10_000, 80_000).all():
-        return labels
-    dates = _EXCEL_EPOCH + pd.to_timedelta(serials, unit="D")
-    return dates if dates.dt.is_month_end.all() or dates.dt.is_month_start.all() else labels
+def _lag_columns(table: pd.DataFrame, free: list[str]) -> Columns:
+    """Return the column of lags, or failing that of valuations.
 
-
-def _whole(name: str) -> bool:
-    return bool(re.fullmatch(r"\d+(\.0*)?|\d(\.\d+)?[eE]\+\d\d", name))
-
-
-def _period_label(name: str) -> str:
-    """Return a column's name without a plural, or the plus of an open-ended last period."""
-    return re.sub(r"(?<=[a-z])s$|(?<=\d) ?\+(?!\d)", "", name.lower())
-
-
-def _period_columns(names: Sequence[str]) -> list[str]:
-    """Return the largest set of names that differ only in their numbers, such as Dev 1, Dev 2."""
-    shapes: dict[str, list[str]] = {}
-    for name in names:
-        if re.search(r"\d", name):
-            label = _period_label(name)
-            shape = re.sub(r"\d+|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", "#", label)
-            shapes.setdefault("#" if _whole(label) else shape, []).append(name)
-    return max(shapes.values(), key=len, default=[])
-
-
-def _check_header(periods: list[str], across: pd.Series, *, dated: bool) -> None:
-    """Refuse a row of amounts that has been taken for the header, and note an open last period."""
-    if len(across) > 3 and all(map(_whole, across)) and not dated:
-        steps = np.diff(np.sort(across.astype(float)))
-        if np.unique(steps, return_counts=True)[1].max() <= len(steps) / 3:
-            raise GlmactError(
-                f"The header {listing(periods, 4)} has no regular step, so it seems to hold "
-                "amounts. Give every column a name, with the development periods over the "
-                "amounts, or choose the cells with range= (--range)."
-            )
-    if open_ended := [name for name in periods if "+" in name and not _whole(name)]:
-        warn(
-            f"Read as a single development period: {listing(map(repr, open_ended))}. If it holds "
-            "all later development, add no tail."
-        )
+    Of the CAS database's DevelopmentYear and DevelopmentLag, only the values tell which is which.
+    """
+    found = [name for name in free if roles.has_role(name, "dev")]
+    lags = [name for name in found if not roles.is_dated(from_serials(table[name]))]
+    if name := roles.find_role(lags or found, "dev"):
+        return {"dev": name}
+    name = roles.find_role(free, "calendar")
+    return {"calendar": name} if name else {}
 
 
 def _long_columns(
@@ -75,86 +45,78 @@ def _long_columns(
 ) -> Columns:
     found = dict(named)
     free = [name for name in table.columns if name not in (*named.values(), *by)]
-    for role in ("dev", "calendar", "origin", "exposure"):
-        if role not in named and not (
-            role in ("dev", "calendar") and named.keys() & {"dev", "calendar"}
-        ):
-            if name := roles.find_role(free, role):
-                found[role] = name
-                free.remove(name)
-        elif role in ("dev", "calendar"):
-            free = [name for name in free if not roles.find_role([name], role)]
-    if "origin" not in found or not found.keys() & {"dev", "calendar"}:
-        option = (
-            "origin= (--origin)"
-            if "origin" not in found
-            else "dev= or calendar= (--dev, --calendar)"
-        )
+    if not named.keys() & set(_LAGS):
+        found |= _lag_columns(table, free)
+    free = [name for name in free if not any(roles.has_role(name, role) for role in _LAGS)]
+    for role in ("origin", "exposure"):
+        if role not in named and (name := roles.find_role(free, role)):
+            found[role] = name
+            free.remove(name)
+    if "origin" not in found or not found.keys() & set(_LAGS):
+        option = "dev= or calendar= (--dev, --calendar)"
+        if "origin" not in found:
+            option = "origin= (--origin)"
         raise GlmactError(
             f"The columns {listing(map(repr, table.columns))} do not show a triangle's layout. "
             f"Give {option}, or head the columns of a wide triangle with their development periods."
         )
-    if "dev" in found and not named.keys() >= {"dev", "calendar"}:
-        found.pop("calendar", None)
     if "value" not in found:
-        found["value"] = roles.find_value(table, free, cumulative)
+        amounts = [name for name in free if not roles.has_role(name, "exposure")]
+        found["value"] = roles.find_value(table, amounts or free, cumulative)
     return found
 
 
-def _melt(
-    sheet: Sheet, periods: list[str], named: Columns, by: Sequence[str]
+def _as_long(
+    sheet: Sheet, named: Columns, by: Sequence[str], cumulative: bool | None
 ) -> tuple[pd.DataFrame, Columns, BoolArray]:
-    """Return a wide table as a long one, its columns' roles, and which amounts were dashes."""
+    """Return a table that is long already, its columns' roles, and which amounts were dashes."""
     table = sheet.table
-    position = sheet.table.columns.get_loc
-    rest = [name for name in table.columns if name not in (*periods, *by, *named.values())]
-    exposure = named.get("exposure") or roles.find_role(rest, "exposure")
-    rest = [name for name in rest if name != exposure]
-    labels = [name for name in rest if not roles.is_derived(name) and table[name].nunique() > 1]
-    origin = (
-        named.get("origin") or roles.find_role(rest, "origin") or next(iter(labels or rest), None)
-    )
-    across = pd.Series(map(_period_label, periods))
-    heads = _from_serials(across)
-    dated = roles.is_dated(heads)
-    _check_header(periods, across, dated=dated)
-    unused = [name for name in rest if name not in (origin, "index") and table[name].nunique()]
-    # The last development period has one value only, where a segment's label fills its column.
-    for name in (name for name in unused if name in labels or table[name].hasnans):
-        among = position(periods[0]) < position(name) < position(periods[-1])
-        if not roles.is_derived(name) and (among or _DEVELOPS.search(roles.plain_name(name))):
-            raise GlmactError(
-                f"Column {name!r} does not match the development columns {listing(periods, 3)}. "
-                "Rename it, or leave it out with range= (--range)."
-            )
-    if unused:
-        warn(f"Left out, as no development period: {listing(map(repr, unused))}.")
-    down = table[origin] if origin else pd.Series(np.arange(1, len(table) + 1), table.index)
-    if not by:
-        repeated = down.duplicated(keep=False).to_numpy() & down.notna().to_numpy()
-        refuse_rows(
-            table.index,
-            repeated,
-            "The same origin is given more than once",
-            "Keep one, choose one table with range= (--range), or give --by.",
-        )
-    amounts = np.column_stack([numbers(table, name, "amounts") for name in periods])
-    row = np.repeat(np.arange(len(table)), len(periods))
-    sides = [down.iloc[row].array, np.tile(heads, len(table))]
-    turned = dated and (
-        not roles.is_dated(_from_serials(down)) or roles.find_role([origin or ""], "calendar")
-    )
-    if "origin" not in named and origin and (turned or roles.find_role([origin], "dev")):
-        sides.reverse()  # development runs down the page
-    # Names with a colon cannot clash with those of the segments, whatever the file calls them.
-    columns = {role: f"wide:{role}" for role in ("origin", "dev", "value")}
-    long = pd.DataFrame(
-        dict(zip(columns.values(), [*sides, amounts.ravel()], strict=True)), table.index[row]
-    )
-    for name in filter(None, [exposure, *by]):
-        long[name] = table[name].iloc[row].array
-    columns |= {"exposure": exposure} if exposure else {}
-    return long, columns, sheet.dashes[periods].to_numpy().ravel()
+    found = _long_columns(table, named, by, cumulative)
+    if "dev" in found and table[found["dev"]].dtype.kind == "O":
+        labels = table[found["dev"]]
+        lags = worded_lags([str(label) for label in labels.drop_duplicates()])
+        if labels.isin(list(lags)).all():
+            table = table.assign(**{found["dev"]: labels.map(lags)})
+    if "exposure" in found:
+        factor = exposure_factor(sheet, found["exposure"], [found["value"]])
+        exposure = factor * numbers(table, found["exposure"], "exposure")
+        table = table.assign(**{found["exposure"]: exposure})
+    return table, found, sheet.dashes[found["value"]].to_numpy()
+
+
+def _named_columns(sheet: Sheet, given: Columns) -> Columns:
+    """Return the columns that the user named, in the file's spelling.
+
+    Of a wide table, the value may instead be named by its title, and the exposure by its row.
+    """
+    names = list(sheet.table.columns)
+    is_wide = len(period_columns(names)) > 1
+    titles = plain_name(" ".join([sheet.title, names[0]])).split()
+    named = {}
+    for role, name in given.items():
+        is_column = plain_name(name) in map(plain_name, names[1:])
+        if (
+            is_wide
+            and not is_column
+            and role == "value"
+            and {*plain_name(name).split()} <= {*titles}
+        ):
+            continue
+        is_row = is_wide and role == "exposure" and not is_column
+        named[role] = name if is_row else roles.match_column(names, name, role)
+    return named
+
+
+def _wide_periods(names: list[str], named: Columns, by: Sequence[str]) -> Columns:
+    """Return the periods' columns if the table is wide, and otherwise none."""
+    periods = period_columns([name for name in names if name not in (*named.values(), *by)])
+    lagged = any(roles.has_role(name, role) for name in names[1:] for role in _LAGS)
+    lag_named = bool(named.keys() & set(_LAGS))
+    if len(periods) < 2 or "value" in named or (lag_named and "origin" in named):
+        return {}
+    # A long table may have a few columns such as paid_1 and paid_2.
+    has_origin = any(roles.has_role(name, "origin") for name in names if name not in named.values())
+    return {} if (lagged and len(periods) < 4) or (lag_named and has_origin) else periods
 
 
 def read_long(
@@ -171,40 +133,37 @@ def read_long(
     ``columns`` holds any names given for origin, dev, calendar, value and exposure, and ``layout``
     the grains. The columns ``by`` keep the spelling that they are given in.
     """
-    sheet = read_sheet(source, dialect)
+    given = {role: name for role, name in columns.items() if name}
+    sheet = read_sheet(source, dialect, ForTriangle(given, by))
+    with SHARED_SETTINGS:
+        return _interpret(sheet, cumulative, given, {**layout, "dayfirst": dialect.dayfirst}, by)
+
+
+def _interpret(
+    sheet: Sheet, cumulative: bool | None, given: Columns, layout: dict[str, Any], by: Sequence[str]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
     spelling = {roles.match_column(list(sheet.table), name, "--by"): name for name in by}
     table, dashes = (part.rename(columns=spelling) for part in (sheet.table, sheet.dashes))
-    sheet = Sheet(table, dashes, sheet.title)
+    sheet = replace(sheet, table=table, dashes=dashes)
     if by:
         warn_of_subtotals(table)
     names = list(table.columns)
-    named = {role: roles.match_column(names, name, role) for role, name in columns.items() if name}
-    periods = _period_columns([name for name in names if name not in (*named.values(), *by)])
-    lagged = any(
-        roles.find_role([name], role) for name in names[1:] for role in ("dev", "calendar")
-    )
-    if (
-        len(periods) > 1
-        and not named.keys() & {"dev", "calendar", "value"}
-        and not (lagged and len(periods) < 4)
-    ):
-        table, found, dashes = _melt(sheet, periods, named, by)
+    named = _named_columns(sheet, given)
+    if periods := _wide_periods(names, named, by):
+        amount_scale(sheet, list(periods))
+        table, found, dashes = melt(sheet, periods, named, by, layout)
+        later = list(periods)[1:]
         header = " ".join(
-            name for name in names if name not in periods[1:] and not roles.is_derived(name)
+            name for name in names if name not in later and not roles.is_derived(name)
         )
     else:
-        found = _long_columns(table, named, by, cumulative)
-        dashes = sheet.dashes[found["value"]].to_numpy()
+        table, found, dashes = _as_long(sheet, named, by, cumulative)
         header = found["value"]
-    table = table.assign(
-        **{
-            found[role]: _from_serials(table[found[role]])
-            for role in found.keys() & {"origin", "dev", "calendar"}
-        }
-    )
+    labels = [found[role] for role in found.keys() & {"origin", *_LAGS}]
+    table = table.assign(**{name: from_serials(table[name]) for name in labels})
     if "calendar" not in found and roles.is_dated(table[found["dev"]]):
         found["calendar"] = found.pop("dev")  # a "development year" of 1995 is a valuation
-    arguments = {**found, **layout, "dayfirst": dialect.dayfirst}
+    arguments = {**found, **layout}
 
     values = numbers(table, found["value"], "amounts")
     if "calendar" in found:
@@ -255,6 +214,7 @@ def read_triangle(
     delimiter: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
+    title: str | None = None,
 ) -> Triangle:
     """Read a long or wide triangle from any file that `read_table` reads.
 
@@ -264,11 +224,16 @@ def read_triangle(
     cumulative : bool, optional
         Without it, the header or clear evidence decides, and a warning says what was assumed.
     origin, dev, calendar, value, exposure : str, optional
-        Column names, in any case. By default they are recognised from the header.
+        Column names, in any case. By default they are recognised from the header. Naming a wide
+        table's first column as ``origin`` or as ``dev`` says which way round the table stands.
     grain, dev_grain, dev_unit, year_end
         As in `Triangle.from_long`.
-    sheet, range, encoding, delimiter, decimal, dayfirst
-        As in `read_table`.
+    sheet, range, encoding, delimiter, decimal, dayfirst, title
+        As in `read_table`. Tables of factors need not be told apart by ``title``.
+
+    Returns
+    -------
+    Triangle
 
     Examples
     --------
@@ -278,7 +243,7 @@ def read_triangle(
     """
     table, arguments = read_long(
         source,
-        Dialect(sheet, range, encoding, delimiter, decimal, dayfirst),
+        Dialect(sheet, range, encoding, delimiter, decimal, dayfirst, title),
         cumulative=cumulative,
         columns={
             "origin": origin,
@@ -289,4 +254,5 @@ def read_triangle(
         },
         layout={"grain": grain, "dev_grain": dev_grain, "dev_unit": dev_unit, "year_end": year_end},
     )
-    return Triangle.from_long(table, **arguments)
+    with SHARED_SETTINGS:
+        return Triangle.from_long(table, **arguments)

@@ -73,7 +73,8 @@ def _set_widths(sheet: Any, widths: list[float]) -> None:
         sheet.column_dimensions[get_column_letter(at)].width = width
 
 
-def _excel_format(spec: str) -> str:
+def excel_format(spec: str) -> str:
+    """Return Excel's number format for one of Python's, such as #,##0 for ",.0f"."""
     match = re.fullmatch(r"\+?(,?)\.(\d+)([f%e])", spec)
     if match is None:
         return "General"
@@ -81,7 +82,7 @@ def _excel_format(spec: str) -> str:
     return ("#,##0" if match[1] else "0") + decimals + {"f": "", "%": "%", "e": "E+00"}[match[3]]
 
 
-def _sheet_name(title: str, taken: list[str]) -> str:
+def sheet_name(title: str, taken: list[str]) -> str:
     """Return a name that Excel allows: short, without certain marks, and unique in any case."""
     words = re.sub(r"[\\/*?:\[\]]", " ", visible(title).replace("'", "\u2019")).split()
     stem = " ".join(words) or "Table"
@@ -103,7 +104,7 @@ def _width(heading: object, values: pd.Series, spec: str) -> float:
     if spec:
         finite = values[np.isfinite(values.to_numpy(dtype=float, na_value=np.nan))]
         texts = [format(end, spec) for end in finite.agg(["min", "max"])] if len(finite) else []
-        texts += ["0" * 11] if _excel_format(spec) == "General" else []
+        texts += ["0" * 11] if excel_format(spec) == "General" else []
     else:
         texts = [visible(value) for value in values.dropna().drop_duplicates()]
     words = str(heading).split()  # a heading wraps between its words
@@ -117,7 +118,7 @@ def _add_rows(sheet: Any, table: Table, specs: list[str], widths: list[float]) -
     marked = None if table.marked is None else np.asarray(table.marked)
     styles: list[dict[str, Any]] = [{"alignment": _WRAPPED}] * depth
     for spec in specs[depth:]:
-        figures = {"alignment": _FIGURES, "number_format": _excel_format(spec)}
+        figures = {"alignment": _FIGURES, "number_format": excel_format(spec)}
         styles.append(figures if spec else {"alignment": _WORDS})
     rows = track(frame.itertuples(name=None), table.title, total=len(frame))
     for place, (label, *values) in enumerate(rows):
@@ -141,7 +142,7 @@ def _add_table(book: Workbook, table: Table, footer: str) -> str:
     frame = table.frame
     if len(frame) > _MOST_ROWS or frame.shape[1] > _MOST_COLUMNS:
         raise GlmactError(f"{table.title} is larger than an Excel sheet. Use .html.")
-    sheet = book.create_sheet(_sheet_name(table.title, book.sheetnames))
+    sheet = book.create_sheet(sheet_name(table.title, book.sheetnames))
     depth = frame.index.nlevels
     headings = [*frame.index.names, *map(_heading, frame.columns)]
     specs = [""] * depth + column_formats(table)
@@ -242,8 +243,8 @@ def _fill_summary(sheet: Any, document: Document, contents: dict[str, str]) -> N
         row += 1
 
 
-def workbook(document: Document) -> bytes:
-    """Return an .xlsx file: a summary sheet, a sheet for each table, and one of plots."""
+def build_workbook(document: Document) -> Workbook:
+    """Return a workbook: a summary sheet, a sheet for each table, and one of plots."""
     book = Workbook()
     summary = book.active
     summary.title = "Summary"
@@ -253,6 +254,11 @@ def workbook(document: Document) -> bytes:
         _add_plots(book, charts, document.title)
         contents["Plots"] = "Plots"
     _fill_summary(summary, document, contents)
+    return book
+
+
+def workbook(document: Document) -> bytes:
+    """Return a document as an .xlsx file."""
     buffer = BytesIO()
-    book.save(buffer)
+    build_workbook(document).save(buffer)
     return buffer.getvalue()

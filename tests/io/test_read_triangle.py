@@ -134,8 +134,8 @@ def test_sheets_and_ranges(tmp_path):
         (2 * RAA.cumulative).to_excel(writer, sheet_name="Incurred")
     with pytest.raises(ga.GlmactError, match=r"'Paid', 'Incurred'.*sheet="):
         ga.read_triangle(path, cumulative=True)
-    with pytest.raises(ga.GlmactError, match="more than once in rows 4"):
-        ga.read_triangle(path, cumulative=True, sheet="paid")
+    with pytest.warns(ga.GlmactWarning, match="B3:L13 is read, and not B16:K26"):
+        assert_allclose(ga.read_triangle(path, cumulative=True, sheet="paid").latest, RAA.latest)
     assert_allclose(ga.read_triangle(path, cumulative=True, range="Paid!B3:L13").latest, RAA.latest)
     assert_allclose(ga.read_triangle(path, cumulative=True, sheet=1).latest, 2 * RAA.latest)
     book = openpyxl.load_workbook(path)

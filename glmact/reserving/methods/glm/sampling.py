@@ -131,7 +131,7 @@ def _pseudo_data(results: "ReserveGLMResults") -> Means:
 
     def pseudo(rng: np.random.Generator, size: int) -> FloatArray:
         picks = rng.integers(len(pool), size=(size, len(mean)))
-        responses = pool.take(picks)
+        responses: FloatArray = pool.take(picks)
         responses *= spread
         responses += mean
         return responses
@@ -207,7 +207,7 @@ def _chain_ladder_means(results: "ReserveGLMResults") -> Means:
     by_origin = _summing(row, future.shape[0])
     by_dev = _summing(col, future.shape[1])
     # A step matters only if some origin with claims has still to take it.
-    needed = results.projection.increments.any(axis=0)
+    needed = np.asarray(results.projection.increments.any(axis=0))
     is_signed = np.any(results.model.signs != 1)
     future_row, future_col = np.nonzero(future)
 

@@ -1,0 +1,144 @@
+"""What actuaries keep round a triangle: prior years, factors at the foot, and other tables."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.errors import listing, warn
+from glmact.core.types import BoolArray
+from glmact.io import roles
+from glmact.io.blocks import Block
+from glmact.io.headers import cell_name
+from glmact.io.lags import intervals, period_columns, worded_lags
+from glmact.io.locate import Located, describe_rows
+from glmact.io.numerals import readings
+from glmact.io.table import Purpose
+from glmact.io.words import AVERAGE, FACTORS, is_figure, plain_name
+
+_EARLIER = r"(?:prior|earlier|before|older|previous|fruher|vorher|anterieure?s?|ante)"
+_PRIOR = re.compile(
+    rf"(?:\d{{1,2}} |all )?(?:(?:[a-z]{{2}} ?)?\d{{2,4}}(?: ?q\d| \d\d)? ?(?:and |or |und |et )?)?"
+    rf"(?:{_EARLIER}|vorjahre)(?: (?:accident |underwriting )?(?:years?|yrs|periods?))?"
+    rf"|(?:pre|{_EARLIER}(?: to| than)?|up to|until|bis|vor|avant) ?\d{{4}}"
+)
+_UP_TO = re.compile(r"(?:<=?|\u2264) ?\d{4}|\d{4} ?(?:-|(?:&|\+|and) ?p)", re.IGNORECASE)
+_FOOT = re.compile(r"\b(?:select\w*|tail|weighted|wtd|developed|pattern|check)\b")
+#: Schedule P's sign for a cell that cannot exist.
+_CROSSED_OUT = ["XXX", "xxx", "XXXX"]
+
+
+def is_prior(label: str) -> bool:
+    """Whether a label stands for all the origins before the first, as "2009 & prior" does."""
+    return bool(_PRIOR.fullmatch(plain_name(label)) or _UP_TO.fullmatch(label.strip()))
+
+
+def _holds_factors(block: Block) -> bool:
+    """Whether a table holds link ratios or loss ratios: it is titled so, or headed 12-24."""
+    header = block.header
+    if any(FACTORS.search(plain_name(text)) for text in [*block.titles[-2:], *header.names[:1]]):
+        return True
+    cells = [cell for row in block.top[header.row + 1 :] for cell in row[1:] if cell != ""]
+    numbers = np.array([min(readings(cell), key=lambda x: (np.isnan(x), x)) for cell in cells])
+    near_one = np.mean((numbers > 0.5) & (numbers < 2)) if len(numbers) else 0.0
+    return bool(
+        near_one > 0.5 or (len(intervals(header.names)) > 1 and not worded_lags(header.names))
+    )
+
+
+def _foot(labels: list[str], cells: pd.DataFrame) -> BoolArray:
+    """Mark the rows under the last origin, such as factors and selections.
+
+    A row that could be an origin with a mistyped label stays, to be refused by name.
+    """
+    foot = np.zeros(len(labels), dtype=bool)
+    filled = (cells.to_numpy() != "").sum(axis=1)
+    figures = [bool(label) and is_figure(label) for label in labels]
+    if 2 * sum(figures) < len(labels):  # the origins have names, so only known words mark the foot
+        figures = [not _names_foot(label) and bool(label) for label in labels]
+    if not any(figures):
+        return foot
+    last = len(labels) - 1 - figures[::-1].index(True)
+    for at in range(last + 1, len(labels)):
+        apart = cells.index[at] - cells.index[at - 1] > 1 or foot[at - 1]
+        words = not re.search(r"\d\d", labels[at]) and not is_prior(labels[at])
+        longer = bool(labels[at]) and filled[at] > filled[last]
+        foot[at] = _names_foot(labels[at]) or (words and (apart or longer))
+    return foot
+
+
+def _names_foot(label: str) -> bool:
+    words = plain_name(label)
+    return bool(AVERAGE.search(words) or FACTORS.search(words) or _FOOT.search(words))
+
+
+def _warn_of_prior(where: str) -> None:
+    warn(
+        f"Left out, as several origins in one: {where}. Their claims are in no result, so add "
+        "their reserve separately."
+    )
+
+
+class ForTriangle(Purpose):
+    """Reading a table as a triangle; ``named`` holds the columns that the user has given roles."""
+
+    def __init__(self, named: dict[str, str], by: Sequence[str]) -> None:
+        self._named = named
+        self._taken = {plain_name(name) for name in (*named.values(), *by)}
+        self.hint = named.get("value")
+
+    def suits(self, block: Block) -> bool:
+        names = block.header.names
+        lagged = any(roles.has_role(name, role) for name in names for role in ("dev", "calendar"))
+        is_named = any(plain_name(name) in self._taken for name in names)
+        return (len(period_columns(names)) > 1 or lagged or is_named) and not _holds_factors(block)
+
+    def _side(self, cells: pd.DataFrame, periods: Sequence[str]) -> str | None:
+        """Return the column of the rows' labels."""
+        names = [name for name in cells.columns if name not in periods]
+        given = plain_name(self._named.get("origin", ""))
+        free = [name for name in names if plain_name(name) not in self._taken]
+        found = [name for name in names if plain_name(name) == given]
+        found += [name for name in free if roles.has_role(name, "origin")]
+        if periods:
+            found += [name for name in free if cells[name][cells[name] != ""].nunique() > 1]
+        return found[0] if found else None
+
+    def tidy(self, found: Located) -> Located:
+        periods = list(period_columns(list(found.cells.columns)))
+        periods = periods if len(periods) > 1 else []
+        side = self._side(found.cells, periods)
+        if side is None:
+            return found
+        if periods:
+            found = self._tidy_wide(found, side)
+        codes, labels = pd.factorize(found.cells[side])
+        prior = np.array([is_prior(cell_name(label)) for label in labels], dtype=bool)[codes]
+        if prior.any() and not prior.all():
+            _warn_of_prior(describe_rows(found.cells.loc[prior, [side]]))
+            found = found.without(prior)
+        return found
+
+    def _tidy_wide(self, found: Located, side: str) -> Located:
+        cells = found.cells
+        if prior := [name for name in cells.columns if is_prior(name)]:
+            _warn_of_prior(f"column {listing(map(repr, prior))}")
+            cells = cells.drop(columns=prior)
+        found = replace(found, cells=cells.mask(cells.isin(_CROSSED_OUT), ""))
+        labels = list(map(cell_name, cells[side]))
+        if lags := worded_lags(labels):
+            # The accounts put estimates, payments and their difference under the last lag.
+            rows = np.flatnonzero([label in lags for label in labels])
+            other = np.ones(len(labels), dtype=bool)
+            other[rows[0] : rows[-1] + 1] = False
+            other &= [not re.search("later|after", label.lower()) for label in labels]
+            if rows[0] and min(lags.values()) > 0:  # the first estimates, under unknown words
+                other[rows[0] - 1] = not cells.drop(columns=side).iloc[rows[0] - 1].any()
+        else:
+            other = _foot(labels, cells)
+        other &= [not roles.has_role(label, "exposure") for label in labels]
+        if other.any():
+            warn(f"Left out, as no part of the triangle: {describe_rows(cells[other])}.")
+        return found.without(other)
