@@ -37,6 +37,7 @@ MODELS: dict[str, Callable[[ga.Triangle, ga.Triangle], Any]] = {
     "Threshold": lambda paid, _: ga.ThresholdChainLadder(paid),
     "Log-linear": lambda paid, _: ga.LogLinearReserve(CROSS, paid),
     "Credibility IBNR": lambda paid, _: ga.CredibilityIBNR(paid),
+    "Clark, to the tenth year": lambda paid, _: ga.Clark(paid, max_age=120),
     "Poisson cluster": lambda paid, _: ga.PoissonCluster(paid),
 }
 VIEWS: dict[str, Callable[[Any], Any]] = {

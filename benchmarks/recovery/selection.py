@@ -63,13 +63,17 @@ STUDIES = [
     ),
     Study("ChainLadder, with a benchmark", "Mack's model, benchmark 20% out", benchmarked),
     Study(
-        "ExpectedLoss", "Priors 15% out", partial(run, partial(ga.ExpectedLoss, loss_ratio=0.7), varied)
+        "ExpectedLoss",
+        "Priors 15% out",
+        partial(run, partial(ga.ExpectedLoss, loss_ratio=0.7), varied),
     ),
     Study(
         "Clark",
         "Loglogistic growth",
         partial(
-            run, partial(ga.Clark, max_age=120), partial(along_a_curve, stats.fisk(1.4, scale=24), 0.15)
+            run,
+            partial(ga.Clark, max_age=120),
+            partial(along_a_curve, stats.fisk(1.4, scale=24), 0.15),
         ),
     ),
     Study(
@@ -84,6 +88,8 @@ STUDIES = [
     Study("FrequencySeverity", "Single claims", partial(claim_by_claim, frequency_severity, 0.0)),
     Study("DisposalRate", "Single claims", partial(claim_by_claim, ga.DisposalRate, 0.0)),
     Study(
-        "BerquistSherman", "Single claims, closed sooner", partial(claim_by_claim, berquist_sherman, 0.3)
+        "BerquistSherman",
+        "Single claims, closed sooner",
+        partial(claim_by_claim, berquist_sherman, 0.3),
     ),
 ]

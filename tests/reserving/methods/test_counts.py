@@ -68,6 +68,14 @@ def test_restating_undoes_faster_settlement_and_stronger_reserves():
         assert model.unadjusted().fit().total["ultimate"] > 1.02 * truth.sum()
 
 
+def test_frequency_severity_develops_a_late_starter():
+    is_writing = np.arange(6)[:, None] > 1
+    counts = triangle(COUNTS * CLOSED * is_writing)
+    amounts = triangle(COUNTS * CLOSED**2 * is_writing)
+    wanted = (COUNTS * is_writing).ravel() * CLOSED[3] ** 2
+    assert_allclose(ga.FrequencySeverity(amounts, counts).fit().reserves["ultimate"], wanted)
+
+
 def test_disposal_rates_recover_an_exact_run_off():
     rates = 0.9 * CLOSED
     severities = np.outer(1.05 ** np.arange(6), [10, 20, 30, 40, 60, 60, 60])

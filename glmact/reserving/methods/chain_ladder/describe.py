@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.errors import named
+from glmact.core.types import BoolArray
 from glmact.report import Finding, Table
+from glmact.reserving.diagnostics import cells
 from glmact.reserving.patterns import Pattern
 from glmact.reserving.tails import FittedTail, Tail
 from glmact.reserving.triangle import Triangle
@@ -94,3 +96,21 @@ def pattern_findings(model: "ChainLadder", tail: Tail | None) -> list[Finding]:
         )
         found.append(Finding(text))
     return found
+
+
+def link_notes(triangle: Triangle, used: BoolArray) -> list[str]:
+    """Say where the data fall outside Mack's model."""
+    texts = []
+    before = triangle.cumulative_values[:, :-1]
+    after = triangle.cumulative_values[:, 1:]
+    if (jumps := used & (before == 0) & (after != 0)).any():
+        texts.append(
+            f"Claims develop from zero after {cells(triangle, jumps)}, which Mack's model "
+            "does not allow. Sigma leaves those steps out, so the errors may be too small."
+        )
+    if (negative := triangle.cumulative_values < 0).any():
+        texts.append(
+            f"Cumulative amounts are negative at {cells(triangle, negative)}. "
+            "Their variance is taken from their absolute value."
+        )
+    return texts

@@ -13,7 +13,6 @@ from glmact.core.inference import ModelResults
 from glmact.core.simulation import signed_gamma
 from glmact.core.types import BoolArray, FloatArray
 from glmact.report import Finding, Table, format_number
-from glmact.reserving.diagnostics import cells
 from glmact.reserving.methods.chain_ladder import describe, mack, mack_tests
 from glmact.reserving.methods.chain_ladder.averages import link_averages
 from glmact.reserving.methods.chain_ladder.selection import by_steps
@@ -365,21 +364,7 @@ class ChainLadderResults(ReserveResult, ModelResults):
         return found
 
     def _method_findings(self) -> list[Finding]:
-        triangle = self.triangle
-        used = self.model.used
-        texts = self._dropping_notes()
-        before = triangle.cumulative_values[:, :-1]
-        after = triangle.cumulative_values[:, 1:]
-        if (jumps := used & (before == 0) & (after != 0)).any():
-            texts.append(
-                f"Claims develop from zero after {cells(triangle, jumps)}, which Mack's model "
-                "does not allow. Sigma leaves those steps out, so the errors may be too small."
-            )
-        if (negative := triangle.cumulative_values < 0).any():
-            texts.append(
-                f"Cumulative amounts are negative at {cells(triangle, negative)}. "
-                "Their variance is taken from their absolute value."
-            )
+        texts = self._dropping_notes() + describe.link_notes(self.triangle, self.model.used)
         if len(blank := self.factors.index.difference(self.params.index)):
             texts.append(
                 f"The data give no factor or sigma for {named('step', blank)}, which no origin "

@@ -193,6 +193,20 @@ class BerquistSherman(DerivedLadder):
         """Return the chain ladder with the same selections, on the triangle as it stands."""
         return ChainLadder(self.triangle, **{**self._selections, **super()._carry(self.triangle)})
 
+    def with_interpolation(self, interpolation: str) -> "BerquistSherman":
+        """Return the same method with another rule for the payments between two counts.
+
+        Parameters
+        ----------
+        interpolation : {"exponential", "linear"}
+
+        Returns
+        -------
+        BerquistSherman
+        """
+        selections = super()._carry(self.triangle)
+        return BerquistSherman(**{**self._arguments, **selections, "interpolation": interpolation})
+
     def _carry(self, triangle: Triangle) -> dict[str, Any]:
         back = valuations_back(self.triangle, triangle, "BerquistSherman", "counts")
         names = ("paid", "incurred", "reported", "closed", "open_counts")
@@ -207,6 +221,14 @@ class BerquistSherman(DerivedLadder):
         BerquistShermanResults
         """
         return BerquistShermanResults(self, *self._estimates())
+
+
+def _reserve_of(model: ChainLadder) -> float:
+    """Return the reserve of an alternative; NaN if it cannot be fitted."""
+    try:
+        return float(model.fit().total["reserve"])
+    except GlmactError:
+        return np.nan
 
 
 class BerquistShermanResults(ChainLadderResults):
@@ -233,11 +255,9 @@ class BerquistShermanResults(ChainLadderResults):
         return f"Berquist-Sherman, for {_ADJUSTMENTS[self.model.adjust]}"
 
     def _facts(self) -> dict[str, str]:
-        try:
-            with quietly():
-                plain = format_number(self.model.unadjusted().fit().total["reserve"])
-        except GlmactError:
-            plain = "not available"
+        with quietly():
+            reserve = _reserve_of(self.model.unadjusted())
+        plain = "not available" if np.isnan(reserve) else format_number(reserve)
         return {**super()._facts(), "Reserve without restating": plain}
 
     def _conventions(self) -> dict[str, str]:
@@ -263,7 +283,22 @@ class BerquistShermanResults(ChainLadderResults):
                 "valuation of their origin had so few, or so many, claims closed."
             )
             found.append(Finding(text))
-        return found
+        return found + self._interpolation_findings()
+
+    def _interpolation_findings(self) -> list[Finding]:
+        """Say so if the reserve depends much on how payments are read between two counts."""
+        if self.model.adjust == "case":
+            return []
+        other = "linear" if self.model.interpolation == "exponential" else "exponential"
+        with quietly():
+            reserve = _reserve_of(self.model.with_interpolation(other))
+        if not abs(reserve - self.total["reserve"]) > 0.03 * abs(reserve):
+            return []
+        text = (
+            f"With interpolation={other!r} the reserve would be {format_number(reserve)}. The data "
+            "do not say which is right, and the errors do not cover the choice."
+        )
+        return [Finding(text)]
 
     def _method_tables(self) -> list[Table]:
         shown = self.triangle.as_given

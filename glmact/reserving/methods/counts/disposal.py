@@ -1,5 +1,6 @@
 """The disposal-rate method: future closures times the payment per claim closed."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,19 @@ _LEAST_CLOSURES = 30
 _TREND_TEST = 6.63
 
 
+@dataclass(frozen=True, eq=False)
+class Severities:
+    """Payments per claim closed: which of the ``values`` each period takes, and their variances.
+
+    The variances are for claims whose coefficient of variation is 1. ``used`` marks the cells.
+    """
+
+    groups: IntArray
+    values: FloatArray
+    unscaled_variances: FloatArray
+    used: BoolArray
+
+
 class DisposalRate(ReservingMethod):
     """A frequency-severity method for paid claims (Adler and Kline, 1978; Friedland, 2010).
 
@@ -33,8 +47,8 @@ class DisposalRate(ReservingMethod):
     shares of the ultimate count closed by each age. Each costs the average payment per claim closed
     at that age, trended to its origin. Claims still open at the last age close in the next period.
 
-    Errors treat the payments as over-dispersed Poisson about closures times severity, and add
-    those of the severities and of the ultimate counts.
+    Errors give the cost of a claim one coefficient of variation at all ages, and add those of the
+    age at which claims close, of the severities and of the ultimate counts.
 
     Parameters
     ----------
@@ -148,14 +162,19 @@ class DisposalRate(ReservingMethod):
         used = self._recent() & ~np.isnan(volumes + triangle.incremental_values)
         closures = np.where(used, self.closed.incremental_values, 0.0).sum(axis=0)
         groups = self._severity_groups(closures)
-        volume = np.bincount(groups[:-1], np.where(used, volumes, 0.0).sum(axis=0)).astype(float)
-        paid = np.bincount(
-            groups[:-1], np.where(used, triangle.incremental_values, 0.0).sum(axis=0)
-        )
-        severities = paid / volume
-        fitted = np.where(used, volumes * severities[groups[:-1]], np.nan)
-        rates = self._disposal_rates(ultimate)
-        return DisposalRateResults(self, counts, rates, groups, severities, volume, fitted)
+
+        def pooled(cells: FloatArray) -> FloatArray:
+            return np.bincount(groups[:-1], np.where(used, cells, 0.0).sum(axis=0)).astype(float)
+
+        volume = pooled(volumes)
+        if not np.all(volume > 0):
+            raise GlmactError(
+                "Reopened claims outweigh those that close. Give a younger pool_from."
+            )
+        values = pooled(triangle.incremental_values) / volume
+        spread = pooled(np.abs(volumes) * self.cost_levels[:, None]) * (values / volume) ** 2
+        severities = Severities(groups, values, spread, used)
+        return DisposalRateResults(self, counts, self._disposal_rates(ultimate), severities)
 
 
 class DisposalRateResults(DeltaResult):
@@ -171,7 +190,7 @@ class DisposalRateResults(DeltaResult):
     closures : DataFrame
         The number of claims expected to close in each future cell.
     scale : float
-        The over-dispersion of the payments, given the closures.
+        The squared coefficient of variation of one claim's cost.
     """
 
     model: DisposalRate
@@ -181,17 +200,14 @@ class DisposalRateResults(DeltaResult):
         model: DisposalRate,
         counts: ChainLadderResults,
         rates: FloatArray,
-        groups: IntArray,
-        severities: FloatArray,
-        volume: FloatArray,
-        fitted: FloatArray,
+        estimates: Severities,
     ) -> None:
         triangle = model.triangle
         self.model = model
         self.counts = counts
         self._rates = rates
-        self._groups = groups
-        self._fitted = fitted
+        groups = self._groups = estimates.groups
+        severities = estimates.values
         periods = pd.RangeIndex(1, len(rates) + 1, name="dev")
         self.params = pd.Series(severities[groups], periods, name="severity")
         future = triangle.future(len(rates))
@@ -201,7 +217,7 @@ class DisposalRateResults(DeltaResult):
         closures = timing * np.maximum(self._to_close, 0)[:, None]
         self.closures = triangle.label(np.where(future, closures, np.nan))
         cost = np.outer(model.cost_levels, severities[groups])
-        gaps = [*self._estimate_scale(len(severities)), *counts.projection.error_gaps]
+        gaps = [*self._estimate_scale(estimates, cost[:, :-1]), *counts.projection.error_gaps]
         row, col = np.nonzero(future)
         by_severity = (closures * model.cost_levels[:, None])[future]
         gradient = sparse.hstack(
@@ -212,10 +228,10 @@ class DisposalRateResults(DeltaResult):
             format="csr",
         )
         covariance = linalg.block_diag(
-            np.diag(self.scale * np.abs(severities) / volume), self._count_covariance()
+            np.diag(self.scale * estimates.unscaled_variances), self._count_covariance()
         )
         increments = closures * cost
-        process = self.scale * np.abs(increments) + self._timing_variances(closures, timing, cost)
+        process = self.scale * closures * cost**2 + self._timing_variances(closures, timing, cost)
         self._set_moments(triangle, increments, process, gradient, covariance, gaps)
 
     @staticmethod
@@ -236,12 +252,15 @@ class DisposalRateResults(DeltaResult):
             products * (correlation + (1 - correlation) * np.eye(len(errors))) + unknown
         )
 
-    def _estimate_scale(self, parameters: int) -> list[str]:
+    def _estimate_scale(self, estimates: Severities, cost: FloatArray) -> list[str]:
         """Set Pearson's scale, or return why there is none."""
-        live = np.nan_to_num(self._fitted) != 0
+        closed = np.where(estimates.used, self.model.closed.incremental_values, np.nan)
+        self._fitted = closed * cost
+        #: Each past payment's variance, over the scale.
+        self._unit_variances = np.where(self._fitted != 0, np.abs(closed) * cost**2, np.nan)
         errors = self.model.triangle.incremental_values - self._fitted
-        self._pearson = errors / np.sqrt(np.where(live, np.abs(self._fitted), np.nan))
-        self.df_resid = int(live.sum()) - parameters
+        self._pearson = errors / np.sqrt(self._unit_variances)
+        self.df_resid = int(np.isfinite(self._pearson).sum()) - len(estimates.values)
         if self.df_resid < 1:
             self.scale = np.nan
             return ["The severities use up every cell, so the scale is unknown. Use more data."]
@@ -278,7 +297,7 @@ class DisposalRateResults(DeltaResult):
             "Severities": "payments over claims closed, weighted by volume; pooled from "
             + self.triangle.timeline.name_dev(pooled),
             "Trend": f"{100 * model.trend:g}% a year by origin" if model.trend else "none",
-            "Errors": "over-dispersed Poisson payments given the closures, the age at which claims "
+            "Errors": "one coefficient of variation for a claim's cost, the age at which claims "
             "close, the severities, and Mack's errors of the counts",
             "Tail": "claims open at the last age close in the next period, at the pooled severity",
         }
@@ -292,14 +311,13 @@ class DisposalRateResults(DeltaResult):
                 f"{named('origin', origins[overclosed])}, so nothing is reserved there."
             )
         row, col = np.nonzero(np.isfinite(self._pearson))
-        paid = self.triangle.incremental_values[row, col]
-        expected = self._fitted[row, col]
         # The score test of a further trend, with each severity's origins about their own mean.
-        weights = np.abs(expected)
+        sizes = self._fitted[row, col] / np.sqrt(self._unit_variances[row, col])
+        weights = sizes**2
         group = self._groups[col]
         centres = np.bincount(group, weights * row)[group] / np.bincount(group, weights)[group]
         information = weights @ (row - centres) ** 2
-        score = (paid - expected) @ (row - centres)
+        score = (sizes * self._pearson[row, col]) @ (row - centres)
         if information > 0 and score**2 > _TREND_TEST * self.scale * information > 0:
             further = np.expm1(score / information * 12 / self.triangle.timeline.origin_months)
             texts.append(

@@ -23,6 +23,14 @@ from glmact.reserving.tails import Tail
 from glmact.reserving.triangle import Triangle
 
 
+def _with_idle_origins(averages: Triangle, counts: Triangle) -> Triangle:
+    """Give origins without a claim a severity of zero, so that a late starter can be developed."""
+    is_idle = ~np.nan_to_num(counts.cumulative_values).any(axis=1, keepdims=True)
+    return averages.restated(
+        np.where(is_idle, counts.cumulative_values, averages.cumulative_values)
+    )
+
+
 class FrequencySeverity(DerivedLadder):
     """Develop the number of claims and their average amount apart, and multiply the ultimates.
 
@@ -79,7 +87,9 @@ class FrequencySeverity(DerivedLadder):
         self.count_ladder = count_ladder(check_triangle(triangle), counts, "counts", **rules)
         averages = triangle / self.count_ladder.triangle
         if severity is None:
-            severity = ChainLadder(averages, **rules)
+            severity = ChainLadder(
+                _with_idle_origins(averages, self.count_ladder.triangle), **rules
+            )
         elif not isinstance(severity, ChainLadder) or not same_data(severity.triangle, averages):
             raise GlmactError("severity must be a ChainLadder on the amounts over the counts.")
         self.severity_ladder = severity

@@ -1,88 +1,27 @@
 """Development patterns: the share of the ultimate that is known at each age."""
 
-import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from glmact.core.checks import as_numbers, check_choice, check_count, check_number
-from glmact.core.errors import GlmactError, UndefinedError, listing, named, suggestion, warn
-from glmact.core.types import FloatArray, IntArray
+from glmact.core.checks import as_numbers, check_choice, check_number
+from glmact.core.errors import GlmactError, UndefinedError, listing, named, suggestion
+from glmact.core.types import FloatArray
 from glmact.report import Chart, Finding, draw
+from glmact.reserving.patterns.reading import by_age, check_shares, positive_by_age
 from glmact.reserving.triangle import Triangle
-from glmact.reserving.triangle.periods import GRAIN_NAMES, GRAINS, MAX_PERIODS
+from glmact.reserving.triangle.periods import GRAIN_NAMES, GRAINS
 from glmact.reserving.triangle.regrain import growth_curve
 from glmact.reserving.triangle.timeline import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: In months: the longest annual triangle, followed by the longest tail.
-MAX_AGE = 24 * MAX_PERIODS
 #: What a pattern leaves at its last age halves each year, and ends after this many months.
 _RUN_OFF_MONTHS = 120
-_AGE = re.compile(r"(\d+) ?(?:m|months)?")
 _FORMS = ("shares", "increments", "factors", "cumulative_factors")
-
-
-def _by_age(given: Any, noun: str) -> tuple[IntArray, FloatArray]:
-    """Return a mapping's ages in ascending order, and its values."""
-    if not isinstance(given, Mapping | pd.Series) or not len(given):
-        raise GlmactError(
-            f"A pattern needs a dict or Series with a {noun} for each age in months, such as "
-            "{12: ..., 24: ...}."
-        )
-    keys = [key for key, _ in given.items()]
-    if isinstance(given, pd.Series) and given.index.name == "dev":
-        if "age_grid" not in given.attrs:
-            raise GlmactError(
-                "The values are by development period, and not by age. Use a result's pattern, "
-                "or label them with triangle.by_age()."
-            )
-        first, spacing = given.attrs["age_grid"]
-        keys = [first + (key - 1) * spacing for key in keys]
-    ages = []
-    for key in keys:
-        match = _AGE.fullmatch(key.strip()) if isinstance(key, str) else None
-        ages.append(check_count("An age in months", int(match[1]) if match else key, 1, MAX_AGE))
-    if len(set(ages)) < len(ages):
-        raise GlmactError("The pattern names an age twice. Give each age once.")
-    values = [
-        check_number(f"The {noun} at {age} months", value)
-        for age, (_, value) in zip(ages, given.items(), strict=True)
-    ]
-    order = np.argsort(ages)
-    return np.array(ages)[order], np.array(values)[order]
-
-
-def _positive_by_age(given: Any, noun: str) -> tuple[IntArray, FloatArray]:
-    ages, values = _by_age(given, noun)
-    if (values <= 0).any():
-        raise GlmactError(f"The {noun} at {ages[values <= 0][0]} months must be above 0.")
-    return ages, values
-
-
-def _check_shares(ages: IntArray, shares: FloatArray) -> None:
-    """Refuse shares that no claims could follow, or that are plainly something else."""
-    has_begun = np.cumsum(shares != 0) > 0
-    if not has_begun[-1] or (shares[has_begun] <= 0).any():
-        age = ages[has_begun & (shares <= 0)][0] if has_begun[-1] else ages[-1]
-        raise GlmactError(f"The share at {age} months must be above 0; only the first may be 0.")
-    if shares[-1] > 2:
-        raise GlmactError(f"The last share is {shares[-1]:g}. Give fractions: 0.85 for 85%.")
-    falls = np.diff(shares) < 0
-    if falls.any() and shares[-1] < 0.5:
-        raise GlmactError(
-            f"The shares fall to {shares[-1]:g}, so they do not seem to be cumulative. For the "
-            "share of each period use Pattern.from_increments."
-        )
-    if shares[0] > 1.5 and np.all(np.diff(shares) <= 0):
-        warn(
-            f"The pattern starts at {shares[0]:g} times the ultimate, and falls. If these are "
-            "factors, use Pattern.from_factors or Pattern.from_cumulative_factors."
-        )
 
 
 class Pattern:
@@ -116,8 +55,8 @@ class Pattern:
     ) -> None:
         check_choice("grain", grain, (None, *GRAINS))
         check_choice("interpolation", interpolation, ("cubic", "linear"))
-        self._ages, self._shares = _by_age(shares, "share")
-        _check_shares(self._ages, self._shares)
+        self._ages, self._shares = by_age(shares, "share")
+        check_shares(self._ages, self._shares)
         if abs(self._shares[-1] - 1) < 1e-12:  # rounding must not leave a tail
             self._shares[-1] = 1.0
         self.grain = grain
@@ -140,7 +79,7 @@ class Pattern:
         -------
         Pattern
         """
-        ages, values = _positive_by_age(factors, "factor")
+        ages, values = positive_by_age(factors, "factor")
         end = ages[-1] + (ages[-1] - ages[-2] if len(ages) > 1 else 12)
         to_ultimate = np.cumprod(np.r_[values, check_number("tail", tail, 0.5)][::-1])[::-1]
         return cls(pd.Series(1 / to_ultimate, np.r_[ages, end]), **options)
@@ -160,7 +99,7 @@ class Pattern:
         -------
         Pattern
         """
-        ages, values = _positive_by_age(factors, "cumulative factor")
+        ages, values = positive_by_age(factors, "cumulative factor")
         return cls(pd.Series(1 / values, ages), **options)
 
     @classmethod
@@ -178,7 +117,7 @@ class Pattern:
         -------
         Pattern
         """
-        ages, values = _by_age(shares, "share")
+        ages, values = by_age(shares, "share")
         return cls(pd.Series(values.cumsum(), ages), **options)
 
     @classmethod
@@ -383,7 +322,8 @@ class Pattern:
         if (early := ages < self._ages[0]).any():
             text = (
                 f"The pattern starts at {self._ages[0]} months, so the share of "
-                f"{named('origin', origins[early])} is extrapolated. Give it a younger age."
+                f"{named('origin', origins[early])} is extrapolated, and can be out by half. "
+                "Give the pattern a younger age."
             )
             found.append(Finding(text))
         if (between := ~early & (ages < self._ages[-1]) & ~np.isin(ages, self._ages)).any():
