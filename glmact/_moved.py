@@ -26,7 +26,7 @@ MOVED = {
     "aggregate.parts": "aggregate.totals.parts",
     "aggregate.poisson_gamma": "aggregate.totals.poisson_gamma",
     "aggregate.policies": "aggregate.totals.policies",
-    "aggregate.quadrature": "aggregate.totals.quadrature",
+    "aggregate.quadrature": "severity.quadrature",
     "aggregate.retained": "aggregate.ruin.retained",
     "aggregate.ruin_kernels": "aggregate.ruin.kernels",
     "aggregate.ruin_results": "aggregate.ruin.results",

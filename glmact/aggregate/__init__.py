@@ -1,4 +1,4 @@
-"""Claim counts, compound distributions and ruin."""
+"""Claim counts, compound distributions, treaties and ruin."""
 
 from typing import TYPE_CHECKING
 
@@ -25,6 +25,11 @@ from glmact.aggregate.totals.de_pril import (
 from glmact.aggregate.totals.distribution import AggregateLoss
 from glmact.aggregate.totals.poisson_gamma import PoissonGamma
 from glmact.aggregate.totals.policies import individual, sum_policies
+from glmact.aggregate.treaties.covers import Layer, QuotaShare, StopLoss
+from glmact.aggregate.treaties.estimator import Treaty
+from glmact.aggregate.treaties.history import ClaimHistory
+from glmact.aggregate.treaties.results import TreatyResults
+from glmact.aggregate.treaties.yearly import YearlyLoss
 
 __all__ = [
     "AggregateLoss",
@@ -33,13 +38,20 @@ __all__ = [
     "BivariatePoisson",
     "BivariatePoissonGamma",
     "BivariatePoissonInverseGaussian",
+    "ClaimHistory",
     "CountResults",
     "GeneralisedPoisson",
+    "Layer",
     "PoissonGamma",
+    "QuotaShare",
     "RetentionResults",
     "Ruin",
+    "StopLoss",
     "SundtClass",
+    "Treaty",
+    "TreatyResults",
     "UnivariateCounts",
+    "YearlyLoss",
     "ZeroModified",
     "compound",
     "compound_de_pril",

@@ -15,6 +15,8 @@ def _advice(name: str, value: Any) -> str:
     """Say what to pass in place of something that is no distribution."""
     if callable(getattr(value, "fit", None)):
         return "Call its fit() first."
+    if hasattr(value, "best"):
+        return "Choose a law, such as its best."
     if hasattr(value, "predict"):
         return "For a regression, use PoissonGamma.from_fit(frequency, cost=...), and its total()."
     if name == "count":
@@ -49,8 +51,34 @@ def describe(name: str, values: dict[str, float]) -> str:
     return f"{name}({', '.join(f'{key}={value:.6g}' for key, value in values.items())})"
 
 
+class _NewerLaw:
+    """One of scipy's newer distribution objects, such as a ``Mixture``, under the older names."""
+
+    def __init__(self, name: str, variable: Any) -> None:
+        self.label = " ".join(str(variable).split())
+        ends = variable.support()
+        if np.ndim(ends[0]):
+            raise GlmactError(f"{name} has an array of parameters. Give one distribution.")
+        if np.isnan(ends[0]):
+            raise GlmactError(f"{name}, {self.label}, has parameters out of range.")
+        self.sf = variable.ccdf
+        self.support = variable.support
+        # These objects have both methods, so the class tells which one is meant.
+        if any(kind.__name__ == "DiscreteDistribution" for kind in type(variable).__mro__):
+            self.pmf = variable.pmf
+        else:
+            self.pdf = variable.pdf
+
+    def __repr__(self) -> str:
+        return self.label
+
+
 def freeze(name: str, law: Any) -> Any:
-    """Freeze a scipy.stats family that has no shape parameters; refuse one that has."""
+    """Return a law with the methods of a frozen scipy.stats one; refuse a bare family."""
+    if hasattr(law, "ccdf"):
+        if isinstance(law, type):
+            raise GlmactError(f"{name} needs its parameters: write {law.__name__}(...).")
+        return _NewerLaw(name, law)
     if not hasattr(law, "freeze"):
         return law
     if law.shapes:

@@ -1,4 +1,4 @@
-"""Large losses: tails, their diagnostics, and exposure curves."""
+"""The size of a loss: whole distributions, tails, their diagnostics, and exposure curves."""
 
 from typing import TYPE_CHECKING
 
@@ -20,19 +20,27 @@ from glmact.severity.pareto_tail.simple_laws import (
     TruncatedLognormal,
 )
 from glmact.severity.pareto_tail.study import TailStudy
+from glmact.severity.whole.comparison import LawComparison
+from glmact.severity.whole.distribution import ClaimDistribution
+from glmact.severity.whole.estimator import Severity
+from glmact.severity.whole.results import SeverityResults
 
 __all__ = [
     "GEV",
     "MBBEFD",
+    "ClaimDistribution",
     "ComparisonResults",
     "ExposureRating",
     "ExposureRatingResults",
     "GEVResults",
+    "LawComparison",
     "LossDistribution",
     "MBBEFDResults",
     "ParetoTail",
     "ParetoTailResults",
     "RiskTail",
+    "Severity",
+    "SeverityResults",
     "SimplePareto",
     "SimpleTailResults",
     "TailStudy",

@@ -14,7 +14,7 @@ from glmact.core.likelihood import climb, peak_covariance
 from glmact.core.types import Column, Data, FloatArray
 from glmact.report import Chart, Finding, Table
 from glmact.report.charts import amount_axis, points
-from glmact.severity.losses import check_formula, refuse_non_positive
+from glmact.severity.losses import check_formula, pile_at_top, refuse_non_positive
 from glmact.severity.pareto_tail.gpd import growth
 from glmact.severity.pareto_tail.gpd_fit import log_ratio
 from glmact.severity.pareto_tail.plots import log_axis, residual_qq_chart
@@ -221,13 +221,17 @@ class GEVResults(LikelihoodResults):
         }
 
     def alarms(self) -> list[str]:
+        found = pile_at_top(self.model.maxima.to_numpy(), "use ParetoTail with policy_limit=")
         if self.shape >= 1:
-            return [f"The shape is {self.shape:.3f}, so the fitted mean is infinite."]
-        return [IRREGULAR] if self.shape <= -0.5 else []
+            found.append(f"The shape is {self.shape:.3f}, so the fitted mean is infinite.")
+        if self.shape <= -0.5:
+            found.append(IRREGULAR)
+        return found
 
     def _findings(self) -> list[Finding]:
-        few = [f"Only {self.nobs} maxima are fitted, so intervals are rough."] * (self.nobs < 25)
-        notes = [*self.model.frame.notes, *self.alarms(), *few]
+        notes = [*self.model.frame.notes, *self.alarms()]
+        if self.nobs < 25:
+            notes.append(f"Only {self.nobs} maxima are fitted, so intervals are rough.")
         if self.model.blocks is None:
             notes.append(
                 "The labels do not show whether any block is without a loss. If some are, return "

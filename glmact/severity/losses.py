@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from glmact.core.checks import check_count, check_number
 from glmact.core.data import plain, refuse_rows, to_floats
@@ -13,6 +14,9 @@ from glmact.core.simulation import seed_sequence
 from glmact.core.types import FloatArray
 
 MAX_DRAWS = 100_000_000
+MAX_PARAMETER_DRAWS = 10_000
+#: A loss within this share of its policy limit or deductible is taken to equal it.
+ROUNDING = 1e-9
 
 
 def optional_loading(loading: Any, layer: tuple[float, float] | None) -> float | None:
@@ -36,6 +40,28 @@ def refuse_non_positive(index: pd.Index, losses: FloatArray) -> None:
     """Name any loss that is zero or negative."""
     advice = "Losses must be positive: remove nil claims and recoveries."
     refuse_rows(index, losses <= 0, "The loss is zero or negative", advice)
+
+
+def policy_limits(given: pd.Series) -> FloatArray:
+    """Return each row's policy limit, which may be infinite."""
+    limits = np.full(len(given), np.inf)
+    capped = ~given.isin([np.inf]).to_numpy()
+    limits[capped] = to_floats(given[capped], "The policy limit")
+    problem = "The policy limit is missing or not positive"
+    refuse_rows(given.index, ~(limits > 0), problem, "Write inf for a policy without one.")
+    return limits
+
+
+def pile_at_top(values: FloatArray, remedy: str, noun: str = "loss") -> list[str]:
+    """Say if the largest values are equal, as they are under a limit that was not given."""
+    largest = float(values.max())
+    times = np.count_nonzero(values >= largest * (1 - ROUNDING))
+    if times < 3:
+        return []
+    return [
+        f"The largest {noun}, {largest:,.10g}, occurs {times} times. If that is a policy limit, "
+        f"{remedy}; otherwise the tail will be too light."
+    ]
 
 
 def as_losses(losses: Any, least: int, positive: bool = True) -> FloatArray:
@@ -80,3 +106,11 @@ def uniforms(size: Any, random_state: Any, seed: Any) -> FloatArray:
     if not isinstance(source, np.random.Generator | np.random.RandomState):
         source = np.random.default_rng(seed_sequence(source))
     return np.asarray(1 - source.random(shape))
+
+
+def normal_scores(count: int, width: int, rng: np.random.Generator) -> FloatArray:
+    """Draw rows of standard normals that are spread more evenly than independent ones."""
+    from scipy.stats import qmc
+
+    cube = qmc.Sobol(width, seed=rng).random_base2(int(np.ceil(np.log2(count))))[:count]
+    return np.asarray(special.ndtri(np.clip(cube, 1e-9, 1 - 1e-9)))

@@ -203,3 +203,11 @@ def as_count(count: Any) -> Count:
         if name == "nbinom":
             return Pool(label, 0.0, [-given["n"]], [(given["p"] - 1) / given["p"]])
     return tabulate(count, label)
+
+
+def weighted_count(count: Any) -> tuple[Count, float, str]:
+    """Read any count; return it, the factor on all its chances but that of zero, and its label."""
+    if isinstance(count, ZeroModified):
+        return count.base, count.weight, repr(count)
+    claims = as_count(count)
+    return claims, 1.0, claims.label

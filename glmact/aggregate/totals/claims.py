@@ -1,7 +1,7 @@
 """The payment on one claim, and its probabilities on a grid."""
 
-import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,10 +11,10 @@ import numpy as np
 
 from glmact.aggregate.counts.compounding import tabulate
 from glmact.aggregate.laws import describe, freeze, parameters, probabilities
-from glmact.aggregate.totals.quadrature import cell_integrals
 from glmact.core.checks import check_number
-from glmact.core.errors import GlmactError, warn
+from glmact.core.errors import GlmactError, silenced, warn
 from glmact.core.types import FloatArray
+from glmact.severity.quadrature import TOLERANCE, cell_integrals
 
 RULES = {
     "moments": "each claim is split between two grid points, keeping its mean",
@@ -23,6 +23,8 @@ RULES = {
     "up": "each claim is rounded up, so quantiles are upper bounds",
 }
 _POWERS = (1, 2, 3)
+#: Below this, a survival function that is computed as 1 - cdf has few digits left.
+_LAST_DIGITS = 1e-8
 _LADDER = 2.0 ** (np.arange(-60 * 8, 100 * 8) / 8)
 
 
@@ -58,6 +60,21 @@ def snap(steps: FloatArray, rule: str) -> FloatArray:
     if rule == "moments":
         return steps
     return np.floor(steps) if rule == "down" else np.ceil(steps - 0.5 * (rule == "rounding"))
+
+
+def _quietly(function: Callable[[FloatArray], Any], losses: FloatArray) -> FloatArray:
+    """Call a law's method without scipy's warnings about tails far beyond any claim."""
+    with np.errstate(all="ignore"), silenced():
+        return np.array(np.nan_to_num(function(losses), posinf=0.0), dtype=float)
+
+
+def _tail_from_density(density: Callable[[FloatArray], Any], losses: FloatArray) -> FloatArray:
+    """Return the survival function of the power tail that touches a density at each loss."""
+    here = losses * _quietly(density, losses)
+    further = 1.01 * losses * _quietly(density, 1.01 * losses)
+    with np.errstate(all="ignore"):
+        index = np.log(here / further) / np.log(1.01)
+        return np.where(index > 0, np.minimum(here / index, 2 * _LAST_DIGITS), 0.0)
 
 
 class Claim(ABC):
@@ -136,26 +153,41 @@ class Continuous(Claim):
         self.law = law
         self.scale = scale
         self.attachment = attachment
-        end = float(law.support()[1]) if hasattr(law, "support") else np.inf
-        self.top = max(min(limit, scale * end - attachment), 0.0)
+        self._end = float(law.support()[1]) if hasattr(law, "support") else np.inf
+        self.top = max(min(limit, scale * self._end - attachment), 0.0)
+
+    @cached_property
+    def _loses_digits(self) -> bool:
+        """Whether the law's survival function is 1 - cdf, which cuts a heavy tail off at 1e-16."""
+        if not hasattr(self.law, "pdf") or hasattr(self.law, "limited_mean"):
+            return False
+        losses = _LADDER[::8]
+        survival = _quietly(self.law.sf, losses)
+        return bool(np.any((survival <= 0) & (losses * _quietly(self.law.pdf, losses) > 1e-30)))
 
     def _gross_sf(self, x: FloatArray) -> FloatArray:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # scipy's, about tails far beyond any claim
-            values = np.asarray(self.law.sf((x + self.attachment) / self.scale), dtype=float)
-        return np.asarray(np.clip(np.nan_to_num(values), 0, 1))
+        losses = np.asarray((x + self.attachment) / self.scale)
+        values = _quietly(getattr(self.law, "quick_sf", self.law.sf), losses)
+        far = values < _LAST_DIGITS
+        if np.isinf(self._end) and far.any() and self._loses_digits:
+            values[far] = _tail_from_density(self.law.pdf, losses[far])
+        return np.asarray(np.clip(values, 0, 1))
 
     def sf(self, x: FloatArray) -> FloatArray:
         return np.where(x < self.top, self._gross_sf(x), 0.0)
 
+    def _integrals(self, edges: FloatArray, power: int = 1) -> FloatArray:
+        tolerance = getattr(self.law, "tolerance", TOLERANCE)
+        return cell_integrals(self._gross_sf, edges, power, tolerance)
+
     def areas(self, edges: FloatArray) -> FloatArray:
         edges = np.minimum(edges, self.top)
-        if not hasattr(self.law, "limited_mean"):
-            return cell_integrals(self._gross_sf, edges)
+        if hasattr(self.law, "quick_sf") or not hasattr(self.law, "limited_mean"):
+            return self._integrals(edges)
         # Limited means are exact across atoms, but their differences lose digits in the tail.
         body = max(int(np.searchsorted(edges, self.reach(1e-5), side="right")), 1)
         limited = self.law.limited_mean((edges[:body] + self.attachment) / self.scale)
-        tail = cell_integrals(self._gross_sf, edges[body - 1 :])
+        tail = self._integrals(edges[body - 1 :])
         return np.append(self.scale * np.diff(limited), tail)
 
     @cached_property
@@ -165,10 +197,11 @@ class Continuous(Claim):
     @cached_property
     def _finite(self) -> list[bool]:
         """Whether each moment exists, if the law says: a tail computed as 1 - cdf would hide it."""
-        if np.isfinite(self.top) or not hasattr(self.law, "dist"):
+        if np.isfinite(self.top):
             return [True] * 3
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        if not hasattr(self.law, "dist"):
+            return [power < getattr(self.law, "tail_index", np.inf) for power in _POWERS]
+        with np.errstate(all="ignore"), silenced():
             return [bool(np.isfinite(value)) for value in self.law.stats("mvs")]
 
     def _beyond(self, start: float) -> FloatArray:
@@ -178,9 +211,7 @@ class Continuous(Claim):
         edges = np.r_[start, rungs[wanted & (rungs <= self.reach(0.0))]]
         found = np.zeros(3)
         for power in _POWERS:
-            cells = (
-                self.areas(edges) if power == 1 else cell_integrals(self._gross_sf, edges, power)
-            )
+            cells = self.areas(edges) if power == 1 else self._integrals(edges, power)
             found[power - 1] = cells.sum() if self._finite[power - 1] else np.inf
             if len(cells) > 2 and np.isinf(self.top) and survival[-1] > 0:
                 # A power tail outruns the ladder; its remaining cells form a geometric series.
@@ -238,7 +269,7 @@ def as_claim(
     if callable(getattr(severity, "distribution", None)):
         severity = severity.distribution()
     law = freeze("severity", severity)
-    label = getattr(severity, "label", None)
+    label = getattr(law, "label", None)
     label = label if isinstance(label, str) else type(severity).__name__
     family = getattr(law, "dist", None)
     if family is not None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from glmact.aggregate.counts.compounding import ZeroModified, as_count
+from glmact.aggregate.counts.compounding import weighted_count
 from glmact.aggregate.totals.assembly import Options, total_of
 from glmact.aggregate.totals.claims import RULES, as_claim, check_claim_number
 from glmact.aggregate.totals.distribution import AggregateLoss
@@ -48,7 +48,8 @@ def compound(
         or a `ZeroModified`, `GeneralisedPoisson`, `PoissonGamma` or fitted `UnivariateCounts`.
         It counts claims of every size that ``severity`` describes.
     severity : distribution or vector
-        A frozen scipy.stats distribution, a fit that has ``distribution()``, or the
+        A scipy.stats distribution, frozen or of the newer kind such as ``Mixture``; a law from
+        a fitted `Severity`; a fit that has ``distribution()``; or the
         probabilities of 0, ``step``, 2 ``step`` and so on.
     step : float, optional
         The grid's spacing, in money. Chosen for a distribution; 1 for a vector.
@@ -76,14 +77,7 @@ def compound(
     (8500, 8843.0)
     """
     options = with_vector_step(Options(step, size, method, discretisation).checked(), severity)
-    if isinstance(count, ZeroModified):
-        claims = count.base
-        weight = count.weight
-        label = repr(count)
-    else:
-        claims = as_count(count)
-        weight = 1.0
-        label = claims.label
+    claims, weight, label = weighted_count(count)
     claim = as_claim(severity, options.step, attachment, limit)
     check_claim_number(severity, weight * float(claims.cumulants[0]))
     model = {"Claim count": label, "Claim size": claim.label, **layer_terms(attachment, limit)}

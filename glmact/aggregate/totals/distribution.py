@@ -8,16 +8,19 @@ import pandas as pd
 
 from glmact.aggregate.totals.approximations import NormalPower, translated_gamma
 from glmact.aggregate.totals.claims import RULES, snap
-from glmact.core.checks import amounts, check_probability, like_input
+from glmact.core.checks import amounts, check_probability, either, like_input
 from glmact.core.errors import GlmactError, UndefinedError
 from glmact.core.results import Result
 from glmact.core.types import FloatArray
 from glmact.report import Chart, Finding, Table
 from glmact.report.charts import amount_axis
+from glmact.severity.losses import uniforms
 
 _LEVELS = (0.5, 0.75, 0.9, 0.95, 0.99, 0.995, 0.999)
 #: Lost mass up to this changes no probability that anyone reads.
 _HARMLESS = 1e-10
+#: With more lost mass than this, draws would owe too much to the tail that stands in for it.
+_MOST_LOST = 1e-3
 
 
 def money(value: float) -> str:
@@ -160,6 +163,37 @@ class AggregateLoss(Result):
         """Return `quantile`, by scipy's name."""
         return self.quantile(level)
 
+    def rvs(
+        self, size: Any = None, random_state: Any = None, *, seed: Any = None, draws: Any = None
+    ) -> Any:
+        """Draw totals.
+
+        Parameters
+        ----------
+        size : int or tuple, optional
+            ``draws`` is another name for it.
+        seed : int or Generator, optional
+            ``random_state`` is scipy's name for it.
+
+        Returns
+        -------
+        float or array
+            Grid amounts. A draw beyond the grid comes from the Pareto tail that keeps the mean.
+        """
+        chances = uniforms(either("size", size, "draws", draws), random_state, seed)
+        held = self._above[0] + self.pmf[0] if self.order else 1.0  # De Pril's does not sum to one
+        chances = chances * held
+        totals = self.step * np.minimum(np.searchsorted(-self._above, -chances), len(self.pmf) - 1)
+        if self.lost_mass <= _HARMLESS:
+            return like_input(totals)
+        if self.lost_mass > _MOST_LOST:
+            self._refuse_beyond("Too much of the distribution to draw from")
+        end = self.step * len(self.pmf)
+        # The shape for which the mean excess over the grid's end is as it should be.
+        shape = 1 - end / (end + self._excess[-1] / self.lost_mass)
+        beyond = end * (self.lost_mass / chances) ** shape
+        return like_input(np.where(chances < self.lost_mass, beyond, totals))
+
     def stop_loss(self, retention: Any, limit: float | None = None) -> Any:
         """Return the expected part of the total above ``retention``, up to any ``limit``."""
         values, at = self._locate("retention", retention)
@@ -283,7 +317,8 @@ class AggregateLoss(Result):
             return [Table("Moments", self.params.to_frame("value"))]
         table = self.risk_measures(levels).rename(index=lambda level: f"{level:.1%}")
         note = "stop_loss is the expected excess over the quantile."
-        note += " The last two columns approximate the quantile." * ("normal_power" in table)
+        if "normal_power" in table:
+            note += " The last two columns approximate the quantile."
         return [Table("Risk measures", table, note=note)]
 
     def _span(self, tail: float) -> tuple[int, int]:

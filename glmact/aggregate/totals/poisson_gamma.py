@@ -14,23 +14,21 @@ from glmact.aggregate.totals.claims import Claim, as_claim, check_claim_number
 from glmact.aggregate.totals.collective import layer_terms, with_vector_step
 from glmact.aggregate.totals.distribution import AggregateLoss, money
 from glmact.aggregate.totals.fitted import read_cost, read_frequency
-from glmact.core.checks import aligned, check_same_rows, vector
+from glmact.aggregate.totals.lognormal import LognormalLevels
+from glmact.core.checks import aligned, check_number, check_same_rows, vector
 from glmact.core.errors import GlmactError, warn
-from glmact.core.types import Column, Data, FloatArray
+from glmact.core.types import Column, Data, FloatArray, IntArray
+from glmact.credibility import BonusMalusResults
 
 #: The most groups whose rows may differ in their mean claim.
 MAX_MIXED_GROUPS = 500
-
-
-def _pool(label: str, mean: FloatArray, variance: FloatArray) -> Pool:
-    mixed = variance > 1e-200
-    return Pool(label, float(mean[~mixed].sum()), -1 / variance[mixed], -(mean * variance)[mixed])
 
 
 class PoissonGamma:
     """Independent policies with Poisson claims, each multiplied by an unseen gamma risk level.
 
     `compound` takes the portfolio as its count; `total` also lets claim sizes vary by policy.
+    `from_fit` also builds portfolios whose risk levels are lognormal.
 
     Parameters
     ----------
@@ -42,6 +40,12 @@ class PoissonGamma:
         Labels. Rows with the same label share one risk level.
     cost : vector, optional
         Each policy's mean claim. The severity is then rescaled to have that mean.
+
+    Attributes
+    ----------
+    level_error : float
+        The relative standard error of the expected number of claims, which a `Treaty` can allow
+        for. `from_counts` sets it, as does `from_fit` without experience; otherwise it is 0.
 
     Examples
     --------
@@ -79,6 +83,9 @@ class PoissonGamma:
         if self._cost is not None and not self._cost.min() > 0:
             raise GlmactError("cost must be above zero for every policy.")
         self._severity: Any = None
+        self._lognormal: LognormalLevels | None = None
+        self._label: str | None = None
+        self.level_error = 0.0
         self._terms = {"Experience": "not used"}
 
     def _check_index(self, name: str, value: Any) -> None:
@@ -93,6 +100,55 @@ class PoissonGamma:
                 f"{name} has {len(values):,} values for {len(self._index):,} policies."
             )
         return np.broadcast_to(values, len(self._index)).copy()
+
+    @classmethod
+    def from_counts(
+        cls, claims: Any, exposure: Any = 1.0, *, future: float = 1.0, dispersed: bool = True
+    ) -> "PoissonGamma":
+        """Estimate the coming period's count from past ones, with the error of its level.
+
+        Parameters
+        ----------
+        claims : int or vector
+            The number of claims in all, or in each past period.
+        exposure : float or vector
+            That behind each number, such as the years that it covers.
+        future : float
+            The coming period's exposure.
+        dispersed : bool
+            If the periods differ more than Poisson counts would, by Pearson's statistic, make the
+            count negative binomial and widen the error to match.
+
+        Returns
+        -------
+        PoissonGamma
+
+        Examples
+        --------
+        >>> from glmact import aggregate
+        >>> count = aggregate.PoissonGamma.from_counts(25, exposure=10)
+        >>> count.mean(), count.level_error
+        (2.5, 0.2)
+        """
+        check_same_rows(claims=claims, exposure=exposure)
+        seen, volume = aligned(
+            claims=vector("claims", claims), exposure=vector("exposure", exposure)
+        )
+        if np.any(seen % 1) or not seen.any() or not volume.all():
+            raise GlmactError(
+                "claims must be whole numbers, not all zero, and exposure must be above zero."
+            )
+        rate = seen.sum() / volume.sum()
+        due = rate * volume
+        variance = 0.0
+        if dispersed and len(seen) > 1:
+            excess = np.sum((seen - due) ** 2 / due) - (len(seen) - 1)
+            variance = max(excess / (due.sum() - due @ due / due.sum()), 0.0)
+        book = cls(rate * check_number("future", future, 0), variance)
+        book.level_error = float(np.sqrt(due.sum() + variance * due @ due) / due.sum())
+        law = f"negative binomial of variance {money(book.var())}" if variance else "Poisson"
+        book._label = f"{law}, mean {money(book.mean())}, from {seen.sum():,.0f} past claims"
+        return book
 
     @classmethod
     def from_fit(
@@ -110,7 +166,7 @@ class PoissonGamma:
         ----------
         fit : results
             Of a Poisson, over-dispersed Poisson or negative binomial `GLM`; of a Poisson `HGLM`
-            with one gamma random intercept; or of a `BonusMalus`, whose frequency model is used.
+            with one gamma or normal random intercept; or of a `BonusMalus`.
         data : DataFrame, optional
             The policies of the coming period; by default the fitted rows.
         exposure : str or array, optional
@@ -120,18 +176,27 @@ class PoissonGamma:
             `HGLM` or `BonusMalus`, where an unseen policy keeps the collective's law. A negative
             binomial `GLM` can do so for its own rows only.
         cost : results, str or array, optional
-            A gamma `GLM` of the cost of a claim, which gives each policy's severity; or each
-            row's mean claim, to which `total` rescales a severity.
+            A gamma `GLM` of the cost of a claim, or a `BonusMalus` with lognormal costs, which
+            gives each policy's severity; or each row's mean claim, to which `total` rescales one.
+
+        Returns
+        -------
+        PoissonGamma
         """
         found = read_frequency(fit, data, exposure, experience)
-        means, severity = (None, None) if cost is None else read_cost(cost, found.rows)
+        means, severity = (None, None) if cost is None else read_cost(cost, found)
         book = cls(found.expected, found.variance, groups=found.groups, cost=means)
         book._severity = severity
+        book.level_error = found.level_error
+        first = np.unique(book._codes, return_index=True)[1]
+        if found.lognormal is not None:
+            book._use_lognormal(found.lognormal.take(first))
+        if isinstance(cost, BonusMalusResults):
+            book._terms["Costs"] = "the pure premium over the frequency; claims are independent"
         book._terms["Parameters"] = "as fitted; their own error is not included"
         rows = "the fitted rows" if data is None else "the rows given"
         book._terms["Period"] = f"the exposure {'of' if exposure is None else 'given for'} {rows}"
         if found.history is not None:
-            first = np.unique(book._codes, return_index=True)[1]
             claims, expected = (values[first] for values in found.history)
             if not expected.any():
                 warn(
@@ -141,14 +206,21 @@ class PoissonGamma:
             book._update(claims, expected)
         return book
 
+    def _use_lognormal(self, levels: LognormalLevels) -> None:
+        self._lognormal = levels
+        self._factor = levels.mean
+        self._variance = levels.relative_variance
+
     def _update(self, claims: FloatArray, expected: FloatArray) -> None:
-        # The shape 1 / variance gains the claims, and the rate gains their a priori mean.
-        gain = 1 + self._variance * claims
-        self._factor = self._factor * gain / (1 + self._variance * self._factor * expected)
-        self._variance = self._variance / gain
+        if self._lognormal is not None:
+            self._use_lognormal(self._lognormal.updated(claims, expected))
+        else:  # the shape 1 / variance gains the claims, and the rate gains their a priori mean
+            gain = 1 + self._variance * claims
+            self._factor = self._factor * gain / (1 + self._variance * self._factor * expected)
+            self._variance = self._variance / gain
         self._seen = self._seen | (expected + claims > 0)
         self._terms = self._terms | {
-            "Experience": f"used for {self._seen.sum():,} of {len(gain):,} risk levels"
+            "Experience": f"used for {self._seen.sum():,} of {len(claims):,} risk levels"
         }
 
     def given(self, claims: Any, expected: Any) -> "PoissonGamma":
@@ -162,6 +234,8 @@ class PoissonGamma:
         seen = self._per_policy("claims", claims)
         due = self._per_policy("expected", expected)
         later = copy(self)
+        later._label = None
+        later.level_error = 0.0
         later._update(sums_by(self._codes, seen), sums_by(self._codes, due))
         return later
 
@@ -180,13 +254,26 @@ class PoissonGamma:
         )
 
     def __repr__(self) -> str:
-        kind = "Poisson-gamma" if self._variance.any() else "Poisson"
+        if self._label is not None:
+            return self._label
+        kind = "Poisson-gamma" if self._lognormal is None else "Poisson-lognormal"
+        kind = kind if self._variance.any() else "Poisson"
         return (
             f"{kind} portfolio of {len(self._index):,} rows, expecting {money(self.mean())} claims"
         )
 
+    def _pool(self, groups: IntArray, means: FloatArray) -> Pool:
+        """Return the count of some groups' claims, given the numbers that they expect."""
+        if self._lognormal is not None:
+            return self._lognormal.pool(groups, means)
+        variance = self._variance[groups]
+        mixed = variance > 1e-200
+        return Pool(
+            "", float(means[~mixed].sum()), -1 / variance[mixed], -(means * variance)[mixed]
+        )
+
     def _count(self) -> Pool:
-        return _pool("", sums_by(self._codes, self._means), self._variance)
+        return self._pool(np.arange(len(self._factor)), sums_by(self._codes, self._means))
 
     def as_count(self) -> Pool:
         if self._cost is not None:
@@ -201,7 +288,7 @@ class PoissonGamma:
 
     def var(self) -> float:
         """Return the variance of the number of claims."""
-        return float(self._count().cumulants[1])
+        return self.mean() + float(self._variance @ sums_by(self._codes, self._means) ** 2)
 
     def _risks(self, bands: Bands) -> list[tuple[Count, Claim]]:
         """Pool the groups that lie in one band; any other is a risk with a mixture of claims."""
@@ -210,12 +297,10 @@ class PoissonGamma:
         # Rows without a random risk level are independent, whatever their group.
         alone = (self._variance[self._codes] == 0) | (means == 0)
         codes = np.where(alone, count + np.arange(len(means)), self._codes)
-        table = pd.DataFrame(
-            {"mean": means, "variance": self._variance[self._codes], "band": bands.codes}
-        )
+        table = pd.DataFrame({"mean": means, "group": self._codes, "band": bands.codes})
         groups = table.groupby(codes).agg(
             mean=("mean", "sum"),
-            variance=("variance", "first"),
+            group=("group", "first"),
             band=("band", "min"),
             top=("band", "max"),
         )
@@ -226,14 +311,12 @@ class PoissonGamma:
                 f"{MAX_MIXED_GROUPS}. Pass the coming period's data, with one row a policy."
             )
         risks: list[tuple[Count, Claim]] = [
-            (_pool("", part["mean"].to_numpy(), part["variance"].to_numpy()), bands.claims[band])
+            (self._pool(part["group"].to_numpy(), part["mean"].to_numpy()), bands.claims[band])
             for band, part in groups.drop(mixed.index).groupby("band")
         ]
-        for code, (mean, variance, _, _) in zip(mixed.index, mixed.to_numpy(), strict=True):
+        for code, mean, group in zip(mixed.index, mixed["mean"], mixed["group"], strict=True):
             shares = sums_by(bands.codes[codes == code], means[codes == code])
-            risks.append(
-                (_pool("", np.array([mean]), np.array([variance])), Mixture(bands, shares))
-            )
+            risks.append((self._pool(np.array([group]), np.array([mean])), Mixture(bands, shares)))
         return risks
 
     def total(

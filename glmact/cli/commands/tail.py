@@ -48,7 +48,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _loss_column(table: pd.DataFrame) -> Any:
+def loss_column(table: pd.DataFrame) -> Any:
+    """Return the name of the column that holds the losses, if only one can."""
     numeric = [name for name in table if column(table, name).dtype.kind in "iuf"]
     likely = [name for name in table if str(name).strip().lower() in _LOSS_NAMES]
     for found in (likely, numeric):
@@ -60,11 +61,11 @@ def _loss_column(table: pd.DataFrame) -> Any:
 def _losses(arguments: argparse.Namespace) -> tuple[pd.DataFrame, list[Finding]]:
     """Return the losses and limits under fixed names, and notes on what was chosen."""
     table = inputs.load_table(arguments, [arguments.loss, arguments.policy_limit])
-    name = _loss_column(table) if arguments.loss is None else arguments.loss
+    name = loss_column(table) if arguments.loss is None else arguments.loss
     notes = []
     if arguments.loss is None:
         guess = str(name).strip().lower() not in _LOSS_NAMES
-        why = ", the only one of numbers. Give --loss to confirm or change that" * guess
+        why = ", the only one of numbers. Give --loss to confirm or change that" if guess else ""
         notes.append(Finding(f"The losses are those of column {name!r}{why}.", warning=guess))
     amounts = numbers(table, name if isinstance(name, str) else table[name], "--loss")
     data = pd.DataFrame({"loss": amounts, "cap": np.inf}, table.index)

@@ -9,14 +9,14 @@ from scipy.special import exprel
 from statsmodels.tools.numdiff import approx_fprime
 
 from glmact.core.data import refuse_rows
-from glmact.core.errors import ConvergenceError, GlmactError
+from glmact.core.errors import ConvergenceError, GlmactError, warn
 from glmact.core.estimator import Estimator
 from glmact.core.likelihood import climb, peak_covariance
 from glmact.core.types import FloatArray
 from glmact.report import Chart, Finding, Table
 from glmact.severity.exposure_curves.mbbefd import MBBEFD
 from glmact.severity.exposure_curves.mbbefd_solve import LOG_RANGE
-from glmact.severity.losses import as_losses
+from glmact.severity.losses import as_losses, pile_at_top
 from glmact.severity.pareto_tail.plots import log_axis
 from glmact.severity.pareto_tail.sample import check_ties
 from glmact.severity.results import LikelihoodResults
@@ -32,6 +32,13 @@ def _log_odds(log_b: float, log_slope: float, x: Any) -> Any:
     """Return log(cdf / sf), where ``log_slope`` is the log of the density at 0."""
     rise = -log_b * x
     return log_slope + np.log(x * exprel(-np.abs(rise))) + np.maximum(rise, 0)
+
+
+def _hidden_total_losses(rates: FloatArray) -> list[str]:
+    """Say if the rates stop at a common value below 1, as total losses net of a deductible do."""
+    if rates.max() == 1:
+        return []
+    return pile_at_top(rates, "divide by it, so that a total loss is exactly 1", "rate")
 
 
 def fit_rates(rates: Any, swiss_re: bool) -> "MBBEFDResults":
@@ -76,6 +83,8 @@ def fit_rates(rates: Any, swiss_re: bool) -> "MBBEFDResults":
     params = pd.Series({"c": np.exp(point[0])} if swiss_re else {"b": curve.b, "g": curve.g})
     jacobian = np.eye(1) if swiss_re else approx_fprime(point, logs, 1e-6, centered=True)
     jacobian = params.to_numpy()[:, None] * jacobian
+    for text in _hidden_total_losses(values):
+        warn(text)
     return MBBEFDResults(curve, values, params, jacobian @ covariance @ jacobian.T)
 
 
@@ -136,8 +145,8 @@ class MBBEFDResults(LikelihoodResults):
         }
 
     def _findings(self) -> list[Finding]:
-        found = []
         rates = self._rates
+        found = _hidden_total_losses(rates)
         curve = self.curve
         if rates[-1] < 1:
             found.append("No total loss was seen, so its chance is an extrapolation.")

@@ -16,6 +16,7 @@ from glmact.report import Chart, Finding, Table
 from glmact.report.charts import amount_axis, label_axis
 from glmact.severity.exposure_curves.mbbefd import MBBEFD, SWISS_RE, ExposureLaw
 from glmact.severity.exposure_curves.mbbefd_fit import MBBEFDResults
+from glmact.severity.exposure_curves.profile import ProfileLoss
 from glmact.severity.losses import amount, layer_name
 
 
@@ -37,7 +38,7 @@ class ExposureRating(Estimator):
     loss_ratio : float, str or array
         Expected losses over premium, such as 0.6.
     attachment, limit : float
-        The layer ``limit`` xs ``attachment``, for each risk and loss.
+        The layer ``limit`` xs ``attachment``, for each risk and loss. A `Treaty` brings its own.
 
     Examples
     --------
@@ -57,8 +58,8 @@ class ExposureRating(Estimator):
         sum_insured: Column,
         premium: Column,
         loss_ratio: Column,
-        attachment: float,
-        limit: float,
+        attachment: float = 0.0,
+        limit: float = np.inf,
     ) -> None:
         table = as_frame(data)
         if not len(table):
@@ -87,6 +88,18 @@ class ExposureRating(Estimator):
                     f"The curve in {rows(table.index, self._codes == code)} is neither an MBBEFD "
                     f"nor a Swiss Re parameter: {error}"
                 ) from None
+
+    def distribution(self) -> ProfileLoss:
+        """Return the law of one ground-up loss from the whole profile.
+
+        Returns
+        -------
+        ProfileLoss
+            With ``sf`` and ``limited_mean``, and ``claims``: the expected number of such losses.
+        """
+        bands = self.profile
+        losses = (bands["premium"] * bands["loss_ratio"]).to_numpy()
+        return ProfileLoss(self.curves, self._codes, bands["sum_insured"].to_numpy(), losses)
 
     def fit(self) -> "ExposureRatingResults":
         """Rate the layer."""
@@ -142,11 +155,11 @@ class ExposureRatingResults(Result):
         }
 
     def _conventions(self) -> dict[str, str]:
+        labels = [curve.label for curve in self.model.curves]
         return {
             "Bands": "every risk in a band has the band's average size",
             "Cover": "each risk and loss, with unlimited free reinstatements and no loading",
-            "Curves": "; ".join(curve.label for curve in self.model.curves[:8])
-            + "; and more" * (len(self.model.curves) > 8),
+            "Curves": "; ".join(labels if len(labels) <= 8 else [*labels[:8], "and more"]),
         }
 
     def _findings(self) -> list[Finding]:

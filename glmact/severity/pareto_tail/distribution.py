@@ -1,15 +1,19 @@
 """The whole loss distribution: the observed losses up to a threshold, and a fitted tail."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from glmact.core.checks import as_numbers, check_count, check_layer, either, unwrap
+from glmact.core.errors import UndefinedError
+from glmact.core.simulation import Seed, seed_sequence
 from glmact.core.types import FloatArray
-from glmact.severity.losses import amount, uniforms
+from glmact.severity.losses import MAX_PARAMETER_DRAWS, amount, uniforms
 from glmact.severity.pareto_tail.gpd import TailLaw
+from glmact.severity.pareto_tail.uncertainty import TailError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,12 +32,16 @@ class LossDistribution:
         The law of a loss that does.
     before_limits : bool
         Whether the fitted losses had policy limits, which this law ignores.
+    error, trials
+        For `resample`: the error of the tail, and the losses behind ``probability``.
     """
 
     body: FloatArray
     probability: float
     tail: TailLaw
     before_limits: bool = False
+    error: TailError | None = None
+    trials: float = 0.0
 
     @property
     def threshold(self) -> float:
@@ -137,6 +145,32 @@ class LossDistribution:
             + self.probability * (certain**2 + 2 * certain * mean + square),
         )
 
+    def resample(self, draws: int, seed: Seed = None) -> list["LossDistribution"]:
+        """Return the law at parameters drawn to show the error of the estimates.
+
+        The tail and the chance of reaching it vary; the observed body does not.
+
+        Parameters
+        ----------
+        draws : int
+        seed : int, optional
+
+        Returns
+        -------
+        list of LossDistribution
+        """
+        draws = check_count("draws", draws, 2, MAX_PARAMETER_DRAWS)
+        if self.error is None:
+            raise UndefinedError("This tail has no standard errors. Fit it by method='ml'.")
+        rng = np.random.default_rng(seed_sequence(seed))
+        chances = np.full(draws, self.probability)
+        if self.probability < 1 and self.trials:
+            exceedances = self.probability * self.trials
+            levels = (rng.permutation(draws) + 0.5) / draws
+            chances = special.betaincinv(exceedances, self.trials - exceedances, levels)
+        pairs = zip(chances.tolist(), self.error.draw(draws, rng), strict=True)
+        return [replace(self, probability=chance, tail=tail) for chance, tail in pairs]
+
     @property
     def label(self) -> str:
         """The law in words, for a report."""
@@ -146,7 +180,7 @@ class LossDistribution:
                 f"{self.probability:.2%} of losses are {text}; the rest are like the "
                 f"{len(self.body):,} observed up to there"
             )
-        return text + "; before policy limits" * self.before_limits
+        return f"{text}; before policy limits" if self.before_limits else text
 
     def __repr__(self) -> str:
         return f"<LossDistribution: {self.label}>"

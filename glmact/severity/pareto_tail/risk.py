@@ -16,6 +16,7 @@ from glmact.severity.pareto_tail.distribution import LossDistribution
 from glmact.severity.pareto_tail.gpd import GeneralisedPareto
 from glmact.severity.pareto_tail.pricing import BASES, TailPricing, no_years
 from glmact.severity.pareto_tail.tail_fit import TailEstimate
+from glmact.severity.pareto_tail.uncertainty import ParetoError
 from glmact.severity.profile import Region
 
 IRREGULAR = (
@@ -80,14 +81,23 @@ class RiskTail(TailPricing):
     def _occurrence(self) -> tuple[float, float]:
         return self._fit.occurrence(self._row, self._offset)
 
+    @property
+    def _error(self) -> ParetoError | None:
+        fit = self._fit
+        if fit.covariance is None:
+            return None
+        to_risk = np.vstack([self._row @ fit.transform[:-1], fit.transform[-1]])
+        return ParetoError(self._law, to_risk @ fit.covariance @ to_risk.T)
+
     def distribution(self) -> LossDistribution:
         """Return the law of a loss; the body is that of all the risks together."""
         sample = self._fit.sample
-        return LossDistribution(sample.body, self._occurrence[0], self._law, sample.limited)
+        chance, trials = self._occurrence
+        return LossDistribution(sample.body, chance, self._law, sample.limited, self._error, trials)
 
     def conditional_distribution(self) -> LossDistribution:
         """Return the law of a loss, given that it exceeds the threshold."""
-        return LossDistribution(np.empty(0), 1.0, self._law, self._fit.sample.limited)
+        return LossDistribution(np.empty(0), 1.0, self._law, self._fit.sample.limited, self._error)
 
     def _check_seen(self, loss: Any) -> None:
         super()._check_seen(loss)

@@ -8,18 +8,25 @@ import pandas as pd
 from scipy import sparse, special
 
 from glmact.core.checks import check_number
-from glmact.core.data import as_frame, per_row, refuse_rows, to_floats
+from glmact.core.data import as_frame, per_row, refuse_rows
 from glmact.core.errors import GlmactError, counted
 from glmact.core.estimator import Estimator
 from glmact.core.frame import ModelFrame
 from glmact.core.matrix import DesignMatrix
 from glmact.core.types import BoolArray, Column, Data, FloatArray
 from glmact.report import Finding
-from glmact.severity.losses import amount, check_formula, is_constant, refuse_non_positive
+from glmact.severity.losses import (
+    ROUNDING,
+    amount,
+    check_formula,
+    is_constant,
+    pile_at_top,
+    policy_limits,
+    refuse_non_positive,
+)
 
 LEAST_EXCEEDANCES = 10
 _LEAST_DISTINCT = 5
-_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +44,12 @@ class LossSample:
     @cached_property
     def observed(self) -> BoolArray:
         """Which losses are below their policy limit."""
-        return self.losses < self.limits * (1 - _ROUNDING)
+        return self.losses < self.limits * (1 - ROUNDING)
 
     @cached_property
     def visible(self) -> BoolArray:
         """Which losses had room to exceed the threshold; the others say nothing of the tail."""
-        return self.limits * (1 - _ROUNDING) > self.threshold
+        return self.limits * (1 - ROUNDING) > self.threshold
 
     @cached_property
     def above(self) -> BoolArray:
@@ -113,9 +120,10 @@ class LossSample:
             advice = "More losses are needed."
             if len(known) >= least:
                 advice = f"Lower the threshold to below {known[-least]:,.10g}."
+            left = f"{len(seen)} uncensored" if self.censored else len(seen)
             raise GlmactError(
                 f"Too few exceedances: the threshold {amount(self.threshold)} leaves "
-                f"{len(seen)}{' uncensored' * bool(self.censored)}, and at least {least} are "
+                f"{left}, and at least {least} are "
                 f"needed. {advice}"
             )
         check_ties(seen, "exceedances", "give policy_limit=")
@@ -149,13 +157,7 @@ class LossSample:
 
     def cap(self) -> list[str]:
         """Say if the largest losses are equal, as they are under a limit that was not given."""
-        seen = self.uncensored()
-        if (times := np.count_nonzero(seen == seen.max())) < 3:
-            return []
-        return [
-            f"The largest loss, {amount(float(seen.max()))}, occurs {times} times. If that is a "
-            "policy limit, give policy_limit=; otherwise the tail will be too light."
-        ]
+        return pile_at_top(self.uncensored(), "give policy_limit=")
 
     def findings(self, hazards: FloatArray) -> list[Finding]:
         """Remark on ties, a poor fit, few exceedances and low policy limits."""
@@ -217,13 +219,10 @@ def read_losses(
     limits = np.full(len(losses), np.inf)
     if policy_limit is not None:
         given = per_row(as_frame(data), policy_limit, "policy_limit").iloc[frame.positions]
-        capped = ~given.isin([np.inf]).to_numpy()
-        limits[capped] = to_floats(given[capped], "The policy limit")
-        problem = "The policy limit is missing or not positive"
-        refuse_rows(index, ~(limits > 0), problem, "Write inf for a policy without one.")
+        limits = policy_limits(given)
         refuse_rows(
             index,
-            losses > limits * (1 + _ROUNDING),
+            losses > limits * (1 + ROUNDING),
             "The loss is above its policy limit",
             "If the full loss is known, set that limit to inf; otherwise cap the loss.",
         )

@@ -12,6 +12,7 @@ from glmact.core.errors import ConvergenceError, warn
 from glmact.core.likelihood import climb, peak_covariance
 from glmact.core.types import FloatArray
 from glmact.report import Chart, Finding, Table
+from glmact.severity.losses import normal_scores
 from glmact.severity.pareto_tail import plots
 from glmact.severity.pareto_tail.distribution import LossDistribution
 from glmact.severity.pareto_tail.gpd import GeneralisedPareto, TailLaw
@@ -74,6 +75,39 @@ class LognormalAbove:
 
     def moment(self, order: int) -> float:
         return float(self._partial(order, self.threshold, np.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class SimpleError:
+    """The `TailError` of a Pareto's alpha, or of a lognormal's mu and sigma."""
+
+    law: TailLaw
+    params: FloatArray
+    covariance: FloatArray
+
+    def draw(self, count: int, rng: np.random.Generator) -> list[TailLaw]:
+        threshold = self.law.threshold
+        scores = normal_scores(count, len(self.params), rng)
+        if len(self.params) == 1:
+            # The estimate of alpha over the true one is inverse gamma, exactly.
+            seen = self.params[0] ** 2 / self.covariance[0, 0]
+            alphas = self.params[0] * special.gammaincinv(seen, special.ndtr(scores[:, 0])) / seen
+            return [GeneralisedPareto(threshold, threshold / a, 1 / a) for a in alphas.tolist()]
+        # The likelihood's ridge is curved in mu and sigma, and straight in the natural parameters.
+        mu, sigma = self.params
+        natural = np.array([mu - np.log(threshold), 1]) / sigma**2
+        jacobian = np.column_stack([[1 / sigma**2, 0], -2 * natural / sigma])
+        drawn = natural + scores @ (jacobian @ np.linalg.cholesky(self.covariance)).T
+        laws: list[TailLaw] = []
+        for slope, precision in drawn.tolist():
+            if precision > 1e-3 * slope**2 or slope >= 0:
+                variance = 1 / max(precision, natural[1] / 100)
+                laws.append(
+                    LognormalAbove(threshold, np.log(threshold) + slope * variance, variance**0.5)
+                )
+            else:  # at or past the edge of the family, which is a Pareto
+                laws.append(GeneralisedPareto(threshold, -threshold / slope, -1 / slope))
+        return laws
 
 
 class SimplePareto(ThresholdModel):
@@ -197,7 +231,11 @@ class SimpleTailResults(LikelihoodResults, TailPricing):
     def distribution(self) -> LossDistribution:
         """Return the law of a loss: the observed ones up to the threshold, then the fitted tail."""
         sample = self.sample
-        return LossDistribution(sample.body, sample.probability, self._law, sample.limited)
+        error = SimpleError(self._law, self.params.to_numpy(), self.cov_params_default)
+        trials = float(sample.visible.sum())
+        return LossDistribution(
+            sample.body, sample.probability, self._law, sample.limited, error, trials
+        )
 
     @property
     def frequency(self) -> float:
@@ -223,13 +261,14 @@ class SimpleTailResults(LikelihoodResults, TailPricing):
         return self._law.hazard(self.sample.losses[self.sample.above])
 
     def alarms(self) -> list[str]:
-        infinite = self.params.get("alpha", np.inf) <= 1
-        alarms = ["alpha is 1 or less, so the fitted mean is infinite."] * int(infinite)
-        return alarms + self.sample.gap(self._hazards)
+        alarms = self.sample.cap() + self.sample.gap(self._hazards)
+        if self.params.get("alpha", np.inf) <= 1:
+            alarms.insert(0, "alpha is 1 or less, so the fitted mean is infinite.")
+        return alarms
 
     def _findings(self) -> list[Finding]:
         notes = self.model.frame.notes + self.alarms()
-        return [*map(Finding, notes), *self.sample.findings(self._hazards)]
+        return list(dict.fromkeys([*map(Finding, notes), *self.sample.findings(self._hazards)]))
 
     def _tables(self) -> list[Table]:
         return [self._parameter_table(), quantile_table(self, self.sample.years is not None)]

@@ -142,12 +142,13 @@ class TailStudy(Result):
             f"Intervals are {100 * (1 - self._level):g}%, by profile likelihood, and allow for the "
             "uncertain rate of exceedances."
         )
-        figures = Table("Key figures", self.figures, note=note * ("lower" in self.figures))
+        figures = Table("Key figures", self.figures, note=note if "lower" in self.figures else "")
         return [figures, *self.fit.tables()]
 
     def _sensitivity_tables(self) -> list[Table]:
         note = f"The quantile is at {100 * max(self._levels):g}% of all losses."
-        note += " The layer's cost is for each loss." * bool(self._layer)
+        if self._layer:
+            note += " The layer's cost is for each loss."
         frames = {"Stress tests": self.stress, "Other laws above the threshold": self.comparison}
         return [Table(name, part, note=note) for name, part in frames.items() if part is not None]
 

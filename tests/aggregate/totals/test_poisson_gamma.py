@@ -131,13 +131,13 @@ def test_with_a_cost_model(panel):
 def test_refusals(panel):
     rates = panel.assign(rate=panel["claims"] / panel["years"])
     weighted = ga.GLM("rate ~ zone", rates, ga.families.OverdispersedPoisson(), weights="years")
-    normal = ga.HGLM("claims ~ (1 | id)", panel, POISSON, effects="normal")
+    sloped = ga.HGLM("claims ~ (0 + years | id)", panel, POISSON, effects="normal")
     poisson = ga.GLM("claims ~ zone", panel, POISSON).fit()
     labelled = pd.Series([1.0, 2.0], ["a", "b"])
     for call, message in (
         (lambda: PoissonGamma.from_fit(weighted), "result of fit"),
         (lambda: PoissonGamma.from_fit(weighted.fit()), "predicts rates"),
-        (lambda: PoissonGamma.from_fit(normal.fit()), "gamma random intercept"),
+        (lambda: PoissonGamma.from_fit(sloped.fit()), "gamma random intercept"),
         (lambda: PoissonGamma.from_fit(ga.GLM("claims ~ 1", panel).fit()), "not a Poisson-gamma"),
         (lambda: PoissonGamma.from_fit(poisson, experience=True), "negative binomial"),
         (lambda: PoissonGamma.from_fit(poisson, cost=poisson), "gamma GLM"),

@@ -1,0 +1,1 @@
+"""Reinsurance treaties: layers, quota shares and stop losses, and their prices."""

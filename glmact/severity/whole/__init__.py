@@ -1,0 +1,1 @@
+"""Whole loss distributions, fitted as regressions to claims with deductibles and limits."""

@@ -1,0 +1,71 @@
+"""What a reviewer should know of a fitted `Severity`."""
+
+from typing import TYPE_CHECKING
+
+from glmact.core.errors import listing
+from glmact.report import Finding
+from glmact.severity.losses import pile_at_top
+from glmact.severity.whole.fitting import Estimate
+
+if TYPE_CHECKING:
+    from glmact.severity.whole.results import SeverityResults
+
+
+def alarms(result: "SeverityResults", estimate: Estimate) -> list[str]:
+    """Return what is grave enough for a warning at the time of the fit."""
+    claims = result.model.claims
+    found = []
+    if result.aliased:
+        found.append(f"{listing(result.aliased)} is aliased with earlier terms, and left out.")
+    if estimate.power_from:
+        found.append(
+            "The data do not identify the scale or its terms: above their deductibles the losses "
+            "follow a pure power. alpha and the law of a claim stand; there is no ground-up law."
+        )
+    if result.tail_index <= 1:
+        found.append(
+            f"The tail's index is {result.tail_index:.3f}, so the fitted mean is infinite. "
+            "Quantiles and limited layers are finite."
+        )
+    return found + pile_at_top(claims.loss[~claims.censored], "give policy_limit=")
+
+
+def _doubts(result: "SeverityResults", estimate: Estimate) -> list[str]:
+    """Say what the data leave open."""
+    found = []
+    loose = [
+        f"{name} ({error:.2g})"
+        for part in estimate.parts
+        for name, error in part.errors.items()
+        if error > 1
+    ]
+    if loose:
+        found.append(
+            f"The data barely identify the law: the standard error of the log is above 1 for "
+            f"{listing(loose)}. Quite different parameters fit as well, so their intervals are "
+            "rough. Rely only on amounts within the range of the claims."
+        )
+    if (unseen := result.checks.unseen_share) > 0.5 and not estimate.power_from:
+        share = f"{unseen:.0%}" if unseen < 0.99 else "over 99%"
+        found.append(
+            f"The fit puts {share} of ground-up losses below their deductibles, so ground-up "
+            "means and credits are extrapolations. Figures above the deductibles are not."
+        )
+    if result.threshold is not None and result.model.threshold is None:
+        found.append("The threshold is a rule of thumb. Check it with ParetoTail's scan.")
+    return found
+
+
+def findings(result: "SeverityResults", estimate: Estimate) -> list[Finding]:
+    """Return all that a reviewer should know."""
+    texts = [
+        *result.model.frame.notes,
+        *alarms(result, estimate),
+        *_doubts(result, estimate),
+        *result.checks.misfits(),
+    ]
+    found = [Finding(text) for text in texts]
+    if 1 < result.tail_index <= 2:
+        text = f"The tail's index is {result.tail_index:.3f}, so the fitted variance is infinite."
+        found.append(Finding(text, warning=False))
+    return found
