@@ -32,6 +32,7 @@ MOVED = {
     "aggregate.ruin_results": "aggregate.ruin.results",
     "aggregate.vectors": "aggregate.laws",
     "regression.glm_report": "regression.report",
+    "regression.hierarchical.search": "regression.search",
     "reserving.book.calibration": "reserving.portfolio.calibration",
     "reserving.book.calibration_results": "reserving.portfolio.calibration_results",
     "reserving.book.correlation": "reserving.portfolio.correlation",

@@ -12,18 +12,20 @@ import patsy
 from patsy.builtins import C
 from scipy import sparse
 
+from glmact.core.coded import row_product
 from glmact.core.errors import GlmactError, listing, named
 from glmact.core.expression import Expression, unboxed
 from glmact.core.factors import Levels, combine, factor_values
 from glmact.core.formula import Term, term_name
 from glmact.core.matrix import DesignMatrix, dense
+from glmact.core.smooth_design import SmoothDesign
 from glmact.core.types import BoolArray, FloatArray, IntArray, Matrix
 
 #: The covariance of the coefficients is dense, so their number is limited.
 MAX_COEFFICIENTS = 5_000
 _DENSE_ENTRIES = 100_000
 
-#: Each factor's integer codes, or its numeric columns.
+#: Each factor's integer codes or its numeric columns, and each smooth term's columns.
 Values = dict[str, Any]
 
 
@@ -42,27 +44,12 @@ class _Block:
             values[code] if contrast is None else contrast[values[code]]
             for code, contrast in self.contrasts.items()
         ]
-        return reduce(_row_product, parts) if parts else np.ones((size, 1))
+        return reduce(row_product, parts) if parts else np.ones((size, 1))
 
 
 def _contrast(matrix: FloatArray, size: int) -> Matrix:
     """Keep a contrast dense only where sparse arithmetic would cost more than it saves."""
     return matrix if size * matrix.shape[1] <= _DENSE_ENTRIES / 10 else sparse.csr_array(matrix)
-
-
-def _row_product(first: Matrix, second: Matrix) -> Matrix:
-    """Multiply every column of one by every column of the other, the first varying fastest."""
-    a = first.shape[1]
-    b = second.shape[1]
-    if not (sparse.issparse(first) or sparse.issparse(second)):
-        return (second[:, :, None] * first[:, None, :]).reshape(len(first), a * b)
-    first = sparse.csr_array(first)
-    second = sparse.csr_array(second)
-    row = np.repeat(np.arange(second.shape[0]), np.diff(second.indptr))
-    pairs = first[row].tocoo()  # one copy of the first's row for each entry of the second
-    data = pairs.data * second.data[pairs.row]
-    where = row[pairs.row], second.indices[pairs.row] * a + pairs.col
-    return sparse.csr_array((data, where), shape=(first.shape[0], a * b))
 
 
 def _stack(blocks: list[Matrix], size: int) -> Matrix:
@@ -86,6 +73,8 @@ class Design:
         The levels of each categorical factor.
     bases : dict
         For each factor that is coded against a base level, that level's position.
+    smooths : tuple of SmoothDesign
+        Their columns come last in ``names``, and are in none of the ``slices``.
     """
 
     def __init__(
@@ -94,7 +83,9 @@ class Design:
         expressions: Mapping[str, Expression],
         found: Mapping[str, Levels | FloatArray],
         size: int = _DENSE_ENTRIES,
+        smooths: Sequence[SmoothDesign] = (),
     ) -> None:
+        self.smooths = tuple(smooths)
         codes = list(dict.fromkeys(code for term in terms for code in term))
         self.expressions = {code: expressions[code] for code in codes}
         self.levels: dict[str, tuple[Any, ...]] = {}
@@ -117,6 +108,9 @@ class Design:
         self._blocks: list[_Block] = []
         if terms:
             self._learn_coding(terms, sample, size)
+        for smooth in self.smooths:
+            self._check_size(smooth.width, smooth.term.name)
+            self.names += smooth.names
         self._check_size(len(self.names), "The formula")
 
     @staticmethod
@@ -173,7 +167,14 @@ class Design:
                 raise GlmactError(f"{code} was numeric in the fitted data, and is not here.")
             else:
                 values[code] = value
-        return values
+        return values | self.smooth_values(frame)
+
+    def smooth_values(self, frame: pd.DataFrame) -> Values:
+        """Evaluate the smooth terms' columns on some rows."""
+        return {
+            smooth.term.code: smooth.encode(smooth.evaluate(frame), frame.index)
+            for smooth in self.smooths
+        }
 
     def unseen(self, values: Values, size: int) -> BoolArray:
         """Mark the rows that hold a level the fit never saw."""
@@ -193,7 +194,7 @@ class Design:
         return self.build(values, len(frame))
 
     def build(self, values: Values, size: int) -> DesignMatrix:
-        """Return the design matrix of evaluated factors."""
+        """Return the design matrix of evaluated factors; a smooth term with no values is zero."""
         # patsy puts the purely categorical terms first, which is the order DesignMatrix keeps.
         in_table = [block for block in self._blocks if block.categorical]
         codes: dict[str, IntArray] = {c: values[c] for block in in_table for c in block.contrasts}
@@ -201,4 +202,5 @@ class Design:
         cells = {code: column[example] for code, column in codes.items()}
         table = [block.build(cells, len(example)) for block in in_table]
         body = [block.build(values, size) for block in self._blocks if not block.categorical]
-        return DesignMatrix(cell, _stack(table, len(example)), _stack(body, size))
+        smooths = tuple(values.get(one.term.code) or one.zeros(size) for one in self.smooths)
+        return DesignMatrix(cell, _stack(table, len(example)), _stack(body, size), smooths)

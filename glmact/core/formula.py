@@ -2,15 +2,18 @@
 
 import ast
 import tokenize
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from patsy import ModelDesc, PatsyError
 
 from glmact.core.adapter import Evaluator, parse_tree
 from glmact.core.errors import GlmactError
+
+if TYPE_CHECKING:
+    from glmact.core.smooth_formula import SmoothTerm
 
 #: A term is a product of factors, each a Python expression; the intercept has none.
 Term = tuple[str, ...]
@@ -26,23 +29,32 @@ class RandomTerm:
     @property
     def labels(self) -> list[str]:
         """The groups' names, in which ``Q('risk class')`` is just the column's."""
-        return [_unquoted(code) for code in self.groups]
+        return [unquoted(code) for code in self.groups]
 
     @property
     def name(self) -> str:
         """The grouping as the user would write it: ``a`` or ``a:b``."""
         return ":".join(self.labels)
 
+    @property
+    def code(self) -> str:
+        """The term as a formula writes it."""
+        return f"({written(self.terms)} | {':'.join(self.groups)})"
+
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. ``(1 | a/b)`` appears as two random terms, for ``a`` and ``a:b``."""
+    """A parsed formula. ``(1 | a/b)`` appears as two random terms, for ``a`` and ``a:b``.
+
+    Calls of ``s`` are among the ``terms`` until `with_smooths` moves them to ``smooths``.
+    """
 
     text: str
     responses: tuple[str, ...]
     terms: tuple[Term, ...]
     offsets: tuple[str, ...]
     random: tuple[RandomTerm, ...]
+    smooths: tuple["SmoothTerm", ...] = field(default=(), kw_only=True)
 
     @property
     def expressions(self) -> list[str]:
@@ -50,12 +62,18 @@ class Formula:
         terms = [*self.terms, *(term for item in self.random for term in item.terms)]
         groups = [group for item in self.random for group in item.groups]
         factors = [factor for term in terms for factor in term]
+        factors += [code for item in self.smooths for code in item.variables]
         return list(dict.fromkeys([*self.responses, *factors, *self.offsets, *groups]))
 
 
 def term_name(term: Term) -> str:
     """Return patsy's name for a term."""
     return ":".join(term) or "Intercept"
+
+
+def written(terms: Sequence[Term]) -> str:
+    """Return some terms as a formula writes them, with or without the intercept."""
+    return " + ".join(["1" if () in terms else "0", *(":".join(term) for term in terms if term)])
 
 
 def parse_formula(text: str, *, response: bool = True) -> Formula:
@@ -99,7 +117,8 @@ def parse_formula(text: str, *, response: bool = True) -> Formula:
     )
 
 
-def _unquoted(code: str) -> str:
+def unquoted(code: str) -> str:
+    """Return an expression's name, in which ``Q('risk class')`` is just the column's."""
     match ast.parse(code, mode="eval").body:
         case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
             return name

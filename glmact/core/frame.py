@@ -23,6 +23,8 @@ from glmact.core.factors import (
 )
 from glmact.core.formula import Formula, RandomTerm, Term, parse_formula
 from glmact.core.matrix import DesignMatrix
+from glmact.core.smooth_design import SmoothDesign
+from glmact.core.smooth_formula import calls_smooth
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
 
 
@@ -60,6 +62,16 @@ def _group_values(group: Expression, frame: pd.DataFrame) -> pd.Series:
     if np.shape(value) != (len(frame),):
         raise GlmactError(f"The grouping {group.code} must give one label for each row.")
     return plain(pd.Series(value))
+
+
+def _refuse_stray_smooths(formula: Formula, namespace: Mapping[str, object]) -> None:
+    for code in formula.expressions:
+        if calls_smooth(code, namespace):
+            raise GlmactError(
+                f"{code} cannot be fitted here. s() is a term of its own in the main formula of "
+                "GLM, HGLM, ReserveGLM or Graduation. Elsewhere, use a spline with no penalty, "
+                "such as cr(x, df=4, constraints='center')."
+            )
 
 
 class ModelFrame:
@@ -127,6 +139,7 @@ class ModelFrame:
         # A copy, so that changing the data afterwards cannot change a result.
         table = self._source = as_frame(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
         namespace = caller_namespace() if namespace is None else namespace
+        _refuse_stray_smooths(self.formula, namespace)
         self.expressions = {c: Expression(c, table, namespace) for c in self.formula.expressions}
         given = {"weights": weights, "exposure": exposure, "offset": offset}
         given["freq_weights"] = freq_weights
@@ -171,7 +184,8 @@ class ModelFrame:
         self._note_double_exposure()
         self.response = self.evaluate_response(self.data)
         self._bases: dict[str, object] = {}
-        self.design, self.values = self.code_terms(self.formula.terms)
+        smooths = [SmoothDesign(term, self.expressions, self.data) for term in self.formula.smooths]
+        self.design, self.values = self.code_terms(self.formula.terms, smooths)
         self.matrix: DesignMatrix = self.design.build(self.values, len(self.data))
         self.random = [self._random_design(term) for term in self.formula.random]
         self._note_levels()
@@ -192,7 +206,7 @@ class ModelFrame:
                     "has no finite effect."
                 )
         if self._bases:
-            self.design, self.values = self.code_terms(self.formula.terms)
+            self.design, self.values = self.code_terms(self.formula.terms, self.design.smooths)
             self.matrix = self.design.build(self.values, len(self.data))
 
     def _note_double_exposure(self) -> None:
@@ -210,7 +224,7 @@ class ModelFrame:
         """Warn of factors whose levels look like a fault in the data."""
         designs = [self.design, *(item.design for item in self.random)]
         levels = {code: found for design in designs for code, found in design.levels.items()}
-        notes = []
+        notes = [note for smooth in self.design.smooths for note in smooth.notes]
         for code, found in levels.items():
             notes += lookalike_note(code, found)
             columns = self.expressions[code].columns
@@ -294,7 +308,9 @@ class ModelFrame:
         parts = (self._numeric(code, frame) for code in self.formula.offsets)
         return sum(parts, np.zeros(len(frame)))
 
-    def code_terms(self, terms: Sequence[Term]) -> tuple[Design, Values]:
+    def code_terms(
+        self, terms: Sequence[Term], smooths: Sequence[SmoothDesign] = ()
+    ) -> tuple[Design, Values]:
         """Code any terms made of the formula's factors, and evaluate them on the fitted rows."""
         found = {
             code: factor_values(code, self.expressions[code].evaluate(self.data), self.data.index)
@@ -304,7 +320,8 @@ class ModelFrame:
             if code in self._bases and isinstance(value, Levels):
                 found[code] = replace(value, contrast=Treatment(self._bases[code]))
         values = {c: v.codes if isinstance(v, Levels) else v for c, v in found.items()}
-        return Design(terms, self.expressions, found, len(self.data)), values
+        design = Design(terms, self.expressions, found, len(self.data), smooths)
+        return design, values | design.smooth_values(self.data)
 
     def _random_design(self, term: RandomTerm) -> RandomDesign:
         groups = tuple(self.expressions[code] for code in term.groups)

@@ -1,6 +1,6 @@
 """What the data determine: aliased columns, means at their limit, and estimable forecasts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -159,6 +159,12 @@ class NullSpace:
     def dimension(self) -> int:
         return int(self.basis.shape[1])
 
+    def widened(self, count: int) -> "NullSpace":
+        """Add columns at the end that a penalty determines."""
+        padding = ((0, count), (0, 0))
+        keep = np.r_[self.keep, np.ones(count, dtype=bool)]
+        return NullSpace(keep, np.pad(self.basis, padding), np.pad(self.sizes, padding), self.noise)
+
     def components(self, matrix: DesignMatrix) -> FloatArray:
         """Return how far each direction moves each row, with rounding error set to zero."""
         along = matrix.dot(self.basis)
@@ -167,7 +173,7 @@ class NullSpace:
 
 
 def _absolute(matrix: DesignMatrix) -> DesignMatrix:
-    return DesignMatrix(matrix.cell, abs(matrix.table), abs(matrix.body))
+    return replace(matrix, table=abs(matrix.table), body=abs(matrix.body))
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,6 +211,11 @@ class Identification:
         if self.free is not None:
             keep[self.redundant.keep] = self.free.keep
         return keep
+
+    def widened(self, count: int) -> "Identification":
+        """Add columns at the end that a penalty determines."""
+        free = None if self.free is None else self.free.widened(count)
+        return replace(self, redundant=self.redundant.widened(count), free=free)
 
     def classify(self, matrix: DesignMatrix) -> FloatArray:
         """Return ``limit`` for new rows, with NaN where the data do not identify the mean."""

@@ -1,50 +1,42 @@
 """A design matrix that stores each combination of categorical levels once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
 
+from glmact.core.coded import (
+    CHUNK_ENTRIES,
+    CodedColumns,
+    CodedMatrix,
+    dense,
+    indicators,
+    scale_rows,
+)
 from glmact.core.types import BoolArray, FloatArray, IntArray, Matrix
 
-_CHUNK_ENTRIES = 2_000_000
-
-
-def dense(matrix: Matrix) -> FloatArray:
-    """Return a dense or sparse matrix as an array."""
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
-
-
-def scale_rows(matrix: Matrix, factors: FloatArray) -> Matrix:
-    """Return ``diag(factors) @ matrix``, dense or sparse as the matrix is."""
-    if not sparse.issparse(matrix):
-        return matrix * factors[:, None]
-    matrix = matrix.tocsr()
-    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
-
-
-def indicators(codes: IntArray, count: int) -> Matrix:
-    """Return the sparse matrix with a one in column ``codes[i]`` of row i."""
-    size = len(codes)
-    return sparse.csr_array((np.ones(size), codes, np.arange(size + 1)), shape=(size, count))
+__all__ = ["DesignMatrix", "dense", "indicators", "scale_rows"]
 
 
 @dataclass(frozen=True, eq=False)
 class DesignMatrix:
-    """The matrix ``[table[cell], body]``.
+    """The matrix ``[table[cell], body, *smooths]``.
 
     ``table`` holds the purely categorical columns, one row for each rating cell, so that a million
     policies in a few thousand cells cost little more than the cells. ``body`` holds the other
-    columns. Either may be dense or sparse.
+    ordinary columns. Either may be dense or sparse. ``smooths`` hold the columns of each smooth
+    term, which are the ones that a fit penalises.
     """
 
     cell: IntArray
     table: Matrix
     body: Matrix
+    smooths: tuple[CodedColumns, ...] = ()
 
     _emptied = ("cell", "table", "body")
+    _row_data = ("_members", "coded")
 
     @classmethod
     def wrap(cls, matrix: Matrix) -> "DesignMatrix":
@@ -54,7 +46,37 @@ class DesignMatrix:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.cell), self.table.shape[1] + self.body.shape[1]
+        return len(self.cell), self.ordinary_count + self.smooth_count
+
+    @property
+    def ordinary_count(self) -> int:
+        """The number of columns before those of the smooth terms."""
+        return int(self.table.shape[1] + self.body.shape[1])
+
+    @property
+    def smooth_count(self) -> int:
+        """The number of columns of the smooth terms."""
+        return sum(block.width for block in self.smooths)
+
+    @property
+    def smooth_slices(self) -> list[slice]:
+        """The columns of each smooth term."""
+        ends = accumulate((block.width for block in self.smooths), initial=self.ordinary_count)
+        return [slice(start, stop) for start, stop in pairwise(ends)]
+
+    def ordinary(self) -> "DesignMatrix":
+        """Return the design without its smooth terms."""
+        return replace(self, smooths=()) if self.smooths else self
+
+    @cached_property
+    def coded(self) -> CodedMatrix:
+        """The whole matrix as groups of coded columns."""
+        size = len(self.cell)
+        ordinary = (
+            CodedColumns.of(self.cell, self.table),
+            CodedColumns.of(np.arange(size), self.body),
+        )
+        return CodedMatrix([*ordinary, *self.smooths], size)
 
     @cached_property
     def _members(self) -> Matrix:
@@ -68,15 +90,20 @@ class DesignMatrix:
         split = self.table.shape[1]
         product: FloatArray = (self.table @ params[:split]).take(self.cell, axis=0)
         if self.body.shape[1]:
-            product += self.body @ params[split:]
+            product += self.body @ params[split : self.ordinary_count]
+        for place, block in zip(self.smooth_slices, self.smooths, strict=True):
+            product += block.dot(params[place])
         return product
 
     def tdot(self, values: FloatArray) -> FloatArray:
         """Return ``X.T @ values``, for a vector."""
-        return np.concatenate([self.table.T @ self._by_cell(values), self.body.T @ values])
+        ordinary = [self.table.T @ self._by_cell(values), self.body.T @ values]
+        return np.concatenate([*ordinary, *(block.tdot(values) for block in self.smooths)])
 
     def gram(self, weights: FloatArray) -> FloatArray:
         """Return the dense matrix ``X.T @ diag(weights) @ X``."""
+        if self.smooths:
+            return self.coded.gram(weights)
         top = dense(self.table.T @ scale_rows(self.table, self._by_cell(weights)))
         if not self.body.shape[1]:
             return top
@@ -91,10 +118,23 @@ class DesignMatrix:
         cross = dense(self.table.T @ by_cell)
         return np.vstack([np.hstack([top, cross]), np.hstack([cross.T, bottom])])
 
+    def sums_by(self, codes: IntArray, count: int, weights: FloatArray) -> Matrix:
+        """Return the weighted sum of the rows in each of ``count`` groups."""
+        groups = scale_rows(indicators(codes, count), weights).T.tocsr()
+        sums = [
+            sparse.csr_array(
+                groups @ indicators(block.codes, block.distinct) @ block.basis @ block.transform
+            )
+            for block in self.coded.blocks
+        ]
+        return sparse.hstack([sparse.csr_array((count, 0)), *sums], format="csr")
+
     def squared_norms(self, root: FloatArray) -> FloatArray:
         """Return each row's ``x @ root @ root.T @ x``, in bounded memory."""
         size = len(self.cell)
-        step = max(1, _CHUNK_ENTRIES // max(root.shape[1], 1))
+        step = max(1, CHUNK_ENTRIES // max(root.shape[1], 1))
+        if self.smooths and size > step:
+            return np.maximum(self.coded.quadratic(root @ root.T), 0.0)
         norms = np.empty(size)
         for start in range(0, size, step):
             part = slice(start, start + step)
@@ -104,22 +144,30 @@ class DesignMatrix:
     def take(self, rows: IntArray | BoolArray | slice) -> "DesignMatrix":
         """Return the design of some rows."""
         used, cell = np.unique(self.cell[rows], return_inverse=True)
-        return DesignMatrix(cell, self.table[used], self.body[rows])
+        smooths = tuple(block.take(rows) for block in self.smooths)
+        return DesignMatrix(cell, self.table[used], self.body[rows], smooths)
 
     def select(self, columns: BoolArray) -> "DesignMatrix":
         """Return the design of some columns."""
         if columns.all():
             return self
-        left, right = (np.flatnonzero(part) for part in np.split(columns, [self.table.shape[1]]))
-        return DesignMatrix(self.cell, self.table[:, left], self.body[:, right])
+        split = self.table.shape[1]
+        table = self.table[:, np.flatnonzero(columns[:split])]
+        body = self.body[:, np.flatnonzero(columns[split : self.ordinary_count])]
+        smooths = tuple(
+            block.with_transform(block.transform[:, np.flatnonzero(columns[place])])
+            for place, block in zip(self.smooth_slices, self.smooths, strict=True)
+        )
+        return DesignMatrix(self.cell, table, body, smooths)
 
     def tocsr(self) -> Matrix:
         """Return the whole matrix, sparse."""
         if np.prod(self.shape) <= 10_000:
             return sparse.csr_array(self.toarray())
         blocks = [sparse.csr_array(self.table)[self.cell], sparse.csr_array(self.body)]
-        return sparse.hstack(blocks, format="csr")
+        return sparse.hstack([*blocks, *(block.tocsr() for block in self.smooths)], format="csr")
 
     def toarray(self) -> FloatArray:
         """Return the whole matrix, dense."""
-        return np.hstack([dense(self.table)[self.cell], dense(self.body)])
+        smooths = [block.dot(np.eye(block.width)) for block in self.smooths]
+        return np.hstack([dense(self.table)[self.cell], dense(self.body), *smooths])

@@ -91,6 +91,14 @@ class Cholesky:
             return np.linalg.inv(self.upper)
         return np.asarray(lapack.dtrtri(self.upper)[0] if len(self.upper) else self.upper)
 
+    def inverse(self) -> FloatArray:
+        """Return the matrix's inverse."""
+        if len(self.upper) < _NUMPY_SIZES.stop // 4:
+            root = self.inverse_root()
+            return root @ root.T
+        upper = lapack.dpotri(self.upper)[0]
+        return np.asarray(upper + np.triu(upper, 1).T)
+
     def log_determinant(self) -> float:
         return 2 * float(np.log(self.upper.diagonal()).sum())
 

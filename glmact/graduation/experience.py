@@ -12,6 +12,7 @@ from statsmodels.genmod import families
 from glmact.core.checks import check_choice
 from glmact.core.data import as_frame, column, numbers, refuse_rows, rows
 from glmact.core.errors import GlmactError, counted, listing, warn
+from glmact.core.formula import Formula
 from glmact.core.frame import ModelFrame
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
 from glmact.families.dual import DualGamma
@@ -45,7 +46,7 @@ class Experience:
 
     def __init__(
         self,
-        formula: str,
+        formula: str | Formula,
         data: Data,
         *,
         exposure: Column,
@@ -73,7 +74,7 @@ class Experience:
         self.weighted = weights is not None
         self.frame = frame = ModelFrame(formula, source, weights=weights, exposure=exposure)
         if frame.response.ndim != 1:
-            raise GlmactError(f"The left of {formula!r} must be one column, the deaths.")
+            raise GlmactError(f"The left of {frame.formula.text!r} must be one column, the deaths.")
         index = frame.data.index
         assert frame.exposure is not None
         self.deaths = frame.response

@@ -1,6 +1,7 @@
 """Graduation by formula, as a GLM (Renshaw, Haberman and Hatzopoulos, 1997)."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,19 @@ from glmact.core.checks import check_choice, check_number
 from glmact.core.data import as_frame
 from glmact.core.errors import GlmactError, UndefinedError
 from glmact.core.estimator import Estimator
-from glmact.core.formula import Formula, Term
+from glmact.core.formula import Formula, written
+from glmact.core.smooth_formula import with_smooths
 from glmact.core.types import Column, Data, FloatArray
 from glmact.graduation import report
 from glmact.graduation.curve import Curve
 from glmact.graduation.experience import Experience
 from glmact.graduation.results import MortalityResults
 from glmact.graduation.standard import Standard
-from glmact.regression import GLM, HGLM, GLMResults, HGLMResults
+from glmact.regression import GLM, HGLM, GLMResults, HGLMResults, Smooth
 from glmact.regression.glm import scale_rule
 from glmact.regression.hierarchical.terms import Variances
-from glmact.report import Finding, Table
+from glmact.regression.smooth import report as smooth_report
+from glmact.report import Chart, Finding, Table
 
 _RESPONSE = "crude_response_"
 _POWERS = {"identity": 1.0, "sqrt": 0.5}
@@ -34,7 +37,8 @@ class Graduation(Estimator):
     ----------
     formula : str
         Deaths on the left, whichever the response. The right describes the link of the rate, and
-        may hold any covariates, ``offset()`` and random terms.
+        may hold any covariates, ``offset()``, random terms, and smooth ones such as ``s(age)``,
+        which by default go on beyond the data as straight lines.
     data : DataFrame
     exposure : str or array
         Years at risk.
@@ -103,7 +107,7 @@ class Graduation(Estimator):
         self.standard = None if standard is None else Standard(standard, standard_rate)
         data = as_frame(data) if self.standard is None else self.standard.attach(as_frame(data))
         self.experience = cells = Experience(
-            formula,
+            with_smooths(formula, beyond="linear"),
             data,
             exposure=exposure,
             response=response,
@@ -118,7 +122,7 @@ class Graduation(Estimator):
         design = cells.frame.design
         cells.require_ages(3, "a graduation")
         if not design.levels and not cells.groups:
-            count = len(design.names)
+            count = cells.frame.matrix.ordinary_count
             cells.require_ages(count + 1, f"a formula with {count} coefficients")
         if cells.dual and cells.frame.random and effects == "conjugate":
             raise GlmactError("The dual model takes normal effects only. Use response='deaths'.")
@@ -132,7 +136,11 @@ class Graduation(Estimator):
         self.family = cells.family(fitted_link)
         crude, weight = cells.observations()
         table = cells.table.assign(**{_RESPONSE: crude})[cells.used]
-        arguments = _crude_formula(cells.frame.formula), table, self.family
+        arguments = (
+            _crude_formula(cells.frame.formula, is_inverse=self._sign < 0),
+            table,
+            self.family,
+        )
         given: dict[str, Any] = {"weights": weight[cells.used], "offset": self.offset(table)}
         self._model = (
             HGLM(*arguments, effects=effects, **given)
@@ -191,14 +199,18 @@ def _rate_link(link: str | float | links.Link | None, initial: bool) -> links.Li
     return links.Power(power) if power else links.Log()
 
 
-def _crude_formula(formula: Formula) -> str:
-    """Rewrite a formula for the crude response, without the offsets."""
+def _crude_formula(formula: Formula, is_inverse: bool) -> Formula:
+    """Rewrite a formula for the crude response, without the offsets.
 
-    def joined(terms: Sequence[Term]) -> str:
-        return " + ".join(["1" if () in terms else "0", *(":".join(t) for t in terms if t)])
-
-    random = "".join(f" + ({joined(term.terms)} | {term.name})" for term in formula.random)
-    return f"{_RESPONSE} ~ {joined(formula.terms)}{random}"
+    A shape is that of the rate's link, so it is reversed where the predictor ``is_inverse`` to it.
+    """
+    opposite = {"increasing": "decreasing", "decreasing": "increasing", None: None}
+    smooths = formula.smooths
+    if is_inverse:
+        smooths = tuple(replace(term, shape=opposite[term.shape]) for term in smooths)
+    parts = [written(formula.terms), *(term.code for term in (*smooths, *formula.random))]
+    text = f"{_RESPONSE} ~ {' + '.join(parts)}"
+    return replace(formula, text=text, responses=(_RESPONSE,), offsets=(), smooths=smooths)
 
 
 class _FormulaCurve(Curve):
@@ -258,7 +270,7 @@ class GraduationResults(MortalityResults):
             _FormulaCurve(model, regression),
             regression.params,
             regression.cov_params_default,
-            edf=getattr(regression, "df_effective", len(regression.params)),
+            edf=getattr(regression, "df_effective", regression.solved.edf),
             scale=regression.scale,
             scale_rule=rule,
             nobs=regression.nobs,
@@ -279,6 +291,20 @@ class GraduationResults(MortalityResults):
     def variance_components(self) -> pd.Series:
         """The variances of any random terms, as in `HGLMResults`."""
         return self._mixed().variance_components
+
+    @property
+    def smooths(self) -> dict[str, Smooth]:
+        """Any smooth terms, as in `GLMResults`."""
+        return self.regression.smooths
+
+    def coefficient_table(self) -> Table:
+        """Return `coefficients` as a table of the summary, less those of any smooth terms."""
+        table = super().coefficient_table()
+        return replace(table, frame=table.frame[: self.regression.solved.matrix.ordinary_count])
+
+    def wald_test_terms(self, *, scalar: bool = True) -> pd.DataFrame:
+        """Test each term as a whole, as `GLMResults.wald_test_terms` does."""
+        return self.regression.wald_test_terms(scalar=scalar)
 
     def anova(self, kind: str = "sequential") -> pd.DataFrame:
         """Return the analysis of deviance, as `GLMResults.anova` does."""
@@ -303,11 +329,11 @@ class GraduationResults(MortalityResults):
                 f"{self.regression.effects} effects, method {self.regression.method!r}; rates "
                 "include them, and errors take their variances as known"
             )
-        return super()._conventions() | found
+        return super()._conventions() | found | smooth_report.conventions(self.regression)
 
     def _findings(self) -> list[Finding]:
         mixed = isinstance(self.regression, HGLMResults)
-        own = self.regression.findings if mixed else []
+        own = self.regression.findings if mixed else smooth_report.findings(self.regression)
         if self.model.standard is not None and self.experience.age_basis != "last":
             text = (
                 f"The data are by age {self.experience.age_basis} birthday, and the standard "
@@ -315,6 +341,9 @@ class GraduationResults(MortalityResults):
             )
             own.append(Finding(text))
         return list(dict.fromkeys([*super()._findings(), *own]))
+
+    def _charts(self) -> dict[str, Chart]:
+        return super()._charts() | smooth_report.charts(self.regression)
 
     def _standard_rates(self) -> FloatArray | None:
         standard = self.model.standard

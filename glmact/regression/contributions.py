@@ -13,13 +13,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmact.core.axes import BandAxis, LevelAxis
 from glmact.core.data import numbers, plain
 from glmact.core.design import Design, Values
-from glmact.core.errors import GlmactError, UndefinedError
+from glmact.core.errors import GlmactError, UndefinedError, held_warnings
 from glmact.core.expression import Expression, unboxed
 from glmact.core.factors import Levels
 from glmact.core.formula import Term, term_name
 from glmact.core.frame import ModelFrame, RandomDesign
+from glmact.core.smooth_design import SmoothDesign
 from glmact.core.types import FloatArray, IntArray
 from glmact.regression.fitting import Fit
 
@@ -158,6 +160,31 @@ def design_contributions(frame: ModelFrame, params: FloatArray) -> list[Contribu
     return found
 
 
+def _smooth_contribution(smooth: SmoothDesign, coefficients: FloatArray) -> Contribution:
+    expressions = tuple(axis.expression for axis in smooth.axes)
+
+    def evaluate(frame: pd.DataFrame) -> FloatArray:
+        values = [_labels(expression, frame) for expression in expressions]
+        pairs = zip(smooth.axes, values, strict=True)
+        known = np.all([axis.is_defined(labels) for axis, labels in pairs], axis=0)
+        part = np.full(len(frame), np.nan)
+        if known.any():
+            with held_warnings():  # a plan has its own word for labels that it does not know
+                columns = smooth.encode([one[known] for one in values], frame.index[known])
+            part[known] = columns.dot(coefficients)
+        return part
+
+    groups = tuple(
+        Grouping(tuple(axis.columns), None if axis.apart == axis.levels else axis.apart)
+        for axis in smooth.axes
+        if isinstance(axis, LevelAxis) and axis.columns == [bare_column(axis.code)]
+    )
+    breaks = tuple(x for axis in smooth.axes if isinstance(axis, BandAxis) for x in axis.breaks)
+    kind = "credibility" if smooth.term.kind == "credibility" else "fitted"
+    columns = columns_read(expressions)
+    return Contribution(smooth.term.name, kind, columns, evaluate, expressions, groups, breaks)
+
+
 def _formula_offset(expression: Expression) -> Contribution:
     def evaluate(frame: pd.DataFrame) -> FloatArray:
         return _numbers(expression, frame)[:, 0]
@@ -180,6 +207,8 @@ def fixed_contributions(frame: ModelFrame, fit: Fit) -> list[Contribution]:
     params = np.zeros(len(frame.design.names))
     params[fit.identification.keep] = fit.params
     found = design_contributions(frame, params)
+    for smooth, place in zip(frame.design.smooths, frame.matrix.smooth_slices, strict=True):
+        found.append(_smooth_contribution(smooth, params[place]))
     found += [_formula_offset(frame.expressions[code]) for code in frame.formula.offsets]
     if "offset" in frame.sources:
         found.append(_column_offset(frame.sources["offset"]))

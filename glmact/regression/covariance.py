@@ -3,7 +3,7 @@
 import numpy as np
 
 from glmact.core.errors import GlmactError
-from glmact.core.matrix import dense, indicators, scale_rows
+from glmact.core.matrix import dense
 from glmact.core.solver import Cholesky, observed_information, row_scores
 from glmact.core.types import FloatArray, IntArray
 from glmact.regression.fitting import Fit
@@ -27,7 +27,7 @@ def sandwich_root(fit: Fit, cov_type: str, clusters: IntArray | None) -> FloatAr
         count = len(found)
         if count < 2:
             raise GlmactError("A cluster covariance needs at least two groups.")
-        sums = indicators(codes, count).T @ scale_rows(fit.matrix.tocsr(), scores)
+        sums = fit.matrix.sums_by(codes, count, scores)
         meat: FloatArray = dense(sums.T @ sums) * count / (count - 1) * (size - 1) / fit.df_resid
     else:
         inflation: FloatArray | float = size / fit.df_resid if cov_type == "HC1" else 1.0
@@ -39,6 +39,9 @@ def sandwich_root(fit: Fit, cov_type: str, clusters: IntArray | None) -> FloatAr
                 )
             inflation = room ** (-1 if cov_type == "HC2" else -2)
         meat = fit.matrix.gram(scores**2 * inflation / fit.repeats)
+    if fit.ridge is not None and fit.smoothing is not None:
+        # The bias from smoothing belongs in the error, as it is in the model's own covariance.
+        meat = meat + np.diag(fit.ridge) * fit.smoothing.scale
     values, vectors = np.linalg.eigh(meat)
-    bread = Cholesky(fit.matrix.gram(observed_weights(fit)))
+    bread = Cholesky(fit.information(observed_weights(fit)))
     return bread.solve(vectors * np.sqrt(np.maximum(values, 0)))

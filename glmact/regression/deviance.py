@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from glmact.core.checks import check_choice
-from glmact.core.errors import GlmactError, warn
+from glmact.core.errors import GlmactError, UndefinedError, warn
 from glmact.core.formula import Term, term_name
 from glmact.core.identify import identify
 from glmact.core.matrix import DesignMatrix, dense
@@ -53,9 +53,19 @@ def _table(
     return table if hasattr(full, "deviance") else table.drop(columns="deviance")
 
 
+def _refuse_smooths(*fits: "GLMResults") -> None:
+    if any(item.solved.smoothing is not None for item in fits):
+        raise UndefinedError(
+            "A change in deviance is not chi-square when a term chooses its own smoothness. Use "
+            "wald_test_terms(), which tests smooth terms too, or compare aic. To test for a curve "
+            "beyond a straight line, write x + s(x)."
+        )
+
+
 def by_term(results: "GLMResults", kind: str, test: str | None) -> pd.DataFrame:
     """Add the terms in turn, or drop one at a time."""
     check_choice("kind", kind, ("sequential", "drop"))
+    _refuse_smooths(results)
     model = results.model
     frame = results.model.frame
     terms = sorted(frame.formula.terms, key=len)  # as written, with interactions last
@@ -100,6 +110,7 @@ def anova(*fits: "GLMResults", test: str | None = None) -> pd.DataFrame:
             "anova does not apply to random terms. Use variance_test() and wald_test_terms(), "
             "or compare aic."
         )
+    _refuse_smooths(*fits)
     if len(fits) == 1:
         return fits[0].anova(test=test)
     ordered = sorted(fits, key=lambda item: item.solved.rank)

@@ -7,6 +7,7 @@ import pandas as pd
 from statsmodels.genmod import generalized_linear_model
 
 from glmact.core.adapter import set_covariance
+from glmact.core.errors import UndefinedError
 
 if TYPE_CHECKING:
     from glmact.regression.glm_results import GLMResults
@@ -15,6 +16,11 @@ if TYPE_CHECKING:
 def to_statsmodels(results: "GLMResults") -> Any:
     """Return the same fit as ``sm.GLM`` results, on a dense design of the rows in ``nobs``."""
     fit = results.solved
+    if fit.smoothing is not None:
+        raise UndefinedError(
+            "sm.GLM has no penalty, so it cannot hold smooth terms. See leverage, cooks_distance "
+            "and resid_standardized."
+        )
     design = results.model.frame.matrix.take(fit.regular).select(fit.identification.keep).toarray()
     index = results.model.frame.data.index[fit.regular]
     model = generalized_linear_model.GLM(

@@ -1,17 +1,23 @@
 """A GLM on arrays: identify the coefficients, solve for them, and predict from them."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 from statsmodels.genmod.families import Family
 
 from glmact.core.errors import ConvergenceError, GlmactError
 from glmact.core.identify import Identification, identify, precondition
 from glmact.core.matrix import DesignMatrix
 from glmact.core.solver import Cholesky, Solution, irls
-from glmact.core.types import BoolArray, FloatArray
+from glmact.core.types import BoolArray, FloatArray, Matrix
 from glmact.families.density import best_scale, log_densities
 from glmact.families.traits import limit_means, response_edges
+
+if TYPE_CHECKING:
+    from glmact.regression.smooth.smoothing import Smoothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +40,9 @@ class Fit:
     solution: Solution
     #: How many like rows each stands for, if not one; ``weights`` include them.
     frequencies: FloatArray | None = field(default=None, kw_only=True)
+    #: With smooth terms: the penalty on each squared coefficient, and how it was chosen.
+    ridge: FloatArray | None = field(default=None, kw_only=True)
+    smoothing: "Smoothing | None" = field(default=None, kw_only=True)
 
     _row_data = ("regular", "response", "weights", "offset", "frequencies", "_hat")
 
@@ -49,7 +58,47 @@ class Fit:
     @property
     def df_resid(self) -> float:
         size = self.matrix.shape[0] if self.frequencies is None else float(self.frequencies.sum())
-        return size - self.matrix.shape[1]
+        return size - self.edf
+
+    @property
+    def penalty(self) -> Matrix | None:
+        """The matrix of the penalty that is added to the deviance, if there is one."""
+        return None if self.ridge is None else sparse.diags_array(self.ridge)
+
+    @cached_property
+    def column_df(self) -> FloatArray:
+        """The degrees of freedom that each coefficient spends: less than 1 if it is penalised."""
+        if self.ridge is None:
+            return np.ones(self.matrix.shape[1])
+        return np.asarray(np.maximum(1 - self.ridge * np.square(self.inner_root()).sum(axis=1), 0))
+
+    @property
+    def edf(self) -> float:
+        """The effective number of coefficients that were estimated."""
+        return self.matrix.shape[1] if self.ridge is None else float(self.column_df.sum())
+
+    def information(self, working_weights: FloatArray) -> FloatArray:
+        """Return the design's cross-product under some weights, with any penalty added."""
+        gram = self.matrix.gram(working_weights)
+        return gram if self.ridge is None else gram + np.diag(self.ridge)
+
+    def holding_smooths(self) -> "Fit":
+        """Return the fit of the ordinary terms, with the smooth ones as an offset."""
+        if self.ridge is None:
+            return self
+        count = self.matrix.ordinary_count
+        matrix = self.matrix.ordinary()
+        params = self.solution.params[:count]
+        factor = Cholesky(matrix.gram(self.solution.working_weights))
+        return replace(
+            self,
+            matrix=matrix,
+            offset=self.solution.linear - matrix.dot(params),
+            transform=self.transform[:count, :count],
+            solution=replace(self.solution, params=params, factor=factor),
+            ridge=None,
+            smoothing=None,
+        )
 
     def loglike(self, scale: float | None) -> float:
         """Return the log-likelihood at a scale, or by default at the one that maximises it."""
@@ -59,9 +108,10 @@ class Fit:
         return float(self.repeats @ log_densities(*rows, scale))
 
     @property
-    def rank(self) -> int:
-        """The number of free coefficients, of which an infinite one is still one."""
-        return int(np.count_nonzero(~self.identification.aliased))
+    def rank(self) -> float:
+        """The effective number of free coefficients, of which an infinite one is still one."""
+        found = self.identification
+        return self.edf + int(np.count_nonzero(~found.aliased & ~found.keep))
 
     @property
     def pearson_chi2(self) -> float:
@@ -77,6 +127,7 @@ class Fit:
             family,
             weights=self.weights,
             offset=self.offset,
+            penalty=self.penalty,
             start=self.solution.params,
             tolerance=tolerance,
         )
@@ -91,7 +142,7 @@ class Fit:
         """Return the hat matrix's diagonal, under the expected information by default."""
         if working_weights is None:
             return self.solution.working_weights * self.matrix.squared_norms(self.inner_root())
-        root = Cholesky(self.matrix.gram(working_weights)).inverse_root()
+        root = Cholesky(self.information(working_weights)).inverse_root()
         return working_weights * self.matrix.squared_norms(root)
 
     def linear(self, matrix: DesignMatrix, offset: FloatArray | float) -> FloatArray:

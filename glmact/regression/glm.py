@@ -10,8 +10,10 @@ from glmact.core.checks import check_choice, check_count, check_number, either
 from glmact.core.data import refuse_rows, rows
 from glmact.core.errors import ConvergenceError, GlmactError, warn
 from glmact.core.estimator import Estimator
+from glmact.core.formula import Formula
 from glmact.core.frame import ModelFrame
 from glmact.core.matrix import DesignMatrix
+from glmact.core.smooth_formula import with_smooths
 from glmact.core.solver import mean_bounds
 from glmact.core.types import Column, Data, FloatArray, IntArray
 from glmact.families.density import are_rates
@@ -28,6 +30,7 @@ from glmact.regression.fitting import Fit, fit_arrays
 from glmact.regression.glm_results import GLMResults
 from glmact.regression.profile import GLMProfile, estimate_family
 from glmact.regression.report import GROSS_IMBALANCE, balance_notes
+from glmact.regression.smooth.fitting import fit_smooths
 
 
 class RegressionModel(Estimator):
@@ -80,9 +83,14 @@ class RegressionModel(Estimator):
     def solve_design(
         self, matrix: DesignMatrix, family: families.Family, maxiter: int = 200
     ) -> Fit:
-        """Fit the model's responses on any design of its rows."""
+        """Fit the model's responses on any design of its rows that has no smooth terms."""
         given = self.endog, family, self.weights, self.offset
         return fit_arrays(matrix, *given, maxiter, self.frame.frequencies)
+
+    def solve_formula(self, family: families.Family, scale: str | float, maxiter: int) -> Fit:
+        """Fit all but the random terms; the smoothing of any smooth ones depends on the scale."""
+        fit = self.solve_design(self.frame.matrix.ordinary(), family, maxiter)
+        return fit_smooths(fit, self.frame, scale, maxiter) if self.frame.design.smooths else fit
 
     def as_given(self, values: FloatArray) -> FloatArray:
         """Return values of the fitted rows in the units in which the response was given."""
@@ -107,7 +115,7 @@ class GLM(RegressionModel):
     Parameters
     ----------
     formula : str
-        A patsy formula, which may hold ``offset(x)`` terms.
+        A patsy formula, which may hold ``offset(x)`` and smooth terms such as ``s(age)``.
     data : DataFrame
     family : Family, optional
         Any statsmodels family, or one from ``glmact.families``; Gaussian by default.
@@ -122,6 +130,8 @@ class GLM(RegressionModel):
         How many like rows each one stands for. Unlike ``weights``, they add degrees of freedom.
     var_weights : str or array, optional
         statsmodels' name for ``weights``.
+    namespace : dict, optional
+        The functions and constants that the formula names; by default, the caller's.
 
     Examples
     --------
@@ -135,7 +145,7 @@ class GLM(RegressionModel):
 
     def __init__(
         self,
-        formula: str,
+        formula: str | Formula,
         data: Data,
         family: families.Family | None = None,
         *,
@@ -144,18 +154,20 @@ class GLM(RegressionModel):
         offset: Column | None = None,
         freq_weights: Column | None = None,
         var_weights: Column | None = None,
+        namespace: Mapping[str, object] | None = None,
     ) -> None:
         weights = either("weights", weights, "var_weights", var_weights)
         frame = ModelFrame(
-            formula,
+            with_smooths(formula, namespace),
             data,
             weights=weights,
             exposure=exposure,
             offset=offset,
             freq_weights=freq_weights,
+            namespace=namespace,
         )
         if frame.random:
-            raise GlmactError(f"GLM takes no random terms. Use HGLM for {formula!r}.")
+            raise GlmactError(f"GLM takes no random terms. Use HGLM for {frame.formula.text!r}.")
         super().__init__(frame, family)
 
     def fit(
@@ -195,11 +207,12 @@ class GLM(RegressionModel):
             raise GlmactError("cov_type='cluster' and groups= go together. Give both or neither.")
         scale = scale_rule(scale, self.family)
         clusters = None if groups is None else self._clusters(groups)
-        fit = self._solve(self.family, maxiter)
+        fit = self._solve(self.family, scale, maxiter)
         profiled = None
-        if estimate is not None:
-            family, profiled = estimate_family(fit, estimate, GLMProfile(fit))
-            fit = self._solve(family, maxiter)
+        for _ in range(self._profile_rounds(estimate)):
+            held = fit.holding_smooths()
+            family, profiled = estimate_family(held, str(estimate), GLMProfile(held))
+            fit = self._solve(family, scale, maxiter)
         results = GLMResults(
             self,
             fit,
@@ -219,9 +232,18 @@ class GLM(RegressionModel):
         refuse_rows(labels.index, labels.isna().to_numpy(), "The group is missing", "Fill it in.")
         return np.asarray(pd.factorize(labels)[0])
 
-    def _solve(self, family: families.Family, maxiter: int) -> Fit:
+    def _profile_rounds(self, estimate: str | None) -> int:
+        """Return how often to estimate the family's parameter, with the smooth terms held.
+
+        It is orthogonal to the means, so a second round leaves nothing that matters.
+        """
+        if estimate is None:
+            return 0
+        return 2 if self.frame.design.smooths else 1
+
+    def _solve(self, family: families.Family, scale: str | float, maxiter: int) -> Fit:
         try:
-            return self.solve_design(self.frame.matrix, family, maxiter)
+            return self.solve_formula(family, scale, maxiter)
         except ConvergenceError as error:
             raise ConvergenceError(f"{error} {self._diagnose(error.drift)}") from None
 

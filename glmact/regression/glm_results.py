@@ -1,5 +1,7 @@
 """The results of a generalised linear model."""
 
+from dataclasses import replace
+from functools import cached_property
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +24,8 @@ from glmact.regression.export import to_statsmodels
 from glmact.regression.fitting import Fit
 from glmact.regression.glm_statistics import GLMStatistics
 from glmact.regression.prediction import prediction_results
+from glmact.regression.smooth import report as smooth_report
+from glmact.regression.smooth.term import Smooth, fitted_smooths
 from glmact.report import Chart, Finding, Section, Table
 
 if TYPE_CHECKING:
@@ -48,7 +52,7 @@ class GLMResults(GLMStatistics):
 
     converged = True
 
-    _estimates: tuple[str, ...] = ("family", "family_estimate", "aliased", "at_limit")
+    _estimates: tuple[str, ...] = ("family", "family_estimate", "aliased", "at_limit", "smooths")
     _for_prediction: tuple[str, ...] = ("model", "solved", "covariance_root", "_frame")
 
     def __init__(
@@ -70,7 +74,7 @@ class GLMResults(GLMStatistics):
         self.scale_rule = scale
         self.cov_type = cov_type
         self.nobs = fit.matrix.shape[0]
-        self.df_model = fit.matrix.shape[1] - 1
+        self.df_model = fit.edf - 1
         self.iterations = fit.solution.iterations
         names = np.array(model.frame.design.names, dtype=object)
         found = fit.identification
@@ -241,6 +245,36 @@ class GLMResults(GLMStatistics):
         )
         return prediction_results(self, index, linear, self.solved.inverse_link(linear), variance)
 
+    # Smooth terms.
+
+    @cached_property
+    def smooths(self) -> dict[str, Smooth]:
+        """The ``s(...)`` terms, by their names without options, such as ``"s(age)"``."""
+        return fitted_smooths(self)
+
+    def coefficient_table(self) -> Table:
+        """Return `coefficients` as a table of the summary, less those of any smooth terms."""
+        table = super().coefficient_table()
+        return replace(table, frame=table.frame[: self.solved.matrix.ordinary_count])
+
+    def wald_test_terms(self, *, scalar: bool = True) -> pd.DataFrame:
+        """Test each term as a whole: by Wald's test, or if it is smooth by its score test.
+
+        Parameters
+        ----------
+        scalar : bool
+            Accepted as in statsmodels; the statistics are always numbers.
+
+        Returns
+        -------
+        DataFrame
+            The statistic, p-value and degrees of freedom of each term.
+        """
+        tests = super().wald_test_terms(scalar=scalar)
+        if not self.smooths:
+            return tests
+        return pd.concat([tests, smooth_report.smooth_table(self.smooths)[tests.columns]])
+
     # Analyses.
 
     def anova(self, kind: str = "sequential", test: str | None = None) -> pd.DataFrame:
@@ -347,21 +381,26 @@ class GLMResults(GLMStatistics):
         return glm_report.facts(self)
 
     def _conventions(self) -> dict[str, str]:
-        return glm_report.conventions(self)
+        return glm_report.conventions(self) | smooth_report.conventions(self)
 
     def _findings(self) -> list[Finding]:
         notes = [*self._frame.notes, *self.estimation_notes()]
         notes += glm_report.balance_notes(self)
-        return [*map(Finding, notes), *glm_report.diagnostics(self)]
+        return [*map(Finding, notes), *smooth_report.findings(self), *glm_report.diagnostics(self)]
 
     def _tables(self) -> list[Table]:
-        return [self.coefficient_table()]
+        return [self.coefficient_table(), *smooth_report.tables(self)]
 
     def _charts(self) -> dict[str, Chart]:
-        return glm_report.charts(self) | glm_report.relativity_charts(self)
+        return (
+            smooth_report.charts(self)
+            | glm_report.charts(self)
+            | glm_report.relativity_charts(self)
+        )
 
     def _default_charts(self) -> list[str]:
         return [name for name in self._charts() if not name.startswith("relativities")][:6]
 
     def _sections(self) -> list[Section]:
-        return glm_report.sections(self)
+        first, *others = glm_report.sections(self)
+        return [first, *smooth_report.sections(self), *others]

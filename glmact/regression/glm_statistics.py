@@ -232,7 +232,7 @@ class GLMStatistics(ModelResults):
     def cooks_distance(self) -> pd.Series:
         """Cook's distance; NaN where ``resid_standardized`` is."""
         odds = self.leverage / (1 - self.leverage).clip(lower=1e-8)
-        return (self.resid_standardized**2 * odds / len(self.params)).rename("cooks_distance")
+        return (self.resid_standardized**2 * odds / self.solved.edf).rename("cooks_distance")
 
     @property
     def deviance(self) -> float:

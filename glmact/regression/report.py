@@ -28,10 +28,11 @@ _FEW_CLUSTERS = 30
 
 
 def facts(results: "GLMResults") -> dict[str, str]:
+    df_resid = round(results.df_resid, 1)
     found = {
         "Formula": results.model.formula,
         "Family": describe_family(results.family),
-        "Observations": f"{results.nobs:,}, with {results.df_resid:,} residual degrees of freedom",
+        "Observations": f"{results.nobs:,}, with {df_resid:,} residual degrees of freedom",
     }
     labels = {"deviance": "Deviance", "pearson_chi2": "Pearson chi-square", "scale": "Scale"}
     for name, label in {**labels, "llf": "Log-likelihood", "aic": "AIC"}.items():

@@ -12,6 +12,7 @@ from glmact.core.errors import GlmactError, warn
 from glmact.core.estimator import Estimator
 from glmact.core.factors import lookalike_note
 from glmact.core.formula import parse_formula
+from glmact.core.smooth_formula import with_smooths
 from glmact.core.types import Column, Data
 from glmact.credibility.bonus_malus import moments, panel
 from glmact.credibility.bonus_malus.estimation import estimate
@@ -74,6 +75,11 @@ class BonusMalus(Estimator):
             raise GlmactError("A model of costs needs both cost_formula= and claims=.")
         if any(parse_formula(text).random for text in (formula, cost_formula) if text is not None):
             raise GlmactError("BonusMalus takes no random terms: policy= names the risks.")
+        if any(with_smooths(text).smooths for text in (formula, cost_formula) if text is not None):
+            raise GlmactError(
+                "BonusMalus takes no smooth terms. Use a spline with no penalty, such as "
+                "cr(x, df=4, constraints='center'), or HGLM with s(x) + (1 | policy)."
+            )
         self.formula = formula
         self.cost_formula = cost_formula
         self.policy = policy

@@ -49,7 +49,7 @@ def effects_loglike(fit: MixedFit) -> float:
     here, it is the saddlepoint density.
     """
     modes = fit.modes
-    twice = fit.modes.prior.value(fit.modes.solution.params)
+    twice = modes.prior.value(modes.solution.params) - fit.smooth_penalty
     for term, law, root in zip(fit.problem.terms, modes.prior.laws, modes.prior.roots, strict=True):
         spreads = np.linalg.svd(root, compute_uv=False)
         variances = spreads[spreads > 1e-10 * spreads[0]] ** 2

@@ -11,13 +11,14 @@ from glmact.core.errors import UndefinedError, warn
 from glmact.core.expression import unboxed
 from glmact.core.frame import RandomDesign
 from glmact.core.types import FloatArray
+from glmact.regression.hierarchical.coded_design import mixed_design
 from glmact.regression.hierarchical.estimation import MixedFit
 from glmact.regression.hierarchical.laws import PowerLaw
 from glmact.regression.hierarchical.likelihood import responses
 from glmact.regression.hierarchical.marginal import posterior_shift
 from glmact.regression.hierarchical.modes import Prior, find_modes
 from glmact.regression.hierarchical.quadrature import NODES, Quadrature
-from glmact.regression.hierarchical.system import Layout, MixedDesign, MixedFactor, Term
+from glmact.regression.hierarchical.system import Layout, MixedFactor, Term
 
 
 def _on_user_scale(root: FloatArray, blocks: FloatArray) -> FloatArray:
@@ -39,7 +40,7 @@ def credibility(fit: MixedFit, at: int) -> FloatArray:
     for place, k in zip(layout.slices, inner, strict=True):
         params[place] = modes.of_term(k).ravel()
     curvature = Prior(layout, roots, modes.prior.centre).diagonal(params)
-    factor = MixedFactor(MixedDesign(layout, roots), modes.solution.working_weights, curvature)
+    factor = MixedFactor(mixed_design(layout, roots), modes.solution.working_weights, curvature)
     left = _on_user_scale(roots[0], factor.blocks(0))
     left = left * curvature[layout.slices[0]].reshape(left.shape)
     prior = np.square(roots[0]).sum(axis=1)

@@ -80,12 +80,14 @@ class ExtendedQuasiLikelihood:
         """Return the rows' leverages, or their mean where one dispersion needs no more."""
         solution = modes.solution
         if self.needs_row_scores or np.ptp(self.coordinates.basis, axis=0).any():
-            return solution.working_weights * modes.factor.variances(modes.design.rows)
+            return solution.working_weights * modes.design.variances(modes.factor)
         curvature = modes.prior.diagonal(solution.params)
         shrunk = sum(
             np.sum(modes.of_term(at, curvature) * block.diagonal(axis1=1, axis2=2))
             for at, block in enumerate(blocks)
         )
+        if count := self.layout.smooth_count:
+            shrunk += np.square(modes.factor.fixed_root[-count:]).sum()
         return float(len(solution.params) - shrunk) / len(solution.mean)
 
     def trial(self, point: FloatArray) -> float:

@@ -6,10 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from glmact.core.coded import CHUNK_ENTRIES
 from glmact.core.errors import ConvergenceError, GlmactError
 from glmact.core.matrix import DesignMatrix
 from glmact.core.types import FloatArray
 from glmact.regression.fitting import Fit
+from glmact.regression.hierarchical.coded_design import mixed_design
 from glmact.regression.hierarchical.coordinates import Coordinates
 from glmact.regression.hierarchical.eql import ExtendedQuasiLikelihood, adjusted_profile
 from glmact.regression.hierarchical.laws import Law, PowerLaw
@@ -25,8 +27,8 @@ from glmact.regression.hierarchical.modes import (
 from glmact.regression.hierarchical.moments import MarginalEquations, by_moments
 from glmact.regression.hierarchical.problem import Estimate, Problem
 from glmact.regression.hierarchical.roots import by_roots, takes_roots
-from glmact.regression.hierarchical.search import search
-from glmact.regression.hierarchical.system import Layout, MixedDesign, MixedFactor, Rows, Term
+from glmact.regression.hierarchical.system import Layout, MixedFactor, Rows, Term
+from glmact.regression.search import search
 
 #: Quadrature is refined until more nodes would move the fit by less than this many standard
 #: errors, or until the rows times the nodes would pass a limit.
@@ -69,11 +71,16 @@ class MixedFit(Fit):
         working = modes.solution.working_weights
         # The modes' own factor may carry another covariance of the fixed effects.
         factor = MixedFactor(modes.design, working, modes.prior.diagonal(modes.solution.params))
-        return working * factor.variances(modes.design.rows)
+        return working * modes.design.variances(factor)
 
     @property
     def df_effective(self) -> float:
         return float(self._hat.sum())
+
+    @property
+    def smooth_penalty(self) -> float:
+        """What the priors of any smooth terms add to the `criterion`."""
+        return float(np.square(self.solution.params[self.matrix.ordinary_count :]).sum())
 
     def inner_root(self) -> FloatArray:
         return np.asarray(self.modes.factor.fixed_root / np.sqrt(self.scale))
@@ -81,13 +88,29 @@ class MixedFit(Fit):
     def leverage(self, working_weights: FloatArray | None = None) -> FloatArray:
         return self._hat
 
+    def variances(self, matrix: DesignMatrix, terms: Sequence[Term]) -> FloatArray:
+        """Return the variance of new rows' linear predictors, in bounded memory."""
+        found = np.empty(matrix.shape[0])
+        step = CHUNK_ENTRIES // max(matrix.shape[1], 1) + 1
+        for start in range(0, len(found), step):
+            part = slice(start, start + step)
+            some = [replace(t, codes=t.codes[part], matrix=t.matrix[part]) for t in terms]
+            found[part] = self.modes.factor.variances(self.rows(matrix.take(part), some))
+        return found
+
     def rows(self, matrix: DesignMatrix, terms: Sequence[Term]) -> Rows:
         """Return new rows' design in the unknowns of the mixed-model equations."""
         layout = self.modes.design.layout
-        split = self.matrix.table.shape[1]
         kept = matrix.select(self.identification.keep)
-        if not np.array_equal(self.transform, np.eye(len(self.transform))):
-            kept = DesignMatrix(kept.cell, kept.table, kept.dot(self.transform[:, split:]))
+        ordinary = kept.ordinary()
+        count = ordinary.shape[1]
+        transform = self.transform[:count, :count]
+        body = kept.body
+        if not np.array_equal(transform, np.eye(count)):
+            body = ordinary.dot(transform[:, kept.table.shape[1] :])
+        pairs = zip(kept.smooths, self.matrix.smooths, strict=True)
+        smooths = tuple(new.with_transform(own.transform) for new, own in pairs)
+        kept = DesignMatrix(kept.cell, kept.table, body, smooths)
         return layout.rows(terms, self.dispersions.roots, layout.store(kept, kept.shape[0]))
 
 
@@ -141,13 +164,15 @@ def estimate(problem: Problem) -> MixedFit:
         found.residual,
         found.residual_covariance,
         found.linearised,
+        ridge=None if data.ridge is None else scale * (data.ridge > 0),
+        smoothing=data.smoothing,
     )
 
 
 def _check_information(data: Fit, layout: Layout, coordinates: Coordinates) -> FloatArray:
     """Refuse a term that the fixed effects span; return a root of those effects' covariance."""
     start = coordinates.dispersions(coordinates.start)
-    design = MixedDesign(layout, start.roots)
+    design = mixed_design(layout, start.roots)
     prior = Prior(layout, start.roots, collective(data, data.solution.params))
     curvature = prior.diagonal(np.zeros(design.shape[1]))
     factor = MixedFactor(design, data.solution.working_weights / start.scales, curvature)
@@ -211,7 +236,7 @@ def _by_marginal_likelihood(
     point = np.r_[np.zeros(count), coordinates.start]
     information = np.r_[np.full(count, 2.0), coordinates.information]
     reach = np.r_[np.full(count, np.inf), np.ones(len(coordinates.start))]
-    criterion = MarginalLikelihood(data, layout, coordinates, root, problem.nodes)
+    criterion = MarginalLikelihood(data, coordinates, root, problem.nodes)
     for nodes in (*_FINER_RULES, None):
         point, covariance, steps = search(criterion, point, information, reach, problem.maxiter)
         if not _may_need_nodes(problem, coordinates.roots(point[count:])[0]):
@@ -219,7 +244,7 @@ def _by_marginal_likelihood(
         if nodes is None or nodes * len(data.response) > _MOST_ENTRIES:
             problem = replace(problem, unchecked=True)
             break
-        finer = MarginalLikelihood(data, layout, coordinates, root, nodes)
+        finer = MarginalLikelihood(data, coordinates, root, nodes)
         gradient = finer.evaluate(point)[1] / 2
         # The squared distance, in standard errors, by which the finer rule would move the fit.
         if gradient @ covariance @ gradient < _ACCURACY**2:
@@ -231,7 +256,7 @@ def _by_marginal_likelihood(
     linear = data.matrix.dot(fixed) + data.offset
     centre = collective(data, fixed)
     value = criterion.integral(linear, dispersions, centre).value
-    value += criterion.constant(dispersions.scales)
+    value += criterion.constant(dispersions.scales) + criterion.smooth @ fixed**2
 
     start = None if criterion.quadrature is None else criterion.quadrature.mode
     fixed_root = root @ np.linalg.cholesky(covariance[:count, :count])

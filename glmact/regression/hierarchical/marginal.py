@@ -1,10 +1,13 @@
 """Fixed effects and dispersions by maximum marginal likelihood."""
 
+from functools import cached_property
+
 import numpy as np
 
-from glmact.core.matrix import dense, indicators, scale_rows
+from glmact.core.matrix import dense, scale_rows
 from glmact.core.types import FloatArray
 from glmact.regression.fitting import Fit
+from glmact.regression.hierarchical.cells import CountCells
 from glmact.regression.hierarchical.coordinates import Coordinates
 from glmact.regression.hierarchical.laws import Law
 from glmact.regression.hierarchical.likelihood import Responses, constants, responses
@@ -29,7 +32,7 @@ def posterior_shift(
     params = modes.solution.params
     linear = modes.solution.linear
     factor = MixedFactor(modes.design, rows.information(linear), modes.prior.diagonal(params))
-    variances = factor.variances(modes.design.rows)
+    variances = modes.design.variances(factor)
     blocks = [factor.blocks(at) for at in range(len(layout.terms))]
     pull = modes.design.tdot(rows.skew(linear) * variances)
     skew = modes.prior.skew(params)
@@ -69,7 +72,6 @@ class MarginalLikelihood:
     def __init__(
         self,
         data: Fit,
-        joint: Layout,
         coordinates: Coordinates,
         root: FloatArray,
         nodes: int | None,
@@ -78,7 +80,8 @@ class MarginalLikelihood:
         self.coordinates = coordinates
         self.root = root
         self.terms = terms = coordinates.terms
-        self._joint = joint
+        #: 1 for a smooth term's coefficient, which has a standard normal prior, and otherwise 0.
+        self.smooth = 1.0 * (np.arange(len(root)) >= data.matrix.ordinary_count)
         self.layout = Layout(terms)
         self.quadrature = None if nodes is None else Quadrature(terms[0], nodes)
         self.modes: Modes | None = None
@@ -99,8 +102,7 @@ class MarginalLikelihood:
             variance = float(roots[0][0, 0] ** 2)
             found = self.quadrature(rows, linear, law, variance)
         else:
-            self.modes = find_modes(self.data, self.layout, dispersions, linear, centre, self.modes)
-            found = laplace(self.modes, rows)
+            found = self._by_laplace(linear, dispersions, centre)
         value = found.value
         for at, term in enumerate(self.terms):
             if type(term.law) is not Law and roots[at].any():
@@ -110,6 +112,22 @@ class MarginalLikelihood:
                 value += here
                 found.slacks[at] = found.slacks[at] + (above - below) / (2 * _STEP)
         return Integral(value, found.by_linear, found.by_scale, found.slacks)
+
+    def _by_laplace(self, linear: FloatArray, dispersions: Dispersions, centre: float) -> Integral:
+        cells = self._cells
+        if cells is None:
+            self.modes = find_modes(self.data, self.layout, dispersions, linear, centre, self.modes)
+            return laplace(self.modes, responses(self.data, dispersions.scales))
+        expected = cells.expected(linear)
+        offset = cells.offset(expected)
+        pooled = Dispersions(dispersions.roots, np.ones(len(offset)))
+        self.modes = find_modes(cells.data, cells.layout, pooled, offset, centre, self.modes)
+        found = laplace(self.modes, responses(cells.data, pooled.scales))
+        return cells.on_rows(found, linear, expected, offset)
+
+    @cached_property
+    def _cells(self) -> CountCells | None:
+        return CountCells.of(self.data, self.terms)
 
     def constant(self, scales: FloatArray) -> float:
         if not self.coordinates.basis.shape[1]:
@@ -139,11 +157,12 @@ class MarginalLikelihood:
             )
             by_scale = found.by_scale + (upper - lower) / (2 * _STEP)
         gradient = np.r_[
-            data.matrix.tdot(by_linear) @ self.root,
+            (data.matrix.tdot(by_linear) + 2 * self.smooth * fixed) @ self.root,
             self.coordinates.gradient(rest, found.slacks, by_scale),
         ]
         self._by_linear = by_linear
-        self._last = point, found.value + self.constant(dispersions.scales), gradient
+        value = found.value + self.constant(dispersions.scales) + self.smooth @ fixed**2
+        self._last = point, value, gradient
         return self._last[1:]
 
     def trial(self, point: FloatArray) -> float:
@@ -167,7 +186,7 @@ class MarginalLikelihood:
         below, above = (self.integral(linear + s, dispersions, 0.0) for s in (-_STEP, _STEP))
         volume = np.maximum(term.total(expected), 1e-300)
         bend = term.total((above.by_linear - below.by_linear) / (2 * _STEP) - own)
-        shares = scale_rows(indicators(term.codes, term.count), expected / volume[term.codes])
-        means = shares.T @ self._joint.fixed
+        means = data.matrix.sums_by(term.codes, term.count, expected / volume[term.codes])
         hessian = data.matrix.gram(own) + dense(means.T @ scale_rows(means, bend))
+        hessian += 2 * np.diag(self.smooth)
         return np.asarray(self.root.T @ hessian @ self.root)

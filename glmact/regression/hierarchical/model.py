@@ -1,5 +1,6 @@
 """The hierarchical generalised linear model."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,8 +14,9 @@ from glmact.core.errors import GlmactError, listing
 from glmact.core.formula import Formula, Term, parse_formula
 from glmact.core.frame import ModelFrame
 from glmact.core.identify import independent_columns
+from glmact.core.smooth_formula import with_smooths
 from glmact.core.types import BoolArray, Column, Data, FloatArray
-from glmact.regression.glm import GLM, RegressionModel
+from glmact.regression.glm import GLM, RegressionModel, scale_rule
 from glmact.regression.hierarchical.results import HGLMResults
 from glmact.regression.hierarchical.specification import (
     choose_law,
@@ -49,7 +51,8 @@ class HGLM(GLM):
     ----------
     formula : str
         With at least one random term: ``(1 | g)``, nested ``(1 | a/b)``, crossed
-        ``(1 | a) + (1 | b)``, or correlated slopes ``(1 + t | g)``.
+        ``(1 | a) + (1 | b)``, or correlated slopes ``(1 + t | g)``. It may also hold smooth
+        terms, such as ``s(age)``.
     data : DataFrame
     family : Family, optional
         Gaussian by default.
@@ -63,6 +66,8 @@ class HGLM(GLM):
     centre : {"collective", "symmetric"}, optional
         Whether beta effects have the collective's mean, or mean 1/2. By default the first in a
         model with only an intercept, where it gives the credibility formula, and else the second.
+    namespace : dict, optional
+        As in `GLM`.
 
     Examples
     --------
@@ -77,7 +82,7 @@ class HGLM(GLM):
 
     def __init__(
         self,
-        formula: str,
+        formula: str | Formula,
         data: Data,
         family: families.Family | None = None,
         *,
@@ -87,13 +92,16 @@ class HGLM(GLM):
         offset: Column | None = None,
         dispersion_formula: str | None = None,
         centre: str | None = None,
+        namespace: Mapping[str, object] | None = None,
     ) -> None:
-        parsed = parse_formula(formula)
+        parsed = with_smooths(formula, namespace)
         if not parsed.random:
-            raise GlmactError(f"{formula!r} has no random term such as (1 | group). Use GLM.")
+            raise GlmactError(f"{parsed.text!r} has no random term such as (1 | group). Use GLM.")
         terms = () if dispersion_formula is None else _dispersion_terms(dispersion_formula)
         joint = _JointFormula(**vars(parsed), dispersion=terms)
-        frame = ModelFrame(joint, data, weights=weights, exposure=exposure, offset=offset)
+        frame = ModelFrame(
+            joint, data, weights=weights, exposure=exposure, offset=offset, namespace=namespace
+        )
         RegressionModel.__init__(self, frame, family)
         term_labels(frame.random)
         self.effects = effects
@@ -139,7 +147,9 @@ class HGLM(GLM):
         HGLMResults
         """
         check_choice("estimate", estimate, (None, "power", "alpha"))
-        data = self._solve(self.family, max(check_count("maxiter", maxiter), 200))
+        rule = scale_rule(scale, self.family)
+        steps = max(check_count("maxiter", maxiter), 200)
+        data = self._solve(self.family, rule, steps)
         basis = to_coefficients = profiled = None
         if self.dispersion_formula is not None:
             basis, to_coefficients = self._dispersion_basis(data.regular)
@@ -156,7 +166,7 @@ class HGLM(GLM):
         if estimate is not None:
             family, profiled = profile_family(problem, estimate)
             law = choose_law(self.frame, family, self.effects)
-            problem = pose(data.in_family(family), law)
+            problem = pose(self._solve(family, rule, steps), law)
         return HGLMResults(self, fit_mixed(problem, method is None), to_coefficients, profiled)
 
     def _dispersion_basis(self, regular: BoolArray) -> tuple[FloatArray, pd.DataFrame]:

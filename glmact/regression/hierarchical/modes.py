@@ -10,6 +10,7 @@ from glmact.core.errors import ConvergenceError
 from glmact.core.solver import Solution, irls, row_scores
 from glmact.core.types import FloatArray, Matrix
 from glmact.regression.fitting import Fit
+from glmact.regression.hierarchical.coded_design import mixed_design
 from glmact.regression.hierarchical.laws import Law
 from glmact.regression.hierarchical.system import Layout, MixedDesign, MixedFactor
 
@@ -41,6 +42,8 @@ class Prior:
             else (place, Law(), 1.0)
             for place, law, root in zip(layout.slices, self.laws, roots, strict=True)
         ]
+        if layout.smooth_count:
+            self._parts.append((slice(-layout.smooth_count, None), Law(), 1.0))
 
     def _derivative(
         self, order: int, params: FloatArray, of: Callable[[Law], Callable[..., FloatArray]]
@@ -134,7 +137,7 @@ def find_modes(
 
     The search starts from ``near``, or from the ``effects`` of a single term, or from the GLM.
     """
-    design = MixedDesign(layout, dispersions.roots)
+    design = mixed_design(layout, dispersions.roots)
     prior = Prior(layout, dispersions.roots, centre)
     start = np.zeros(design.shape[1])
     if layout.fixed_count:
@@ -177,7 +180,7 @@ def modes_at(
     linear = data.matrix.dot(fixed) + data.offset
     centre = collective(data, fixed)
     alone = find_modes(data, Layout(layout.terms), dispersions, linear, centre, near, effects)
-    design = MixedDesign(layout, dispersions.roots)
+    design = mixed_design(layout, dispersions.roots)
     prior = Prior(layout, dispersions.roots, centre)
     params = np.r_[alone.solution.params, fixed]
     working = row_scores(data.family, data.response, alone.weights, alone.solution.linear)[1]

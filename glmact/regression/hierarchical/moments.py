@@ -29,8 +29,8 @@ from glmact.regression.hierarchical.modes import (
     modes_at,
 )
 from glmact.regression.hierarchical.problem import Estimate, Problem
-from glmact.regression.hierarchical.search import search
 from glmact.regression.hierarchical.system import Layout, Term
+from glmact.regression.search import search
 
 _ROUNDS = 200
 
@@ -160,7 +160,7 @@ class Conversion:
         pairs = zip(self.terms, model.roots, strict=True)
         uplift = sum(np.square(term.matrix @ root).sum(axis=1) / 2 for term, root in pairs)
         weights = data.solution.working_weights
-        return marginal - Cholesky(data.matrix.gram(weights)).solve(
+        return marginal - Cholesky(data.information(weights)).solve(
             data.matrix.tdot(weights * uplift)
         )
 

@@ -19,6 +19,7 @@ from glmact.regression.hierarchical.laws import Law, PowerLaw, is_linear
 from glmact.regression.hierarchical.roots import LARGEST_DISPERSION, takes_roots
 from glmact.regression.hierarchical.specification import bias_notes
 from glmact.regression.relativities import is_multiplicative
+from glmact.regression.smooth import report as smooth_report
 from glmact.report import Chart, Finding, Section, Table, format_number
 from glmact.report.charts import amount_axis, interval_chart, points, qq_chart
 
@@ -104,6 +105,7 @@ def conventions(results: "HGLMResults") -> dict[str, str]:
         found["Likelihood"] = "llf, aic and bic refit the model by maximum likelihood"
     if results.family_estimate is not None and results.effects != "normal":
         found["Family parameter"] += "; estimated with normal effects"
+    found |= smooth_report.conventions(results)
     return estimation_conventions(results) | {k: v for k, v in found.items() if k != "Scale"}
 
 
@@ -247,6 +249,7 @@ def tables(results: "HGLMResults", most: int = _IN_SUMMARY) -> list[Table]:
     )
     found = [
         results.coefficient_table(),
+        *smooth_report.tables(results),
         Table("Variance components", results.variance_table(), note=note),
     ]
     for label, covariance in results.cov_re.items():
@@ -342,12 +345,14 @@ def _row_charts(results: "HGLMResults") -> dict[str, Chart]:
 def charts(results: "HGLMResults") -> dict[str, Chart]:
     by_row = _row_charts(results)
     leverage = by_row.pop("leverage")
-    return by_row | effect_charts(results) | {"leverage": leverage}
+    return smooth_report.charts(results) | by_row | effect_charts(results) | {"leverage": leverage}
 
 
 def sections(results: "HGLMResults") -> list[Section]:
-    coefficients, *others = tables(results, _IN_REPORT)
-    fixed = [coefficients]
+    found = tables(results, _IN_REPORT)
+    count = 2 if results.smooths else 1
+    fixed = found[:count]
+    others = found[count:]
     if is_multiplicative(results) and len(table := results.relativities()):
         fixed.append(Table("Relativities", table, note="Against each factor's base level."))
     with suppress(GlmactError):  # every variance may be fixed, or a smaller model have no solution
@@ -357,6 +362,7 @@ def sections(results: "HGLMResults") -> list[Section]:
     split = len(others) - len(results.random_effects)
     return [
         Section("Fixed effects", fixed),
+        *smooth_report.sections(results),
         Section("Dispersions", others[:split]),
         Section("Random effects", [*effect_charts(results).values(), *others[split:]]),
         Section("Diagnostics", [*_row_charts(results).values()]),

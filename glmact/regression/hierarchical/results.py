@@ -23,6 +23,7 @@ from glmact.regression.hierarchical.specification import maximum_likelihood
 from glmact.regression.hierarchical.system import Term
 from glmact.regression.hierarchical.terms import component_name
 from glmact.regression.prediction import prediction_results
+from glmact.regression.smooth import report as smooth_report
 from glmact.report import Chart, Finding, Section, Table
 
 if TYPE_CHECKING:
@@ -51,6 +52,7 @@ class HGLMResults(GLMResults):
         "family_estimate",
         "aliased",
         "at_limit",
+        "smooths",
         "variance_components",
         "random_effects",
     )
@@ -258,7 +260,7 @@ class HGLMResults(GLMResults):
                 "The responses are heavier-tailed than the family, so llf, aic and bic favour "
                 "random terms even where groups do not differ. Judge those by variance_test()."
             )
-        return -fit.criterion / 2
+        return -(fit.criterion - fit.smooth_penalty) / 2
 
     @property
     def llf(self) -> float:
@@ -272,14 +274,15 @@ class HGLMResults(GLMResults):
             return self._loglike
         if self.method != "eql":
             self._require_likelihood()
-            return -fit.criterion / 2
+            return -(fit.criterion - fit.smooth_penalty) / 2
         if not is_linear(self.family):
             raise UndefinedError(
                 "method='eql' maximises no marginal likelihood, so there is no llf, aic or bic. "
                 "See hlik and caic."
             )
-        constant = (self.nobs - len(self.params)) * np.log(2 * np.pi)
-        constant -= np.log(fit.problem.data.weights).sum() + 2 * np.linalg.slogdet(fit.transform)[1]
+        count = fit.matrix.ordinary_count
+        constant = (self.nobs - count) * np.log(2 * np.pi) - np.log(fit.problem.data.weights).sum()
+        constant -= 2 * np.linalg.slogdet(fit.transform[:count, :count])[1]
         return -float(fit.criterion + constant) / 2
 
     @property
@@ -370,8 +373,7 @@ class HGLMResults(GLMResults):
         data = either("data", data, "exog", exog)
         fit = self.solved
         index, matrix, terms, linear = self.encode_with_effects(data, exposure, offset, True)
-        variance = fit.modes.factor.variances(fit.rows(matrix, terms))
-        variance = variance + effects.unseen_variance(fit, terms)
+        variance = fit.variances(matrix, terms) + effects.unseen_variance(fit, terms)
         return prediction_results(self, index, linear, fit.inverse_link(linear), variance)
 
     # What only a model without random terms defines.
@@ -415,7 +417,8 @@ class HGLMResults(GLMResults):
     def _findings(self) -> list[Finding]:
         notes = [*self._frame.notes, *self.estimation_notes()]
         balances = [*report.balance(self), *report.prior_balance(self)]
-        return [*map(Finding, notes), *report.variance_findings(self), *balances]
+        variances = [*smooth_report.findings(self), *report.variance_findings(self)]
+        return [*map(Finding, notes), *variances, *balances]
 
     def _tables(self) -> list[Table]:
         return report.tables(self)

@@ -104,7 +104,15 @@ def _root_problem(problem: Problem, shapes: FloatArray | None) -> Problem:
     if shapes is not None and not problem.basis.shape[1]:
         weights = 1 / np.expm1(_log_variance(shapes, ROOT))
     start = ROOT * data.solution.params
-    solution = irls(data.matrix, response, data.family, weights=weights, offset=offset, start=start)
+    solution = irls(
+        data.matrix,
+        response,
+        data.family,
+        weights=weights,
+        offset=offset,
+        penalty=data.penalty,
+        start=start,
+    )
     roots = replace(data, response=response, weights=weights, offset=offset, solution=solution)
     scale = roots.pearson_chi2 / roots.df_resid if problem.basis.shape[1] else 1.0
     return replace(problem, data=roots, terms=[*map(_root_term, problem.terms)], scale=scale)
@@ -138,7 +146,7 @@ def _noise_squares(problem: Problem, roots: Estimate) -> tuple[FloatArray, Float
     modes = roots.modes
     working = modes.solution.working_weights
     factor = MixedFactor(modes.design, working, modes.prior.diagonal(modes.solution.params))
-    leverage = np.clip(working * factor.variances(modes.design.rows), 0, 1 - 1e-9)
+    leverage = np.clip(working * modes.design.variances(factor), 0, 1 - 1e-9)
     informs = leverage < 0.999
     odds = np.where(informs, leverage / (1 - leverage), 0)
     left_out = modes.solution.linear - odds * (data.response / modes.solution.mean - 1)

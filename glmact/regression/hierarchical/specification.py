@@ -30,6 +30,7 @@ from glmact.regression.hierarchical.laws import (
     is_linear,
 )
 from glmact.regression.hierarchical.problem import Problem, is_separable
+from glmact.regression.hierarchical.smooths import estimate_with_smooths
 from glmact.regression.hierarchical.system import Term
 from glmact.regression.hierarchical.terms import Variances, build_terms, check_estimable
 from glmact.regression.profile import estimate_family
@@ -189,7 +190,9 @@ def pose_problem(
 def fit_mixed(problem: Problem, by_default: bool) -> MixedFit:
     """Solve a problem, with a warning if its method was taken ``by_default`` and is in doubt."""
     try:
-        fit = estimate(problem)
+        fit = (
+            estimate(problem) if problem.data.smoothing is None else estimate_with_smooths(problem)
+        )
     except ConvergenceError as error:
         cause = exact = ""
         if problem.data.response.min() < 0 and not is_linear(problem.data.family):
@@ -212,6 +215,7 @@ def profile_family(problem: Problem, name: str) -> tuple[families.Family, pd.Ser
     Tweedie conjugate effects have no likelihood, so normal ones stand in for them here.
     """
     terms = [replace(term, law=Law()) for term in problem.terms]
+    problem = replace(problem, data=problem.data.holding_smooths())
     check_estimable(problem.data, terms, free_scale=True)
 
     def loglike(family: families.Family) -> float:

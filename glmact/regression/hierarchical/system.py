@@ -6,6 +6,7 @@ group with no fill. Crossed terms and the fixed effects form a dense *border*.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,8 @@ _HELD_ENTRIES = 20_000_000
 
 #: Some rows of a design: their columns in the chain (None if there is none) and in the border.
 Rows = tuple[Matrix | None, Matrix]
+#: A design's weighted cross-products: of the chain, of the chain with the border, and of that.
+Products = tuple[Matrix | None, Matrix | None, FloatArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,11 @@ class Term:
     def width(self) -> int:
         return int(self.matrix.shape[1])
 
+    @cached_property
+    def is_intercept(self) -> bool:
+        """Whether the term adds one effect to every row of a group."""
+        return self.width == 1 and bool(np.all(self.matrix == 1))
+
     def total(self, values: FloatArray) -> FloatArray:
         """Sum values of the rows by group."""
         return np.bincount(self.codes, values, self.count).astype(float, copy=False)
@@ -63,7 +71,7 @@ class Term:
 class Layout:
     """Where each term's effects stand among the unknowns: chain, crossed terms, fixed effects."""
 
-    _row_data = ("fixed",)
+    _row_data = ("fixed", "design")
 
     def __init__(self, terms: Sequence[Term], fixed: DesignMatrix | None = None) -> None:
         self.terms = terms
@@ -88,9 +96,16 @@ class Layout:
         ends = dict(zip(order, np.cumsum([sizes[at] for at in order]), strict=True))
         self.slices = [slice(int(ends[at]) - size, int(ends[at])) for at, size in enumerate(sizes)]
         self.fixed_count = 0 if fixed is None else fixed.shape[1]
+        #: The last so many fixed columns are smooth terms', and have standard normal priors.
+        self.smooth_count = 0 if fixed is None else fixed.smooth_count
         self.border = self.effects - self.split + self.fixed_count
         self.is_dense = self.border <= 24 or self.size * self.border <= _DENSE_ENTRIES
-        self.fixed = self.store(fixed, self.size)
+        self.design = fixed
+
+    @cached_property
+    def fixed(self) -> Matrix:
+        """The fixed columns, with a row for each row."""
+        return self.store(self.design, self.size)
 
     def store(self, fixed: DesignMatrix | None, size: int) -> Matrix:
         """Return fixed columns in the form that the border takes."""
@@ -158,6 +173,18 @@ class MixedDesign:
         product = np.asarray(self.border.T @ values)
         return product if self.chain is None else np.concatenate([self.across @ values, product])
 
+    def products(self, weights: FloatArray) -> Products:
+        """Return the weighted cross-products of the chain and the border."""
+        weighted = scale_rows(self.border, weights)
+        border = dense(self.border.T @ weighted)
+        if self.chain is None:
+            return None, None, border
+        return self.across @ scale_rows(self.chain, weights), self.across @ weighted, border
+
+    def variances(self, factor: "MixedFactor") -> FloatArray:
+        """Return the variance of each row's linear predictor."""
+        return factor.variances(self.rows)
+
 
 def _chain_root(matrix: Matrix, shapes: list[tuple[int, int]]) -> tuple[Matrix, float]:
     """Return a sparse R with ``R @ R.T`` the inverse of a chain's matrix, and its log determinant.
@@ -202,15 +229,14 @@ class MixedFactor:
 
     def __init__(self, design: MixedDesign, weights: FloatArray, prior: FloatArray) -> None:
         self.layout = layout = design.layout
-        weighted = scale_rows(design.border, weights)
-        schur = dense(design.border.T @ weighted) + np.diag(prior[layout.split :])
+        matrix, across, border = design.products(weights)
+        schur = border + np.diag(prior[layout.split :])
         self.log_determinant = 0.0
-        if design.chain is not None:
-            matrix = design.across @ scale_rows(design.chain, weights)
+        if matrix is not None:
             matrix = (matrix + sparse.diags_array(prior[: layout.split])).tocsr()
             shapes = [(layout.terms[at].count, layout.terms[at].width) for at in layout.chain]
             self.root, self.log_determinant = _chain_root(matrix, shapes)
-            self.coupling = self.root.T @ (design.across @ weighted)
+            self.coupling = self.root.T @ across
             schur -= dense(self.coupling.T @ self.coupling)
         self.schur = Cholesky(schur)
         self.log_determinant += self.schur.log_determinant()

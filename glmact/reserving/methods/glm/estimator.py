@@ -10,11 +10,10 @@ from statsmodels.genmod.families import Family
 
 from glmact.core.checks import check_choice, check_count
 from glmact.core.errors import ConvergenceError, GlmactError, named
-from glmact.core.formula import parse_formula
 from glmact.core.frame import ModelFrame
+from glmact.core.smooth_formula import with_smooths
 from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.families import OverdispersedPoisson
-from glmact.regression.fitting import fit_arrays
 from glmact.regression.glm import RegressionModel, scale_rule
 from glmact.regression.hierarchical.specification import fit_mixed, pose_problem
 from glmact.regression.hierarchical.terms import Variances
@@ -37,7 +36,8 @@ class ReserveGLM(RegressionModel, ReservingMethod):
     ----------
     formula : str
         Of ``incremental``, in the integers ``origin``, ``dev`` and ``calendar``, and ``exposure``.
-        It may hold random terms, such as ``(1 | origin)`` and ``(1 | calendar)``.
+        It may hold random terms, such as ``(1 | origin)`` and ``(1 | calendar)``, and smooth
+        ones, such as ``s(dev)``, which by default go on beyond the data as straight lines.
     triangle : Triangle
     family : Family, optional
         Over-dispersed Poisson by default.
@@ -79,7 +79,7 @@ class ReserveGLM(RegressionModel, ReservingMethod):
         effects: str | None = None,
         namespace: Mapping[str, object] | None = None,
     ) -> None:
-        parsed = parse_formula(formula)
+        parsed = with_smooths(formula, namespace, beyond="linear")
         self.triangle = check_triangle(triangle)
         check_choice("negative_periods", negative_periods, ("error", "signed"))
         if parsed.responses != ("incremental",):
@@ -132,9 +132,10 @@ class ReserveGLM(RegressionModel, ReservingMethod):
     @property
     def namespace(self) -> dict[str, object]:
         """The functions and constants that the formula took from its caller."""
+        options = [source for term in self.frame.formula.smooths for source in term.sources]
         return {
             name: value
-            for expression in self.frame.expressions.values()
+            for expression in [*self.frame.expressions.values(), *options]
             for name, value in expression.outside.items()
         }
 
@@ -188,9 +189,7 @@ class ReserveGLM(RegressionModel, ReservingMethod):
         if self.law is None and (method is not None or variances is not None):
             raise GlmactError("method and variances are for a formula with random terms.")
         try:
-            fit = fit_arrays(
-                self.frame.matrix, self.endog, self.family, self.weights, self.offset, maxiter
-            )
+            fit = self.solve_formula(self.family, rule, maxiter)
         except ConvergenceError as error:
             raise ConvergenceError(self._diagnose(error)) from None
         if self.law is None:

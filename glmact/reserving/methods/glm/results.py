@@ -15,7 +15,8 @@ from glmact.families.traits import describe_family, has_log_link
 from glmact.regression.fitting import Fit
 from glmact.regression.glm_results import GLMResults
 from glmact.regression.report import scale_convention
-from glmact.report import Finding, Table, format_number
+from glmact.regression.smooth import report as smooth_report
+from glmact.report import Chart, Finding, Table, format_number
 from glmact.reserving.diagnostics import cells, reached_width
 from glmact.reserving.methods.glm import sampling as glm_sampling
 from glmact.reserving.results import ReserveResult
@@ -139,6 +140,13 @@ class ReserveGLMResults(ReserveResult, GLMResults):
         return residuals, fitted
 
     def _sampler(self, method: str | None) -> Sampler:
+        if self.solved.smoothing is not None and method == "bootstrap":
+            raise GlmactError(
+                "Resampling residuals would leave out the error that smoothing causes. "
+                "Use method='parametric'."
+            )
+        if self.solved.smoothing is not None and method is None:
+            method = "parametric"
         return glm_sampling.sampler(self, method)
 
     def _refit(self, triangle: Triangle) -> ReserveResult:
@@ -157,11 +165,12 @@ class ReserveGLMResults(ReserveResult, GLMResults):
         return "Reserve by generalised linear model"
 
     def _facts(self) -> dict[str, str]:
+        df_resid = round(self.df_resid, 1)
         return {
             **super()._facts(),
             "Formula": self.model.formula,
             "Family": describe_family(self.family),
-            "Scale": f"{format_number(self.scale)}, on {self.df_resid:,} degrees of freedom",
+            "Scale": f"{format_number(self.scale)}, on {df_resid:,} degrees of freedom",
         }
 
     def _conventions(self) -> dict[str, str]:
@@ -177,7 +186,7 @@ class ReserveGLMResults(ReserveResult, GLMResults):
             found["Excluded cells"] = cells(self.triangle, model.excluded, most=1000)
         if model.negative_periods == "signed":
             found["Negative periods"] = "signed: negative means, with the variance of their size"
-        return found
+        return found | smooth_report.conventions(self)
 
     def _method_findings(self) -> list[Finding]:
         texts = [note for note in self.estimation_notes() if note not in self.projection.error_gaps]
@@ -188,10 +197,30 @@ class ReserveGLMResults(ReserveResult, GLMResults):
                 f"Negative means are fitted for {_whole_periods(self.model, negative, used)}; the "
                 "coefficients describe their size. The reserve is then not the chain ladder's."
             )
-        return [Finding(text) for text in texts]
+        texts += self._extrapolation_notes()
+        return [*map(Finding, texts), *smooth_report.findings(self)]
+
+    def _extrapolation_notes(self) -> list[str]:
+        """Say how much of the reserve rests on a smooth term beyond its data."""
+        notes = []
+        table = cell_table(self.triangle, self.projection.future)
+        amounts = np.abs(self._future_mean)
+        for term in self.smooths.values() if amounts.any() else ():
+            for axis in term.axes:
+                values = axis.expression.evaluate(table)
+                share = amounts @ axis.is_beyond(values, table.index) / amounts.sum()
+                if share > 0.01:
+                    notes.append(
+                        f"{share:.0%} of the reserve lies where {term.name} has no data, and is "
+                        f"{axis.describe()}. The errors do not allow for a change of course there."
+                    )
+        return notes
 
     def _method_tables(self) -> list[Table]:
-        return [self.coefficient_table()]
+        return [self.coefficient_table(), *smooth_report.tables(self)]
+
+    def _charts(self) -> dict[str, Chart]:
+        return super()._charts() | smooth_report.charts(self)
 
 
 def _whole_periods(model: "ReserveGLM", marked: BoolArray, among: BoolArray) -> str:

@@ -146,6 +146,7 @@ def _is_cross_classified(results: "ReserveGLMResults") -> bool:
     complete = model.used == (np.arange(model.used.shape[1]) < model.triangle.ages[:, None])
     return bool(
         len(terms) == len(model.period_factors) == 2
+        and not model.frame.formula.smooths
         and has_log_link(results.family)
         and complete.all()
         and not model.offset.any()
@@ -293,6 +294,7 @@ def _refit_with_year(result: "ReserveGLMResults", year: BoolArray, paid: FloatAr
                 response,
                 family,
                 offset=offset,
+                penalty=fit.penalty,
                 start=fit.solution.params,
                 max_iter=60,
                 tolerance=1e-6,

@@ -1,4 +1,4 @@
-"""A quasi-Newton search for the dispersions.
+"""The search for variance components: those of random terms, and those of smooth ones.
 
 The extended quasi-likelihood equations are not the gradient of any one function, so scipy's
 minimisers do not apply: each step is judged by the criterion of the point it starts from.
@@ -10,10 +10,13 @@ import numpy as np
 
 from glmact.core.errors import ConvergenceError
 from glmact.core.likelihood import hessian_by_differences
+from glmact.core.progress import track
 from glmact.core.types import FloatArray
 
 _HALVINGS = 25
 _RESTARTS = 4
+#: A curvature below this is that of a variance which the data cannot tell from another.
+_FLAT = 1e-6
 
 
 class Criterion(Protocol):
@@ -61,6 +64,29 @@ def search(
     raise ConvergenceError("The fit did not converge: the likelihood has no clear maximum.")
 
 
+def newton_search(criterion: Criterion, start: FloatArray, maxiter: int) -> FloatArray:
+    """Return the minimum of a criterion whose ``leading_hessian`` covers every coordinate."""
+    point = start
+    for _ in range(maxiter):
+        value, gradient = criterion.evaluate(point)
+        curvatures, directions = np.linalg.eigh(criterion.leading_hessian(point))
+        slopes = directions.T @ gradient
+        lengths = -slopes / np.maximum(np.abs(curvatures), _FLAT)
+        distance = -float(lengths @ slopes)
+        # A variance of zero has no slope, but is a saddle if the data want more.
+        downhill = curvatures < -1e-3
+        if distance < 1e-10 and not downhill.any():
+            return point
+        lengths = np.where(downhill, np.where(slopes > 0, -1.0, 1.0), np.clip(lengths, -2, 2))
+        step = _backtrack(criterion, point, directions @ lengths, value - 1e-9 * distance)
+        if step is None and distance < 1e-3:  # rounding hides what is left to gain
+            return point
+        if step is None:
+            break
+        point = point + step
+    raise ConvergenceError("The fit did not converge: the smoothing was still changing.")
+
+
 def _descend(
     criterion: Criterion, point: FloatArray, inverse: FloatArray, reach: FloatArray, maxiter: int
 ) -> tuple[FloatArray, FloatArray, int]:
@@ -68,7 +94,7 @@ def _descend(
     first = inverse
     close = 0
     value, gradient = criterion.evaluate(point)
-    for iteration in range(maxiter + 1):
+    for iteration in track(iter(range(maxiter + 1)), "Estimating the variances"):
         step = -inverse @ gradient
         # The squared distance from the solution, in standard errors.
         distance = max(-float(step @ gradient), 1e-3 * float(gradient @ first @ gradient))

@@ -1,0 +1,197 @@
+"""Columns that are stored once for each distinct value, with a code for each row.
+
+Cross-products are taken from the weights summed by pair of codes (Li and Wood, 2020), so their cost
+in the rows does not grow with the number of columns.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, combinations, pairwise
+
+import numpy as np
+from scipy import sparse
+
+from glmact.core.types import BoolArray, FloatArray, IntArray, Matrix
+
+#: The most entries in any temporary dense array.
+CHUNK_ENTRIES = 2_000_000
+
+
+def dense(matrix: Matrix) -> FloatArray:
+    """Return a dense or sparse matrix as an array."""
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def scale_rows(matrix: Matrix, factors: FloatArray) -> Matrix:
+    """Return ``diag(factors) @ matrix``, dense or sparse as the matrix is."""
+    if not sparse.issparse(matrix):
+        return matrix * factors[:, None]
+    matrix = matrix.tocsr()
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def indicators(codes: IntArray, count: int) -> Matrix:
+    """Return the sparse matrix with a one in column ``codes[i]`` of row i."""
+    size = len(codes)
+    return sparse.csr_array((np.ones(size), codes, np.arange(size + 1)), shape=(size, count))
+
+
+def identity(size: int) -> Matrix:
+    """Return a sparse identity matrix."""
+    return indicators(np.arange(size), size)
+
+
+def row_product(first: Matrix, second: Matrix) -> Matrix:
+    """Multiply every column of one by every column of the other, the first varying fastest."""
+    a = first.shape[1]
+    b = second.shape[1]
+    if not (sparse.issparse(first) or sparse.issparse(second)):
+        return (second[:, :, None] * first[:, None, :]).reshape(len(first), a * b)
+    first = sparse.csr_array(first)
+    second = sparse.csr_array(second)
+    row = np.repeat(np.arange(second.shape[0]), np.diff(second.indptr))
+    pairs = first[row].tocoo()  # one copy of the first's row for each entry of the second
+    data = pairs.data * second.data[pairs.row]
+    where = row[pairs.row], second.indices[pairs.row] * a + pairs.col
+    return sparse.csr_array((data, where), shape=(first.shape[0], a * b))
+
+
+@dataclass(frozen=True, eq=False)
+class CodedColumns:
+    """The matrix ``basis[codes] @ transform``; the transform is kept apart, as it may be dense."""
+
+    codes: IntArray
+    basis: Matrix
+    transform: Matrix
+
+    _emptied = ("codes", "basis")
+    _row_data = ("members",)
+
+    @classmethod
+    def of(cls, codes: IntArray, basis: Matrix) -> "CodedColumns":
+        """Return the columns ``basis[codes]``."""
+        return cls(codes, basis, identity(basis.shape[1]))
+
+    @property
+    def width(self) -> int:
+        return int(self.transform.shape[1])
+
+    @property
+    def distinct(self) -> int:
+        return int(self.basis.shape[0])
+
+    @cached_property
+    def members(self) -> Matrix:
+        """A sparse matrix whose row for each code marks the rows that have it."""
+        return indicators(self.codes, self.distinct).T.tocsr()
+
+    def total(self, values: FloatArray) -> FloatArray:
+        """Sum values of the rows by code."""
+        return np.bincount(self.codes, values, self.distinct).astype(float, copy=False)
+
+    def dot(self, params: FloatArray) -> FloatArray:
+        product: FloatArray = (self.basis @ (self.transform @ params)).take(self.codes, axis=0)
+        return product
+
+    def tdot(self, values: FloatArray) -> FloatArray:
+        return np.asarray(self.transform.T @ (self.basis.T @ self.total(values)))
+
+    def gram(self, weights: FloatArray) -> FloatArray:
+        """Return the weighted cross-product of these columns."""
+        inner = self.basis.T @ scale_rows(self.basis, self.total(weights))
+        return dense(self.transform.T @ inner @ self.transform)
+
+    def cross(self, other: "CodedColumns", weights: FloatArray) -> FloatArray:
+        """Return the weighted cross-product of these columns with others."""
+        if other.distinct < self.distinct:
+            return other.cross(self, weights).T
+        shape = self.distinct, other.distinct
+        if self._tabulates(other):
+            pairs = np.bincount(self._pair_codes(other), weights, shape[0] * shape[1])
+            inner = (other.basis.T @ pairs.reshape(shape[::-1])).T
+        else:
+            order = self.members.indices
+            parts = weights[order], other.codes[order], self.members.indptr
+            inner = sparse.csr_array(parts, shape=shape) @ other.basis
+        return np.asarray(self.transform.T @ dense(self.basis.T @ inner) @ other.transform)
+
+    def bilinear(self, other: "CodedColumns", middle: FloatArray) -> FloatArray:
+        """Return each row's ``own columns @ middle @ other columns``."""
+        if other.distinct < self.distinct:
+            return other.bilinear(self, middle.T)
+        inner = np.asarray(self.transform @ middle @ other.transform.T)
+        if self._tabulates(other):
+            table: FloatArray = other.basis @ (self.basis @ inner).T
+            return table.ravel()[self._pair_codes(other)]
+        found = np.empty(len(self.codes))
+        step = CHUNK_ENTRIES // max(inner.shape[1], 1) + 1
+        for start in range(0, len(found), step):
+            part = slice(start, start + step)
+            left = self.basis[self.codes[part]] @ inner
+            found[part] = (other.basis[other.codes[part]] * left).sum(axis=1)
+        return found
+
+    def _tabulates(self, other: "CodedColumns") -> bool:
+        """Whether a dense table of all pairs of codes is quicker than sparse arithmetic."""
+        return self.distinct * other.distinct <= min(CHUNK_ENTRIES, 20_000 + 3 * len(self.codes))
+
+    def _pair_codes(self, other: "CodedColumns") -> IntArray:
+        pairs: IntArray = other.codes * self.distinct
+        pairs += self.codes
+        return pairs
+
+    def take(self, rows: IntArray | BoolArray | slice) -> "CodedColumns":
+        """Return the columns on some rows."""
+        codes = self.codes[rows]
+        if len(codes) >= self.distinct:
+            return CodedColumns(codes, self.basis, self.transform)
+        return CodedColumns(np.arange(len(codes)), self.basis[codes], self.transform)
+
+    def with_transform(self, transform: Matrix) -> "CodedColumns":
+        """Return other combinations of the same basis."""
+        return CodedColumns(self.codes, self.basis, transform)
+
+    def tocsr(self) -> Matrix:
+        """Return a row for each row of the data."""
+        return sparse.csr_array(self.basis @ self.transform)[self.codes]
+
+
+class CodedMatrix:
+    """Groups of coded columns, side by side."""
+
+    def __init__(self, blocks: Iterable[CodedColumns], size: int) -> None:
+        self.blocks = [block for block in blocks if block.width]
+        ends = list(accumulate((block.width for block in self.blocks), initial=0))
+        self.parts = list(zip((slice(*one) for one in pairwise(ends)), self.blocks, strict=True))
+        self.shape = size, ends[-1]
+
+    def dot(self, params: FloatArray) -> FloatArray:
+        product = np.zeros(self.shape[0])
+        for place, block in self.parts:
+            product += block.dot(params[place])
+        return product
+
+    def tdot(self, values: FloatArray) -> FloatArray:
+        return np.concatenate([np.zeros(0), *(block.tdot(values) for block in self.blocks)])
+
+    def gram(self, weights: FloatArray) -> FloatArray:
+        """Return the weighted cross-product of all the columns."""
+        gram = np.empty((self.shape[1], self.shape[1]))
+        for place, block in self.parts:
+            gram[place, place] = block.gram(weights)
+        for (rows, first), (columns, second) in combinations(self.parts, 2):
+            gram[rows, columns] = first.cross(second, weights)
+            gram[columns, rows] = gram[rows, columns].T
+        return gram
+
+    def quadratic(self, middle: FloatArray) -> FloatArray:
+        """Return each row's ``x @ middle @ x``, for a symmetric matrix."""
+        found = np.zeros(self.shape[0])
+        for place, block in self.parts:
+            once = replace(block, codes=np.arange(block.distinct))
+            found += once.bilinear(once, middle[place, place])[block.codes]
+        for (rows, first), (columns, second) in combinations(self.parts, 2):
+            found += 2 * first.bilinear(second, middle[rows, columns])
+        return found

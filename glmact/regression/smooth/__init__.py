@@ -1,0 +1,1 @@
+"""Smooth terms: penalised splines, fused steps and credibility tables."""

@@ -1,0 +1,238 @@
+"""A GLM with smooth terms: Fisher scoring that chooses the smoothing again at every step."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+from scipy import linalg, sparse
+
+from glmact.core.coded import CodedColumns, dense
+from glmact.core.errors import ConvergenceError, GlmactError
+from glmact.core.frame import ModelFrame
+from glmact.core.matrix import DesignMatrix
+from glmact.core.progress import track
+from glmact.core.solver import Cholesky, irls, mean_bounds, row_scores
+from glmact.core.types import FloatArray, Matrix
+from glmact.families.traits import has_log_link
+from glmact.regression.fitting import Fit
+from glmact.regression.smooth.components import main_effects, term_bases, times
+from glmact.regression.smooth.reml import WorkingModel
+from glmact.regression.smooth.smoothing import Smoothing
+
+Solved = TypeVar("Solved", bound=Fit)
+
+#: The smoothing is settled when the next step is this many standard errors, squared.
+_TOLERANCE = 1e-6
+_HALVINGS = 30
+#: Steps are halved after this many, in case the smoothing and the weights chase each other.
+_PATIENCE = 25
+#: The most by which one step may raise the log of a mean, since an overshoot comes back slowly.
+_LARGEST_RISE = 3.0
+
+
+def fit_smooths(start: Fit, frame: ModelFrame, scale: str | float, max_iter: int) -> Fit:
+    """Add a frame's smooth terms to ``start``, its fit without them.
+
+    The smoothing uses a ``scale`` that is a number, and otherwise estimates it.
+    """
+    if isinstance(scale, str) and start.df_resid < 1:
+        raise GlmactError(
+            "The smoothing cannot be chosen: the other terms leave no degrees of freedom for the "
+            "scale. Simplify the formula, or fix the scale."
+        )
+    blocks = frame.matrix.smooths
+    if not start.regular.all():
+        blocks = tuple(block.take(start.regular) for block in blocks)
+    weights = start.solution.working_weights
+    bases = term_bases(frame.design.smooths, blocks, weights, main_effects(frame.formula))
+    matrix = with_transforms(start.matrix, blocks, [basis.transform for basis in bases])
+    scoring = _Scoring(start, matrix, None if isinstance(scale, str) else scale)
+    try:
+        with np.errstate(all="ignore"):
+            smoothing = scoring.settle(Smoothing.first(bases, scoring.model), max_iter)
+            if smoothing.has_fused_terms:
+                smoothing = scoring.settle(smoothing.fused(), max_iter)
+    except np.linalg.LinAlgError:
+        raise ConvergenceError("The fit did not converge: its equations are singular.") from None
+    identification = start.identification.widened(frame.matrix.smooth_count)
+    template = replace(start, identification=identification, matrix=matrix)
+    return keeping_shapes(
+        smoothing, lambda one: at_smoothing(template, one, scoring.ordinary, one.scale, max_iter)
+    )
+
+
+def with_transforms(
+    matrix: DesignMatrix, blocks: Sequence[CodedColumns], transforms: Sequence[Matrix]
+) -> DesignMatrix:
+    """Return a design's ordinary columns, followed by other combinations of some bases."""
+    pairs = zip(blocks, transforms, strict=True)
+    return replace(matrix, smooths=tuple(block.with_transform(one) for block, one in pairs))
+
+
+def at_smoothing(
+    template: Fit, smoothing: Smoothing, ordinary: FloatArray, scale: float, max_iter: int
+) -> Fit:
+    """Solve at a given smoothing, from the ``ordinary`` coefficients and the smoothing's effects.
+
+    The solver's smooth coefficients have standard normal priors, so the penalty is the ``scale``.
+    """
+    loadings = smoothing.loadings()
+    transforms = [times(b.transform, one) for b, one in zip(smoothing.bases, loadings, strict=True)]
+    matrix = with_transforms(template.matrix, template.matrix.smooths, transforms)
+    count = matrix.ordinary_count
+    variances = smoothing.spreads**2 * smoothing.scale
+    scores = np.divide(smoothing.effects, variances, out=0 * variances, where=variances > 0)
+    standard = [
+        one.T @ scores[place] for one, place in zip(loadings, smoothing.places, strict=True)
+    ]
+    penalty = np.r_[np.zeros(count), np.full(matrix.smooth_count, scale)]
+    gram = _Gram(matrix)
+    solution = irls(
+        matrix,
+        template.response,
+        template.family,
+        weights=template.weights,
+        offset=template.offset,
+        penalty=sparse.diags_array(penalty),
+        start=np.concatenate([ordinary, *standard]),
+        factorize=lambda working, _: Cholesky(gram.at(working) + np.diag(penalty)),
+        max_iter=max_iter,
+    )
+    transform = linalg.block_diag(template.transform[:count, :count], *map(dense, transforms))
+    return replace(
+        template,
+        matrix=matrix,
+        transform=transform,
+        solution=solution,
+        ridge=penalty,
+        smoothing=smoothing,
+    )
+
+
+def effects_of(fit: Fit) -> FloatArray:
+    """Return a fit's smooth effects in the coordinates of its smoothing."""
+    assert fit.smoothing is not None
+    pairs = zip(fit.smoothing.loadings(), fit.matrix.smooth_slices, strict=True)
+    return np.concatenate([loadings @ fit.solution.params[place] for loadings, place in pairs])
+
+
+def keeping_shapes(smoothing: Smoothing, solve: Callable[[Smoothing], Solved]) -> Solved:
+    """Solve, and hold at zero any rise that turns out negative, until none does."""
+    while True:  # each turn ties one more rise at least
+        fit = solve(smoothing)
+        broken = smoothing.newly_tied(effects_of(fit))
+        if not broken.any():
+            return fit
+        smoothing = replace(smoothing, ties=smoothing.ties | broken)
+
+
+def eliminate(
+    information: FloatArray, score: FloatArray, count: int
+) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+    """Fit the first ``count`` coefficients afresh for any values of the others.
+
+    Returns the others' information and score; the first ones' step; and how that falls with theirs.
+    """
+    factor = Cholesky(information[:count, :count])
+    cross = information[:count, count:]
+    shares = factor.solve(cross)
+    step = factor.solve(score[:count])
+    return (
+        information[count:, count:] - cross.T @ shares,
+        score[count:] - cross.T @ step,
+        step,
+        shares,
+    )
+
+
+class _Gram:
+    """A design's weighted cross-product, which is kept while the weights hardly change."""
+
+    def __init__(self, matrix: DesignMatrix) -> None:
+        self.matrix = matrix
+        self._last: tuple[FloatArray, FloatArray] | None = None
+
+    def at(self, weights: FloatArray) -> FloatArray:
+        if self._last is None or np.any(np.abs(weights - self._last[0]) > 1e-7 * np.abs(weights)):
+            self._last = weights, self.matrix.gram(weights)
+        return self._last[1]
+
+
+class _Scoring:
+    """The coefficients of all the columns that the smoothing may use, and their working model."""
+
+    def __init__(self, start: Fit, matrix: DesignMatrix, scale: float | None) -> None:
+        self.data = start
+        self.matrix = matrix
+        self.scale = scale
+        self.count = matrix.ordinary_count
+        self.gram = _Gram(matrix)
+        params = np.r_[start.solution.params, np.zeros(matrix.smooth_count)]
+        self._move_to(params, start.solution.linear, start.solution.deviance)
+
+    def _move_to(self, params: FloatArray, linear: FloatArray, deviance: float) -> None:
+        data = self.data
+        self.params = params
+        self.linear = linear
+        self.deviance = deviance
+        rows, working = row_scores(data.family, data.response, data.weights, linear)
+        self.full = self.gram.at(working)
+        score = self.matrix.tdot(rows)
+        information, rest, self.step, self.shares = eliminate(self.full, score, self.count)
+        pearson = np.divide(rows**2, working, out=np.zeros(len(rows)), where=working > 0).sum()
+        self.model = WorkingModel(
+            information,
+            rest,
+            params[self.count :],
+            float(max(pearson - score[: self.count] @ self.step, 0)),
+            data.df_resid,
+            self.scale,
+            self.full.diagonal()[self.count :],
+        )
+
+    def settle(self, smoothing: Smoothing, max_iter: int) -> Smoothing:
+        """Step until the coefficients and the smoothing agree with each other."""
+        for iteration in track(iter(range(max_iter)), "Smoothing"):
+            smoothing = smoothing.choose(self.model)
+            change = smoothing.effects - self.model.effects
+            step = np.r_[self.step - self.shares @ change, change]
+            size = self.params @ self.full @ self.params
+            if step @ self.full @ step <= _TOLERANCE * smoothing.scale + 1e-22 * size:
+                self.ordinary = (self.params + step)[: self.count]
+                return smoothing
+            self._descend(step if iteration < _PATIENCE else step / 2, smoothing)
+        raise ConvergenceError(
+            f"The fit did not converge: the smoothing was still changing after {max_iter} steps."
+        )
+
+    def _descend(self, step: FloatArray, smoothing: Smoothing) -> None:
+        data = self.data
+        spreads = smoothing.spreads
+        varies = spreads > 0
+
+        def penalty(params: FloatArray) -> float:
+            return float(np.square(params[self.count :][varies] / spreads[varies]).sum())
+
+        # Effects that have just lost their variance must go, whatever that costs in deviance.
+        is_forced = self.model.effects[~varies].any()
+        ceiling = self.deviance + penalty(self.params)
+        ceiling = np.inf if is_forced else ceiling + 1e-10 * abs(ceiling)
+        move = self.matrix.dot(step)
+        length = (
+            _LARGEST_RISE / max(move.max(), _LARGEST_RISE) if has_log_link(data.family) else 1.0
+        )
+        low, high = mean_bounds(data.family)
+        for _ in range(_HALVINGS):
+            params = self.params + length * step
+            linear = self.linear + length * move
+            mean = data.family.link.inverse(linear)
+            if low <= mean.min() and mean.max() <= high:
+                deviance = float(data.family.deviance(data.response, mean, data.weights))
+                if np.isfinite(deviance) and deviance + penalty(params) <= ceiling:
+                    self._move_to(params, linear, deviance)
+                    return
+            length /= 2
+        raise ConvergenceError(
+            "The fit did not converge: the best fit lies on the edge of the range of the mean."
+        )
