@@ -77,7 +77,7 @@ def _process(results: "ReserveGLMResults") -> tuple[Process, str]:
         return signed_gamma(rng, mean, scale * family.variance(np.abs(mean)))
 
     def gamma_of_one_scale(rng: np.random.Generator, mean: FloatArray) -> FloatArray:
-        amounts = np.abs(mean)
+        amounts = np.abs(mean, order="C")
         amounts /= scale
         rng.standard_gamma(amounts, out=amounts)
         amounts *= scale
