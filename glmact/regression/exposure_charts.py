@@ -11,6 +11,7 @@ from glmact.report.charts import amount_axis
 
 _LONGEST_LABEL = 22
 _FONT_SIZE = 8.5
+_SMALLEST_FONT = 6.5
 #: In font sizes: the width of a wide letter, and what a label needs when it stands upright.
 _LETTER = 0.68
 _LINE = 1.35
@@ -59,16 +60,13 @@ def label_levels(ax: Any, labels: Sequence[object]) -> None:
     """Label positions 0, 1, 2 and so on: level if they fit, else upright, or else thinned."""
     texts = [_shortened(label) for label in labels]
     width = _USABLE * ax.get_position().width * ax.figure.get_figwidth() * 72
-    pitch = width / (max(len(texts), 1) + 0.4) / _FONT_SIZE
+    pitch = width / (max(len(texts), 1) + 0.4)
     longest = max(map(len, texts), default=0)
-    is_upright = _LETTER * (longest + 1) > pitch
-    stride = int(np.ceil(_LINE / pitch)) if is_upright else 1
-    ax.set_xticks(
-        range(0, len(texts), stride),
-        texts[::stride],
-        rotation=90 if is_upright else 0,
-        fontsize=_FONT_SIZE,
-    )
+    is_upright = _LETTER * _FONT_SIZE * (longest + 1) > pitch
+    size = float(np.clip(pitch / _LINE, _SMALLEST_FONT, _FONT_SIZE))
+    stride = int(np.ceil(_LINE * size / pitch - 1e-9))
+    rotation = 90 if is_upright else 0
+    ax.set_xticks(range(0, len(texts), stride), texts[::stride], rotation=rotation, fontsize=size)
     ax.set_xlim(-0.7, len(texts) - 0.3)
     ax.grid(visible=False, axis="x")
 

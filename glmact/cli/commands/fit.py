@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from glmact import families
-from glmact.cli import inputs, outputs
+from glmact.cli import inputs, outputs, plans
 from glmact.core.checks import check_number
 from glmact.core.errors import GlmactError, listing
 from glmact.core.formula import parse_formula
@@ -74,6 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--variance", type=_variance, action="append", metavar="GROUP=V", help="fix a variance")
     add("--dispersion-formula", metavar="FORMULA", help="for the log of the residual dispersion")
     outputs.add_output_arguments(parser)
+    plans.add_plan_argument(parser)
     parser.add_argument(
         "--show",
         choices=["coefficients", "effects", "fitted"],
@@ -114,7 +115,8 @@ def _family(arguments: argparse.Namespace) -> tuple[families.Family, str | None]
 def _fit(arguments: argparse.Namespace) -> GLMResults:
     random = bool(parse_formula(arguments.formula).random)
     given = [name for name in _RANDOM_OPTIONS if getattr(arguments, name) is not None]
-    given += ["show effects"] * (arguments.show == "effects")
+    if arguments.show == "effects":
+        given.append("show effects")
     if given and not random:
         options = listing("--" + name.replace("_", "-") for name in given)
         raise GlmactError(f"{options} needs a random term such as (1 | group) in the formula.")
@@ -159,6 +161,7 @@ def _effects(result: HGLMResults) -> pd.DataFrame:
 
 def run(arguments: argparse.Namespace) -> str:
     outputs.check_output(arguments)
+    plans.check_plan_paths(arguments)
     if arguments.show is not None and arguments.format != "csv":
         raise GlmactError("--show chooses the table of --format csv. Give both.")
     result = _fit(arguments)
@@ -180,6 +183,9 @@ def run(arguments: argparse.Namespace) -> str:
             table["expected"] = result.predict(which="expected")
         table = table.rename_axis("row")
     text = outputs.render(arguments, result, table, **content)
+    plan = result.rating_plan() if arguments.plan else None
     if arguments.report is not None:
         result.report(arguments.report)
+    if plan is not None:
+        plans.save(plan, arguments)
     return text

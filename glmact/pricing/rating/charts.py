@@ -16,6 +16,7 @@ from glmact.report.charts import amount_axis, label_axis
 _MOST_LINES = 7
 _MOST_NAMED = 60
 _BINS = 30
+_FEWEST_KNOTS = 8
 
 
 def table_chart(table: RateTable) -> Chart | None:
@@ -60,7 +61,7 @@ def _levels(title: str, table: RateTable) -> Chart:
     return level_chart(title, *shown, "Relativity", reference=1.0, joined=is_ordered)
 
 
-def _used(axis: CurveAxis, volume: FloatArray) -> slice:
+def used_knots(axis: CurveAxis, volume: FloatArray) -> slice:
     """Return the knots that span the data."""
     used = np.flatnonzero(volume[: len(axis.knots)] > 0)
     return slice(used[0], used[-1] + 1) if len(used) > 1 else slice(0, len(axis.knots))
@@ -68,14 +69,12 @@ def _used(axis: CurveAxis, volume: FloatArray) -> slice:
 
 def _histogram(ax: Any, axis: CurveAxis, knots: FloatArray, volume: FloatArray) -> None:
     """Draw the volume in even bins, spreading each knot's over the stretch nearest to it."""
-    if not volume.any():
-        return
     used = knots[volume > 0]
-    if axis.scale == "linear" and np.all(used == np.round(used)) and np.ptp(used) <= 150:
-        step = np.diff(used).min(initial=np.inf)
-        if step == 1:
-            exposure_bars(ax, used, volume[volume > 0], 0.85, "Volume")
-            return
+    if np.all(used == np.round(used)) and np.diff(knots).max() <= 1:
+        exposure_bars(ax, used, volume[volume > 0], 0.85, "Volume")
+        return
+    if len(used) < _FEWEST_KNOTS:  # so few say too little of where the volume lies
+        return
     places = on_scale(knots, axis.scale)
     reaches = np.r_[places[0], (places[1:] + places[:-1]) / 2, places[-1]]
     edges = np.linspace(places[0], places[-1], min(_BINS, len(knots)) + 1)
@@ -90,7 +89,7 @@ def _curves(title: str, table: RateTable) -> Chart:
 
     def paint(ax: Any) -> None:
         volume = _series(table)[1]
-        used = _used(axis, volume)
+        used = used_knots(axis, volume)
         knots = axis.knots[used]
         _histogram(ax, axis, knots, volume[used])
         # Between the knots it is the log that is straight, which a line on this scale is not.
@@ -123,7 +122,7 @@ def _heat_map(title: str, table: RateTable) -> Chart:
         places = []
         for at, axis in enumerate(table.axes):
             if isinstance(axis, CurveAxis):
-                knots = axis.knots[_used(axis, volume.sum(axis=1 - at))]
+                knots = axis.knots[used_knots(axis, volume.sum(axis=1 - at))]
                 spaced = np.linspace if axis.scale == "linear" else np.geomspace
                 axis = replace(axis, knots=spaced(knots[0], knots[-1], 60), missing=False)
             shown.append(axis)
@@ -150,7 +149,7 @@ def _heat_map(title: str, table: RateTable) -> Chart:
     return Chart(title, paint)
 
 
-def overview_chart(title: str, ranges: pd.DataFrame) -> Chart:
+def overview_chart(ranges: pd.DataFrame) -> Chart:
     """Plot the lowest and highest relativity of each table."""
 
     def paint(ax: Any) -> None:
@@ -160,4 +159,4 @@ def overview_chart(title: str, ranges: pd.DataFrame) -> Chart:
         label_axis(ax.yaxis, list(ranges.index), 18)
         ax.set(xlabel="Relativity", ylim=(max(len(at), 1) - 0.5, -0.5))
 
-    return Chart(title, paint)
+    return Chart("Range of each table", paint)

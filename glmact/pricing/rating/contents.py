@@ -9,6 +9,7 @@ import numpy as np
 from glmact.core.errors import GlmactError, counted
 from glmact.families.traits import describe_family
 from glmact.pricing.basis import Basis
+from glmact.pricing.rating.axes import LevelAxis
 from glmact.pricing.rating.extraction import extract, free_name
 from glmact.pricing.rating.scoring import CASES, Rule, Tie
 from glmact.pricing.rating.table import RateTable
@@ -47,6 +48,16 @@ class Contents:
     def columns(self) -> list[str]:
         """The columns that the tables read."""
         return list(dict.fromkeys(name for table in self.tables for name in table.columns))
+
+    def text_levels(self) -> dict[str, set[str]]:
+        """Return the levels that are text, by column."""
+        found: dict[str, set[str]] = {}
+        for axis in (axis for table in self.tables for axis in table.axes):
+            for key in axis.keys if isinstance(axis, LevelAxis) else ():
+                for name, level in zip(axis.reads, key, strict=True):
+                    if isinstance(level, str):
+                        found.setdefault(name, set()).add(level)
+        return found
 
 
 def from_model(result: "GLMResults", tolerance: float) -> Contents:

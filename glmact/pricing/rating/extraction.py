@@ -283,7 +283,8 @@ def extract(result: "GLMResults", tolerance: float) -> Extract:
     if not has_log_link(result.family):
         raise UndefinedError(
             f"A rating plan multiplies relativities, so it needs the log link, and this model is "
-            f"{describe_family(result.family)}. Fit it with link=ga.families.links.Log()."
+            f"{describe_family(result.family)}. Fit it with "
+            "link=ga.families.links.Log() (--link log)."
         )
     try:
         return _Extractor(result, tolerance).run()

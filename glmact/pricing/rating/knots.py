@@ -26,8 +26,9 @@ _MOST_SAMPLES = 60_000
 _MOST_ROUNDS = 30
 #: A curve is tabulated past the data until its log has moved by so much.
 _MOST_DRIFT = 2.0
-#: A table by a whole number lists every value, if it has no more than these.
+#: A table by a whole number lists every value, if it has no more than these: alone, or not.
 _MOST_WHOLE_VALUES = 130
+_FEW_VALUES = 12
 
 
 def lattice(low: float, high: float, count: int) -> FloatArray:
@@ -347,7 +348,7 @@ def find_curve(probe: Probe, tolerance: float) -> CurveAxis:
     low = lowest[-1]
     high = highest[-1] if highest[-1] > low else low + probe.span
     required = [low, high, probe.base]
-    if probe.is_alone and probe.is_whole and probe.span < _MOST_WHOLE_VALUES:
+    if probe.is_whole and probe.span < (_MOST_WHOLE_VALUES if probe.is_alone else _FEW_VALUES):
         required += np.arange(probe.low, probe.high + 1).tolist()
     elif probe.is_alone:
         required += ticks(probe.low, probe.high, scale).tolist()

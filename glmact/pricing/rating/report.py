@@ -9,11 +9,11 @@ import pandas as pd
 
 from glmact.core.errors import counted, listing
 from glmact.pricing.rating.axes import Axis, BandAxis, CurveAxis
-from glmact.pricing.rating.charts import overview_chart, table_chart
+from glmact.pricing.rating.charts import overview_chart, table_chart, used_knots
 from glmact.pricing.rating.contents import Contents
 from glmact.pricing.rating.knots import ticks
-from glmact.pricing.rating.table import SOURCES, RateTable
-from glmact.report import Chart, Finding, Section, Table, format_number
+from glmact.pricing.rating.table import SOURCES, RateTable, significant
+from glmact.report import Chart, Finding, Section, Table
 
 #: The most levels of a table that a summary lists, and the most columns of a printed grid.
 _IN_SUMMARY = 30
@@ -155,15 +155,22 @@ def _thinned(table: RateTable, at: int, count: int) -> Axis:
     axis = table.axes[at]
     if not isinstance(axis, CurveAxis):
         return axis
-    knots = axis.knots
-    if table.volume is not None:
+    volume = np.ones(len(axis))
+    if table.volume is not None and table.volume.any():
         volume = np.moveaxis(table.volume, at, 0).reshape(len(axis), -1).sum(axis=1)
-        used = np.flatnonzero(volume[: len(knots)] > 0)
-        knots = knots[used[0] : used[-1] + 1] if len(used) > 1 else knots
+    used = used_knots(axis, volume)
+    knots = axis.knots[used]
     if len(knots) > 2 * count:
         shown = ticks(knots[0], knots[-1], axis.scale, count)
-        ends = knots[[0, -1]] if len(table.axes) == 1 else knots[:0]
-        knots = np.union1d(shown[:: -(-len(shown) // (2 * count))], ends)
+        shown = shown[:: -(-len(shown) // (2 * count))]
+        shares = np.cumsum(volume[used]) / (volume[used].sum() or 1.0)
+        if np.interp(shown[len(shown) // 4], knots, shares) > 0.75:  # a long tail
+            quantiles = np.interp((np.arange(count) + 0.5) / count, shares, knots)
+            shown = np.union1d(shown[1 :: -(-len(shown) // 4)], significant(quantiles, 2))
+        shown = shown[(shown >= knots[0]) & (shown <= knots[-1])]
+        knots = (
+            np.union1d(shown, knots[[0, -1]]) if len(table.axes) == 1 or len(shown) < 2 else shown
+        )
     return replace(axis, knots=knots, below="flat", above="flat")
 
 
@@ -240,8 +247,7 @@ def charts(contents: Contents) -> dict[str, Chart]:
     """Return a plot of each table that can be drawn, and then one that compares them all."""
     found = {table.name: table_chart(table) for table in contents.tables}
     drawn = {name: chart for name, chart in found.items() if chart is not None}
-    title = f"Range of each table, on a base rate of {format_number(contents.base_rate)}"
-    return drawn | {"all tables": overview_chart(title, overview(contents))}
+    return drawn | {"all tables": overview_chart(overview(contents))}
 
 
 def sections(contents: Contents) -> list[Section]:

@@ -32,6 +32,11 @@ _FAULTS = {
 }
 
 
+def choices_for(case: str) -> list[str]:
+    """Return the rules that one of the `CASES` may have."""
+    return [rule for rule in RULES if rule != "nearest" or case == "outside"]
+
+
 @dataclass(frozen=True)
 class Rule:
     """What is done in one of the `CASES`: ``default``, or something else for some columns."""
@@ -45,7 +50,7 @@ class Rule:
 
     def updated(self, case: str, given: str | Mapping[str, str], known: Sequence[str]) -> "Rule":
         """Return the rule after a user's choice, for all columns or by column."""
-        choices = [rule for rule in RULES if rule != "nearest" or case == "outside"]
+        choices = choices_for(case)
         if not isinstance(given, Mapping):
             check_choice(case, given, choices)
             return Rule(given)

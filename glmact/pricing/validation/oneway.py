@@ -118,10 +118,10 @@ class OneWay(Result):
             reach = 1.96 * table["se"]
             floor = 0 if table["rate"].min() >= 0 else -np.inf
             found[name] = level_chart(
-                f"{self.response} by {name}, with 95% intervals",
+                f"{self.response} by {name}",
                 table[["rate"]],
                 table["volume"].rename(describe_volume(self._sources)),
-                "Rate",
+                "Rate, with a 95% interval",
                 bounds=((table["rate"] - reach).clip(lower=floor), table["rate"] + reach),
                 reference=table["actual"].sum() / table["volume"].sum(),
             )
