@@ -208,7 +208,8 @@ def fixed_contributions(frame: ModelFrame, fit: Fit) -> list[Contribution]:
     params[fit.identification.keep] = fit.params
     found = design_contributions(frame, params)
     for smooth, place in zip(frame.design.smooths, frame.matrix.smooth_slices, strict=True):
-        found.append(_smooth_contribution(smooth, params[place]))
+        if params[place].any():  # one that is shrunk to nothing needs no column
+            found.append(_smooth_contribution(smooth, params[place]))
     found += [_formula_offset(frame.expressions[code]) for code in frame.formula.offsets]
     if "offset" in frame.sources:
         found.append(_column_offset(frame.sources["offset"]))

@@ -54,6 +54,8 @@ CURVED = [
     "te(cr(age, df=3), cr(power, df=3), constraints='center')",
     "I(age / power) + zone",
     "zone + (0 + I(score**2) | fleet)",
+    "s(age, by=fuel) + fuel + s(value, beyond='linear') + s(score, shape='increasing')",
+    "s(age) + s(age, score) + (1 | fleet)",
 ]
 
 
@@ -122,6 +124,16 @@ def test_a_new_group_gets_the_collective_and_a_nested_one_its_parent(policies, o
     plan = result.rating_plan()
     assert_allclose(plan.predict(rows), result.predict(rows), rtol=1e-9)
     assert plan.score(rows)["flag"].str.contains("collective").tolist() == [1, 1, 0, 1]
+
+
+def test_credibility_tables_are_small_and_give_new_levels_what_the_model_does(policies, others):
+    pairs = "s(score, fleet, kind='credibility', split={'score': [0], 'fleet': [101, 117]})"
+    result = fit(f"s(zone, kind='credibility') + s(age, kind='fused') + {pairs}", policies)
+    plan = reloaded(result.rating_plan())
+    rows = pd.concat([others, others[:9].assign(zone="Z", fleet=999, age=33.5)])
+    assert_allclose(plan.predict(rows), result.predict(rows), rtol=1e-9)
+    assert plan["zone"]["relativity"]["C"] == 1 and plan["zone"].index[-1] == "(other)"
+    assert len(plan["score:fleet"]) <= 6
 
 
 def test_gamma_effects_are_their_own_relativities(policies):
@@ -224,7 +236,7 @@ def test_levels_that_are_dates_or_intervals_survive_the_file(policies, others):
     ("terms", "options", "message"),
     [
         ("value.rank()", {}, "depends on which rows"),
-        ("I(value > 300 * age)", {}, "value > 300.*column of the data"),
+        ("I(score > power / 8)", {}, "score > power.*column of the data"),
         ("zone", {"offset": np.zeros(3000)}, "offset was given as an array"),
     ],
 )

@@ -73,6 +73,7 @@ class _Extractor:
         names = [name for name in dict.fromkeys([*written, *used]) if name in used]
         self.variables = {name: Variable(name, self.frame, volume) for name in names}
         self.data = pd.DataFrame({name: item.values for name, item in self.variables.items()})
+        self.readings = Readings(self.data)
         self.base = pd.DataFrame(index=[0])
         for name in dict.fromkeys(n for p in self.parts if p.kind == "fitted" for n in p.columns):
             self.base[name] = self.variables[name].base.reset_index(drop=True)
@@ -226,15 +227,16 @@ class _Extractor:
         ties = self.restrict(fitted)
         tasks = [*fitted.values(), *self.other_tasks()]
         shares = [self._share(task) for task in tasks]
-        readings = Readings(self.data)
+        # Half, so that a product of two plans keeps the tolerance; a surface cannot spare so much.
+        budget = (0.8 if _SURFACE_SHARE in shares else 0.5) * self.tolerance
         tables: list[RateTable] = []
         total = 0.0
         for at, task in enumerate(track(tasks, "Tabulating")):
             # What one table leaves of its allowance goes to those that follow.
-            left = 0.95 * self.tolerance - total
+            left = budget - total
             table, error = _tabulated(task, left * max(shares[at], 1) / max(sum(shares[at:]), 1))
             total += error
-            table = table.weighed(readings, self.volume)
+            table = table.weighed(self.readings, self.volume)
             table, level = self._based(table)
             log_base += np.log(level)
             name = task.name
@@ -255,11 +257,11 @@ class _Extractor:
         rates = means * self.result.model.weights / self.result.volume
         planned = np.full(len(rates), found.base_rate)
         for table in found.tables:
-            planned *= table.look_up(self.data)
+            planned *= table.look_up(self.readings)
         allowed = self.tolerance if found.error > EXACT * len(found.tables) else 1e-7
         is_wrong = ~(np.abs(planned - rates) <= allowed * rates + 1e-14 * rates.max())
         for tie in found.ties:
-            is_wrong |= tie.is_broken(self.data)
+            is_wrong |= tie.is_broken(self.readings)
         if is_wrong.any():
             labels = listing(self.frame.data.index[is_wrong])
             raise UndefinedError(

@@ -80,10 +80,10 @@ class Tie:
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for table in self.tables for name in table.columns))
 
-    def is_broken(self, frame: pd.DataFrame) -> BoolArray:
+    def is_broken(self, readings: Readings) -> BoolArray:
         """Mark the policies that break it, leaving any other fault to the tables of the plan."""
         with np.errstate(all="ignore"):
-            logs = np.log([table.look_up(frame) for table in self.tables])
+            logs = np.log([table.look_up(readings) for table in self.tables])
             sizes = np.maximum(np.abs(logs).max(axis=0), 1)
             return np.asarray(np.abs(logs.sum(axis=0) - self.total) > self.slack * sizes)
 
@@ -146,7 +146,7 @@ class Batch:
 
     def apply_tie(self, tie: Tie, rates: FloatArray) -> None:
         """Treat as unseen the policies that break a relation which all the fitted ones kept."""
-        where = tie.is_broken(self.readings.frame)
+        where = tie.is_broken(self.readings)
         if where.any() and self._rule("unseen", tie.columns, where) == "refer":
             rates[where] = np.nan
 

@@ -99,9 +99,9 @@ class RateTable:
                 logs += np.where((weight != 0) & (value != 0), weight * np.log(value), 0.0)
             return np.clip(np.exp(logs) * ~is_zero, *self.bounds)
 
-    def look_up(self, frame: pd.DataFrame) -> FloatArray:
+    def look_up(self, policies: pd.DataFrame | Readings) -> FloatArray:
         """Return each policy's relativity, or NaN if the table has none for it."""
-        locations = self.locate(Readings(frame))
+        locations = self.locate(policies if isinstance(policies, Readings) else Readings(policies))
         is_placed = np.all([found.is_placed for found in locations], axis=0)
         return np.where(is_placed, self.read(locations), np.nan)
 

@@ -96,6 +96,8 @@ class _Tabulator:
         """Whether the function exists only at the column's own values."""
         if not variable.is_numeric or not len(variable.numbers):
             return True
+        if variable.values.dtype.kind in "iu" and np.abs(variable.numbers).max() >= 2**53:
+            return True  # codes too long for a float
         rows = self.tested.iloc[:2_000].dropna(subset=variable.name)
         numbers = rows[variable.name].to_numpy(dtype=float)
         inwards = np.where(numbers < variable.numbers[-1], 1.0, -1.0)
@@ -163,13 +165,16 @@ class _Tabulator:
             is_last = self._attempt(name, [np.nextafter(guess, outside)]) is None
             if is_last and self._attempt(name, [guess]) is not None:
                 return float(guess)
-        for _ in range(80):
-            middle = inside + (outside - inside) / 2
-            if self._attempt(name, [middle]) is None:
-                outside = middle
+        # It need not be exact, since a policy past it is flagged, so bisect the log distance.
+        near = 1e-18
+        far = 1.0
+        for _ in range(14):
+            share = np.sqrt(near * far)
+            if self._attempt(name, [inside + share * (outside - inside)]) is None:
+                far = share
             else:
-                inside = middle
-        return inside
+                near = share
+        return inside + near * (outside - inside) if near > 1e-18 else inside
 
     def _contexts(self, variable: Variable) -> pd.DataFrame:
         """Return rows of the other columns that cover each one's range, and the misses so far."""
@@ -273,6 +278,7 @@ def tabulate(task: Task, tolerance: float) -> tuple[RateTable, float]:
         else:
             search.learn_domain(variable)
             numeric.append(variable)
+    wrong = []
     for attempt in range(_ATTEMPTS):
         share = 0.9 * 0.85**attempt * tolerance / max(len(numeric), 1)
         axes = fixed | {variable.name: search.numeric_axis(variable, share) for variable in numeric}
@@ -287,7 +293,10 @@ def tabulate(task: Task, tolerance: float) -> tuple[RateTable, float]:
         allowed = tolerance if table.has_curve else EXACT
         if errors.max() <= allowed:
             return _tidied(table, float(errors.max()))
-        if not numeric:
+        wrong.append(np.count_nonzero(errors > allowed))
+        # A jump along a diagonal is missed about as often on each finer grid.
+        is_stuck = attempt >= 2 and wrong[-1] > 0.5 * wrong[-2] and 0.01 < errors.max() < np.inf
+        if is_stuck or not numeric:
             break
         search.learn_misses(frame, errors, allowed)
     names = " and ".join(variable.name for variable in task.variables)

@@ -48,7 +48,7 @@ def _levels(frame: pd.DataFrame, spec: Column, role: str) -> Levels:
     return to_levels(role, values, frame.index)
 
 
-def _content_order(frame: pd.DataFrame) -> IntArray:
+def content_order(frame: pd.DataFrame) -> IntArray:
     """Rank the rows by what they hold, so that shuffling the data moves no row to another fold."""
     try:
         hashes = pd.util.hash_pandas_object(frame, index=False).to_numpy()
@@ -60,7 +60,7 @@ def _content_order(frame: pd.DataFrame) -> IntArray:
 def _random_split(
     frame: pd.DataFrame, count: int, groups: Column | None, rng: np.random.Generator
 ) -> _Split:
-    units = _content_order(frame) if groups is None else _levels(frame, groups, "groups").codes
+    units = content_order(frame) if groups is None else _levels(frame, groups, "groups").codes
     sizes = np.bincount(units)
     noun = "rows" if groups is None else "groups"
     if len(sizes) < count:
