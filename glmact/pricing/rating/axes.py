@@ -22,6 +22,8 @@ ENDS = ("refer", "flat", "line")
 RESTS = ("unseen", "new", "pooled")
 #: The label of the position that new or pooled levels share.
 OTHER = "(other)"
+#: A value that no table lists, even one that has a level spelled like that label.
+UNLISTED = "(any level that is not listed)"
 
 
 class Status(IntEnum):
@@ -140,7 +142,8 @@ class LevelAxis(Axis):
         return pd.MultiIndex.from_tuples(keys, names=self.columns)
 
     def points(self) -> pd.DataFrame:
-        return pd.DataFrame(list(self._all_keys), columns=list(self.columns), dtype=object)
+        keys = [*self.keys, (UNLISTED,) * len(self.columns)][: len(self)]
+        return pd.DataFrame(keys, columns=list(self.columns), dtype=object)
 
     def describe(self) -> str:
         name = ":".join(self.columns)

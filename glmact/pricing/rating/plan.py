@@ -334,7 +334,8 @@ class RatingPlan(Result):
         ----------
         table : str
         relativities : dict or Series
-            By the labels of ``plan[table]``. A band may also be named by a number within it.
+            By the labels of ``plan[table]``. A band may also be named by a number within it. On a
+            curve each is a knot, and the curve moves only as far as the next knots.
         add : bool
             Allow levels that the table does not have yet.
 

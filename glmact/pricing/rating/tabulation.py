@@ -11,7 +11,7 @@ from glmact.core.errors import GlmactError, UndefinedError
 from glmact.core.expression import Expression
 from glmact.core.factors import combine
 from glmact.core.types import FloatArray
-from glmact.pricing.rating.axes import OTHER, Axis, CurveAxis, LevelAxis
+from glmact.pricing.rating.axes import UNLISTED, Axis, CurveAxis, LevelAxis
 from glmact.pricing.rating.knots import Probe, find_bands, find_curve
 from glmact.pricing.rating.readings import level_key
 from glmact.pricing.rating.table import MOST_AXES, MOST_CELLS, RateTable, cross, significant
@@ -142,7 +142,7 @@ class _Tabulator:
         for name in names:
             values = points[name].tolist()
             is_numeric = variables[name].is_numeric
-            new = 2 * int(np.abs(variables[name].numbers).max()) + 3 if is_numeric else OTHER
+            new = 2 * int(np.abs(variables[name].numbers).max()) + 3 if is_numeric else UNLISTED
             columns[name] = pd.Series([*values, new], dtype=None if is_numeric else object)
         return axis, pd.DataFrame(columns)
 
