@@ -8,6 +8,8 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from glmact._version import __version__
+from glmact.core.progress import track
+from glmact.report.contents import PagedDocument
 from glmact.report.document import Chart, Document, Table
 from glmact.report.figures import image
 from glmact.report.text import column_formats, formatted
@@ -33,6 +35,7 @@ def _table(table: Table, most_rows: int) -> dict[str, Any]:
         "title": table.title,
         "note": note,
         "total": table.total and len(text) == len(table.frame),
+        "has_head": any(str(name) for name in text.columns),
         "corner": ["" if name is None else name for name in text.index.names],
         "columns": [" ".join(map(str, c)) if isinstance(c, tuple) else c for c in text.columns],
         "numeric": [bool(spec) for spec in column_formats(table)],
@@ -57,8 +60,9 @@ def render(document: Document, template: str = "page.html", most_rows: int = 500
     """Return the document as a whole page, or with ``body.html`` as a fragment."""
     sections = [
         (section.title, [_item(item, most_rows) for item in section.items])
-        for section in document.sections
+        for section in track(document.sections, "Writing")
         if section.items
     ]
     page = _environment().get_template(template)
-    return page.render(document=document, sections=sections, version=__version__)
+    is_paged = isinstance(document, PagedDocument)
+    return page.render(document=document, sections=sections, paged=is_paged, version=__version__)

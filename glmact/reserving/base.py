@@ -19,14 +19,20 @@ if TYPE_CHECKING:
 _MUTABLE = (list, dict, np.ndarray, pd.Series, pd.DataFrame)
 
 
-def check_triangle(triangle: object, *, needs_claims: bool = True) -> Triangle:
-    """Return the argument of an estimator, refusing one that it cannot reserve."""
+def as_triangle(triangle: object) -> Triangle:
+    """Return an argument that must be a triangle of whole development periods."""
     if not isinstance(triangle, Triangle):
         raise GlmactError(
             f"A Triangle is needed, not {type(triangle).__name__}. Build one with "
             "Triangle.from_long, from_wide or from_claims."
         )
     triangle.require_whole_periods()
+    return triangle
+
+
+def check_triangle(triangle: object, *, needs_claims: bool = True) -> Triangle:
+    """Return the argument of an estimator, refusing one that it cannot reserve."""
+    triangle = as_triangle(triangle)
     if triangle.shape[1] < 2:
         raise GlmactError("The triangle has one development period, so it shows no development.")
     if (
@@ -90,7 +96,7 @@ class ReservingMethod(Estimator, ABC):
         return {
             name: str(_plain(value)).replace("'", "")
             for name, value in self._arguments.items()
-            if not isinstance(value, Triangle)
+            if not isinstance(value, Triangle | None)
         }
 
     @abstractmethod
@@ -109,7 +115,7 @@ class ReservingMethod(Estimator, ABC):
         ReservingMethod
             Of the same class, and not yet fitted.
         """
-        check_triangle(triangle, needs_claims=False)
+        as_triangle(triangle)
         arguments = dict(self._arguments)
         own = next(
             (name for name, value in arguments.items() if value is self.triangle), "triangle"

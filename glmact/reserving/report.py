@@ -60,7 +60,7 @@ def _completed_table(result: "ReserveResult") -> Table:
     note = "Shaded cells are forecasts."
     if len(shown) < count:
         note += " The tail's middle is not shown."
-    table = result.completed.iloc[:, shown]
+    table = result.triangle.as_given(result.completed).iloc[:, shown]
     marked = result.projection.future[:, shown]
     return Table("Completed triangle", table, amount_format(result), note, marked)
 
@@ -85,12 +85,17 @@ def _reserve_chart(result: "ReserveResult") -> Chart:
     return Chart("Latest amount and reserve", paint)
 
 
+def _dev_name(result: "ReserveResult") -> str:
+    return "Age in months" if result.triangle.timeline.in_months else "Development period"
+
+
 def _development_chart(result: "ReserveResult") -> Chart:
     def paint(ax: Any) -> None:
         from matplotlib import cm, colormaps, colors
 
         ages = result.triangle.ages
-        completed = result.completed.iloc[:, : 2 * ages.max()]  # a long tail would crowd the data
+        # A long tail would crowd the data.
+        completed = result.triangle.as_given(result.completed).iloc[:, : 2 * ages.max()]
         shades = cm.ScalarMappable(colors.Normalize(0, max(len(ages) - 1, 1)), colormaps["viridis"])
         for at, (row, age) in enumerate(zip(completed.to_numpy(), ages, strict=True)):
             style = {"color": shades.to_rgba(np.array(at)), "linewidth": 1.2}
@@ -100,7 +105,7 @@ def _development_chart(result: "ReserveResult") -> Chart:
         label_axis(bar.ax.yaxis, list(completed.index), 6)
         label_axis(ax.xaxis, list(completed.columns), 12)
         amount_axis(ax.yaxis)
-        ax.set(xlabel="Development period (dotted: forecast)", ylabel="Cumulative amount")
+        ax.set(xlabel=f"{_dev_name(result)} (dotted: forecast)", ylabel="Cumulative amount")
 
     return Chart("Development by origin", paint)
 
@@ -111,9 +116,11 @@ def charts(result: "ReserveResult", grid: FloatArray, fitted: FloatArray) -> dic
     residuals = grid[row, col]
     timeline = triangle.timeline
     calendar = timeline.calendar_labels(np.arange(triangle.latest_diagonal + 1))
+    labelled = triangle.as_given(triangle.label(grid))
+    labelled = labelled.rename_axis(index="Origin", columns=_dev_name(result))
     axes = {
         "origin": ("Origin", row, list(triangle.origins)),
-        "dev": ("Development period", col, list(range(1, triangle.shape[1] + 1))),
+        "dev": (_dev_name(result), col, list(labelled.columns)),
         "calendar": ("Calendar period", row * timeline.steps + col, list(calendar)),
         "fitted": ("Fitted value", fitted[row, col], None),
     }
@@ -121,7 +128,6 @@ def charts(result: "ReserveResult", grid: FloatArray, fitted: FloatArray) -> dic
         key: residual_chart(f"Residuals by {name.lower()}", x, residuals, name, labels=labels)
         for key, (name, x, labels) in axes.items()
     }
-    labelled = triangle.label(grid).rename_axis(index="Origin", columns="Development period")
     checks = {
         **by_axis,
         "heatmap": heat_map("Residual heat map", labelled),
@@ -145,10 +151,13 @@ def sections(
     drawn = result.charts()
     amounts = amount_format(result)
     data = [
-        Table("Cumulative data", triangle.cumulative, amounts),
-        Table("Incremental data", triangle.incremental, amounts),
+        Table("Cumulative data", triangle.as_given(triangle.cumulative), amounts),
+        Table("Incremental data", triangle.as_given(triangle.incremental), amounts),
         Table(
-            "Link ratios", triangle.link_ratios, ",.3f", "From each development period to the next."
+            "Link ratios",
+            triangle.as_given(triangle.link_ratios),
+            ",.3f",
+            "From each development period to the next.",
         ),
     ]
     if triangle.exposure is not None:

@@ -5,16 +5,12 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import pandas as pd
-
-from glmact.core.errors import GlmactError, UndefinedError, named, warn
-from glmact.core.results import Result
+from glmact.core.errors import SHARED_SETTINGS, UndefinedError
 from glmact.core.simulation import Seed
-from glmact.core.types import BoolArray, FloatArray, IntArray
-from glmact.report import Chart, Finding, Section, Table, check_report_path, write
+from glmact.core.types import BoolArray, FloatArray
+from glmact.report import Chart, Document, Finding, Section, Table, check_report_path, write
 from glmact.reserving import diagnostics, report
-from glmact.reserving.projection import Projection, calendar_periods, error_columns
+from glmact.reserving.forecast import Forecast
 from glmact.reserving.review import rereserving
 from glmact.reserving.review.backtest import Backtest
 from glmact.reserving.review.cash_flows import CashFlows
@@ -22,18 +18,13 @@ from glmact.reserving.review.one_year import OneYear, one_year
 from glmact.reserving.review.run_off import RunOff, run_off
 from glmact.reserving.simulation import ReserveSimulation, Sampler, run
 from glmact.reserving.triangle import Triangle
+from glmact.reserving.workings import Workings
 
 if TYPE_CHECKING:
     from glmact.reserving.review.review_results import ReviewResults
 
-_POINT_ESTIMATE = "The method gives a point estimate only. For an error, use another method."
-_INTERPOLATED = (
-    "Interpolated diagonals are smoother than real ones, and nothing measures how far off they "
-    "are. For an error, use Triangle.from_claims, or drop_diagonals(1) in place of realign()."
-)
 
-
-class ReserveResult(Result):
+class ReserveResult(Forecast):
     """Reserves with their errors, by origin, by calendar period and in total.
 
     A subclass sets ``model`` and ``params``, calls `_set_forecast`, and supplies `_title`. That is
@@ -48,70 +39,11 @@ class ReserveResult(Result):
         The forecast on arrays.
     """
 
-    triangle: Triangle
     model: Any
     #: Whether claims that have yet to occur are left out.
     is_earned = False
-    #: Whether `_residual_grids` gives fitted cumulative amounts, and not increments.
-    _fits_cumulative = False
-    _estimates: tuple[str, ...] = ("reserves", "total", "by_calendar")
-    _for_prediction: tuple[str, ...] = ()
 
-    def _set_forecast(
-        self,
-        triangle: Triangle,
-        increments: FloatArray,
-        process: FloatArray | None = None,
-        parameter: FloatArray | None = None,
-        error_gaps: Sequence[str] = (),
-        future: BoolArray | None = None,
-    ) -> None:
-        """Store a forecast, refusing one that is not finite.
-
-        ``increments`` is origin by development, and may be wider than the triangle; only its
-        ``future`` cells are read, which by default are all after each origin's latest. The
-        variances are by origin, followed by that of the total. Leave them out for a point
-        estimate. Some may be NaN if ``error_gaps`` says why.
-        """
-        self.triangle = triangle
-        self._future: BoolArray = triangle.future(increments.shape[1]) if future is None else future
-        self._increments = np.where(self._future, increments, 0.0)
-        variances = np.full((2, len(increments) + 1), np.nan)
-        if process is not None and parameter is not None:
-            variances = np.array([process, parameter], dtype=float)
-        if np.isnan(variances).all() and not error_gaps:
-            error_gaps = [_POINT_ESTIMATE]
-        if triangle.timeline.interpolated:
-            if not any(_INTERPOLATED in gap for gap in error_gaps):
-                error_gaps = [*error_gaps, _INTERPOLATED]
-            variances[:] = np.nan
-        if error_gaps:  # an origin with nothing to forecast has no error to miss
-            is_open = self._future.any(axis=1)
-            variances[:, ~np.r_[is_open, is_open.any()]] = 0.0
-        gaps = list(error_gaps) if np.isnan(variances).any() else []
-        self.projection = Projection(
-            triangle, self._future, self._increments, variances[0], variances[1], gaps
-        )
-        checked = np.where(np.isnan(variances) & bool(error_gaps), 0.0, variances).sum(axis=0)
-        broken = ~np.isfinite(self._increments.sum(axis=1) + checked[:-1])
-        if broken.any() or not np.isfinite(checked[-1]):
-            where = named("origin", triangle.origins[broken]) if broken.any() else "the total"
-            raise GlmactError(
-                f"The reserve or its error overflows for {where}. Use a simpler model."
-            )
-        for note in [*diagnostics.gaps(triangle), *diagnostics.stale_origins(triangle)]:
-            warn(note)
-
-    # What a method supplies.
-
-    def _calendar_variances(self) -> tuple[FloatArray, FloatArray]:
-        """Return the process and parameter variances of each of ``projection.calendar_periods``."""
-        unknown = np.full(len(self.projection.calendar_periods[0]), np.nan)
-        return unknown, unknown
-
-    def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
-        """Return standardised residuals and fitted values, in the triangle's shape."""
-        return np.full(self.triangle.shape, np.nan), np.full(self.triangle.shape, np.nan)
+    # What a method supplies, besides the hooks of `Forecast`.
 
     def _sampler(self, method: str | None) -> Sampler:
         """Return the sampler of future cells that ``method`` names; None is the default one."""
@@ -126,6 +58,10 @@ class ReserveResult(Result):
     def _method_findings(self) -> list[Finding]:
         """Say what is particular to the method."""
         return []
+
+    def _workings(self) -> Workings | None:
+        """Return the factors and priors behind the ultimates, if a workbook can follow them."""
+        return None
 
     def _refit(self, triangle: Triangle) -> "ReserveResult":
         """Fit the same method to another triangle; override it to pass on options of ``fit``."""
@@ -165,18 +101,6 @@ class ReserveResult(Result):
     def _report_sections(self, distribution: Sequence[Table | Chart | str]) -> list[Section]:
         """Return the body of the report, around the items that show the distribution."""
         return report.sections(self, self._method_tables(), distribution)
-
-    @property
-    def _columns(self) -> dict[str, FloatArray]:
-        """Each field of `reserves` by origin, followed by its total."""
-        return self.projection.columns
-
-    @property
-    def _calendar_periods(self) -> tuple[IntArray, IntArray]:
-        """The diagonals that hold future cells, and each future cell's place among them."""
-        if "projection" in vars(self):
-            return self.projection.calendar_periods
-        return calendar_periods(self.triangle, self._future)
 
     # What the views of a result use.
 
@@ -237,63 +161,13 @@ class ReserveResult(Result):
         self.projection.require_errors()
         return self._one_year_sampler(year, method)
 
+    def workings(self) -> Workings | None:
+        """Return what a workbook needs to work out the ultimates by formula, if it can."""
+        return self._workings()
+
     def method_tables(self) -> list[Table]:
         """Return the tables of the method's own parameters."""
         return self._method_tables()
-
-    @property
-    def fitted_increments(self) -> pd.DataFrame:
-        """What the method expects of each past increment; NaN where it expects nothing."""
-        fitted = self._residual_grids()[1]
-        if self._fits_cumulative:
-            before = self.triangle.cumulative_values[:, :-1]
-            fitted = fitted - np.c_[np.zeros(len(before)), before]
-        return self.triangle.label(fitted)
-
-    @property
-    def fittedvalues(self) -> Any:
-        """`fitted_increments`, unless the method has fitted values of its own kind."""
-        return self.fitted_increments
-
-    @property
-    def reserves(self) -> pd.DataFrame:
-        """By origin: latest, reserve, ultimate, and the prediction error ``se`` with its parts."""
-        values = np.column_stack(list(self._columns.values()))
-        return pd.DataFrame(values[:-1], self.triangle.origins, list(self._columns))
-
-    @property
-    def total(self) -> pd.Series:
-        """The fields of `reserves` for all origins together."""
-        return pd.Series({name: sums[-1] for name, sums in self._columns.items()}, name="total")
-
-    @property
-    def by_calendar(self) -> pd.DataFrame:
-        """The reserve and its errors, by the calendar period in which it falls due."""
-        periods, place = self._calendar_periods
-        reserve = np.bincount(place, self._increments[self._future], len(periods)).astype(float)
-        unknown = np.full(len(periods), np.nan)
-        variances = (unknown, unknown) if self.projection.error_gaps else self._calendar_variances()
-        columns = {"reserve": reserve, **error_columns(*variances)}
-        return pd.DataFrame(columns, self.triangle.timeline.calendar_labels(periods))
-
-    @property
-    def forecast(self) -> pd.DataFrame:
-        """Expected future increments; NaN in the past."""
-        return self.triangle.label(np.where(self._future, self._increments, np.nan))
-
-    @property
-    def completed(self) -> pd.DataFrame:
-        """The cumulative triangle, completed with the forecast."""
-        triangle = self.triangle
-        known = np.full(self._future.shape, np.nan)
-        known[:, : triangle.shape[1]] = triangle.cumulative_values
-        projected = triangle.latest_values[:, None] + self._increments.cumsum(axis=1)
-        return triangle.label(np.where(self._future, projected, known))
-
-    @property
-    def residuals(self) -> pd.DataFrame:
-        """Standardised residuals, origin by development; NaN where a cell has none."""
-        return self.triangle.label(self._residual_grids()[0])
 
     def simulate(
         self,
@@ -380,8 +254,8 @@ class ReserveResult(Result):
     def earned(self, share: Any = None) -> "ReserveResult":
         """Leave out the claims that have yet to occur, in origin periods that are not over.
 
-        Such an origin's ultimate is cut to the share that is earned. Its payments come sooner
-        than the whole period's, and its errors are smaller.
+        Such an origin's ultimate loses the unearned share of its `origin_levels`. Its payments
+        come sooner than the whole period's, and its errors are smaller.
 
         Parameters
         ----------
@@ -490,9 +364,20 @@ class ReserveResult(Result):
         """Write a reserve review as ``.html`` or ``.xlsx``.
 
         Its distribution is that of ``simulation``, or by default of 10,000 draws from ``seed``.
+        The workbook of a review, a chain ladder or a method with priors has live formulas.
         """
-        check_report_path(path)
-        return write(report.document(self, self._report_sections, simulation, seed), path)
+        target = check_report_path(path)
+        with SHARED_SETTINGS:
+            document = report.document(self, self._report_sections, simulation, seed)
+            return self._write(document, target)
+
+    def _write(self, document: Document, target: Path) -> Path:
+        if target.suffix.lower() != ".xlsx" or self._workings() is None:
+            return write(document, target)
+        from glmact.report.live import write_live
+        from glmact.reserving.review.review_sheets import add_method
+
+        return write_live(document, lambda book: add_method(book, self), target)
 
     def _facts(self) -> dict[str, str]:
         return report.facts(self)

@@ -1,6 +1,5 @@
 """The tables, plots and sections of a review of many segments."""
 
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -65,9 +64,14 @@ def conventions(book: "BookReviewResults") -> dict[str, str]:
     return found
 
 
+def amount_format(book: "BookReviewResults") -> str:
+    """Return the format that suits the segments' totals."""
+    return number_format(1.0001 * book.total["ultimate"].abs().max())
+
+
 def tables(book: "BookReviewResults") -> list[Table]:
     """Return the tables of the summary."""
-    amounts = number_format(1.0001 * book.total["ultimate"].abs().max())
+    amounts = amount_format(book)
     booked = report.stack(book.total[review_report.BOOKED], book.overall).dropna(axis=1, how="all")
     formats = dict.fromkeys(booked, amounts) | {"loss_ratio": ".1%"}
     found = [Table("Reserves by segment", booked, formats, review_report.BOOKED_NOTE, total=True)]
@@ -115,16 +119,21 @@ def segment_section(book: "BookReviewResults", name: str) -> Section:
     own = [review_report.booked_table(review), *review_report.selection_tables(review)]
     if book.model.previous is not None:
         own += book.movement().segment(name).tables()
+    own += review_report.factor_tables(review)
     texts = book.segment_findings["finding"]
     found = {str(at): text for at, text in enumerate(texts[texts.index == name], 1)}
     own += [_pairs("Findings", found)] if found else []
     own.append(_pairs("Conventions", review.conventions))
-    first, *rest = (replace(table, title=f"{name}: {table.title}") for table in own)
+    first, *rest = own
     return Section(name, [f"{review.triangle.describe()}.", first, *drawn.values(), *rest])
+
+
+def summary_section(book: "BookReviewResults") -> Section:
+    """Return the tables and plots of the whole book."""
+    first, *rest = tables(book)
+    return Section("Summary", [first, *book.charts().values(), *rest])
 
 
 def sections(book: "BookReviewResults") -> list[Section]:
     """Return the summary, and then a section for each segment."""
-    first, *rest = tables(book)
-    summary = Section("Summary", [first, *book.charts().values(), *rest])
-    return [summary, *(segment_section(book, name) for name in book.segments)]
+    return [summary_section(book), *(segment_section(book, name) for name in book.segments)]

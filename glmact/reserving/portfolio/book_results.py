@@ -4,16 +4,24 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 
 from glmact.core.checks import check_choice, check_count, check_number
-from glmact.core.errors import GlmactError, UndefinedError, held_warnings, suggestion
+from glmact.core.errors import (
+    SHARED_SETTINGS,
+    GlmactError,
+    UndefinedError,
+    held_warnings,
+    suggestion,
+)
 from glmact.core.progress import track
 from glmact.core.simulation import MAX_DRAWS, seed_sequence
-from glmact.report import Chart, Finding, Section, Table, format_number
+from glmact.report import Chart, Finding, Section, Table, check_report_path, format_number, write
+from glmact.report.contents import paged
 from glmact.reserving import clock
 from glmact.reserving.portfolio import book_report
 from glmact.reserving.portfolio.totals import BookTotals, mixed_dates, passed_findings
@@ -184,7 +192,11 @@ class BookReviewResults(BookTotals):
         views: dict[str, Any] = {}
         with held_warnings() as caught:
             if terms.rates or terms.level is not None:
-                options = {"level": terms.level, "draws": terms.draws, "seed": terms.seed}
+                options: dict[str, Any] = {
+                    "level": terms.level,
+                    "draws": terms.draws,
+                    "seed": terms.seed,
+                }
                 views["cash_flows"] = self.cash_flows(**terms.rates, **options)
             if terms.one_year:
                 views["one_year"] = self.one_year(seed=terms.seed)
@@ -254,3 +266,25 @@ class BookReviewResults(BookTotals):
 
     def _sections(self) -> list[Section]:
         return book_report.sections(self)
+
+    def report(self, path: str | PathLike[str]) -> Path:
+        """Write the review: as ``.html`` with a section a segment, or as a live ``.xlsx``.
+
+        Parameters
+        ----------
+        path : path
+
+        Returns
+        -------
+        Path
+        """
+        target = check_report_path(path)
+        with SHARED_SETTINGS:
+            if target.suffix.lower() != ".xlsx":
+                return write(paged(self.document()), target)
+            from glmact.report.live import write_live
+            from glmact.reserving.review.review_sheets import add_book
+
+            amounts = book_report.amount_format(self)
+            summary = self.document([book_report.summary_section(self)])
+            return write_live(summary, lambda book: add_book(book, self.segments, amounts), target)

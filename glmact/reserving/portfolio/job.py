@@ -1,7 +1,5 @@
 """One triangle's fit within a portfolio, with its error and warnings kept to itself."""
 
-import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,14 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from glmact.core.errors import GlmactError
+from glmact.core.errors import GlmactError, held_warnings, silenced
 from glmact.core.types import FloatArray
 from glmact.reserving.projection import FIELDS
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.simulation import ReserveSimulation
-
-# Python's warning filters belong to the process, so threads take turns to record them.
-_RECORDING = threading.RLock()
 
 
 @dataclass(eq=False)
@@ -37,8 +32,7 @@ class Job:
     @contextmanager
     def recording(self) -> Iterator[None]:
         """Note warnings and any error, so that the other triangles go on."""
-        with _RECORDING, warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with held_warnings() as caught, silenced():
             try:
                 yield
             except Exception as error:

@@ -11,7 +11,15 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.checks import check_probability
-from glmact.core.errors import GlmactError, UndefinedError, counted, held_warnings, listing, warn
+from glmact.core.errors import (
+    SHARED_SETTINGS,
+    GlmactError,
+    UndefinedError,
+    counted,
+    held_warnings,
+    listing,
+    warn,
+)
 from glmact.core.progress import track
 from glmact.core.types import FloatArray
 from glmact.report import Chart, Finding, Section, Summary, Table, format_number, write
@@ -317,7 +325,8 @@ class PortfolioResults(BookTotals):
 
     def report(self, path: str | PathLike[str], correlation: Any = None) -> Path:
         """Write the summary, plots and reserves by origin as ``.html`` or ``.xlsx``."""
-        return write(self.document(self._sections(correlation)), path)
+        with SHARED_SETTINGS:
+            return write(self.document(self._sections(correlation)), path)
 
     def _charts(self) -> dict[str, Chart]:
         self.require_fits()

@@ -12,6 +12,7 @@ from glmact.core.data import column, numbers, per_row, refuse_rows
 from glmact.core.errors import GlmactError, named
 from glmact.core.types import BoolArray, Column, FloatArray, IntArray
 from glmact.reserving.triangle import Triangle
+from glmact.reserving.triangle.basis import basis_of
 from glmact.reserving.triangle.layout import lay_out, warn_of_filled_future
 from glmact.reserving.triangle.timeline import Timeline
 
@@ -100,6 +101,7 @@ def split_table(
     listed[group, row] = True
     spans = np.c_[listed.argmax(axis=1), shape[0] - listed[:, ::-1].argmax(axis=1)].tolist()
     latest = np.where(np.isnan(grids), -1, whole.diagonals(shape[1]).astype(np.int32)).max((1, 2))
+    basis = basis_of(value)
     current = (latest == latest.max()).tolist()
 
     @cache
@@ -116,7 +118,8 @@ def split_table(
         line = timeline(first, end, current[at])
         volume = None if exposures is None else exposures[at, first:end]
         try:
-            return Triangle(grids[at, first:end], line, cumulative=cumulative, exposure=volume)
+            grid = grids[at, first:end]
+            return Triangle(grid, line, cumulative=cumulative, exposure=volume, basis=basis)
         except GlmactError as error:
             return str(error)
 

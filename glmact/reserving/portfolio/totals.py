@@ -20,6 +20,7 @@ from glmact.reserving.portfolio.correlation import Correlation, read_correlation
 from glmact.reserving.portfolio.portfolio import describe_key, key_names
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.review.cash_flows import CashFlows
+from glmact.reserving.review.one_year import UNSTABLE
 from glmact.reserving.review.run_off import Described, RunOff
 from glmact.reserving.simulation import MAX_STORED
 from glmact.reserving.triangle import Triangle
@@ -237,13 +238,14 @@ class BookTotals(Result):
             with a last row "Total".
         """
         dependence = self._dependence(correlation)
-        totals = pd.DataFrame(
-            self._each(
-                "One-year view",
-                lambda result, own: result.one_year(draws, own, progress=False).total,
-                seed,
-            )
-        )
+
+        def view(result: ReserveResult, own: Seed) -> pd.Series:
+            total = result.one_year(draws, own, progress=False).total
+            if total["se"] > 1.25 * total["ultimate_se"] > 0:
+                warn(UNSTABLE)
+            return total
+
+        totals = pd.DataFrame(self._each("One-year view", view, seed))
 
         def row(members: Any) -> dict[str, Any]:
             sums = dict(totals[["reserve", "payments"]].iloc[members].sum())

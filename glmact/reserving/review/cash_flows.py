@@ -13,7 +13,7 @@ from glmact.core.simulation import MAX_DRAWS, Seed, seed_sequence
 from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import amount_axis, label_axis
 from glmact.reserving import clock, report
-from glmact.reserving.review.pairs import basis, falls_like_incurred
+from glmact.reserving.review.pairs import falls_like_incurred
 from glmact.reserving.simulation import ReserveSimulation
 
 if TYPE_CHECKING:
@@ -33,9 +33,9 @@ def describe_rates(rates: pd.Series) -> str:
 def basis_findings(result: "ReserveResult") -> list[Finding]:
     """Say so if a forecast that is taken as payments is, or seems to be, of incurred claims."""
     triangle = result.triangle
-    if basis(triangle) == "incurred":
+    if triangle.basis == "incurred":
         cause = "The triangle holds incurred claims, so these"
-    elif basis(triangle) is None and falls_like_incurred(triangle):
+    elif triangle.basis is None and falls_like_incurred(triangle):
         cause = "The amounts fall with age, as incurred claims do. If that is what they are, these"
     else:
         return []
@@ -108,7 +108,7 @@ class CashFlows(Result):
         by_origin = np.where(triangle.ages > 0, sums, np.nan).T
         self.by_origin = pd.DataFrame(by_origin, triangle.origins, _AMOUNTS)
         self.total: pd.Series = self.by_origin.sum().rename("total")
-        self._is_cash = basis(triangle) != "incurred"
+        self._is_cash = triangle.basis != "incurred"
         if not self._is_cash:
             warn(basis_findings(result)[0].text)
         if self.level is not None:

@@ -17,7 +17,7 @@ from glmact.reserving import report
 from glmact.reserving.base import check_triangle
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.review.backtest import Backtest, check_holdout
-from glmact.reserving.review.pairs import basis, same_latest, same_periods
+from glmact.reserving.review.pairs import same_latest, same_periods
 from glmact.reserving.triangle import Triangle
 
 _SCORES = ["error", "percentile", "crps", "rmse"]
@@ -106,15 +106,15 @@ def _sides(methods: dict[str, Any], paid: Triangle | None) -> list[Triangle]:
                 f"origins and valuation, but the triangle of {name} differs from those before it."
             )
         sides.append(method.triangle)
-    if len(sides) == 2 and basis(sides[0]) is not None and basis(sides[0]) == basis(sides[1]):
+    if len(sides) == 2 and sides[0].basis is not None and sides[0].basis == sides[1].basis:
         raise GlmactError(
             f"Methods compare only on one triangle, or on paid and incurred claims, but these two "
-            f"triangles both hold {basis(sides[0])} claims. For several books, use fit_many."
+            f"triangles both hold {sides[0].basis} claims. For several books, use fit_many."
         )
     if paid is not None:
         return sides
     order = {"paid": 0, None: 1, "incurred": 2}
-    return sorted(sides, key=lambda side: (order[basis(side)], np.nansum(side.latest_values)))
+    return sorted(sides, key=lambda side: (order[side.basis], np.nansum(side.latest_values)))
 
 
 class Comparison(Result):
@@ -148,7 +148,7 @@ class Comparison(Result):
     ) -> None:
         first = next(iter(methods))
         self.triangle, *incurred = _sides(methods, paid)
-        self._is_guessed = paid is None and not any(map(basis, [self.triangle, *incurred]))
+        self._is_guessed = paid is None and not any(one.basis for one in [self.triangle, *incurred])
         self.bases = {
             name: "paid" if same_latest(method.triangle, self.triangle) else "incurred"
             for name, method in methods.items()

@@ -12,7 +12,9 @@ from glmact.report import Finding, Table, format_number
 from glmact.reserving import report
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.review.backtest import Backtest
-from glmact.reserving.review.derived import PILOT_DRAWS, DerivedResult, Source
+from glmact.reserving.review.derived import DerivedResult
+from glmact.reserving.review.mixture import PILOT_DRAWS
+from glmact.reserving.review.sources import Source
 from glmact.reserving.review.timing import earn, earned_shares, pattern_timing
 from glmact.reserving.triangle import Triangle
 
@@ -41,7 +43,8 @@ class EarnedResults(DerivedResult):
         triangle = whole.triangle
         shares = earned_shares(triangle, share)
         timing = pattern_timing(triangle, whole.projection)
-        self._earning = earn(triangle, whole.projection.increments, timing, shares)
+        increments = whole.projection.increments
+        self._earning = earn(triangle, increments, timing, shares, whole.origin_levels())
         source = Source("", whole, self._earning.process, shares, shares == 1)
         self._derive(triangle, self._earning.increments, self._earning.timing, [source])
 

@@ -20,6 +20,11 @@ from glmact.reserving.simulation import ReserveSimulation, run
 if TYPE_CHECKING:
     from glmact.reserving.results import ReserveResult
 
+UNSTABLE = (
+    "The one-year error exceeds the error to ultimate: some refits are unstable, and neither "
+    "error should be relied on."
+)
+
 
 def one_year(
     result: "ReserveResult",
@@ -167,11 +172,7 @@ class OneYear(Result):
             )
             found.append(Finding(text))
         if len(self.losses) >= 500 and error > 1.25 * whole > 0:
-            text = (
-                "The one-year error exceeds the error to ultimate: some refits are unstable, and "
-                "neither error should be relied on."
-            )
-            found.append(Finding(text))
+            found.append(Finding(UNSTABLE))
         return [*self._simulation.draw_findings(), *found]
 
     def _tables(self) -> list[Table]:

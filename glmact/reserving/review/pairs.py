@@ -44,17 +44,13 @@ def check_pair(paid: Triangle, incurred: Triangle) -> None:
             f"The paid and incurred triangles must cover the same periods. {detail}. Cut both to "
             "one valuation, or fill the cells that are missing."
         )
-    if basis(paid) == "incurred" and basis(incurred) == "paid":
+    if paid.basis == "incurred" and incurred.basis == "paid":
         raise GlmactError("The two triangles are swapped: give paid claims first, then incurred.")
 
 
 def _uneven(paid: Triangle, incurred: Triangle) -> str:
     uneven = paid.ages != incurred.ages
     return named("origin", paid.origins[uneven]) if uneven.any() else "some origins"
-
-
-def basis(triangle: Triangle) -> str | None:
-    return getattr(triangle, "basis", None)
 
 
 def falls_like_incurred(triangle: Triangle) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from glmact.core.errors import GlmactError, named, suggestion, warn
 from glmact.core.types import FloatArray
-from glmact.reserving.base import ReservingMethod, check_triangle
+from glmact.reserving.base import ReservingMethod, as_triangle
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.review.by_origin import read_overrides, read_weights
 from glmact.reserving.review.pairs import check_pair, same_latest
@@ -80,10 +80,10 @@ class ReserveReview(ReservingMethod):
         errors: str | None = None,
         previous: Any = None,
     ) -> None:
-        self.triangle = check_triangle(paid, needs_claims=False)
+        self.triangle = as_triangle(paid)
         self.incurred = incurred
         if incurred is not None:
-            check_pair(paid, check_triangle(incurred, needs_claims=False))
+            check_pair(paid, as_triangle(incurred))
         self._require_latest()
         self.methods = _read_methods(methods)
         #: Whether each method develops ``"paid"`` or ``"incurred"`` claims.
@@ -91,7 +91,7 @@ class ReserveReview(ReservingMethod):
         self.weights = read_weights(paid, weights, list(self.methods))
         self.has_default_weights = weights is None
         self.is_earned = earned is not False and earned is not None
-        self.shares = np.ones(paid.shape[0])
+        self.shares: FloatArray = np.ones(paid.shape[0])
         if self.is_earned:
             self.shares = earned_shares(paid, None if earned is True else earned)
         self.overrides = read_overrides(paid, overrides)

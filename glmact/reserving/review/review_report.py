@@ -12,8 +12,7 @@ from glmact.core.types import BoolArray
 from glmact.report import Chart, Finding, Section, Table, format_number
 from glmact.report.charts import amount_axis, label_axis
 from glmact.reserving import report
-from glmact.reserving.review.derived import PILOT_DRAWS
-from glmact.reserving.review.pairs import basis
+from glmact.reserving.review.mixture import PILOT_DRAWS
 
 if TYPE_CHECKING:
     from glmact.reserving.review.review_results import ReviewResults
@@ -54,11 +53,18 @@ def selection_tables(review: "ReviewResults") -> list[Table]:
     note = "Each method's ultimate is for the whole origin period."
     tables = [
         Table("Ultimates by method", table.rename_axis("origin"), amounts, note, total=True),
-        Table("Weights", review.weights.rename_axis(columns=None), ".0%"),
+        Table("Weights", review.weights.rename_axis(columns=None), ".1%"),
     ]
     if len(overrides := review.overrides):
         tables.append(override_table(overrides, amounts))
     return tables
+
+
+def factor_tables(review: "ReviewResults") -> list[Table]:
+    """Return the methods' factors side by side, if any method has some."""
+    factors = review.factors
+    note = "Each step leads from that development period or age to the next."
+    return [Table("Factors by method", factors, ",.4f", note)] if len(factors.columns) else []
 
 
 def override_table(overrides: pd.DataFrame, amounts: str) -> Table:
@@ -97,7 +103,7 @@ def conventions(review: "ReviewResults") -> dict[str, str]:
 
 def swapped(review: "ReviewResults") -> list[str]:
     """Say so if the triangle given as paid claims seems to hold incurred ones."""
-    if basis(review.triangle) == "incurred":
+    if review.triangle.basis == "incurred":
         return ["The review's paid triangle is marked as incurred, so its reserve is only IBNR."]
     paid = np.nansum(review.triangle.latest_values)
     if review.model.incurred is not None and paid > np.nansum(review.model.latest_incurred) > 0:
@@ -111,30 +117,30 @@ def findings(review: "ReviewResults", is_unguided: BoolArray) -> list[Finding]:
     origins = table.index
     texts = swapped(review)
     texts += [f"Method {name!r} is left out. {why}" for name, why in review.failures.items()]
-    ultimates = review.ultimates
-    shares = review.model.shares
+    ultimates = review.earned_ultimates
     weighted = ultimates.where(review.weights > 0)
-    apart = ((weighted.max(axis=1) - weighted.min(axis=1)) * shares).sum()
+    apart = (weighted.max(axis=1) - weighted.min(axis=1)).sum()
     if apart > 2 * review.total["se"] + 1e-9 * abs(review.total["ultimate"]):
         texts.append(
             f"The weighted methods are {format_number(apart)} apart, which is over twice the "
             "prediction error. The choice between them is a risk that the error leaves out."
         )
-    whole = table["ultimate"] / shares
-    slack = 1e-9 * whole.abs()
-    outside = (whole < ultimates.min(axis=1) - slack) | (whole > ultimates.max(axis=1) + slack)
+    booked = table["ultimate"]
+    slack = 1e-9 * booked.abs()
+    outside = (booked < ultimates.min(axis=1) - slack) | (booked > ultimates.max(axis=1) + slack)
     if outside.any():
         texts.append(
             f"The override of {named('origin', origins[outside])} is outside the range of all "
             "the methods."
         )
-    if late := table["reserve"][is_unguided].sum():
-        texts.append(
-            f"The paid pattern has ended for {named('origin', origins[is_unguided])}, but "
-            f"{format_number(late)} is booked as unpaid. It is taken to be paid evenly over the "
-            "next year. For a slower run-off, give a paid method a tail."
-        )
     found = [Finding(text) for text in texts]
+    if late := table["reserve"][is_unguided].sum():
+        text = (
+            f"The paid pattern has ended for {named('origin', origins[is_unguided])}, but "
+            f"{late:{report.amount_format(review)}} is booked as unpaid. It is taken to be paid "
+            "evenly over the next year. For a slower run-off, give a paid method a tail."
+        )
+        found.append(Finding(text, warning=bool(abs(late) > 0.01 * abs(review.total["reserve"]))))
     if (released := table["ibnr"] < -slack).any():
         text = (
             f"IBNR is negative for {named('origin', origins[released])}: the booked ultimate "
@@ -176,7 +182,7 @@ def _paint_booked(review: "ReviewResults", ax: Any) -> None:
 
 def _paint_methods(review: "ReviewResults", ax: Any) -> None:
     table = review.reserves
-    unpaid = review.ultimates.mul(review.model.shares, axis=0).sub(table["paid"], axis=0)
+    unpaid = review.earned_ultimates.sub(table["paid"], axis=0)
     at = np.arange(len(table))
     booked = ax.bar(at, table["reserve"].fillna(0), color="#d5dbe3")
     lines = [ax.plot(at, values.to_numpy(), "o", markersize=4)[0] for _, values in unpaid.items()]
@@ -192,7 +198,7 @@ def sections(review: "ReviewResults", distribution: Sequence[Table | Chart | str
     amounts = report.amount_format(review)
     found = [
         Section("Booked figures", [booked_table(review), drawn["reserves"], drawn["methods"]]),
-        Section("Selection", selection_tables(review)),
+        Section("Selection", [*selection_tables(review), *factor_tables(review)]),
     ]
     if review.model.previous is not None:
         movement = review.movement()
@@ -204,7 +210,7 @@ def sections(review: "ReviewResults", distribution: Sequence[Table | Chart | str
         found.append(Section(f"Method {name}", [f"{name}: {said}", *named_tables(name, result)]))
     sides = {"paid": review.triangle, "incurred": review.model.incurred}
     data = [
-        Table(f"Cumulative {name} claims", triangle.cumulative, amounts)
+        Table(f"Cumulative {name} claims", triangle.as_given(triangle.cumulative), amounts)
         for name, triangle in sides.items()
         if triangle is not None
     ]

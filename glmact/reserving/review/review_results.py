@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
@@ -11,22 +12,19 @@ import pandas as pd
 from glmact.core.errors import GlmactError, UndefinedError, held_warnings, warn
 from glmact.core.simulation import Seed
 from glmact.core.types import BoolArray, FloatArray
-from glmact.report import Chart, Finding, Section, Table
+from glmact.report import Chart, Document, Finding, Section, Table, write
+from glmact.report.contents import paged
 from glmact.reserving import diagnostics, report
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.review import review_report
 from glmact.reserving.review.backtest import Backtest
-from glmact.reserving.review.derived import DerivedResult, Source
+from glmact.reserving.review.booked import BookedMethod, BookedSegment, weighted_sum
+from glmact.reserving.review.derived import DerivedResult
 from glmact.reserving.review.movement import Movement
 from glmact.reserving.review.roll_forward import explain
+from glmact.reserving.review.sources import Source
 from glmact.reserving.review.timing import completed_timing, earn, pattern_timing, widened
-from glmact.reserving.review.valuation import (
-    BookedMethod,
-    BookedSegment,
-    Valuation,
-    as_valuation,
-    is_json,
-)
+from glmact.reserving.review.valuation import Valuation, as_valuation, is_json
 from glmact.reserving.triangle import Triangle
 
 if TYPE_CHECKING:
@@ -66,7 +64,7 @@ class ReviewResults(DerivedResult):
         self._ultimates = np.array(
             [result.projection.columns["ultimate"][:-1] for result in results.values()]
         )
-        self._weighted = np.where(self._weights > 0, self._weights * self._ultimates, 0).sum(axis=0)
+        self._weighted = weighted_sum(self._weights, self._ultimates)
         #: The booked ultimates, before any part that is unearned is left out.
         self._whole = self._weighted.copy()
         for at, override in model.overrides.items():
@@ -74,11 +72,22 @@ class ReviewResults(DerivedResult):
             amounts = paid.latest_values[at], model.latest_incurred[at], share * model.exposure[at]
             self._whole[at] = override.ultimate(*amounts) / share
         self._payments, timing, self._is_unguided = self._development("paid", paid)
-        self._earning = earn(paid, self._payments, timing, model.shares)
+        levels = self._origin_levels() if model.is_earned else self._whole
+        self._earning = earn(paid, self._payments, timing, model.shares, levels)
         self._derive(paid, self._earning.increments, self._earning.timing, self._error_sources())
         self.params = pd.Series(self._columns["ultimate"][:-1], paid.origins, name="ultimate")
         for text in review_report.swapped(self):
             warn(text)
+
+    @cached_property
+    def _method_levels(self) -> FloatArray:
+        return np.array([result.origin_levels() for result in self.results.values()])
+
+    def _origin_levels(self) -> FloatArray:
+        levels = weighted_sum(self._weights, self._method_levels)
+        overridden = list(self.model.overrides)
+        levels[overridden] = self._whole[overridden]
+        return levels
 
     def pattern_method(self, basis: str = "paid") -> str | None:
         """Return the name of the method whose pattern times other amounts, if there is one.
@@ -182,6 +191,22 @@ class ReviewResults(DerivedResult):
         """Each method's weight in each origin."""
         return self._by_method(self._weights)
 
+    @property
+    def earned_ultimates(self) -> pd.DataFrame:
+        """Each method's ultimate, less any part that the review leaves out as unearned."""
+        return self._by_method(self._ultimates - (1 - self.model.shares) * self._method_levels)
+
+    @property
+    def factors(self) -> pd.DataFrame:
+        """The factors and the tail of each method that has them, by step."""
+        each = {name: result.workings() for name, result in self.results.items()}
+        found = {name: one.factors for name, one in each.items() if one is not None}
+        steps = {name: one.selection["factor"].to_numpy() for name, one in found.items()}
+        table = pd.DataFrame(steps, pd.RangeIndex(1, self.triangle.shape[1], name="dev"))
+        table = self.triangle.as_given(table)
+        tails = pd.DataFrame({name: one.tail for name, one in found.items()}, ["tail"])
+        return pd.concat([table, tails]).rename_axis(table.index.name)
+
     def _by_method(self, values: FloatArray) -> pd.DataFrame:
         names = pd.Index(list(self.results), name="method")
         return pd.DataFrame(values.T, self.triangle.origins, names, copy=True)
@@ -194,10 +219,12 @@ class ReviewResults(DerivedResult):
         is the ``ultimate``.
         """
         weighted = np.where(self.triangle.ages > 0, self._weighted, np.nan)
-        shares = self.model.shares
-        columns = {"weighted": weighted, "unearned": weighted * (1 - shares)}
-        columns["override"] = (self._whole - weighted) * shares
-        columns["ultimate"] = self._columns["ultimate"][:-1]
+        levels = weighted_sum(self._weights, self._method_levels)
+        ultimate = self._columns["ultimate"][:-1]
+        columns = {"weighted": weighted, "unearned": (1 - self.model.shares) * levels}
+        is_overridden = np.isin(np.arange(len(weighted)), list(self.model.overrides))
+        columns["override"] = np.where(is_overridden, ultimate - weighted + columns["unearned"], 0)
+        columns["ultimate"] = ultimate
         return pd.DataFrame(columns, self.triangle.origins)
 
     @property
@@ -247,10 +274,10 @@ class ReviewResults(DerivedResult):
     def booked_segment(self) -> BookedSegment:
         """Return what a `Valuation` keeps of this review."""
         model = self.model
-        rows = zip(self.results.items(), self._ultimates, self._weights, strict=True)
+        arrays = zip(self._ultimates, self._method_levels, self._weights, strict=True)
         methods = {
-            name: BookedMethod(model.bases[name], _settings(result), ultimates, weights)
-            for (name, result), ultimates, weights in rows
+            name: BookedMethod(model.bases[name], _settings(result), *own)
+            for (name, result), own in zip(self.results.items(), arrays, strict=True)
         }
         expected = {"paid": self._payments}
         if model.incurred is not None:
@@ -366,6 +393,14 @@ class ReviewResults(DerivedResult):
         return charts | {
             name: shared[name] for name in ("development", "distribution") if name in shared
         }
+
+    def _write(self, document: Document, target: Path) -> Path:
+        if target.suffix.lower() != ".xlsx":
+            return write(paged(document), target)
+        from glmact.report.live import write_live
+        from glmact.reserving.review.review_sheets import add_review
+
+        return write_live(document, lambda book: add_review(book, self), target)
 
     def _report_sections(self, distribution: Sequence[Table | Chart | str]) -> list[Section]:
         return review_report.sections(self, distribution)

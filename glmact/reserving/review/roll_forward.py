@@ -19,9 +19,10 @@ from scipy.interpolate import PchipInterpolator
 from glmact.core.errors import GlmactError, held_warnings, named
 from glmact.core.types import FloatArray, IntArray
 from glmact.report import Finding, format_number
+from glmact.reserving.review.booked import BookedSegment, weighted_sum
 from glmact.reserving.review.by_origin import age_grid, ages_at_valuation
 from glmact.reserving.review.rereserving import same_data
-from glmact.reserving.review.valuation import BookedSegment, valuation_label
+from glmact.reserving.review.valuation import valuation_label
 from glmact.reserving.triangle import Triangle
 
 if TYPE_CHECKING:
@@ -147,8 +148,8 @@ def _data_notes(old: BookedSegment, new: BookedSegment, common: _Common) -> list
 
 def _on_previous_data(
     result: "ReserveResult", stored: Triangle | None, current: Triangle | None
-) -> FloatArray:
-    """Return the ultimates of a current method on the previous valuation's triangle."""
+) -> "ReserveResult":
+    """Fit a current method to the previous valuation's triangle."""
     if stored is None or current is None:
         raise GlmactError("That valuation has no incurred claims.")
     own = {str(label): label for label in current.origins}
@@ -161,20 +162,19 @@ def _on_previous_data(
         if not same_data(given, current):
             stored = given.at(valuation_label(stored))
     with held_warnings():
-        ultimates = result.refit(stored).projection.columns["ultimate"][:-1]
-    return ultimates
+        return result.refit(stored)
 
 
 def _earlier_ultimates(
     review: "ReviewResults", old: BookedSegment, name: str, notes: list[Finding]
 ) -> FloatArray:
-    """Return a current method's ultimates on the previous data; NaN if it cannot be fitted."""
+    """Return a current method's earned ultimates on the previous data; NaN if there are none."""
     stored = old.methods.get(name)
     basis = review.model.bases[name]
     sides = {"paid": (old.paid, review.triangle), "incurred": (old.incurred, review.model.incurred)}
     try:
-        ultimates = _on_previous_data(review.results[name], *sides[basis])
-        if len(ultimates) != len(old.ultimates):
+        refitted = _on_previous_data(review.results[name], *sides[basis])
+        if refitted.triangle.shape[0] != len(old.ultimates):
             raise GlmactError("Its triangle had other origins then.")
     except GlmactError as error:
         notes.append(
@@ -183,12 +183,11 @@ def _earlier_ultimates(
                 f"options is counted as experience. {error}"
             )
         )
-        return np.full(len(old.ultimates), np.nan) if stored is None else stored.ultimates
-    return ultimates
-
-
-def _weighted(weights: FloatArray, ultimates: FloatArray) -> FloatArray:
-    return np.asarray(np.where(weights > 0, weights * ultimates, 0.0).sum(axis=0))
+        if stored is None:
+            return np.full(len(old.ultimates), np.nan)
+        return stored.ultimates - (1 - old.shares) * stored.levels
+    ultimates = refitted.projection.columns["ultimate"][:-1]
+    return ultimates - (1 - old.shares) * refitted.origin_levels()
 
 
 def _causes(
@@ -201,9 +200,14 @@ def _causes(
     """Return the parts of the movement of the common origins."""
     then = common.then
     now = common.now
-    previous = (old.ultimates / old.shares)[then]
-    booked = (new.ultimates / new.shares)[now]
-    current = np.array([method.ultimates[now] for method in new.methods.values()])
+    # Every stage is on the share that was earned then. What has been earned since is new.
+    unearned = 1 - old.shares[then]
+    newly_earned = (new.shares[now] - old.shares[then]) * new.levels[now]
+    previous = old.ultimates[then]
+    booked = new.ultimates[now] - newly_earned
+    current = np.array(
+        [one.ultimates[now] - unearned * one.levels[now] for one in new.methods.values()]
+    )
     weights = np.array([method.weights[now] for method in new.methods.values()])
     held = np.array(
         [
@@ -221,9 +225,9 @@ def _causes(
     stages = np.array(
         [
             previous,
-            _weighted(held, earlier),
-            _weighted(held, current),
-            _weighted(weights, current),
+            weighted_sum(held, earlier),
+            weighted_sum(held, current),
+            weighted_sum(weights, current),
             booked,
         ]
     )
@@ -234,18 +238,17 @@ def _causes(
     moves = np.diff(stages, axis=0)
     moves[np.abs(moves) <= 1e-12 * np.abs(booked)] = 0.0
     parts = ("methods", "experience", "weights", "overrides")
-    found = dict(zip(parts, moves * old.shares[then], strict=True))
-    return found | {"new_origins": (new.shares[now] - old.shares[then]) * booked}
+    return dict(zip(parts, moves, strict=True)) | {"new_origins": newly_earned}
 
 
 def _held_override(review: "ReviewResults", old: BookedSegment, then: int, now: int) -> float:
-    """Return the whole ultimate that a previous override gives on the current data."""
+    """Return the ultimate that a previous override gives on the current data."""
     model = review.model
     share = model.shares[now]
     amounts = model.triangle.latest_values[now], model.latest_incurred[now]
-    ultimate = old.overrides[then].ultimate(*amounts, share * model.exposure[now]) / share
+    ultimate = old.overrides[then].ultimate(*amounts, share * model.exposure[now])
     if np.isnan(ultimate) or share != old.shares[then]:
-        ultimate = old.ultimates[then] / old.shares[then]
+        ultimate = old.ultimates[then]
     return float(ultimate)
 
 

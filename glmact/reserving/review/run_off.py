@@ -46,8 +46,8 @@ def run_off(result: "ReserveResult", method: str | None, draws: int | None, seed
     ahead = triangle.timeline.diagonals(projection.future.shape[1]) - triangle.latest_diagonal
     year = np.maximum(-(-ahead // triangle.timeline.periods_a_year), 1)
     count = int(year[projection.future].max(initial=1))
-    payments = np.bincount(year[projection.future] - 1, projection.increments[projection.future])
-    payments = np.append(payments, np.zeros(count - len(payments)))
+    cells = projection.increments[projection.future]
+    payments = np.bincount(year[projection.future] - 1, cells, count).astype(float)
     notes = basis_findings(result)
     errors = None
     if projection.error_gaps:

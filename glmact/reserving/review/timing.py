@@ -16,6 +16,8 @@ from glmact.reserving.review.by_origin import age_grid, ages_at_valuation, read_
 from glmact.reserving.triangle import Triangle
 
 EARNING_CONVENTIONS = {
+    "Unearned": "the rest, at the level that the method expects: a chain ladder's ultimate, "
+    "or a prior",
     "Earned payments": "each period's share is that of a gamma delay from accident to payment, "
     "fitted to the origin's pattern",
     "Earned error": "parameter error in proportion to the share earned; process variance in "
@@ -156,9 +158,9 @@ class Earning:
         if not short.any():
             return []
         text = (
-            f"The latest amount of {named('origin', triangle.origins[short])} exceeds the earned "
-            "share of its ultimate. If its claims are seasonal or its exposure is falling, give "
-            "the share that is earned."
+            f"More of {named('origin', triangle.origins[short])} has developed than is taken to be "
+            "earned, so its reserve is negative. If its claims are seasonal or its exposure is "
+            "falling, give the share that is earned."
         )
         return [Finding(text)]
 
@@ -168,14 +170,28 @@ class Earning:
         if not is_open.any():
             return {"Earned": "every origin period is over"}
         pairs = zip(triangle.origins[is_open], self.shares[is_open], strict=True)
-        shares = ", ".join(f"{100 * share:.4g}% of the ultimate of {at}" for at, share in pairs)
+        shares = ", ".join(f"{100 * share:.4g}% of origin {at}" for at, share in pairs)
         return {"Earned": shares, **EARNING_CONVENTIONS}
 
 
+def _developed(triangle: Triangle, row: int, cells: FloatArray, level: float) -> FloatArray:
+    """Return the share of an origin's level that is developed at each age."""
+    developed = 1 - (cells.sum() - cells.cumsum()) / level
+    age = triangle.ages[row]
+    latest = triangle.latest_values[row]
+    earlier = triangle.cumulative_values[row, : age - 1]
+    developed[: age - 1] *= earlier / (latest if latest > 0 else np.nan)
+    return np.asarray(developed)
+
+
 def earn(
-    triangle: Triangle, increments: FloatArray, timing: FloatArray, shares: FloatArray
+    triangle: Triangle,
+    increments: FloatArray,
+    timing: FloatArray,
+    shares: FloatArray,
+    levels: FloatArray,
 ) -> Earning:
-    """Cut each origin's ultimate to its earned share, taking the cut from the right periods."""
+    """Take the unearned share of each origin's level from the periods in which it would be paid."""
     earned = increments.copy()
     timing = timing.copy()
     process = np.ones(len(shares))
@@ -183,21 +199,18 @@ def earn(
     ages = first + step * np.arange(increments.shape[1], dtype=float)
     future = triangle.future(len(ages))
     for at in np.flatnonzero((shares < 1) & (triangle.ages > 0)):
-        latest = triangle.latest_values[at]
         cells = increments[at]
-        ultimate = latest + cells.sum()
-        if np.isnan(ultimate) or not future[at].any():
+        if np.isnan(levels[at]) or not future[at].any():
             raise GlmactError(
                 f"Origin {triangle.origins[at]} has no latest amount or nothing to forecast, so "
                 "no share of it can be earned. Fill its missing cells, or give it a share of 1."
             )
-        reserve = shares[at] * ultimate - latest
+        reserve = cells.sum() - (1 - shares[at]) * levels[at]
         parts = np.full(len(ages), shares[at])
-        if ultimate > 0:
-            cumulative = latest + cells.cumsum()
-            cumulative[: triangle.ages[at]] = triangle.cumulative_values[at, : triangle.ages[at]]
+        if levels[at] > 0:
             age = ages_at_valuation(triangle)[at]
-            parts = _occurred_parts(ages, cumulative / ultimate, age, age / shares[at])
+            developed = _developed(triangle, at, cells, levels[at])
+            parts = _occurred_parts(ages, developed, age, age / shares[at])
         sizes = parts * (np.abs(cells) if cells.any() else future[at])
         timing[at] = sizes / sizes.sum()
         earned[at] = parts * cells + (reserve - parts @ cells) * timing[at]

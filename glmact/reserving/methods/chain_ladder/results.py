@@ -22,6 +22,7 @@ from glmact.reserving.review.rereserving import Reforecaster
 from glmact.reserving.simulation import Draws, Sampler, residual_pool
 from glmact.reserving.tails import FittedTail
 from glmact.reserving.triangle.steps import key_of, with_ages
+from glmact.reserving.workings import Factors, Workings
 
 if TYPE_CHECKING:
     from glmact.reserving.methods.chain_ladder.estimator import ChainLadder
@@ -262,6 +263,10 @@ class ChainLadderResults(ReserveResult, ModelResults):
             self._factor_variance,
             self._alphas,
         )
+
+    def _workings(self) -> Workings:
+        tail = 1.0 if self._tail is None else self._tail.factor
+        return Workings(Factors(self.selection, self.model.used, tail))
 
     def _reforecaster(self, year: BoolArray) -> Reforecaster:
         return Reforecaster(lambda paid: self._spread(self.model.reforecast(year, paid)))

@@ -1,5 +1,7 @@
 """The expected loss method: each ultimate is its prior, whatever has emerged."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +14,7 @@ from glmact.reserving.methods.priors.errors import PriorFit
 from glmact.reserving.methods.priors.estimator import GivenPriors
 from glmact.reserving.methods.priors.views import PriorViews
 from glmact.reserving.review.rereserving import Reforecaster
+from glmact.reserving.workings import Priors
 
 
 class ExpectedLoss(GivenPriors):
@@ -97,6 +100,9 @@ class ExpectedLossResults(PriorViews, DeltaResult):
         )
         self._check_units()
         warn_of_part_exposure(triangle, priors)
+
+    def _priors(self) -> Priors:
+        return replace(super()._priors(), iterations=0)
 
     def _process_sizes(self) -> FloatArray:
         return np.asarray(self._expected[self.projection.future])

@@ -1,5 +1,6 @@
 """The results of Bornhuetter-Ferguson, Benktander and Cape Cod."""
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -20,6 +21,7 @@ from glmact.reserving.methods.priors.views import PriorViews
 from glmact.reserving.review.rereserving import Reforecaster
 from glmact.reserving.simulation import Sampler
 from glmact.reserving.triangle.cells import cell_table
+from glmact.reserving.workings import Priors
 
 if TYPE_CHECKING:
     from glmact.reserving.methods.priors.estimator import CapeCod, PriorMethod
@@ -151,6 +153,9 @@ class CapeCodResults(PriorResults):
         if self.model.decay < 1:
             raise UndefinedError("With decay each origin has its own weights, so no one GLM fits.")
         return np.asarray(1 / self.model.cost_levels)
+
+    def _priors(self) -> Priors:
+        return replace(super()._priors(), given=None, decay=self.model.decay)
 
     def _title(self) -> str:
         return "Cape Cod"

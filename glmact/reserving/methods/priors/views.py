@@ -16,6 +16,7 @@ from glmact.reserving.methods.priors.errors import PriorFit
 from glmact.reserving.patterns import Pattern, fitted_pattern
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.triangle.steps import with_ages
+from glmact.reserving.workings import Factors, Priors, Workings
 
 if TYPE_CHECKING:
     from glmact.reserving.methods.priors.estimator import PriorMethod
@@ -105,6 +106,27 @@ class PriorViews(ReserveResult):
     def link_status(self) -> pd.DataFrame:
         """Which link ratios were averaged, as in `ChainLadderResults.link_status`."""
         return self.model.development.link_status()
+
+    def _origin_levels(self) -> FloatArray:
+        return self._fit.levels
+
+    def _workings(self) -> Workings:
+        tail = 1.0 if self._fit.tail is None else self._fit.tail.factor
+        factors = Factors(self.factors.to_frame(), None, tail)
+        if hasattr(self, "selection"):
+            used = self.link_status.isin(["used", "zero"]).to_numpy()
+            factors = Factors(self.selection, used, tail)
+        return Workings(factors, self._priors())
+
+    def _priors(self) -> Priors:
+        model = self.model
+        levels = model.levels
+        if "prior" in model.settings:
+            return Priors(model.volume, None, levels.on_level, levels.trend, model.iterations)
+        exposure = self.triangle.exposure_values
+        current = np.where(exposure, exposure, np.inf) * levels.on_level / levels.trend  # type: ignore[arg-type]
+        ratios = model.volume / current
+        return Priors(ratios, exposure, levels.on_level, levels.trend, model.iterations)
 
     def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
         fit = self._fit

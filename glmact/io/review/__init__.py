@@ -1,0 +1,1 @@
+"""Review files: a book's data, methods and selections, as TOML."""
