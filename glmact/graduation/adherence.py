@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 from glmact.core.checks import check_count, check_number
 from glmact.core.data import as_frame, numbers, refuse_rows
 from glmact.core.errors import GlmactError
+from glmact.core.simulation import Seed, seed_sequence
 from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.graduation import statistics
+from glmact.graduation.bootstrap import bootstrap_pvalues, serial_name
 
 #: What it means when each test fails.
 FAULTS = {
@@ -32,7 +34,8 @@ class Comparison:
     """Cells in order of sub-table (``part``) and age. ``room`` is the size judged for thinness.
 
     ``absorbed`` takes a group for each cell, or -1 for none, and gives the variance that a fit
-    leaves in each group's total expected deaths.
+    leaves in each group's total expected deaths. ``refit`` takes columns of changes in the deaths,
+    and gives the changes in the expected deaths. ``smooth`` are the rates that should be smooth.
     """
 
     part: IntArray
@@ -43,6 +46,8 @@ class Comparison:
     room: FloatArray
     rates: FloatArray | None
     absorbed: Callable[[IntArray], FloatArray] | None = None
+    refit: Callable[[FloatArray], FloatArray] | None = None
+    smooth: FloatArray | None = None
 
     def split(self, values: FloatArray) -> list[FloatArray]:
         """Return the values of each sub-table."""
@@ -100,8 +105,10 @@ def battery(
     cumulative_ages: tuple[float, float] | None,
     roughness: float,
     scale_estimated: bool = False,
+    draws: int = 0,
+    seed: Seed = 0,
 ) -> pd.DataFrame:
-    """Run every test."""
+    """Run every test; with ``draws``, those of signs and pattern take bootstrap p-values."""
     check_number("alpha", alpha, 0, 1)
     check_number("roughness", roughness, 0)
     runs = cells.runs(min_expected)
@@ -119,9 +126,9 @@ def battery(
         "grouping_of_signs": statistics.grouping_of_signs(runs),
         "runs": statistics.runs_of_signs(runs),
     }
-    for lag in range(1, check_count("lags", lags, 1, 20) + 1):
-        name = "serial_correlation" + (f"_{lag}" if lag > 1 else "")
-        found[name] = statistics.serial_correlation(runs, lag)
+    lags = check_count("lags", lags, 1, 20)
+    for lag in range(1, lags + 1):
+        found[serial_name(lag)] = statistics.serial_correlation(runs, lag)
     found["cumulative_deviations"] = statistics.cumulative_deviations(
         float(np.sum((cells.deaths - cells.expected)[inside])),
         float(cells.left(np.where(inside, 0, -1))[0]),
@@ -131,12 +138,24 @@ def battery(
         np.bincount(by_age, v).astype(float) for v in (cells.deaths, cells.expected, cells.variance)
     )
     found["kolmogorov_smirnov"] = statistics.kolmogorov_smirnov(*totals)
+    rates = cells.rates if cells.smooth is None else cells.smooth
     found["smoothness"] = (
         statistics.Outcome("needs the rates")
-        if cells.rates is None
-        else statistics.smoothness(cells.split(cells.ages), cells.split(cells.rates))
+        if rates is None
+        else statistics.smoothness(cells.split(cells.ages), cells.split(rates))
     )
+    if draws:
+        rng = np.random.default_rng(seed_sequence(seed))
+        for name, pvalue in bootstrap_pvalues(cells, min_expected, lags, draws, rng).items():
+            if not np.isnan(found[name].statistic):
+                # The classical expectation of a count of runs no longer applies.
+                own = [] if "expected" in found[name].detail else [found[name].detail]
+                detail = "; ".join([*own, "bootstrap"])
+                found[name] = statistics.Outcome(detail, found[name].statistic, pvalue)
+    return _verdicts(found, alpha, roughness)
 
+
+def _verdicts(found: dict[str, statistics.Outcome], alpha: float, roughness: float) -> pd.DataFrame:
     def verdict(name: str, outcome: statistics.Outcome) -> str:
         if np.isnan(outcome.statistic):
             return "not tested"
@@ -159,7 +178,7 @@ def deviation_table(
     expected: FloatArray,
     variance: FloatArray,
 ) -> pd.DataFrame:
-    """Return the columns of (3.9) or (3.10); z is missing where nothing is expected."""
+    """Return the columns of a table of deviations; z is missing where nothing is expected."""
     deviation = actual[1] - expected
     sd = np.sqrt(variance)
     columns = {"expected": expected, "deviation": deviation, "sd": sd}

@@ -33,6 +33,21 @@ class Curve(ABC):
     def variance(self, table: pd.DataFrame, loadings: FloatArray | None = None) -> FloatArray:
         """Return the variance of `linear`, or of ``loadings @ linear``."""
 
+    def covariance(self, table: pd.DataFrame, columns: FloatArray) -> FloatArray:
+        """Return the covariance matrix of `linear`, times some columns."""
+        first, second = np.triu_indices(len(table))
+        units = np.eye(len(table))
+        sums = np.zeros(units.shape)
+        sums[first, second] = sums[second, first] = self.variance(
+            table, units[first] + units[second]
+        )
+        own = sums.diagonal() / 4
+        return np.asarray((sums - own - own[:, None]) / 2 @ columns)
+
+    def smooth_part(self, table: pd.DataFrame) -> FloatArray:
+        """Return `linear` without any effects that are not meant to be smooth in age."""
+        return self.linear(table)
+
     def rate(self, linear: FloatArray) -> FloatArray:
         """Return the rates of linear predictors; a power link stops at the edge of its range."""
         with np.errstate(all="ignore"):
@@ -87,7 +102,7 @@ class Curve(ABC):
         absent = [name for name in data.derived if name not in table.columns]
         if not absent:
             return table
-        at = data.labels(data.cells).get_indexer(data.labels(table))
+        at = data.cells.set_index(data.keys).index.get_indexer(table.set_index(data.keys).index)
         varying = [name for name in absent if data.table[name].nunique() > 1]
         if varying and (at < 0).any():
             raise GlmactError(
@@ -114,16 +129,17 @@ class Curve(ABC):
         """Say which rates beyond the data are implausible."""
         data = self.experience
         ages = table[data.age].to_numpy(dtype=float)
-        above = ages > data.ages.max()
-        below = ages < data.ages.min()
+        youngest, oldest = data.age_range
+        above = ages > oldest
+        below = ages < youngest
         beyond = above | below
-        covered = [f"ages {data.ages.min():g} to {data.ages.max():g}"]
+        covered = [f"ages {youngest:g} to {oldest:g}"]
         for name in data.groups:
             if data.table[name].dtype.kind in "if" and table[name].dtype.kind in "if":
                 known = data.table[name]
                 beyond |= ~table[name].between(known.min(), known.max()).to_numpy()
                 covered.append(f"{name} {known.min():g} to {known.max():g}")
-        advice = ", or use a law that levels off, such as Kannisto's" * bool(above.any())
+        advice = ", or use a law that levels off, such as Kannisto's" if above.any() else ""
         faults = {
             f"mu is above {PLAUSIBLE[1]:g}": beyond & (mu > PLAUSIBLE[1]),
             f"mu is below {PLAUSIBLE[0]:g}": beyond & (mu < PLAUSIBLE[0]),

@@ -1,7 +1,6 @@
 """Deaths and exposures, checked, weighted and sorted into cells."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,17 +11,24 @@ from statsmodels.genmod import families
 from glmact.core.checks import check_choice
 from glmact.core.data import as_frame, column, numbers, refuse_rows, rows
 from glmact.core.errors import GlmactError, counted, listing, warn
-from glmact.core.formula import Formula
+from glmact.core.formula import Formula, parse_formula
 from glmact.core.frame import ModelFrame
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
 from glmact.families.dual import DualGamma
+from glmact.graduation import meanings
+from glmact.graduation.ages import AGE_BASES as AGE_BASES
+from glmact.graduation.ages import OLDEST as OLDEST
+from glmact.graduation.ages import (
+    OPEN_REACH,
+    Bands,
+    find_bands,
+    may_be_bands,
+    whole_if_possible,
+)
+from glmact.graduation.counts import FEW_DEATHS, Counts, covariates
 
-#: How far the start of a year of age lies below its label.
-AGE_BASES = {"last": 0.0, "nearest": 0.5, "next": 1.0}
-OLDEST = 150
 #: A force of mortality outside these limits is warned of.
 PLAUSIBLE = (1e-5, 1.5)
-_FEW_DEATHS = 10
 
 
 class Experience:
@@ -40,9 +46,11 @@ class Experience:
         each row's position in it.
     used : array of bool
         The rows that inform the fit: under the dual model, those with deaths.
+    bands : Bands or None
+        Any groups of ages. ``table``, ``cells`` and ``ages`` hold the ages that they are fitted at.
     """
 
-    _row_data = ("deaths", "exposure", "inflation", "used", "weights")
+    _row_data = ("deaths", "exposure", "death_size", "inflation", "used", "weights")
 
     def __init__(
         self,
@@ -51,7 +59,7 @@ class Experience:
         *,
         exposure: Column,
         response: str = "deaths",
-        exposure_type: str = "central",
+        exposure_type: str | None = None,
         weights: Column | None = None,
         variance_ratio: Column | None = None,
         duplicates: Sequence[Column] | None = None,
@@ -60,49 +68,74 @@ class Experience:
         also: Sequence[str] = (),
     ) -> None:
         check_choice("response", response, ("deaths", "exposure"))
-        check_choice("exposure_type", exposure_type, ("central", "initial"))
-        source = as_frame(data)
-        age_basis = _age_basis(age_basis, getattr(data, "attrs", {}).get("age_basis"))
-        source, open_ages = _read_ages(source, age)
-        self.dual = response == "exposure"
-        self.initial = exposure_type == "initial"
-        if self.dual and self.initial:
-            raise GlmactError("response='exposure' models central exposure, not initial exposure.")
         if exposure is None:
             raise GlmactError("A graduation needs exposure=, the column of years at risk.")
-        self.age_basis = age_basis
-        self.weighted = weights is not None
+        source = as_frame(data)
+        self.dual = response == "exposure"
+        self.initial = meanings.is_initial(source, exposure, exposure_type)
+        if self.dual and self.initial:
+            raise GlmactError("response='exposure' models central exposure, not initial exposure.")
+        self.notes: list[str] = []
+        formula = formula if isinstance(formula, Formula) else parse_formula(formula)
+        names = covariates(formula, source)
+        self.age = meanings.find_age(source, names) if age is None else age
+        first, last = meanings.read_ages(source, self.age)
+        self.age_basis = meanings.find_age_basis(source, first, age_basis)
+        counts = Counts(formula, source, exposure, weights)
+        source = self._place_ages(source, first, last, counts)
+        if (unexposed := counts.unexposed(first)).any():
+            weights = np.where(unexposed, 0.0, counts.weights)
+            self.note(
+                f"{counted(int(unexposed.sum()), 'row')} at extreme ages left out, with deaths but "
+                f"no exposure ({rows(source.index, unexposed)})."
+            )
         self.frame = frame = ModelFrame(formula, source, weights=weights, exposure=exposure)
         if frame.response.ndim != 1:
-            raise GlmactError(f"The left of {frame.formula.text!r} must be one column, the deaths.")
-        index = frame.data.index
+            raise GlmactError(f"The left of {formula.text!r} must be one column, the deaths.")
         assert frame.exposure is not None
         self.deaths = frame.response
         self.exposure = frame.exposure
-        self.notes = list(frame.notes)
-        self._check_counts(index, exposure)
+        self.notes += frame.notes
+        self._check_counts(frame.data.index, exposure)
+        empty = (counts.exposure == 0) & (counts.weights > 0)
+        self._sort_into_cells(source, list(dict.fromkeys([self.age, *names, *also])), empty)
+        self._weigh(variance_ratio, duplicates, meanings.amount_variances(source, exposure))
 
-        terms = [code for code in frame.expressions if code not in frame.formula.responses]
-        names = list(dict.fromkeys(c for code in terms for c in frame.expressions[code].columns))
-        self.age = _find_age(source, names) if age is None else age
-        names = list(dict.fromkeys([self.age, *names, *also]))
-        whole = pd.DataFrame({name: column(source, name).array for name in names}, source.index)
-        self.table = whole.iloc[frame.positions]
-        self.ages = numbers(self.table, self.age, "age")
-        outside = ~((self.ages >= 0) & (self.ages <= OLDEST))
-        refuse_rows(index, outside, f"{self.age} is not an age from 0 to {OLDEST}", "Correct it.")
-        if open_ages[frame.positions].any():
-            self.notes.append(
-                f"The open age group is fitted as age {self.ages[open_ages[frame.positions]][0]:g} "
-                "alone, though it holds older lives too. Leave it out if that matters."
+    def _place_ages(
+        self, source: pd.DataFrame, first: FloatArray, last: FloatArray, counts: Counts
+    ) -> pd.DataFrame:
+        """Return the data with each row's age as the number at which it is fitted."""
+        outside = (first < 0) | (first > OLDEST)
+        problem = f"{self.age} is not an age from 0 to {OLDEST}"
+        refuse_rows(source.index, outside & (counts.weights > 0), problem, "Correct it.")
+        self.bands: Bands | None = None
+        if may_be_bands(first, last):
+            counted_in = counts.weights > 0
+            self.bands = find_bands(
+                first, last, counts.deaths * counted_in, counts.exposure * counted_in
             )
-        empty = (numbers(source, exposure, "exposure") == 0) & whole.notna().all(axis=1).to_numpy()
-        empty &= numbers(source, 1.0 if weights is None else weights, "weights") > 0
-        self._sort_into_cells(whole[empty])
+        if self.bands is None and source[self.age].dtype.kind != "O":
+            return source
+        if self.bands is not None:
+            first = self.bands.locate(first)
+        source = source.copy()
+        source[self.age] = whole_if_possible(first)
+        return source
 
-        ratio, self.duplicates = self._duplicates(variance_ratio, duplicates)
-        #: What weights and duplicates multiply each row's variance by.
-        self.inflation: FloatArray = ratio / frame.weights
+    def _weigh(
+        self, ratio: Column | None, moments: Sequence[Column] | None, amounts: FloatArray | None
+    ) -> None:
+        """Set each row's variance from its weight, its duplicates and the spread of its amounts."""
+        index = self.table.index
+        ratios, self.duplicates = self._duplicates(ratio, moments)
+        #: The size of a death: 1, or in a study by amounts their mean square over their mean.
+        self.death_size = np.ones(len(index))
+        if amounts is not None:
+            self.death_size = amounts[self.frame.positions]
+            spread = "variances allow for the spread of the amounts"
+            self.duplicates = "; ".join(filter(None, [spread, self.duplicates]))
+        #: What weights, duplicates and amounts multiply each row's variance by.
+        self.inflation: FloatArray = ratios * self.death_size / self.frame.weights
         self.used: BoolArray = self.deaths > 0 if self.dual else np.ones(len(index), bool)
         if not self.used.all():
             lost = self.exposure[~self.used].sum() / self.exposure.sum()
@@ -111,14 +144,51 @@ class Experience:
                 f"dual model ({rows(index, ~self.used)}). They hold {100 * lost:.2g}% of the "
                 "exposure, and leaving it out biases the rates upwards. response='deaths' keeps it."
             )
-        #: Variance weights of the deaths, as in (4.4); the dual model's are these times the deaths.
+        #: Variance weights of the deaths; the dual model's are these times the deaths.
         self.weights = self.used / self.inflation
+
+    @property
+    def age_range(self) -> tuple[float, float]:
+        """The youngest and oldest labels of age that the rows with exposure cover."""
+        ends = np.array([self.ages.min(), self.ages.max()])
+        if self.bands is None:
+            return float(ends[0]), float(ends[1])
+        oldest = self.bands.last_of(ends)[1]
+        oldest = oldest if np.isfinite(oldest) else max(OPEN_REACH, np.ceil(ends[1]))
+        return float(self.bands.first_of(ends)[0]), float(oldest)
+
+    def place_new(self, table: pd.DataFrame, *, are_single: bool) -> pd.DataFrame:
+        """Return new rows with their ages as numbers, and any band at the age it is fitted at."""
+        given = column(table, self.age, "part of the model")
+        if self.bands is None and given.dtype.kind != "O":
+            return table
+        first, last = meanings.read_ages(table, self.age)
+        if self.bands is not None:
+            first = self.bands.place(table.index, first, last, are_single=are_single)
+        else:
+            problem = f"The fit is by single ages, but {self.age} is a band"
+            refuse_rows(table.index, np.isfinite(last) & (last > first), problem, "Give ages.")
+        return table.assign(**{self.age: whole_if_possible(first)})
+
+    def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return some of the data's cells, with each band's first age as its age."""
+        if self.bands is None:
+            return table
+        first = self.bands.first_of(table[self.age].to_numpy(dtype=float))
+        return table.assign(**{self.age: whole_if_possible(first)})
 
     def _without_rows(self, state: dict[str, Any]) -> dict[str, Any]:
         """The cells' labels say all that rates and life tables need of the data."""
         table = self.cells.iloc[np.unique(self.cell)]
         ages = table[self.age].to_numpy(dtype=float)
         return state | {"table": table, "ages": ages, "cell": self.cell[:1].copy()}
+
+    def make_central(self) -> None:
+        """Take half the deaths off initial exposure, for a model that needs it central."""
+        if self.initial:
+            self.exposure = self.exposure - self.deaths / 2
+            self.initial = False
+            self.notes.append("Initial exposure is made central by taking off half the deaths.")
 
     def note(self, text: str) -> None:
         """Warn, and keep the words for the summary."""
@@ -159,7 +229,7 @@ class Experience:
         raised = np.maximum(self.exposure, self.deaths)
         is_slight = raised.sum() <= 1.02 * self.exposure.sum()
         problem = f"{name} exceeds the initial exposure"
-        refused = short & ~(is_slight & (self.deaths <= _FEW_DEATHS))
+        refused = short & ~(is_slight & (self.deaths <= FEW_DEATHS))
         refuse_rows(index, refused, problem, "Is the exposure central?")
         if short.any():
             self.notes.append(
@@ -169,17 +239,13 @@ class Experience:
             )
             self.exposure = raised
 
-    @cached_property
-    def band_widths(self) -> pd.Series | None:
-        """The width of each age, if ages such as 0, 1, 5, 10 are the starts of bands."""
-        starts = np.unique(self.cells[self.age].to_numpy(dtype=float))
-        is_round = (starts % 5 == 0) | (starts == 1)
-        if self.age_basis != "last" or np.count_nonzero(starts >= 5) < 3 or not is_round.all():
-            return None
-        gaps = np.diff(starts)
-        return pd.Series(np.r_[gaps, gaps[-1]], starts)
+    def _sort_into_cells(self, source: pd.DataFrame, names: list[str], is_empty: BoolArray) -> None:
+        whole = pd.DataFrame({name: column(source, name).array for name in names}, source.index)
+        self.table = whole.iloc[self.frame.positions]
+        self.ages = numbers(self.table, self.age, "age")
+        refuse_rows(self.table.index, np.isnan(self.ages), f"{self.age} is missing", "Fill it in.")
+        empty = whole[is_empty & whole.notna().all(axis=1).to_numpy()]
 
-    def _sort_into_cells(self, empty: pd.DataFrame) -> None:
         def count(names: list[str]) -> int:
             return int(self.table.reset_index(drop=True).groupby(names, observed=True).ngroups)
 
@@ -201,7 +267,7 @@ class Experience:
     ) -> tuple[FloatArray, str]:
         """Return the variance ratios, and the convention in words.
 
-        The first term of (5.5) comes from (5.3), which holds only if all the lives in a cell have
+        The first term of (5.5) in Renshaw et al. (1997) holds only if all the lives in a cell have
         the same, random, number of policies. So it is added only if asked for.
         """
         index = self.table.index
@@ -230,8 +296,10 @@ class Experience:
                 raise GlmactError("The printed (5.5) is for the dual model: response='exposure'.")
             words = "(5.5) of Renshaw et al. (1997) as printed, as if a cell's lives shared one D"
             return square / mean + (square / mean**2 - 1) * self.deaths, words
-        dropped = ", which is (5.5) of Renshaw et al. (1997) without its first term" * self.dual
-        return square / mean, f"variances multiplied by E[D^2] / E[D]{dropped}"
+        words = "variances multiplied by E[D^2] / E[D]"
+        if self.dual:
+            words += ", which is (5.5) of Renshaw et al. (1997) without its first term"
+        return square / mean, words
 
     def require_ages(self, least: int, what: str) -> None:
         """Refuse data with fewer than ``least`` ages that inform the fit."""
@@ -243,8 +311,11 @@ class Experience:
                 f", in {rows(self.table.index, self.used)}). Add ages, or fit a simpler model."
             )
 
-    def plain_columns(self) -> list[str]:
-        """Return the formula's terms if each is a numeric column as it stands, and else nothing."""
+    def plain_columns(self, *, factors: bool = False) -> list[str]:
+        """Return the formula's terms if each is a plain column, and else nothing.
+
+        They must be numeric, unless ``factors`` are allowed.
+        """
         frame = self.frame
         names = []
         for term in filter(None, frame.formula.terms):
@@ -253,7 +324,7 @@ class Experience:
             bare = len(columns) == 1 and (
                 code == columns[0] or code in (f"Q({columns[0]!r})", f'Q("{columns[0]}")')
             )
-            if len(term) > 1 or not bare or code in frame.design.levels:
+            if len(term) > 1 or not bare or (code in frame.design.levels and not factors):
                 return []
             names.append(columns[0])
         return [] if frame.random or frame.formula.offsets else names
@@ -264,10 +335,10 @@ class Experience:
 
     def labels(self, table: pd.DataFrame) -> pd.Index:
         """Return the index of some cells: age, after any other keys."""
-        return table.set_index(self.keys).index
+        return self.labelled(table).set_index(self.keys).index
 
     def observations(self) -> tuple[FloatArray, FloatArray]:
-        """Return each row's response and variance weight, in the form (3.4b) or (3.5b)."""
+        """Return each row's response, a crude rate or its reciprocal, and variance weight."""
         if self.dual:
             response, deaths = DualGamma.observations(self.deaths, self.exposure)
             return response, deaths * self.weights
@@ -280,7 +351,7 @@ class Experience:
         return (families.Binomial if self.initial else families.Poisson)(link, check_link=False)
 
     def unit_deviances(self, rate: FloatArray) -> FloatArray:
-        """Return each row's weighted deviance, which (3.7) shows is the same under the dual."""
+        """Return each row's weighted deviance, which is the same under the dual model."""
         expected = rate * self.exposure
         half = special.kl_div(self.deaths, expected)
         if self.initial:
@@ -304,42 +375,3 @@ class Experience:
         if self.initial:
             return poisson(deaths) + poisson(exposure - deaths) - poisson(exposure)
         return poisson(deaths) + (float(np.log(deaths / exposure).sum()) if self.dual else 0.0)
-
-
-def _find_age(source: pd.DataFrame, names: list[str]) -> str:
-    """Return the formula's column named age, or else the data's, or the formula's only one."""
-    for candidates in (names, list(source.columns)):
-        found = [name for name in candidates if str(name).strip().lower() == "age"]
-        if found:
-            return found[0]
-    if len(names) == 1:
-        return names[0]
-    raise GlmactError("No column is named age. Say which holds the ages, as in age='attained'.")
-
-
-def _age_basis(given: str | None, recorded: str | None) -> str:
-    """Return the basis asked for, or that on which `exposure_by_age` made the table."""
-    check_choice("age_basis", given, (None, *AGE_BASES))
-    if given and recorded and given != recorded:
-        raise GlmactError(
-            f"The exposure was counted by age {recorded} birthday, but age_basis is {given!r}. "
-            "Leave it out; or if you have relabelled the ages, clear the table's attrs."
-        )
-    return given or recorded or "last"
-
-
-def _read_ages(source: pd.DataFrame, age: str | None) -> tuple[pd.DataFrame, BoolArray]:
-    """Return the data with ages such as "65" and "110+" as numbers, and the rows that are open."""
-    is_open = np.zeros(len(source), dtype=bool)
-    names = [name for name in source if name == age or (age is None and str(name).lower() == "age")]
-    if len(names) != 1 or source[names[0]].dtype.kind != "O":
-        return source, is_open
-    given = source[names[0]]
-    text = given.astype(str).str.strip()
-    ages = pd.to_numeric(text.str.removesuffix("+"), errors="coerce")
-    problem = f"{names[0]} is not a single age"
-    advice = "Give numbers; label a band by its first age, and an open one as in '110+'."
-    refuse_rows(source.index, (ages.isna() & given.notna()).to_numpy(), problem, advice)
-    source = source.copy()
-    source[names[0]] = ages
-    return source, text.str.endswith("+").fillna(False).to_numpy(dtype=bool)

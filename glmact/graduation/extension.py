@@ -9,17 +9,22 @@ from scipy import linalg
 
 from glmact.core.errors import GlmactError
 from glmact.core.types import FloatArray, IntArray
-from glmact.graduation.smoothing import BandFactor, Grid, Roughness, Smooth
+from glmact.graduation.banded import BandFactor
+from glmact.graduation.grid import Grid, Roughness
+from glmact.graduation.smoothing import Smooth
 
 
 class Extension:
     """A larger grid, with ``before`` and ``after`` more cells along each direction."""
 
     def __init__(self, fit: Smooth, before: IntArray, after: IntArray) -> None:
-        inner = fit.penalty.grid
-        smoothing = fit.penalty.smoothing
+        inner = fit.grid
+        smoothing = fit.penalty.roughness.smoothing
+        fitted = fit.solution.params[: inner.size]
         self.before = before
-        self.grid = Grid((before + inner.shape + after).tolist(), inner.orders)
+        ends = zip(inner.weights, before, after, strict=True)
+        weights = [np.pad(given, (first, last), "edge") for given, first, last in ends]
+        self.grid = Grid((before + inner.shape + after).tolist(), inner.orders, weights)
         window = tuple(slice(b, b + n) for b, n in zip(before, inner.shape, strict=True))
         self.known = np.empty(inner.size, np.intp)
         self.known[inner.places.ravel()] = self.grid.places[window].ravel()
@@ -28,7 +33,7 @@ class Extension:
         # Further apart than this the weaker penalty is lost to rounding, and matters little.
         self.penalty = Roughness(self.grid, np.minimum(smoothing, 1e5 * smoothing.min()))
         self.values = np.zeros(self.grid.size)
-        self.values[self.known] = fit.solution.params
+        self.values[self.known] = fitted
         if len(smoothing) == 1:
             # One new difference for each new cell: a square system, and a polynomial continuation.
             rows = self.grid.differences[0].toarray()
@@ -36,12 +41,12 @@ class Extension:
             self._root = np.zeros((self.grid.size, len(rows)))
             self._root[self.free > 0] = linalg.inv(rows[:, self.free > 0])
             self._carry = -self._root @ rows[:, self.known]
-            self.values += self._carry @ fit.solution.params
+            self.values += self._carry @ fitted
             return
         try:
-            self._factor = BandFactor(
-                self.grid.band(self.penalty.smoothing, self.free), 1 - self.free
-            )
+            band = self.grid.band(self.penalty.smoothing, self.free)
+            band[0] += 1 - self.free
+            self._factor = BandFactor(band)
             for _ in range(20):
                 step = self._factor.solve(self.free * self.penalty.gradient(self.values))
                 self.values -= step
@@ -52,11 +57,10 @@ class Extension:
         raise GlmactError("This surface cannot be extrapolated accurately. Use a lower order.")
 
     def pull_back(self, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return combinations' loadings on the fitted cells, and their further variance."""
+        """Return combinations' loadings on the fitted cells, and on independent further errors."""
         if len(self.penalty.smoothing) == 1:
-            further = np.square(self._root.T @ columns).sum(axis=0) / self.penalty.smoothing[0]
+            further = self._root.T @ columns / np.sqrt(self.penalty.smoothing[0])
             return columns[self.known] + self._carry.T @ columns, further
         new = columns * self.free[:, None]
-        solved = self._factor.solve(new)
-        carried = columns - self.penalty.gradient(solved)
-        return carried[self.known], (new * solved).sum(axis=0)
+        carried = columns - self.penalty.gradient(self._factor.solve(new))
+        return carried[self.known], self._factor.whiten(new)

@@ -15,7 +15,7 @@ from glmact.graduation.experience import Experience
 
 
 def pearson_residuals(data: Experience, rate: FloatArray) -> FloatArray:
-    """Return z of (3.9), or under the dual model of (3.10), at unit scale."""
+    """Return standardised deviations at unit scale: of deaths, or under the dual of exposure."""
     expected = rate * data.exposure
     variance = data.deaths if data.dual else expected * (1 - rate if data.initial else 1)
     ratio = np.divide(data.weights, variance, out=np.zeros(len(rate)), where=variance > 0)
@@ -126,10 +126,18 @@ class FitStatistics(ModelResults):
         return float(np.square(self.resid_pearson).sum())
 
     @property
+    def _has_likelihood(self) -> bool:
+        return self.scale_rule == 1
+
+    @property
+    def _scale_is_estimated(self) -> bool:
+        return isinstance(self.scale_rule, str)
+
+    @property
     def llf(self) -> float:
         """The log-likelihood of the deaths or of the exposures, given any random effects."""
         saturated = self.experience.saturated_loglike()
-        if saturated is None or self.scale_rule != 1:
+        if saturated is None or not self._has_likelihood:
             raise UndefinedError(
                 "With weights, duplicates or a scale there is only a quasi-likelihood, and so no "
                 "llf, aic or bic. Compare deviances."

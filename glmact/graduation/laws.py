@@ -1,6 +1,5 @@
 """Laws of mortality and their maximum-likelihood fit, on a scale of age from -1 to 1."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -9,7 +8,7 @@ from numpy.polynomial import polynomial
 from scipy import linalg, special
 
 from glmact.core.checks import check_count
-from glmact.core.errors import ConvergenceError, GlmactError, suggestion
+from glmact.core.errors import ConvergenceError, GlmactError
 from glmact.core.solver import Cholesky
 from glmact.core.types import FloatArray
 from glmact.graduation.experience import Experience
@@ -35,8 +34,13 @@ class Law:
     def names(self) -> list[str]:
         """The parameters, in order."""
         named = self.r == 1 and "(" not in self.name
-        added = ["a"] if named else [f"a{i}" for i in range(self.r)]
-        return [*added, *(f"b{i}" for i in range(self.s)), *["k"] * (self.damping is None)]
+        names = ["a"] if named else [f"a{i}" for i in range(self.r)]
+        names += [f"b{i}" for i in range(self.s)]
+        return [*names, "k"] if self.damping is None else names
+
+    def fitter(self, data: Experience, maxiter: int) -> "LawFitter":
+        """Return what fits this law."""
+        return LawFitter(data, maxiter)
 
     def describe(self, initial: bool) -> str:
         """Write the law out."""
@@ -53,7 +57,8 @@ class Law:
         if self.damping == 0:
             return f"mu = {text}"
         top = f"({text})" if self.r else text
-        return f"mu = {top} / (1 + {'k ' * (self.damping is None)}exp({growth}))"
+        factor = "k " if self.damping is None else ""
+        return f"mu = {top} / (1 + {factor}exp({growth}))"
 
     def log_force(
         self, params: FloatArray, age: FloatArray, initial: bool
@@ -110,23 +115,6 @@ def gompertz_makeham(r: int, s: int, logistic: bool) -> Law:
     return Law(name, r, s, logistic=logistic)
 
 
-def find_law(name: str, r: int | None, s: int | None) -> Law:
-    """Return the law that the arguments of `MortalityLaw` name."""
-    text = str(name).lower().replace(" ", "")
-    if text in ("gm", "lgm"):
-        if r is None or s is None:
-            raise GlmactError(f"law={name!r} needs its orders: r= and s=, or law='{name}(1,2)'.")
-        return gompertz_makeham(r, s, text == "lgm")
-    if r is not None or s is not None:
-        raise GlmactError(f"r and s go with law='gm' or law='lgm', not with {name!r}.")
-    if match := re.fullmatch(r"(l?gm)\((\d{1,3}),(\d{1,3})\)", text):
-        return gompertz_makeham(int(match[2]), int(match[3]), match[1] == "lgm")
-    if text not in LAWS:
-        hint = suggestion(name, [*LAWS, "GM(r,s)", "LGM(r,s)"])
-        raise GlmactError(f"law={name!r} is not known. {hint}")
-    return LAWS[text]
-
-
 @dataclass(frozen=True, eq=False)
 class LawFit:
     """A maximum of the likelihood; ``root @ root.T`` is the covariance at unit scale."""
@@ -166,6 +154,17 @@ class LawFitter:
                 "with fewer parameters, or a narrower range of ages; search() shows which fit."
             )
         return found
+
+    def reported(self, law: Law, fit: LawFit) -> tuple[FloatArray, FloatArray, list[str]]:
+        """Return the parameters on the user's scale, their Jacobian, and any notes on them."""
+        change = law.to_user_scale(self.centre, self.half)
+        notes = []
+        if fit.at_bound:
+            notes.append(
+                "k is estimated at its least value, 0: mortality does not level off in these data, "
+                f"and the fit is {'Makeham' if law.r else 'Gompertz'}'s. Errors still allow for k."
+            )
+        return change @ fit.params, change, notes
 
     def _best(self, law: Law) -> LawFit | None:
         if law not in self._fits:
@@ -221,21 +220,25 @@ class LawFitter:
         value = self.data.unit_deviances(-np.expm1(-mu) if self.data.initial else mu).sum()
         return float(value) if np.isfinite(value) else np.inf
 
-    def _score(self, law: Law, params: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the score, which the dual model shares, and the expected information."""
+    def _row_scores(self, linear: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return each row's score for log mu, which the dual model shares, and its information."""
         data = self.data
-        linear, slopes = law.log_force(params, self.age, data.initial)
         mu = np.exp(linear)
-        pull = data.deaths - mu * data.exposure
-        size = mu * data.exposure
+        score = data.deaths - mu * data.exposure
+        information = mu * data.exposure
         if data.initial:
             q = -np.expm1(-mu)
-            pull = (data.deaths - q * data.exposure) * mu / q
-            size = size * mu * (1 - q) / q
-        size = data.weights * (data.deaths if data.dual else size)
-        return (data.weights * pull) @ slopes, (slopes.T * size) @ slopes
+            score = (data.deaths - q * data.exposure) * mu / q
+            information = information * mu * (1 - q) / q
+        return data.weights * score, data.weights * (data.deaths if data.dual else information)
 
-    def _bend(self, law: Law, params: FloatArray, step: FloatArray) -> FloatArray:
+    def _score(self, law: Law, params: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the score and the expected information."""
+        linear, slopes = law.log_force(params, self.age, self.data.initial)
+        score, information = self._row_scores(linear)
+        return score @ slopes, (slopes.T * information) @ slopes
+
+    def _ridge_correction(self, law: Law, params: FloatArray, step: FloatArray) -> FloatArray:
         """Return the polynomial nearest to what a step adds to the exponential beyond first order.
 
         The two parts of a long law nearly cancel, so the likelihood has a narrow, curved ridge.
@@ -268,7 +271,7 @@ class LawFitter:
             ridge = (root.T * information.diagonal()) @ root
             for _ in range(30):
                 step = root @ np.linalg.solve(curvature + damping * ridge, score)
-                trial = params + step - self._bend(law, params, step)
+                trial = params + step - self._ridge_correction(law, params, step)
                 reached = self._deviance(law, trial)
                 if reached <= deviance + 1e-14 * self.data.weights @ self.data.deaths:
                     break

@@ -14,7 +14,10 @@ from glmact.core.errors import GlmactError, suggestion
 from glmact.core.types import FloatArray, IntArray
 from glmact.graduation.curve import Curve
 from glmact.graduation.experience import AGE_BASES, OLDEST, Experience
-from glmact.graduation.survival import CLOSINGS, annuity_values
+from glmact.graduation.survival import CLOSINGS, annuity_values, closing_doubts
+from glmact.graduation.values.contracts import Contract, value_and_slopes
+from glmact.graduation.values.interest import check_interest
+from glmact.graduation.values.valuation import check_ages
 
 Where = Mapping[str, Any] | None
 Ages = Sequence[int] | IntArray | None
@@ -47,11 +50,6 @@ class Basis:
             check_interest(self.interest)
 
 
-def check_interest(interest: float) -> float:
-    """Refuse a rate that is likely to be in per cent."""
-    return check_number("interest (0.03 for 3%)", interest, -0.5, 1)
-
-
 @dataclass(frozen=True, eq=False)
 class Path:
     """One life table's forces of mortality, ``mu``, and their loadings on its cells' predictors."""
@@ -73,31 +71,22 @@ class Path:
             reach = np.exp(-special.ndtri(alpha / 2) * se / np.where(values > 0, values, np.inf))
         return {"estimate": values, "se": se, "lower": values / reach, "upper": values * reach}
 
-    def closing_doubts(self, close: str) -> list[str]:
-        """Say so if the table ends so early, or so low, that its end distorts the answers."""
-        share = float(np.exp(-self.mu[:-1].sum()))
-        peak = int(self.mu.argmax())
-        if self.ages[peak] >= 60 and self.mu[-1] < 0.75 * self.mu[peak]:
-            return [
-                "Mortality falls by over a quarter towards the end of the table, which overstates "
-                "life expectancies and annuities at the oldest ages. If deaths there go "
-                "unrecorded, leave those ages out of the fit, and extrapolate."
-            ]
-        if self.mu[-1] >= 0.25 or share < 0.01:
-            return []
-        return [
-            f"The table closes at age {self.ages[-1]}, which many lives reach and where mortality "
-            f"is still low, so life expectancies and annuities rest on the closing rule "
-            f"({CLOSINGS[close]}). Extend the table to an older age."
-        ]
+    def log_root(self) -> FloatArray:
+        """Return R such that ``R @ R.T`` is the covariance of log mu."""
+        loadings = self.loadings / np.where(self.mu > 0, self.mu, np.inf)[:, None]
+        covariance = loadings @ self.curve.covariance(self.cells, loadings.T)
+        values, vectors = np.linalg.eigh((covariance + covariance.T) / 2)
+        # The symmetric root, which unlike the eigenvectors' signs is the same on every machine.
+        return np.asarray(vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
 
 
 def table_ages(data: Experience, ages: Ages) -> IntArray:
     """Return the consecutive exact ages of a table; by default, those that the data cover."""
     if ages is None:
         shift = AGE_BASES[data.age_basis]
-        first = max(int(np.ceil(data.ages.min() - shift)), 0)
-        return np.arange(first, max(int(np.floor(data.ages.max() - shift)), first) + 1)
+        youngest, oldest = data.age_range
+        first = max(int(np.ceil(youngest - shift)), 0)
+        return np.arange(first, max(int(np.floor(oldest - shift)), first) + 1)
     listed = list(ages[: OLDEST + 2]) if isinstance(ages, range) or np.ndim(ages) == 1 else []
     found = np.array([check_count("Each age", age, 0, OLDEST) for age in listed], dtype=np.intp)
     if not len(found) or np.any(np.diff(found) != 1):
@@ -144,28 +133,15 @@ def _sub_tables(data: Experience, where: Where) -> list[dict[str, Any]]:
     return list(labels)
 
 
-def _labels_of(data: Experience, ages: Any) -> Any:
-    """Return where on the graduation to read single ages; a band's rate is that of its middle."""
-    if data.band_widths is None:
-        return ages
-    starts = data.band_widths.index.to_numpy()
-    widths = data.band_widths.to_numpy()
-    labels = np.maximum(ages - np.interp(ages + 0.5, starts + widths / 2, (widths - 1) / 2), 0)
-    return np.round(labels) if np.all(widths[1:] <= 5) else labels
-
-
 def _reading_notes(data: Experience, where: Where) -> list[str]:
     """Say where the ages or ``where`` could have been meant another way."""
     notes = []
-    if data.band_widths is not None:
-        notes.append(
-            "The data's ages are read as the starts of bands, such as 60 for 60 to 64, and each "
-            "band's rate as that of its middle."
-        )
-    elif (gap := np.median(np.diff(np.unique(data.ages)))) > 1:
+    if data.bands is not None and data.bands.guessed:
+        notes.append(data.bands.describe())
+    if data.bands is None and (gap := np.median(np.diff(np.unique(data.ages)))) > 1:
         notes.append(
             f"The data's ages are {gap:g} or more apart, and each is read as a single year of age. "
-            "If they stand for bands, label each by its middle age, such as 62 for 60 to 64."
+            "If they stand for bands, label each as in '60-64'."
         )
     for name, values in running(where).items():
         is_time = re.search("dur|year|select|period|time", name, re.IGNORECASE)
@@ -183,7 +159,7 @@ def paths(curve: Curve, ages: IntArray, where: Where) -> Iterator[Path]:
     size = len(ages)
     labels = _sub_tables(data, where)
     shift = AGE_BASES[data.age_basis]
-    whole = bool(np.all(data.ages % 1 == 0))
+    whole = data.bands is not None or bool(np.all(data.ages % 1 == 0))
     if not whole and data.age_basis != "nearest":
         raise GlmactError(
             f"{data.age} is not in whole years, so a life table cannot tell which year of age a "
@@ -193,7 +169,7 @@ def paths(curve: Curve, ages: IntArray, where: Where) -> Iterator[Path]:
     steps = [0, 1] if whole and shift == 0.5 else [int(shift) if whole else shift]
     share = np.tile(np.eye(size), len(steps)) / len(steps)
     notes = _reading_notes(data, where)
-    read_at = _labels_of(data, np.concatenate([ages + step for step in steps]))
+    read_at = np.concatenate([ages + step for step in steps])
     for label in labels:
         columns: dict[str, Any] = {data.age: read_at}
         for name, value in {**(where or {}), **label}.items():
@@ -214,6 +190,38 @@ def tabulate(curve: Curve, ages: Ages, where: Where, basis: Basis) -> pd.DataFra
     if basis.interest is not None:
         table.attrs["annuity"] = f"annuities are whole-life and due, at {100 * basis.interest:g}%"
     return table
+
+
+def value(
+    curve: Curve, contract: Contract, age: object, last_age: int | None, where: Where, basis: Basis
+) -> pd.DataFrame:
+    """Return a contract's value at some ages, on each of the tables wanted."""
+    wanted = np.array(check_ages("age", age))
+    last = table_ages(curve.experience, None)[-1] if last_age is None else last_age
+    last = check_count("last_age", last, 0, OLDEST)
+    if wanted.max() > last:
+        raise GlmactError(f"Give an age of at most {last}, or a greater last_age.")
+    # Values that run along the ages start afresh for each life; otherwise one table serves.
+    batches = np.split(wanted, len(wanted)) if running(where) else [wanted]
+    found = [
+        [
+            (path, _values(path, contract, batch - batch.min(), basis))
+            for path in paths(curve, np.arange(batch.min(), last + 1), where)
+        ]
+        for batch in batches
+    ]
+    parts = [part for same_label in zip(*found, strict=True) for part in same_label]
+    table = stack(parts, basis.close, closes=contract.reaches(last - int(wanted.max())))
+    table.attrs |= {"benefit": contract.describe(), "interest": contract.curve.describe()}
+    return table
+
+
+def _values(path: Path, contract: Contract, starts: IntArray, basis: Basis) -> pd.DataFrame:
+    values = np.empty(len(starts))
+    slopes = np.zeros((len(starts), len(path.mu)))
+    for row, start in enumerate(starts):
+        values[row], slopes[row, start:] = value_and_slopes(contract, path.mu[start:], basis.close)
+    return pd.DataFrame(path.estimates(values, slopes, basis.alpha), starts)
 
 
 def _columns(path: Path, basis: Basis) -> pd.DataFrame:
@@ -244,9 +252,11 @@ def stack(parts: Sequence[tuple[Path, pd.DataFrame]], close: str, *, closes: boo
         "within_year": "constant force; e is the complete expectation of life",
         "uncertainty": "parameter error only, by the delta method",
     }
-    doubts = [
-        text for p, _ in parts for text in (*p.doubts, *p.closing_doubts(close) * bool(closes))
-    ]
+    doubts = []
+    for path, _ in parts:
+        doubts += path.doubts
+        if closes:
+            doubts += closing_doubts(path.mu, int(path.ages[-1]), close)
     if doubts:
         table.attrs["warnings"] = " ".join(list(dict.fromkeys(doubts))[:4])
     return table

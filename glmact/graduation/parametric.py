@@ -1,5 +1,6 @@
 """Graduation by a law of mortality."""
 
+import re
 from collections.abc import Sequence
 from itertools import product
 
@@ -8,16 +9,36 @@ import pandas as pd
 from statsmodels.genmod.families import links
 
 from glmact.core.checks import check_choice, check_count
-from glmact.core.errors import GlmactError
+from glmact.core.errors import GlmactError, suggestion
 from glmact.core.estimator import Estimator
 from glmact.core.likelihood import information_criterion
 from glmact.core.types import Column, Data, FloatArray
 from glmact.graduation.curve import Curve
 from glmact.graduation.experience import Experience
 from glmact.graduation.fitted import estimate_scale
-from glmact.graduation.laws import MAX_ORDER, Law, LawFit, LawFitter, find_law, gompertz_makeham
+from glmact.graduation.heligman_pollard import HELIGMAN_POLLARD
+from glmact.graduation.laws import LAWS, MAX_ORDER, Law, LawFit, LawFitter, gompertz_makeham
 from glmact.graduation.results import MortalityResults
 from glmact.regression.glm import scale_rule
+
+
+def find_law(name: str, r: int | None, s: int | None) -> Law:
+    """Return the law that the arguments of `MortalityLaw` name."""
+    text = str(name).lower().replace(" ", "")
+    if text in ("gm", "lgm"):
+        if r is None or s is None:
+            raise GlmactError(f"law={name!r} needs its orders: r= and s=, or law='{name}(1,2)'.")
+        return gompertz_makeham(r, s, text == "lgm")
+    if r is not None or s is not None:
+        raise GlmactError(f"r and s go with law='gm' or law='lgm', not with {name!r}.")
+    if match := re.fullmatch(r"(l?gm)\((\d{1,3}),(\d{1,3})\)", text):
+        return gompertz_makeham(int(match[2]), int(match[3]), match[1] == "lgm")
+    if text.replace("-", "").replace("_", "") in ("heligmanpollard", "hp"):
+        return HELIGMAN_POLLARD
+    if text not in LAWS:
+        hint = suggestion(name, [*LAWS, "heligman-pollard", "GM(r,s)", "LGM(r,s)"])
+        raise GlmactError(f"law={name!r} is not known. {hint}")
+    return LAWS[text]
 
 
 class MortalityLaw(Estimator):
@@ -26,7 +47,8 @@ class MortalityLaw(Estimator):
     With x the age as the data give it, and E = exp(b0 + b1 x), mu is E for Gompertz, a + E for
     Makeham, E / (1 + E) for Kannisto, E / (1 + k E) for Beard and (a + E) / (1 + k E) for Perks.
     GM(r, s) is a polynomial of r terms plus the exponential of one of s terms, and LGM(r, s) is
-    GM / (1 + GM).
+    GM / (1 + GM). Heligman-Pollard, for the whole of life, has odds of death
+    A^((x + B)^C) + D exp(-E (log x - log F)^2) + G H^x.
 
     Parameters
     ----------
@@ -35,7 +57,8 @@ class MortalityLaw(Estimator):
     data : DataFrame
     exposure : str or array
     law : str
-        "gompertz", "makeham", "perks", "beard", "kannisto", or such as "GM(2,2)" or "LGM(1,3)".
+        "gompertz", "makeham", "perks", "beard", "kannisto", "heligman-pollard", or such as
+        "GM(2,2)" or "LGM(1,3)".
     r, s : int, optional
         The orders, if ``law`` is plain "gm" or "lgm".
     response, exposure_type, weights, variance_ratio, duplicates, age, age_basis
@@ -61,7 +84,7 @@ class MortalityLaw(Estimator):
         r: int | None = None,
         s: int | None = None,
         response: str = "deaths",
-        exposure_type: str = "central",
+        exposure_type: str | None = None,
         weights: Column | None = None,
         variance_ratio: Column | None = None,
         duplicates: Sequence[Column] | None = None,
@@ -93,9 +116,20 @@ class MortalityLaw(Estimator):
         self.experience.require_ages(max(len(law.names) + 1, 3), f"the {law.name} law")
 
     def fit(self, *, scale: str | float | None = None, maxiter: int = 500) -> "MortalityLawResults":
-        """Fit the law; ``scale`` is as in `Graduation.fit`."""
+        """Fit the law.
+
+        Parameters
+        ----------
+        scale : {"deviance", "pearson"} or float, optional
+            As in `Graduation.fit`.
+        maxiter : int
+
+        Returns
+        -------
+        MortalityLawResults
+        """
         rule = 1.0 if scale is None else scale_rule(scale, None)
-        fitter = LawFitter(self.experience, maxiter)
+        fitter = self.law.fitter(self.experience, maxiter)
         return MortalityLawResults(self, fitter, fitter.fit(self.law), rule)
 
     def search(
@@ -181,6 +215,10 @@ class _LawCurve(Curve):
         root = self._evaluate(table)[1] @ self.root
         return np.asarray(np.square(root if loadings is None else loadings @ root).sum(axis=1))
 
+    def covariance(self, table: pd.DataFrame, columns: FloatArray) -> FloatArray:
+        root = self._evaluate(table)[1] @ self.root
+        return np.asarray(root @ (root.T @ columns))
+
     def row_rates(self) -> FloatArray:
         return self.rate(self.linear(self.experience.table))
 
@@ -192,20 +230,14 @@ class MortalityLawResults(MortalityResults):
         self, model: MortalityLaw, fitter: LawFitter, fit: LawFit, rule: str | float
     ) -> None:
         law = model.law
-        notes = []
         curve = _LawCurve(law, fitter, fit)
         scale = estimate_scale(model.experience, curve.row_rates(), len(fit.params), rule)
         curve.root = fit.root * np.sqrt(scale)
-        change = law.to_user_scale(fitter.centre, fitter.half)
-        if fit.at_bound:
-            notes.append(
-                "k is estimated at its least value, 0: mortality does not level off in these data, "
-                f"and the fit is {'Makeham' if law.r else 'Gompertz'}'s. Errors still allow for k."
-            )
+        params, change, notes = fitter.reported(law, fit)
         super().__init__(
             model,
             curve,
-            pd.Series(change @ fit.params, law.names),
+            pd.Series(params, law.names),
             (change @ curve.root) @ (change @ curve.root).T,
             edf=len(fit.params),
             scale=scale,

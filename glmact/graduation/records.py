@@ -1,11 +1,15 @@
 """Deaths and exposure by age from the records of individual lives."""
 
+from itertools import product
+from glmact.core.progress import track
+from glmact.graduation.meanings import AMOUNT_DEATHS, AMOUNT_EXPOSURE, AMOUNT_SQUARES, EXACT_AGE
+from glmact.graduation.spells import AgedLives, DatedLives, Spells
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from glmact.core.checks import check_choice
+from glmact.core.checks import check_choice, check_count
 from glmact.core.data import as_frame, column, numbers, per_row, refuse_rows, rows
 from glmact.core.dates import is_date, to_dates
 from glmact.core.errors import GlmactError, counted, listing, warn
@@ -13,9 +17,9 @@ from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
 from glmact.graduation.experience import AGE_BASES, OLDEST
 
 MAX_CELLS = 20_000_000
-MAX_YEARS = 250
+MAX_SELECT_PERIOD = 50
 _AGES = OLDEST + 3
-_FIGURES = ["deaths", "exposure", "initial_exposure"]
+_FIGURES = ["deaths", "exposure", "initial_exposure", AMOUNT_DEATHS, AMOUNT_EXPOSURE, AMOUNT_SQUARES]
 
 
 def exposure_by_age(
@@ -31,6 +35,9 @@ def exposure_by_age(
     end: object = None,
     age_basis: str = "last",
     dayfirst: bool | None = None,
+    amount: Column | None = None,
+    select_period: int | None = None,
+    issue: Column | None = None,
 ) -> pd.DataFrame:
     """Split each life's time at risk between its years of age, and count the deaths.
 
@@ -58,13 +65,22 @@ def exposure_by_age(
     age_basis : {"last", "nearest", "next"}
     dayfirst : bool, optional
         How to read a date such as 01/02/2020.
+    amount : str or array, optional
+        Pensions or sums assured, for a study by amounts.
+    select_period : int, optional
+        Split by whole years in force too, in a column ``duration``. It counts from 0, and this
+        value holds all the later years.
+    issue : str or array, optional
+        The age or date from which duration runs, if that is before the entry.
 
     Returns
     -------
     DataFrame
         Any groups, ``age``, ``deaths``, the central ``exposure``, and ``initial_exposure``, in
-        which a death is exposed to the end of its year of age. Its ``attrs`` carry the age basis
-        into a fit.
+        which a death is exposed to the end of its year of age. With ``amount``, there are also
+        ``amount_deaths`` and ``amount_exposure``, to be fitted as deaths and exposure are, and
+        ``amount_squared_exposure``, from which the fit takes their variance. The ``attrs``, and a
+        column ``from_exact_age`` if it is not the last birthday, carry the age basis into a fit.
 
     Examples
     --------
@@ -85,28 +101,29 @@ def exposure_by_age(
     flags = numbers(table, died, "died")
     refuse_rows(index, ~np.isin(flags, (0, 1)), "died is not 0, 1, True or False", "Correct it.")
     dead = flags == 1
-    labels, group = _groups(table, names, ["age", *_FIGURES, *["year"] * by_year])
-    if birth is None:
-        if by_year or start is not None or end is not None:
-            raise GlmactError("by_year, start and end need dates. Give birth= as well.")
-        first = _ages(table, entry, "entry")
-        last = _ages(table, exit, "exit")
-        _check_spells(index, first, last, dead)
-        refuse_rows(index, last > OLDEST, f"The age at exit is above {OLDEST}", "Correct it.")
-        first = first + shift
-        last = last + shift
-        at = np.where(last > first, np.ceil(last) - 1, np.floor(last))
-        parts = [_tally(labels, group, first, last, dead, at)]
+    split = ["year"] if by_year else []
+    if select_period is not None:
+        split.append("duration")
+    elif issue is not None:
+        raise GlmactError("issue is for a study by duration. Give select_period= as well.")
+    labels, group = _groups(table, names, ["age", *_FIGURES, *split])
+    amounts = None if amount is None else _amounts(table, amount)
+    lives: AgedLives | DatedLives
+    if birth is not None:
+        lives = DatedLives(table, birth, entry, exit, dead, issue, (start, end), dayfirst)
+    elif by_year or start is not None or end is not None:
+        raise GlmactError("by_year, start and end need dates. Give birth= as well.")
     else:
-        lives = _DatedLives(table, birth, entry, exit, dead, (start, end), dayfirst)
-        parts = []
-        for year, opens, closes in lives.periods(by_year):
-            inside, first, last, counts = lives.between(opens, closes)
-            last = last + shift
-            part = _tally(labels, group[inside], first + shift, last, counts, np.floor(last))
-            parts.append(part.assign(year=year) if by_year else part)
-    keys = [*names, *["year"] * by_year, "age"]
-    found = pd.concat(parts)[[*keys, *_FIGURES]].sort_values(keys, ignore_index=True)
+        lives = AgedLives(table, entry, exit, dead, issue)
+    parts = []
+    pieces = list(product(lives.periods(by_year), _durations(select_period)))
+    for (year, opens, closes), durations in track(pieces, "Counting exposure"):
+        part = _tally(labels, group, lives.spells(opens, closes, *durations), shift, amounts)
+        places = {"year": year, "duration": durations[0]}
+        parts.append(part.assign(**{name: places[name] for name in split}))
+    keys = [*names, *split, "age"]
+    found = pd.concat(parts).sort_values(keys, ignore_index=True)
+    found = found[[*keys, *(name for name in _FIGURES if name in found)]]
     if found.empty:
         raise GlmactError("No life is at risk. Check the entries and exits, and start and end.")
     if (unexposed := found["exposure"] == 0).any():
@@ -114,6 +131,8 @@ def exposure_by_age(
             f"There are deaths but no exposure at age {listing(found['age'][unexposed].unique())}: "
             "they fell on a day of entry, a birthday or 1 January. Merge or remove those cells."
         )
+    if shift:
+        found = found.assign(**{EXACT_AGE: found["age"] - shift})
     found.attrs["age_basis"] = age_basis
     return found
 
@@ -137,131 +156,50 @@ def _groups(
     return keys.iloc[np.unique(codes, return_index=True)[1]], codes
 
 
-def _ages(table: pd.DataFrame, spec: Column, role: str) -> FloatArray:
-    if is_date(per_row(table, spec, role).iloc[0]):
-        raise GlmactError(f"{role} holds dates. Give the dates of birth too, as birth=.")
-    ages = numbers(table, spec, role)
-    refuse_rows(
-        table.index, ~(ages >= 0), f"The age at {role} is missing or negative", "Correct it."
-    )
-    return ages
+def _amounts(table: pd.DataFrame, amount: Column) -> FloatArray:
+    amounts = numbers(table, amount, "amount")
+    refuse_rows(table.index, ~(amounts >= 0), "The amount is missing or negative", "Correct it.")
+    return amounts
 
 
-def _check_spells(index: pd.Index, first: FloatArray, last: FloatArray, dead: BoolArray) -> None:
-    refuse_rows(index, last < first, "The exit comes before the entry", "Correct or remove it.")
-    if (instant := dead & (last == first)).any():
-        warn(
-            f"{counted(int(instant.sum()), 'death')} at the moment of entry counted, with no "
-            f"exposure ({rows(index, instant)})."
-        )
+def _durations(select_period: int | None) -> list[tuple[int | None, int | None]]:
+    """Return the policy anniversaries at which each duration starts and stops."""
+    if select_period is None:
+        return [(None, None)]
+    last = check_count("select_period", select_period, 1, MAX_SELECT_PERIOD)
+    return [(start, start + 1 if start < last else None) for start in range(last + 1)]
 
 
 def _tally(
-    labels: pd.DataFrame,
-    group: IntArray,
-    first: FloatArray,
-    last: FloatArray,
-    dead: BoolArray,
-    death_age: FloatArray,
+    labels: pd.DataFrame, group: IntArray, spells: Spells, shift: float, amounts: FloatArray | None
 ) -> pd.DataFrame:
     """Sum the part years at each end of a spell, and count the whole years between them."""
     size = len(labels) * _AGES
-    base = group * _AGES
+    first = spells.first + shift
+    last = spells.last + shift
+    base = group[spells.inside] * _AGES
     low = base + np.floor(first).astype(np.intp)
     high = base + np.floor(last).astype(np.intp)
     spans = high > low
-    whole = np.bincount(low[spans] + 1, minlength=size) - np.bincount(high[spans], minlength=size)
-    exposure = np.cumsum(whole) + np.bincount(
-        low, np.where(spans, 1 - first % 1, last - first), size
-    )
-    exposure = exposure + np.bincount(high[spans], last[spans] % 1, size)
-    at = (base + death_age.astype(np.intp))[dead]
-    deaths = np.bincount(at, minlength=size)
-    initial = exposure + np.bincount(at, (death_age + 1 - last)[dead], size)
-    kept = np.flatnonzero((exposure > 0) | (deaths > 0))
-    figures = zip(_FIGURES, (deaths, exposure.astype(float), initial.astype(float)), strict=True)
+
+    def exposed(weight: FloatArray) -> FloatArray:
+        changes = np.bincount(low + 1, weight * spans, size) - np.bincount(high, weight * spans, size)
+        whole = np.maximum(changes.reshape(-1, _AGES).cumsum(axis=1).ravel(), 0)
+        opening = np.bincount(low, weight * np.where(spans, 1 - first % 1, last - first), size)
+        return np.asarray(whole + opening + np.bincount(high, weight * spans * (last % 1), size), float)
+
+    death_age = np.where(spells.ends_year & (last > first), np.ceil(last) - 1, np.floor(last))
+    at = (base + death_age.astype(np.intp))[spells.dead]
+    figures = {"deaths": np.bincount(at, minlength=size), "exposure": exposed(np.ones(len(base)))}
+    unlived = np.bincount(at, (death_age + 1 - last)[spells.dead], size)
+    figures["initial_exposure"] = figures["exposure"] + unlived
+    if amounts is not None:
+        amounts = amounts[spells.inside]
+        figures[AMOUNT_DEATHS] = np.bincount(at, amounts[spells.dead], size)
+        # Rounding in the running sums must not leave exposure where no life with an amount is.
+        is_held = exposed(1.0 * (amounts > 0)) > 0
+        figures[AMOUNT_EXPOSURE] = exposed(amounts) * is_held
+        figures[AMOUNT_SQUARES] = exposed(amounts**2) * is_held
+    kept = np.flatnonzero((figures["exposure"] > 0) | (figures["deaths"] > 0))
     cells = labels.iloc[kept // _AGES].assign(age=kept % _AGES)
-    return cells.assign(**{name: values[kept] for name, values in figures})
-
-
-class _DatedLives:
-    """Dates as days since 1970; a missing exit is infinite."""
-
-    def __init__(
-        self,
-        table: pd.DataFrame,
-        birth: Column,
-        entry: Column,
-        exit: Column,
-        dead: BoolArray,
-        window: tuple[object, object],
-        dayfirst: bool | None,
-    ) -> None:
-        def days(values: pd.Series, what: str) -> FloatArray:
-            dates = to_dates(values, what, dayfirst).to_numpy().astype("datetime64[D]")
-            return np.where(np.isnat(dates), np.inf, dates.astype(np.int64))
-
-        index = table.index
-        self.dead = dead
-        born, self.entry, self.exit = (
-            days(per_row(table, spec, role), f"The date of {role}")
-            for role, spec in (("birth", birth), ("entry", entry), ("exit", exit))
-        )
-        self.opens, self.closes = (
-            unbounded if day is None else float(days(pd.Series([day]), name)[0]) + past
-            for day, name, unbounded, past in zip(
-                window, ("start", "end"), (-np.inf, np.inf), (0, 1), strict=True
-            )
-        )
-        if self.closes <= self.opens:
-            raise GlmactError("The investigation's end comes before its start.")
-        missing = np.isinf(born) | np.isinf(self.entry)
-        refuse_rows(index, missing, "The date of birth or entry is missing", "Fill it in.")
-        endless = np.isinf(self.exit) & (dead | np.isinf(self.closes))
-        advice = "A death needs its date; for lives still at risk, give end=."
-        refuse_rows(index, endless, "The date of exit is missing", advice)
-        advice = "Correct it; a year of two digits is read as 1969 to 2068."
-        refuse_rows(index, self.entry < born, "The entry comes before the birth", advice)
-        _check_spells(index, self.entry, self.exit, dead)
-        old = np.minimum(self.exit, self.closes) - born > OLDEST * 365.25
-        refuse_rows(index, old, f"The age at exit is above {OLDEST}", "Correct it.")
-        dates = born.astype(np.int64).astype("datetime64[D]")
-        self._born = born
-        self._month = dates.astype("datetime64[M]")
-        self._day = (dates - self._month).astype(np.int64)
-
-    def periods(self, by_year: bool) -> list[tuple[int, float, float]]:
-        """Return each year with its first day and the day after its last; or the whole window."""
-        if not by_year:
-            return [(0, self.opens, self.closes)]
-        ends = max(self.entry.min(), self.opens), min(self.exit.max(), self.closes - 1)
-        first, last = (
-            np.array(ends).astype(np.int64).astype("datetime64[D]").astype("datetime64[Y]")
-        ).astype(np.int64)
-        years = np.arange(first, max(first, last) + 2).astype("datetime64[Y]")
-        if len(years) > MAX_YEARS + 1:
-            raise GlmactError(f"The records span over {MAX_YEARS} years. Give start= and end=.")
-        days = np.clip(years.astype("datetime64[D]").astype(np.int64), self.opens, self.closes)
-        return list(zip((years.astype(np.int64) + 1970).tolist(), days, days[1:], strict=False))
-
-    def between(
-        self, opens: float, closes: float
-    ) -> tuple[BoolArray, FloatArray, FloatArray, BoolArray]:
-        """Return the lives at risk in a period, their ages at each end, and who died in it."""
-        inside = (self.entry < closes) & (self.exit >= opens)
-        first = self._age(np.maximum(self.entry[inside], opens), inside)
-        last = self._age(np.minimum(self.exit[inside], closes), inside)
-        return inside, first, last, (self.dead & (self.exit < closes))[inside]
-
-    def _age(self, day: FloatArray, lives: BoolArray) -> FloatArray:
-        month = self._month[lives]
-        offset = self._day[lives]
-
-        def birthday(age: IntArray) -> IntArray:
-            first = (month + (12 * age).astype("timedelta64[M]")).astype("datetime64[D]")
-            return np.asarray(first.astype(np.int64) + offset)
-
-        near = np.round((day - self._born[lives]) / 365.2425).astype(np.int64)
-        age = near - (birthday(near) > day)
-        since = birthday(age)
-        return np.asarray(age + (day - since) / (birthday(age + 1) - since))
+    return cells.assign(**{name: values[kept] for name, values in figures.items()})

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.errors import GlmactError, counted
+from glmact.core.types import FloatArray
 from glmact.graduation.adherence import FAULTS
 from glmact.graduation.life_table import Basis, age_convention, tabulate
 from glmact.graduation.survival import CLOSINGS
+from glmact.graduation.tested import DRAWS
 from glmact.regression.report import scale_convention
 from glmact.report import Chart, Finding, Section, Table, format_number
 from glmact.report.charts import heat_map, points, qq_chart
@@ -21,12 +23,20 @@ if TYPE_CHECKING:
 _MOST_SHOWN = 4
 
 
+def _ages(results: "MortalityResults") -> str:
+    data = results.experience
+    youngest, oldest = data.age_range
+    if data.bands is not None and np.isinf(data.bands.last_of(data.ages)).any():
+        return f"{youngest:g} to {data.bands.first[-1]:g}+"
+    return f"{youngest:g} to {oldest:g}"
+
+
 def facts(results: "MortalityResults") -> dict[str, str]:
     data = results.experience
     found = {
         "Formula": data.frame.formula.text,
         "Experience": f"{data.deaths.sum():,.0f} deaths in {data.exposure.sum():,.0f} years, at "
-        f"ages {data.ages.min():g} to {data.ages.max():g}",
+        f"ages {_ages(results)}",
         "Observations": f"{results.nobs:,}, less {results.edf:,.4g} parameters",
         "Deviance": format_number(results.deviance),
         "Scale": format_number(results.scale),
@@ -54,7 +64,7 @@ def conventions(results: "MortalityResults") -> dict[str, str]:
 def findings(results: "MortalityResults") -> list[Finding]:
     data = results.experience
     tests = results.standard_tests
-    found = []
+    found = [] if data.bands is None else [Finding(data.bands.describe(), data.bands.guessed)]
     if (cells := len(np.unique(data.cell))) < len(data.cell):
         text = (
             f"{counted(len(data.cell), 'row')} share {counted(cells, 'cell')}, and are pooled in "
@@ -88,8 +98,10 @@ def test_table(results: "MortalityResults") -> Table:
     note = (
         "At 5%, on ages grouped to expect 5 deaths. Standardised and cumulative deviations allow "
         "for the variance that the fit takes up. Smoothness is the largest third difference as a "
-        "share of the rate, and passes up to 0.01."
+        "share of the rate from age 30, and passes up to 0.01."
     )
+    if results.standard_tests["detail"].str.contains("bootstrap").any():
+        note += f" Bootstrap p-values are from {DRAWS} simulated fits, with seed 0."
     formats = {"statistic": ",.5g", "df": ",.5g", "pvalue": ".4f"}
     return Table("Tests", results.standard_tests.rename(index=_name), formats, note)
 
@@ -110,6 +122,13 @@ def _shown(results: "MortalityResults", table: pd.DataFrame) -> list[tuple[str, 
     return found
 
 
+def _middles(grouped: pd.DataFrame) -> FloatArray:
+    """Return where to plot groups of ages; an open one goes at its first age."""
+    first = grouped.index.get_level_values(-1).to_numpy(dtype=float)
+    last = grouped["last_age"].to_numpy(dtype=float)
+    return np.where(np.isfinite(last), (first + last) / 2, first)
+
+
 def charts(results: "MortalityResults") -> dict[str, Chart]:
     data = results.experience
     grouped = results.actual_expected("deaths", min_expected=5)
@@ -118,6 +137,7 @@ def charts(results: "MortalityResults") -> dict[str, Chart]:
     def rates(ax: Any) -> None:
         for at, (title, _, part) in enumerate(_shown(results, results.rates)):
             colour = f"C{at}"
+            part = part.set_index("at_age") if "at_age" in part else part
             crude = part["crude"][part["crude"] > 0]
             line = part["q" if data.initial else "mu"]
             band = {} if title else {"label": "95% band"}
@@ -136,13 +156,12 @@ def charts(results: "MortalityResults") -> dict[str, Chart]:
     def deviations(ax: Any) -> None:
         ax.axhspan(-1.96, 1.96, color="C6", alpha=0.12, linewidth=0)
         ax.axhline(0, color="C6", linewidth=0.8)
-        middle = (grouped.index.get_level_values(-1) + grouped["last_age"].to_numpy()) / 2
-        points(ax, middle, grouped["z"])
+        points(ax, _middles(grouped), grouped["z"])
         ax.set(xlabel=data.age, ylabel="Standardised deviation")
 
     def ratios(ax: Any) -> None:
         for at, (title, _, part) in enumerate(_shown(results, grouped[grouped["expected"] > 0])):
-            middle = (part.index + part["last_age"]) / 2
+            middle = _middles(part)
             reach = 196 * part["sd"] / part["expected"]
             ax.fill_between(middle, 100 - reach, 100 + reach, color=f"C{at}", alpha=0.15, lw=0)
             points(ax, middle, part["percent"], color=f"C{at}", s=12, label=title)

@@ -1,186 +1,140 @@
 """Whittaker-Henderson smoothing of log mu on a grid, by banded linear algebra."""
 
-from collections.abc import Sequence
+import itertools
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from math import prod
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg, optimize, sparse
-from scipy.linalg import lapack
+from scipy import optimize, sparse
 from statsmodels.genmod import families
 
 from glmact.core.errors import ConvergenceError
-from glmact.core.matrix import indicators
+from glmact.core.matrix import scale_rows
 from glmact.core.solver import Solution, irls
-from glmact.core.types import FloatArray, IntArray, Matrix
+from glmact.core.types import FloatArray, Matrix
+from glmact.graduation.banded import BandFactor, BorderedFactor
+from glmact.graduation.grid import Grid, Placement, Roughness
 
 #: The range searched, as multiples of the mean deaths in a cell.
 SEARCH = (1e-5, 1e9)
 
 
-def differences(size: int, order: int) -> FloatArray:
-    """Return the matrix that takes differences of some order."""
-    return np.diff(np.eye(size), order, axis=0)
-
-
-class Grid:
-    """Cells numbered along the shorter side first, which keeps the penalty's band narrow."""
-
-    def __init__(self, shape: Sequence[int], orders: Sequence[int]) -> None:
-        self.shape = tuple(shape)
-        self.orders = tuple(orders)
-        self.size = prod(shape)
-        flip = len(shape) == 2 and orders[0] * shape[1] > orders[1] * shape[0]
-        axes = range(len(shape))[:: -1 if flip else 1]
-        places = np.arange(self.size).reshape([shape[axis] for axis in axes])
-        #: Each cell's number, laid out as the grid is.
-        self.places: IntArray = places.T if flip else places
-        self.differences: list[Matrix] = [
-            sparse.csr_array(
-                reduce(
-                    lambda a, b: sparse.kron(a, b, format="csr"),
-                    [sparse.csr_array(differences(shape[a], order * (a == along))) for a in axes],
-                )
-            )
-            for along, order in enumerate(orders)
-        ]
-        self._uppers = [sparse.triu(part.T @ part, format="coo") for part in self.differences]
-        self.width = max(int((part.col - part.row).max()) for part in self._uppers)
-
-    def band(self, smoothing: FloatArray, free: FloatArray | None = None) -> FloatArray:
-        """Return the penalty in LAPACK's lower band storage, zero off the ``free`` cells."""
-        band = np.zeros((self.width + 1, self.size), order="F")
-        for weight, part in zip(smoothing, self._uppers, strict=True):
-            kept = 1.0 if free is None else free[part.row] * free[part.col]
-            band[part.col - part.row, part.row] += weight * part.data * kept
-        return band
-
-    @cached_property
-    def _spectra(self) -> list[FloatArray]:
-        pairs = zip(self.shape, self.orders, strict=True)
-        return [np.r_[linalg.svdvals(differences(n, k)) ** 2, np.zeros(k)] for n, k in pairs]
-
-    def log_determinant(self, smoothing: FloatArray) -> float:
-        """Return the log of the product of the penalty's positive eigenvalues."""
-        parts = [weight * part for weight, part in zip(smoothing, self._spectra, strict=True)]
-        values = reduce(np.add.outer, parts)
-        return float(np.log(values[values > 0]).sum())
-
-
 @dataclass(frozen=True, eq=False)
-class Roughness:
-    """The penalty, computed from differences so that heavy smoothing loses no digits."""
+class Penalty:
+    """The grid's roughness, and a ridge of ``precisions`` on any effects that follow its cells."""
 
-    grid: Grid
-    smoothing: FloatArray
+    roughness: Roughness
+    precisions: FloatArray
 
     def value(self, params: FloatArray) -> float:
-        sums = [np.square(part @ params).sum() for part in self.grid.differences]
-        return float(self.smoothing @ sums)
+        cells, effects = np.split(params, [self.roughness.grid.size])
+        return self.roughness.value(cells) + float(self.precisions @ effects**2)
 
     def gradient(self, params: FloatArray) -> FloatArray:
-        pairs = zip(self.smoothing, self.grid.differences, strict=True)
-        return np.asarray(sum(weight * (part.T @ (part @ params)) for weight, part in pairs))
+        cells, effects = np.split(params, [self.roughness.grid.size])
+        return np.concatenate([self.roughness.gradient(cells), self.precisions * effects])
 
     def curvature(self, params: FloatArray) -> Matrix:
-        pairs = zip(self.smoothing, self.grid.differences, strict=True)
-        return sum(weight * (part.T @ part) for weight, part in pairs)
-
-
-class BandFactor:
-    """The Cholesky factor of a band matrix with ``diagonal`` added."""
-
-    def __init__(self, band: FloatArray, diagonal: FloatArray) -> None:
-        total = band.copy(order="F")
-        total[0] += diagonal
-        self.lower, failed = lapack.dpbtrf(total, lower=1, overwrite_ab=1)
-        if failed or not np.isfinite(self.lower[0]).all():
-            raise np.linalg.LinAlgError("not positive definite")
-
-    def solve(self, values: FloatArray) -> FloatArray:
-        return np.asarray(lapack.dpbtrs(self.lower, values, lower=1)[0])
-
-    def quadratic(self, columns: FloatArray) -> FloatArray:
-        """Return each column's ``c @ inverse @ c``."""
-        return np.asarray(np.square(lapack.dtbtrs(self.lower, columns, uplo="L")[0]).sum(axis=0))
+        ridge = sparse.diags_array(self.precisions)
+        return sparse.block_diag([self.roughness.curvature(params), ridge])
 
     def log_determinant(self) -> float:
-        return 2 * float(np.log(self.lower[0]).sum())
-
-    def inverse_diagonal(self) -> FloatArray:
-        """Return the inverse's diagonal, a block at a time, from the last backwards."""
-        width = len(self.lower) - 1
-        size = self.lower.shape[1]
-        step = max(width, 64)
-        found = np.empty(size)
-        later = np.zeros((0, 0))
-        offsets, columns = np.indices((width + 1, step))
-        for start in reversed(range(0, size, step)):
-            count = min(step, size - start)
-            panel = np.zeros((step + width, count))
-            at = columns[:, :count]
-            panel[offsets[:, :count] + at, at] = self.lower[:, start : start + count]
-            inverse = lapack.dtrtri(panel[:count], lower=1)[0]
-            coupling = panel[count : count + len(later)] @ inverse
-            block = inverse.T @ inverse + coupling.T @ later @ coupling
-            found[start : start + count] = block.diagonal()
-            later = block[:width, :width]
-        return found
+        own = self.roughness.grid.log_determinant(self.roughness.smoothing)
+        return own + float(np.log(self.precisions).sum())
 
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
-    """A fit at given smoothing; the solution's parameters are log mu."""
+    """A fit at given smoothing. The solution's parameters are the cells' log mu, then effects."""
 
-    penalty: Roughness
+    penalty: Penalty
     solution: Solution
-    information: FloatArray
+    smoother: "Smoother"
+
+    _row_data = ("smoother",)
 
     @property
-    def factor(self) -> BandFactor:
-        assert isinstance(self.solution.factor, BandFactor)
+    def grid(self) -> Grid:
+        return self.penalty.roughness.grid
+
+    @property
+    def factor(self) -> BorderedFactor:
+        assert isinstance(self.solution.factor, BorderedFactor)
         return self.solution.factor
 
-    @cached_property
-    def variances(self) -> FloatArray:
-        """Of log mu, at unit scale."""
-        return self.factor.inverse_diagonal()
+    def variances(self, placement: Placement, design: Matrix) -> FloatArray:
+        """Return the variance of log mu, at unit scale, in rows with a place and a whole design."""
+        own = placement.variances(self.factor.band.inverse_band)
+        return np.asarray(own + np.square(design @ self.factor.border_root).sum(axis=1))
 
-    @property
+    @cached_property
     def edf(self) -> float:
-        return float(self.variances @ self.information)
+        variances = self.variances(self.smoother.placement, self.smoother.design)
+        return float(variances @ self.solution.working_weights)
+
+    def reml(self, scale: float | None) -> float:
+        """Return minus twice the log of Laplace's marginal likelihood; None profiles the scale."""
+        total = self.solution.deviance + self.penalty.value(self.solution.params)
+        spare = len(self.solution.mean) - self.grid.unpenalised
+        spread = self.factor.log_determinant() - self.penalty.log_determinant()
+        if scale is None:
+            return float(spare * np.log(max(total, 1e-12)) + spread)
+        return float(total / scale + spare * np.log(scale) + spread)
 
 
 class Smoother:
-    """Penalised Poisson regression of crude rates on the cells that they fall in."""
+    """Penalised Poisson regression of crude rates on the grid, and on any further ``effects``."""
 
     def __init__(
-        self, grid: Grid, cell: IntArray, crude: FloatArray, weights: FloatArray, maxiter: int
+        self,
+        placement: Placement,
+        crude: FloatArray,
+        weights: FloatArray,
+        maxiter: int,
+        effects: Matrix | None = None,
     ) -> None:
-        self.grid = grid
-        self.cell = cell
+        self.placement = placement
         self.crude = crude
         self.weights = weights
         self.maxiter = maxiter
-        self.design = indicators(cell, grid.size)
-        self.mean_deaths = float(crude @ weights) / grid.size
+        self.effects = sparse.csr_array((len(crude), 0)) if effects is None else effects
+        self.design = placement.matrix
+        if effects is not None:
+            self.design = sparse.csr_array(sparse.hstack([placement.matrix, effects]))
+        self.mean_deaths = float(crude @ weights) / placement.size
         self._start: FloatArray | None = None
 
-    def _by_cell(self, values: FloatArray) -> FloatArray:
-        return np.bincount(self.cell, values, self.grid.size).astype(float, copy=False)
+    def _factor(
+        self, band: FloatArray, precisions: FloatArray, working: FloatArray
+    ) -> BorderedFactor:
+        own = BandFactor(self.placement.add_information(band, working))
+        if not len(precisions):
+            return BorderedFactor(own, np.zeros((self.placement.size, 0)), np.zeros((0, 0)))
+        weighted = scale_rows(self.effects, working)
+        corner = (self.effects.T @ weighted).toarray() + np.diag(precisions)
+        return BorderedFactor(own, self.placement.matrix.T @ weighted, corner)
 
-    def fit(self, smoothing: FloatArray) -> Smooth:
-        """Minimise the deviance plus the penalty, starting from the last fit."""
-        penalty = Roughness(self.grid, smoothing)
-        band = self.grid.band(smoothing)
+    def fit(self, penalty: Penalty, *, rough: bool = False) -> Smooth:
+        """Minimise the deviance plus the penalty, starting from the last fit.
+
+        A ``rough`` fit, for a search, keeps each factor for several steps and stops sooner.
+        """
+        band = penalty.roughness.grid.band(penalty.roughness.smoothing)
         if self._start is None:
             deaths = self.crude * self.weights + 0.1
-            target = self._by_cell(deaths * np.log(deaths / self.weights))
+            target = self.design.T @ (deaths * np.log(deaths / self.weights))
             try:
-                self._start = BandFactor(band, self._by_cell(deaths)).solve(target)
+                self._start = self._factor(band, penalty.precisions, deaths).solve(target)
             except np.linalg.LinAlgError:
                 raise ConvergenceError("The cells with exposure determine no fit.") from None
+        steps = itertools.count()
+        factors: list[BorderedFactor] = []
+
+        def factorize(working: FloatArray, _: FloatArray) -> BorderedFactor:
+            if not rough or next(steps) % 6 == 0:
+                factors[:] = [self._factor(band, penalty.precisions, working)]
+            return factors[0]
+
         solution = irls(
             self.design,
             self.crude,
@@ -188,44 +142,46 @@ class Smoother:
             weights=self.weights,
             penalty=penalty,
             start=self._start,
-            factorize=lambda working, _: BandFactor(band, self._by_cell(working)),
+            factorize=factorize,
             max_iter=self.maxiter,
-            tolerance=1e-8,
+            tolerance=1e-5 if rough else 1e-8,
         )
         self._start = solution.params
-        return Smooth(penalty, solution, self._by_cell(solution.working_weights))
+        return Smooth(penalty, solution, self)
+
+    def fit_plain(self, grid: Grid, smoothing: FloatArray) -> Smooth:
+        """Fit the grid alone, with one smoothing along each direction."""
+        return self.fit(Penalty(Roughness(grid, smoothing), np.zeros(0)))
 
     def criterion(self, fit: Smooth, method: str, scale: float | None) -> float:
         """Return what ``method`` minimises; a scale of None is profiled out."""
-        size = len(self.cell)
-        deviance = fit.solution.deviance
-
-        def misfit(value: float, df: float) -> float:
-            return value / scale if scale is not None else df * np.log(max(value, 1e-12))
-
-        if method == "reml":  # by Laplace's approximation
-            total = deviance + fit.penalty.value(fit.solution.params)
-            spread = fit.factor.log_determinant() - self.grid.log_determinant(fit.penalty.smoothing)
-            return misfit(total, size - prod(self.grid.orders)) + spread
+        if method == "reml":
+            return fit.reml(scale)
+        size = len(self.crude)
+        deviance = max(fit.solution.deviance, 1e-12)
         if method == "gcv":
-            return float(size * np.log(max(deviance, 1e-12) / max(size - fit.edf, 1e-9) ** 2))
-        return float(misfit(deviance, size) + (2 if method == "aic" else np.log(size)) * fit.edf)
+            return float(size * np.log(deviance / max(size - fit.edf, 1e-9) ** 2))
+        misfit = size * np.log(deviance) if scale is None else deviance / scale
+        return float(misfit + (2 if method == "aic" else np.log(size)) * fit.edf)
 
-    def choose(self, method: str, scale: float | None) -> FloatArray:
+    def choose(self, grid: Grid, method: str, scale: float | None) -> FloatArray:
         """Scan the range for the best smoothing, and refine it."""
-        count = len(self.grid.shape)
+        count = len(grid.shape)
         bounds = np.log(np.multiply(SEARCH, self.mean_deaths))
 
         def objective(logs: FloatArray) -> float:
             try:
-                return self.criterion(self.fit(np.exp(np.atleast_1d(logs))), method, scale)
+                fit = self.fit_plain(grid, np.exp(np.atleast_1d(logs)))
+                return self.criterion(fit, method, scale)
             except ConvergenceError:
                 return 1e300
 
         scan = np.linspace(bounds[1], bounds[0], 29 if count == 1 else 11)
         values = [objective(np.full(count, value)) for value in scan]
         if min(values) == 1e300:
-            self.fit(np.full(count, self.mean_deaths))  # to raise the solver's own error
+            self.fit_plain(
+                grid, np.full(count, self.mean_deaths)
+            )  # to raise the solver's own error
         best = np.full(count, scan[np.argmin(values)])
         step = scan[0] - scan[1]
         if count == 1:

@@ -1,7 +1,4 @@
-"""Life expectancies and annuities from a force of mortality that is constant in each year of age.
-
-Each function returns the value at every age, and its derivatives with respect to every force.
-"""
+"""The columns of a whole life table, from a force that is constant in each year of age."""
 
 import numpy as np
 from scipy import special
@@ -14,6 +11,11 @@ CLOSINGS = {
     "constant": "the last age is open-ended, and its force of mortality holds for ever",
     "certain": "all who reach the last age die within the year, evenly over it",
 }
+ENDLESS = (
+    "The table cannot be closed at a constant force: mortality at the last age is zero, or is "
+    "outweighed by negative interest or by increases. End it at another age, or use "
+    "close='certain'."
+)
 
 
 def _one_year(force: FloatArray, delta: float, timing: str) -> tuple[FloatArray, FloatArray]:
@@ -30,47 +32,52 @@ def _one_year(force: FloatArray, delta: float, timing: str) -> tuple[FloatArray,
 
 
 def annuity_values(
-    mu: FloatArray,
-    interest: float,
-    timing: str,
-    close: str,
-    deferred: int = 0,
-    term: int | None = None,
+    mu: FloatArray, interest: float, timing: str, close: str
 ) -> tuple[FloatArray, FloatArray]:
-    """Value 1 a year for life, or for ``term`` years after ``deferred``, at each age of a table."""
+    """Value 1 a year for life at each age of a table, with a row of derivatives for each."""
     size = len(mu)
     delta = float(np.log1p(interest))
     pay, pay_slope = _one_year(mu, delta, timing)
     decay = mu + delta
-    reached = np.r_[0, np.cumsum(decay[:-1])]
-    years = np.arange(size) - np.arange(size)[:, None]  # from the row's age to the column's
-    weight = np.exp(np.where(years >= 0, reached[:, None] - reached, -np.inf))
-    stop = np.inf if term is None else deferred + term
-    count = ((years >= deferred) & (years < stop)).astype(float)
-    count_slope = np.zeros((size, size))
     if close == "certain":
         even = float(special.hyp1f1(1, 3, -delta)) / 2  # the integral of (1 - t) v^t
         pay[-1] = {"due": 1.0, "arrears": 0.0, "continuous": even}[timing]
         pay_slope[-1] = 0.0
+    elif decay[-1] > 0:
+        # The last age's years make a geometric series.
+        years = 1 / -np.expm1(-decay[-1])
+        pay_slope[-1] = years * (pay_slope[-1] - pay[-1] * (years - 1))
+        pay[-1] *= years
     else:
-        first, last = (np.maximum(end - years[:, -1], 0) for end in (deferred, stop))
-        count[:, -1], count_slope[:, -1] = _geometric(float(decay[-1]), first, last)
-    terms = weight * count * pay
+        raise GlmactError(ENDLESS)
+    reached = np.r_[0, np.cumsum(decay[:-1])]
+    is_ahead = np.arange(size) >= np.arange(size)[:, None]  # from the row's age to the column's
+    weight = np.exp(np.where(is_ahead, reached[:, None] - reached, -np.inf))
+    terms = weight * pay
     later = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1] - terms
-    slopes = weight * (count * pay_slope + count_slope * pay) - later * (years >= 0)
-    return terms.sum(axis=1), slopes
+    return terms.sum(axis=1), weight * pay_slope - later * is_ahead
 
 
-def _geometric(decay: float, first: FloatArray, last: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Sum exp(-decay k) from k = first to last - 1, and differentiate with respect to decay."""
-    if np.isfinite(last).all():
-        k = np.arange(int(last.max()))
-        terms = np.exp(-decay * k) * ((k >= first[:, None]) & (k < last[:, None]))
-        return terms.sum(axis=1), -terms @ k
-    if decay <= 0:
-        raise GlmactError(
-            "The table cannot be closed at a constant force: mortality at the last age is zero, or "
-            "is outweighed by negative interest. End it at another age, or use close='certain'."
-        )
-    total = np.exp(-decay * first) / -np.expm1(-decay)
-    return total, -total * (first + np.exp(-decay) / -np.expm1(-decay))
+def closing_doubts(mu: FloatArray, last_age: int, close: str) -> list[str]:
+    """Say so if a table ends so early, or so low, that its end distorts the answers."""
+    share = float(np.exp(-mu[:-1].sum()))
+    peak = int(mu.argmax())
+    if last_age - (len(mu) - 1 - peak) >= 60 and mu[-1] < 0.75 * mu[peak]:
+        return [
+            "Mortality falls by over a quarter towards the end of the table, which overstates "
+            "life expectancies and annuities at the oldest ages. If deaths there go "
+            "unrecorded, leave those ages out of the fit, and extrapolate."
+        ]
+    if mu[-1] >= 0.25 or share < 0.01:
+        return []
+    if last_age >= 115:
+        return [
+            f"Implausible survival: {share:.0%} of lives reach age {last_age}. Leave out the "
+            "oldest ages if their deaths are doubtful, blend into a standard there, or give a "
+            "long-term rate of improvement that tapers with age."
+        ]
+    return [
+        f"The table closes at age {last_age}, which many lives reach and where mortality "
+        f"is still low, so life expectancies and annuities rest on the closing rule "
+        f"({CLOSINGS[close]}). Extend the table to an older age."
+    ]

@@ -134,10 +134,20 @@ def test_a_life_table_runs_to_a_standards_closing_age(exposure_type):
 
 
 @pytest.mark.parametrize("estimator", [ga.Whittaker, ga.MortalityLaw, ga.Graduation])
-def test_an_open_last_age_is_read(estimator):
-    opened = OLD.astype({"age": str}).replace({"age": {"98": "98+"}})
-    ours, plain = (
-        estimator("deaths ~ age", data, exposure="exposure").fit() for data in (opened, OLD)
-    )
-    assert ours.deviance == pytest.approx(plain.deviance)
-    assert "open age group" in ours.findings[0].text
+@pytest.mark.filterwarnings("ignore:Implausible extrapolation")
+@pytest.mark.parametrize("width", [1, 5])
+def test_bands_and_an_open_group_recover_the_law(estimator, width):
+    """Expected deaths of a stationary population, in which 85+ holds a tenth of the exposure."""
+    ages = np.arange(60, 126)
+    mu = np.exp(-10.5 + 0.1 * ages)
+    deaths = -1e5 * np.diff(np.exp(-np.r_[0, mu.cumsum()]))
+    first = np.minimum(ages // width * width, 85)
+    labels = [f"{age}-{age + width - 1}" if age < 85 else "85+" for age in first]
+    cells = pd.DataFrame({"age": labels, "deaths": deaths, "exposure": deaths / mu})
+    bands = cells.groupby("age", as_index=False).sum()
+    result = estimator("deaths ~ age", bands, exposure="exposure").fit()
+    assert_allclose(result.rates_at([61, 77, 90])["mu"], mu[[1, 17, 30]], rtol=0.004)
+    truth = (deaths / mu)[5:].sum() / deaths[5:].sum()
+    assert result.life_expectancy(65)["estimate"].item() == pytest.approx(truth, rel=0.001)
+    assert_allclose(result.predict(bands, exposure="exposure"), bands["deaths"], rtol=0.01)
+    assert result.rates.index[-1] == 85 and result.actual_expected()["last_age"].iloc[-1] == np.inf

@@ -177,7 +177,7 @@ def test_one_death_determines_no_curve(men):
 
 def test_england_and_wales_matches_mgcv(external):
     data = pd.read_csv(external("ew_male_mortality.csv")).query("60 <= age <= 99 and year > 1991")
-    result = model(data, SURFACE).fit()
+    result = model(data, SURFACE).fit(method="reml")
     assert_allclose([*result.smoothing, result.edf], [356.9945, 163.3583, 521.6023], rtol=2e-3)
 
 

@@ -1,0 +1,133 @@
+"""What every model of a surface supplies: its fit, and the law of its future."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from glmact.core.types import FloatArray, Matrix
+from glmact.graduation.projection.surface import Surface
+from glmact.graduation.values import risk
+from glmact.report import Chart, Finding, Table
+
+Order = tuple[int, int, int]
+#: The streams of random numbers; the first is the one that valuations give to a projection.
+_TREND_STREAM = 0
+_NOISE_STREAM = 1_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `MortalityProjection.fit`, checked."""
+
+    scale: str | float | None = None
+    period_order: Order | None = None
+    cohort_order: Order | None = None
+    maxiter: int = 200
+
+
+@dataclass(frozen=True, eq=False)
+class LogRates:
+    """The normal law of log mu, by age, in the data's last year and some years after.
+
+    The cells, taken a row at a time, are ``centre + design @ root @ z``, plus ``noise`` times a
+    normal of their own. The columns of ``root`` are in order of time, so a longer horizon only
+    adds to them.
+    """
+
+    centre: FloatArray
+    design: Matrix
+    root: FloatArray
+    noise: float = 0.0
+
+    @property
+    def horizon(self) -> int:
+        return int(self.centre.shape[1] - 1)
+
+    def errors(self) -> FloatArray:
+        """Return each cell's standard deviation."""
+        width = self.centre.shape[1]
+        rows = (self.design[start : start + width] for start in range(0, self.centre.size, width))
+        variances = [np.square(row @ self.root).sum(axis=1) for row in rows]
+        return np.asarray(np.sqrt(np.array(variances) + self.noise**2))
+
+    def draw(self, draws: int, seed: np.random.SeedSequence) -> FloatArray:
+        """Return mu in the years after the first, as draws x ages x years."""
+        ages = len(self.centre)
+        found = np.empty((draws, ages, self.horizon))
+        for batch, rows in risk.batches(draws, "Simulating"):
+            shocks = risk.normals(seed, batch, _TREND_STREAM, self.root.shape[1])
+            errors = (self.design @ (self.root @ shocks)).reshape(*self.centre.shape, -1)
+            logs = self.centre[:, 1:, None] + errors[:, 1:]
+            if self.noise:
+                own = risk.normals(seed, batch, _NOISE_STREAM, ages * self.horizon)
+                logs += self.noise * own.reshape(self.horizon, ages, -1).swapaxes(0, 1)
+            found[rows] = np.exp(np.moveaxis(logs, 2, 0)[: rows.stop - rows.start])
+        return found
+
+
+def in_time_order(blocks: Sequence[tuple[FloatArray, FloatArray | float]]) -> FloatArray:
+    """Join blocks of a root's columns, sorted by the time at which each comes into play."""
+    times = np.concatenate([np.broadcast_to(when, block.shape[1]) for block, when in blocks])
+    return np.hstack([block for block, _ in blocks])[:, np.argsort(times, kind="stable")]
+
+
+class Dynamics(ABC):
+    """A model that has been fitted to a surface.
+
+    Attributes
+    ----------
+    fitted : array
+        Log mu in every cell, with the years left out bridged.
+    underlying : array
+        The same without what the model takes for passing shocks.
+    params : Series
+    root : array
+        ``root @ root.T`` is their covariance.
+    effects : dict
+        ``"age"``, ``"period"`` and any ``"cohort"`` effects, as tables.
+    """
+
+    name: str
+    surface: Surface
+    fitted: FloatArray
+    underlying: FloatArray
+    params: pd.Series
+    root: FloatArray
+    edf: float
+    scale: float
+    effects: dict[str, pd.DataFrame]
+    notes: list[str]
+
+    @abstractmethod
+    def project(self, horizon: int, parameter_uncertainty: bool) -> LogRates:
+        """Return the law of log mu, from the last year's underlying rates on."""
+
+    @abstractmethod
+    def conventions(self) -> dict[str, str]:
+        """Name the model, its constraints and its time series."""
+
+    @abstractmethod
+    def time_series(self) -> Table:
+        """Return the parameters that govern the future."""
+
+    @abstractmethod
+    def charts(self) -> dict[str, Chart]:
+        """Return plots of the effects."""
+
+    def cautions(self) -> list[Finding]:
+        """Return what is known to be wrong with the model's forecasts."""
+        return []
+
+    def shock_years(self) -> list[int]:
+        """Return the years that are far out of line with the rest."""
+        rates = self.surface.deaths * self.surface.weights
+        observed = self.surface.used.any(axis=0)
+        level = np.average(self.fitted, axis=0, weights=rates.sum(axis=1))[observed]
+        years = self.surface.years[observed]
+        steps = np.diff(level) / np.diff(years)
+        excess = steps - np.median(steps)
+        spread = 1.4826 * np.median(np.abs(excess))  # a standard deviation that ignores them
+        return [int(year) for year in years[1:][excess > max(4 * spread, 0.07)]]

@@ -1,0 +1,1 @@
+"""Tables of mortality from any source, and the values of contracts on them."""
