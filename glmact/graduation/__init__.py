@@ -1,6 +1,5 @@
 """From deaths and exposures to a tested life table, its projection, and values on it."""
 
-from glmact.graduation.study import ExperienceStudy, ExperienceStudyResults
 from glmact.graduation.adherence import graduation_tests
 from glmact.graduation.parametric import MortalityLaw, MortalityLawResults
 from glmact.graduation.projection import (
@@ -18,7 +17,7 @@ from glmact.graduation.values.valuation import MortalityScenarios
 from glmact.graduation.whittaker import Whittaker, WhittakerResults
 
 __all__ = [
-    "ExperienceStudy", "ExperienceStudyResults", "Graduation",
+    "Graduation",
     "GraduationResults",
     "LifeTable",
     "MortalityBacktest",

@@ -147,4 +147,4 @@ class _BoundedFitter(LawFitter):
         return np.exp(fit.params), np.diag(np.exp(fit.params)), notes
 
 
-HELIGMAN_POLLARD = HeligmanPollard("Heligman-Pollard", 0, 0)
+HELIGMAN_POLLARD = HeligmanPollard("Heligman-Pollard", 0, 0, in_logs=True)

@@ -29,6 +29,8 @@ class Law:
     s: int
     damping: float | None = 0.0
     logistic: bool = False
+    #: Whether the parameters are positive, and fitted in logs.
+    in_logs: bool = False
 
     @property
     def names(self) -> list[str]:

@@ -231,6 +231,7 @@ class MortalityLawResults(MortalityResults):
     ) -> None:
         law = model.law
         curve = _LawCurve(law, fitter, fit)
+        self._in_logs = law.in_logs
         scale = estimate_scale(model.experience, curve.row_rates(), len(fit.params), rule)
         curve.root = fit.root * np.sqrt(scale)
         params, change, notes = fitter.reported(law, fit)
@@ -244,6 +245,13 @@ class MortalityLawResults(MortalityResults):
             scale_rule=rule,
             notes=notes,
         )
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return Wald intervals, in columns 0 and 1; Heligman-Pollard's are of the logs."""
+        bounds = super().conf_int(alpha)
+        if self._in_logs:
+            return np.exp(bounds.div(self.params, axis=0) - 1).mul(self.params, axis=0)
+        return bounds
 
     def _title(self) -> str:
         return f"{self.model.law.name} law of mortality"

@@ -1,25 +1,31 @@
 """Deaths and exposure by age from the records of individual lives."""
 
-from itertools import product
-from glmact.core.progress import track
-from glmact.graduation.meanings import AMOUNT_DEATHS, AMOUNT_EXPOSURE, AMOUNT_SQUARES, EXACT_AGE
-from glmact.graduation.spells import AgedLives, DatedLives, Spells
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from glmact.core.checks import check_choice, check_count
-from glmact.core.data import as_frame, column, numbers, per_row, refuse_rows, rows
-from glmact.core.dates import is_date, to_dates
-from glmact.core.errors import GlmactError, counted, listing, warn
-from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
+from glmact.core.data import as_frame, column, numbers, refuse_rows
+from glmact.core.errors import GlmactError, listing, warn
+from glmact.core.progress import track
+from glmact.core.types import Column, Data, FloatArray, IntArray
 from glmact.graduation.experience import AGE_BASES, OLDEST
+from glmact.graduation.meanings import AMOUNT_DEATHS, AMOUNT_EXPOSURE, AMOUNT_SQUARES, EXACT_AGE
+from glmact.graduation.spells import AgedLives, DatedLives, Spells
 
 MAX_CELLS = 20_000_000
 MAX_SELECT_PERIOD = 50
 _AGES = OLDEST + 3
-_FIGURES = ["deaths", "exposure", "initial_exposure", AMOUNT_DEATHS, AMOUNT_EXPOSURE, AMOUNT_SQUARES]
+_FIGURES = [
+    "deaths",
+    "exposure",
+    "initial_exposure",
+    AMOUNT_DEATHS,
+    AMOUNT_EXPOSURE,
+    AMOUNT_SQUARES,
+]
 
 
 def exposure_by_age(
@@ -183,10 +189,14 @@ def _tally(
     spans = high > low
 
     def exposed(weight: FloatArray) -> FloatArray:
-        changes = np.bincount(low + 1, weight * spans, size) - np.bincount(high, weight * spans, size)
+        changes = np.bincount(low + 1, weight * spans, size) - np.bincount(
+            high, weight * spans, size
+        )
         whole = np.maximum(changes.reshape(-1, _AGES).cumsum(axis=1).ravel(), 0)
         opening = np.bincount(low, weight * np.where(spans, 1 - first % 1, last - first), size)
-        return np.asarray(whole + opening + np.bincount(high, weight * spans * (last % 1), size), float)
+        return np.asarray(
+            whole + opening + np.bincount(high, weight * spans * (last % 1), size), float
+        )
 
     death_age = np.where(spells.ends_year & (last > first), np.ceil(last) - 1, np.floor(last))
     at = (base + death_age.astype(np.intp))[spells.dead]

@@ -226,5 +226,10 @@ def life_table_view(title: str, table: pd.DataFrame) -> Table:
     """Format a life table, with its conventions and any warnings beneath."""
     formats = dict.fromkeys(table.columns, ".3f")
     formats |= {"mu": ".6f", "q": ".6f", "l": ",.1f", "d": ",.1f"}
+    return Table(title, table, formats, notes_of(table))
+
+
+def notes_of(table: pd.DataFrame) -> str:
+    """Return the conventions and warnings in a table's ``attrs`` as sentences."""
     texts = [str(text).rstrip(".") for text in table.attrs.values()]
-    return Table(title, table, formats, " ".join(f"{t[:1].upper()}{t[1:]}." for t in texts))
+    return " ".join(f"{text[:1].upper()}{text[1:]}." for text in texts)

@@ -47,14 +47,21 @@ def _check_spells(index: pd.Index, first: FloatArray, last: FloatArray, dead: Bo
 
 
 def _check_issue(index: pd.Index, issued: FloatArray, entry: FloatArray) -> None:
-    refuse_rows(index, ~(issued <= entry), "The issue is missing, or after the entry,", "Correct it.")
+    refuse_rows(
+        index, ~(issued <= entry), "The issue is missing, or after the entry,", "Correct it."
+    )
 
 
 class AgedLives:
     """Records of exact ages."""
 
     def __init__(
-        self, table: pd.DataFrame, entry: Column, exit: Column, dead: BoolArray, issue: Column | None
+        self,
+        table: pd.DataFrame,
+        entry: Column,
+        exit: Column,
+        dead: BoolArray,
+        issue: Column | None,
     ) -> None:
         self.entry = _ages(table, entry, "entry")
         self.exit = _ages(table, exit, "exit")

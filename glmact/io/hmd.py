@@ -8,7 +8,8 @@ import pandas as pd
 from glmact.core.errors import GlmactError, listing
 from glmact.graduation.ages import read_labels
 from glmact.graduation.meanings import OPEN_AGE
-from glmact.io.source import Source, decode, read_limited
+from glmact.io.limited import read_limited
+from glmact.io.source import Source, decode
 
 #: The longest national series, by single age and year, takes about 2 MB.
 MAX_BYTES = 20_000_000
@@ -91,7 +92,9 @@ def read_hmd(deaths: Source, exposures: Source) -> pd.DataFrame:
     other, exposed = _read(exposures, "exposures")
     if country and other and country != other:
         raise GlmactError(f"The deaths are of {country} and the exposures of {other}. Match them.")
-    both = died.merge(exposed, "outer", on=["year", "age"], suffixes=("", "_exposure"), indicator=True)
+    both = died.merge(
+        exposed, "outer", on=["year", "age"], suffixes=("", "_exposure"), indicator=True
+    )
     if len(alone := both[both["_merge"] != "both"]):
         named = listing((f"{row.age} in {row.year}" for row in alone.itertuples()), 3)
         raise GlmactError(

@@ -1,6 +1,5 @@
 """The XTbML files in which the Society of Actuaries publishes tables."""
 
-from glmact.graduation.ages import whole_if_possible
 import re
 from dataclasses import dataclass
 from xml.etree import ElementTree
@@ -11,7 +10,9 @@ import pandas as pd
 from glmact.core.checks import check_count
 from glmact.core.errors import GlmactError, listing
 from glmact.graduation import LifeTable
-from glmact.io.source import Source, decode, read_limited
+from glmact.graduation.ages import whole_if_possible
+from glmact.io.limited import read_limited
+from glmact.io.source import Source, decode
 
 #: The largest of the Society's files is under 1 MB.
 MAX_BYTES = 10_000_000
@@ -124,7 +125,9 @@ def _number(text: str | None, what: str) -> float:
     return value
 
 
-def _cells(element: ElementTree.Element, keys: tuple[float, ...], depth: int) -> list[tuple[float, ...]]:
+def _cells(
+    element: ElementTree.Element, keys: tuple[float, ...], depth: int
+) -> list[tuple[float, ...]]:
     """Return the keys and the value of each cell under an element; a blank cell has none."""
     if depth > _MOST_AXES:
         raise GlmactError(f"The XTbML file has a table of over {_MOST_AXES} axes, the limit.")

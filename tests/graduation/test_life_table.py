@@ -7,6 +7,8 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import glmact as ga
 from glmact.graduation.survival import annuity_values
+from glmact.graduation.values.contracts import Annuity, value_and_slopes
+from glmact.graduation.values.interest import YieldCurve
 
 
 def fit(data, formula="deaths ~ age", **options):
@@ -68,13 +70,12 @@ def test_mid_point_ages_need_saying_so(men, gompertz):
 
 @pytest.mark.parametrize("timing", ["due", "arrears", "continuous"])
 @pytest.mark.parametrize("close", ["constant", "certain"])
-@pytest.mark.parametrize("span", [(0, None), (2, None), (1, 3)])
-def test_derivatives(timing, close, span):
+def test_derivatives(timing, close):
     mu = np.array([0.05, 0.0, 0.1, 0.2, 0.4])
-    numeric = approx_fprime(
-        mu, lambda m: annuity_values(m, 0, timing, close, *span)[0], centered=True
-    )
-    assert_allclose(annuity_values(mu, 0, timing, close, *span)[1], numeric, atol=1e-6)
+    numeric = approx_fprime(mu, lambda m: annuity_values(m, 0, timing, close)[0], centered=True)
+    assert_allclose(annuity_values(mu, 0, timing, close)[1], numeric, atol=1e-6)
+    contract = Annuity(curve=YieldCurve(0), timing=timing)
+    assert_allclose(value_and_slopes(contract, mu, close)[1], numeric[0], atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["log", "sqrt", "logit", "makeham", "whittaker"])

@@ -43,7 +43,7 @@ class YieldCurve:
 
     def describe(self) -> str:
         if len(self.terms) == 1:
-            return f"{100 * self.spots[0]:g}% a year, effective"
+            return f"interest at {100 * self.spots[0]:g}% a year, effective"
         return (
             f"spot rates to {self.terms[-1]} years, with constant forward rates between terms, "
             "and the last spot rate after"

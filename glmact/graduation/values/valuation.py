@@ -114,11 +114,12 @@ class Book:
     def describe_risks(self, draws: int) -> str:
         kinds = dict.fromkeys(one.kind for one in self.risks)
         if not kinds:
-            return "none: the rates are taken as known"
-        text = f"{draws:,} scenarios of {' and '.join(risk.KINDS[kind] for kind in kinds)}"
+            return "the rates are taken as known"
+        sources = " and ".join(risk.KINDS[kind] for kind in kinds)
+        text = f"errors are from {draws:,} scenarios of {sources}"
         if len(self._streams()) > len(kinds):
             text += ", with the two lives' fits taken as independent"
-        return f"{text}; not the chance of an individual's death"
+        return f"{text}, and leave out the chance in any one life"
 
 
 def _scenarios(life: Life, shocks: dict[int, FloatArray]) -> FloatArray:
