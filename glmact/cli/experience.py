@@ -104,7 +104,7 @@ def mentions(formula: str | None, name: object) -> bool:
 def _find_columns(
     table: pd.DataFrame, arguments: argparse.Namespace, roles: Sequence[str]
 ) -> dict[str, str]:
-    found = {}
+    found: dict[str, Any] = {}
     for role in roles:
         alike = [name for name in table.columns if is_named(name, role)]
         found[role] = getattr(arguments, role) or (alike[0] if len(alike) == 1 else None)

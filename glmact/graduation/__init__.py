@@ -11,12 +11,15 @@ from glmact.graduation.projection import (
 from glmact.graduation.records import exposure_by_age
 from glmact.graduation.regression import Graduation, GraduationResults
 from glmact.graduation.results import MortalityResults
+from glmact.graduation.study import ExperienceStudy, ExperienceStudyResults
 from glmact.graduation.values.given import LifeTable
 from glmact.graduation.values.table import MortalityTable
 from glmact.graduation.values.valuation import MortalityScenarios
 from glmact.graduation.whittaker import Whittaker, WhittakerResults
 
 __all__ = [
+    "ExperienceStudy",
+    "ExperienceStudyResults",
     "Graduation",
     "GraduationResults",
     "LifeTable",

@@ -80,7 +80,8 @@ def bootstrap_pvalues(
     further = cells.refit(cells.deaths[:, None] - expected)
     worse = dict.fromkeys(observed, 0.5)
     for start in range(0, draws, _BATCH):
-        deaths = lump * rng.poisson(expected / lump, (len(lump), min(_BATCH, draws - start)))
+        counts = rng.poisson(expected / lump, (len(lump), min(_BATCH, draws - start)))
+        deaths = lump * counts.astype(float)
         deviations = deaths - expected - cells.refit(deaths - expected) + further
         for name, values in patterns.measure(deaths, deviations).items():
             worse[name] += np.sum(values > observed[name]) + np.sum(values == observed[name]) / 2

@@ -33,16 +33,9 @@ class Curve(ABC):
     def variance(self, table: pd.DataFrame, loadings: FloatArray | None = None) -> FloatArray:
         """Return the variance of `linear`, or of ``loadings @ linear``."""
 
+    @abstractmethod
     def covariance(self, table: pd.DataFrame, columns: FloatArray) -> FloatArray:
         """Return the covariance matrix of `linear`, times some columns."""
-        first, second = np.triu_indices(len(table))
-        units = np.eye(len(table))
-        sums = np.zeros(units.shape)
-        sums[first, second] = sums[second, first] = self.variance(
-            table, units[first] + units[second]
-        )
-        own = sums.diagonal() / 4
-        return np.asarray((sums - own - own[:, None]) / 2 @ columns)
 
     def smooth_part(self, table: pd.DataFrame) -> FloatArray:
         """Return `linear` without any effects that are not meant to be smooth in age."""

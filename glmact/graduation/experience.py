@@ -129,7 +129,7 @@ class Experience:
         index = self.table.index
         ratios, self.duplicates = self._duplicates(ratio, moments)
         #: The size of a death: 1, or in a study by amounts their mean square over their mean.
-        self.death_size = np.ones(len(index))
+        self.death_size: FloatArray = np.ones(len(index))
         if amounts is not None:
             self.death_size = amounts[self.frame.positions]
             spread = "variances allow for the spread of the amounts"

@@ -1,6 +1,6 @@
 """Graduation by formula, as a GLM (Renshaw, Haberman and Hatzopoulos, 1997)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,12 +14,12 @@ from glmact.core.errors import GlmactError, UndefinedError
 from glmact.core.estimator import Estimator
 from glmact.core.formula import Formula, written
 from glmact.core.smooth_formula import with_smooths
-from glmact.core.types import Column, Data, FloatArray
+from glmact.core.types import Column, Data, FloatArray, Matrix
 from glmact.graduation import report
 from glmact.graduation.curve import Curve
 from glmact.graduation.experience import Experience
 from glmact.graduation.results import MortalityResults
-from glmact.graduation.standard import Standard
+from glmact.graduation.standard import Standard, StandardSpec, make_standard
 from glmact.regression import GLM, HGLM, GLMResults, HGLMResults, Smooth
 from glmact.regression.glm import scale_rule
 from glmact.regression.hierarchical.terms import Variances
@@ -45,22 +45,24 @@ class Graduation(Estimator):
     response : {"deaths", "exposure"}
         Poisson deaths given exposure, or the dual: gamma exposure given deaths. The dual weights
         out cells without deaths, and under the log link its coefficients have the opposite sign.
-    exposure_type : {"central", "initial"}
-        With initial exposure deaths are binomial, and the rate is q.
+    exposure_type : {"central", "initial"}, optional
+        With initial exposure deaths are binomial, and the rate is q. By default it is central,
+        unless the column's name says initial.
     link : str or float, optional
         For mu: ``"log"`` (the default), ``"identity"``, ``"sqrt"`` or a power. For q: ``"logit"``
         (the default) or ``"cloglog"``.
-    standard : Series, dict or str, optional
-        A standard table of q or mu, whose link is added to the formula's: a Series whose
-        index is named for the data's columns, a dict by age, or a column.
+    standard : MortalityTable, Series, dict or str, optional
+        A standard table, whose link is added to the formula's. A Series' index is named for the
+        data's columns, a dict is by age, and a string names a column. Except in a column, its
+        ages are exact ones, and it is interpolated to the data's age basis or bands.
     weights : str or array, optional
         Variance weights.
     variance_ratio : str, array or float, optional
         What duplicate policies multiply the variance of the deaths by.
     duplicates : (mean, mean square), optional
         The first two moments of the number of policies that a life holds. Under either response
-        the variance ratio is the second over the first: the first term of the paper's (5.5), which
-        overstates the variance, is left out. ``(mean, mean square, "printed")`` keeps it.
+        the variance ratio is the second over the first: the first term of (5.5) in Renshaw et al.
+        (1997), which overstates it, is left out. ``(mean, mean square, "printed")`` keeps it.
     effects : {"normal", "conjugate"}
         The law of any random terms.
     age : str, optional
@@ -68,9 +70,10 @@ class Graduation(Estimator):
     age_basis : {"last", "nearest", "next"}, optional
         The birthday by which ages are counted: that of a table from `exposure_by_age`, or else
         the last.
-    standard_rate : {"q", "mu"}, optional
-        What the standard table holds. By default its name tells, such as ``qx``, or its ending at
-        1; failing that, it is taken to be the rate that is graduated.
+    standard_rate : {"q", "mu", "exact_mu"}, optional
+        What the standard holds: ``"mu"`` is the force over each year of age, and ``"exact_mu"``
+        that at its start, as many published tables give it. By default its name tells, such as
+        ``qx``, or its ending at 1; failing that, it is taken to be the rate that is graduated.
 
     Examples
     --------
@@ -89,9 +92,9 @@ class Graduation(Estimator):
         *,
         exposure: Column,
         response: str = "deaths",
-        exposure_type: str = "central",
+        exposure_type: str | None = None,
         link: str | float | links.Link | None = None,
-        standard: Column | Mapping[Any, float] | None = None,
+        standard: StandardSpec | None = None,
         weights: Column | None = None,
         variance_ratio: Column | None = None,
         duplicates: Sequence[Column] | None = None,
@@ -104,8 +107,9 @@ class Graduation(Estimator):
         if standard is None and standard_rate is not None:
             raise GlmactError("standard_rate says what standard= holds. Give both or neither.")
         self.formula = formula
-        self.standard = None if standard is None else Standard(standard, standard_rate)
-        data = as_frame(data) if self.standard is None else self.standard.attach(as_frame(data))
+        self.standard: Standard | None = None
+        if standard is not None:
+            self.standard, data = make_standard(standard, standard_rate, as_frame(data))
         self.experience = cells = Experience(
             with_smooths(formula, beyond="linear"),
             data,
@@ -208,7 +212,8 @@ def _crude_formula(formula: Formula, is_inverse: bool) -> Formula:
     smooths = formula.smooths
     if is_inverse:
         smooths = tuple(replace(term, shape=opposite[term.shape]) for term in smooths)
-    parts = [written(formula.terms), *(term.code for term in (*smooths, *formula.random))]
+    parts = [written(formula.terms), *(term.code for term in smooths)]
+    parts += [term.code for term in formula.random]
     text = f"{_RESPONSE} ~ {' + '.join(parts)}"
     return replace(formula, text=text, responses=(_RESPONSE,), offsets=(), smooths=smooths)
 
@@ -224,25 +229,32 @@ class _FormulaCurve(Curve):
         return np.asarray(self.model._sign * linear.to_numpy())
 
     def variance(self, table: pd.DataFrame, loadings: FloatArray | None = None) -> FloatArray:
-        result = self.regression
-        offset = self.model.offset(table)
         if loadings is None:
-            return np.asarray(result.get_prediction(table, offset=offset).linpred.var_pred)
+            prediction = self.regression.get_prediction(table, offset=self.model.offset(table))
+            return np.asarray(prediction.linpred.var_pred)
+        return np.asarray(
+            sum(np.square(loadings @ part).sum(axis=1) for part in self._roots(table))
+        )
+
+    def covariance(self, table: pd.DataFrame, columns: FloatArray) -> FloatArray:
+        return np.asarray(sum(part @ (part.T @ columns) for part in self._roots(table)))
+
+    def _roots(self, table: pd.DataFrame) -> list[Matrix]:
+        """Return the rows' loadings on blocks of independent errors."""
+        result = self.regression
         if isinstance(result, HGLMResults):
-            return _mixed_variance(result, table, offset, loadings)
+            return _mixed_roots(result, table, self.model.offset(table))
         matrix = self.model.frame.design.encode(table).select(result.solved.identification.keep)
-        return np.asarray(np.square(loadings @ matrix.tocsr() @ result.covariance_root).sum(axis=1))
+        return [matrix.dot(result.covariance_root)]
 
 
-def _mixed_variance(
-    result: HGLMResults, table: pd.DataFrame, offset: FloatArray, loadings: FloatArray
-) -> FloatArray:
+def _mixed_roots(result: HGLMResults, table: pd.DataFrame, offset: FloatArray) -> list[Matrix]:
     """Add to the error of the fitted effects the whole variance of each unseen group's."""
     fit = result.solved
     prior = result.solved.modes.prior
     _, matrix, terms, _ = result.encode_with_effects(table, None, offset, True)
     white = fit.modes.factor.whiten(fit.rows(matrix, terms))
-    parts = [loadings @ part for part in white if part is not None]
+    parts = [part for part in white if part is not None]
     for term, design, root, law in zip(
         terms, result.model.frame.random, prior.roots, prior.laws, strict=True
     ):
@@ -250,8 +262,10 @@ def _mixed_variance(
         names = list(dict.fromkeys(name for group in design.groups for name in group.columns))
         labels = table.iloc[unseen].reset_index(drop=True)
         for at in labels.groupby(names, observed=True).indices.values():
-            parts.append(loadings[:, unseen[at]] @ term.matrix[unseen[at]] @ root / law.unit**0.5)
-    return np.asarray(np.square(np.hstack(parts)).sum(axis=1))
+            part = np.zeros((len(table), root.shape[1]))
+            part[unseen[at]] = term.matrix[unseen[at]] @ root / law.unit**0.5
+            parts.append(part)
+    return parts
 
 
 class GraduationResults(MortalityResults):
@@ -276,6 +290,11 @@ class GraduationResults(MortalityResults):
             nobs=regression.nobs,
         )
         self._notes += regression.estimation_notes()  # which the regression has warned of
+
+    @property
+    def _is_smoothed(self) -> bool:
+        formula = self.experience.frame.formula
+        return bool(formula.smooths or formula.random)
 
     def _mixed(self) -> HGLMResults:
         if not isinstance(self.regression, HGLMResults):
@@ -320,7 +339,7 @@ class GraduationResults(MortalityResults):
         form = f"{type(link).__name__.lower()}({rate})"
         if isinstance(link, links.Power):
             form = "mu" if link.power == 1 else f"mu^{link.power:g}"
-        found = {"Coefficients": f"describe {'-' * (model._sign < 0)}{form}"}
+        found = {"Coefficients": f"describe -{form}" if model._sign < 0 else f"describe {form}"}
         if model.standard is not None:
             found["Coefficients"] += ", less the same of the standard table"
             found["Standard table"] = model.standard.describe(self.experience)
@@ -334,12 +353,8 @@ class GraduationResults(MortalityResults):
     def _findings(self) -> list[Finding]:
         mixed = isinstance(self.regression, HGLMResults)
         own = self.regression.findings if mixed else smooth_report.findings(self.regression)
-        if self.model.standard is not None and self.experience.age_basis != "last":
-            text = (
-                f"The data are by age {self.experience.age_basis} birthday, and the standard "
-                "table is read at those labels. If it is by exact age, shift it to the same basis."
-            )
-            own.append(Finding(text))
+        if self.model.standard is not None:
+            own += map(Finding, self.model.standard.notes(self.experience))
         return list(dict.fromkeys([*super()._findings(), *own]))
 
     def _charts(self) -> dict[str, Chart]:

@@ -41,6 +41,10 @@ def facts(results: "MortalityResults") -> dict[str, str]:
         "Deviance": format_number(results.deviance),
         "Scale": format_number(results.scale),
     }
+    if getattr(results.model, "standard", None) is not None:
+        deviations = results.actual_expected("deaths")
+        share = deviations["deaths"].sum() / deviations["standard"].sum()
+        found["Against the standard"] = f"{share:.1%} of the deaths that it expects"
     if hasattr(results, "llf"):
         found |= {"AIC": f"{results.aic:,.2f}", "BIC": f"{results.bic:,.2f}"}
     return found
@@ -126,7 +130,7 @@ def _middles(grouped: pd.DataFrame) -> FloatArray:
     """Return where to plot groups of ages; an open one goes at its first age."""
     first = grouped.index.get_level_values(-1).to_numpy(dtype=float)
     last = grouped["last_age"].to_numpy(dtype=float)
-    return np.where(np.isfinite(last), (first + last) / 2, first)
+    return np.asarray(np.where(np.isfinite(last), (first + last) / 2, first))
 
 
 def charts(results: "MortalityResults") -> dict[str, Chart]:

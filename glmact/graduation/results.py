@@ -11,7 +11,7 @@ import pandas as pd
 
 from glmact.core.checks import check_choice, either
 from glmact.core.data import as_frame, numbers, refuse_rows
-from glmact.core.errors import GlmactError, warn
+from glmact.core.errors import GlmactError, UndefinedError, warn
 from glmact.core.types import Column, Data
 from glmact.graduation import life_table, report
 from glmact.graduation.life_table import Ages, Basis, Where
@@ -179,7 +179,7 @@ class MortalityResults(CheckedFit):
         path = next(paths)
         if next(paths, None) is not None:
             name = next(iter(path.label))
-            raise GlmactError(f"There is a table for each {name}. Give where={{{name!r}: ...}}.")
+            raise UndefinedError(f"There is a table for each {name}. Give where={{{name!r}: ...}}.")
         for doubt in path.doubts:
             warn(doubt)
         mu = pd.Series(path.mu, path.ages)

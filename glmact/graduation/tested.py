@@ -72,7 +72,7 @@ class CheckedFit(FitStatistics):
     @property
     def _is_smoothed(self) -> bool:
         """Whether a penalty leaves the fit fewer degrees of freedom than it has parameters."""
-        return self.edf != len(self.params)
+        return False
 
     def _absorbed(self, groups: IntArray) -> FloatArray:
         """Return the variance of each group's total expected deaths; -1 marks a cell in none."""

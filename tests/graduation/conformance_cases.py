@@ -18,3 +18,13 @@ RESULTS = {
     "MortalityForecast": lambda: project(BLOCK).forecast(5),
     "MortalityBacktest": lambda: project(BLOCK, model="cbd").backtest(["cbd"], draws=50),
 }
+FROM_TABLES["ExperienceStudy"] = (
+    BLOCK,
+    "year",
+    lambda d, n: ga.ExperienceStudy(
+        f"deaths ~ Q({n!r})", d, exposure="exposure", standard=dict.fromkeys(range(80, 90), 0.1)
+    ).fit(),
+)
+RESULTS["Whittaker with cohorts"] = lambda: ga.Whittaker(
+    "deaths ~ age + year", BLOCK, exposure="exposure", cohorts=True
+).fit()

@@ -16,6 +16,7 @@ from glmact.report import Document, Section, Summary, Table
 #: The options that only some models take.
 _TAKEN_BY = {
     "link": ["formula"],
+    "standard": ["formula"],
     "response": ["formula", "law"],
     "order": ["whittaker"],
     "smoothing": ["whittaker"],
@@ -37,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = group.add_argument
     add("--response", choices=["deaths", "exposure"], help="exposure is the dual gamma model")
     add("--link", type=experience.number_or_word, help="log, identity, a power, logit or cloglog")
+    add("--standard", metavar="FILE", help="graduate by reference to this (XTbML, or age and q)")
     add("--year", metavar="COLUMN", help="smooth over this column as well as age")
     add("--order", type=int, help="of the differences (default: 2)")
     add("--smoothing", type=float, nargs="+", metavar="X", help="for age, then for --year")
@@ -76,7 +78,6 @@ def _fit(arguments: argparse.Namespace) -> tuple[MortalityResults, pd.DataFrame 
         )
         return model.fit(method=arguments.criterion, scale=scale), None
     given["response"] = arguments.response or "deaths"
-    given["exposure_type"] = given["exposure_type"] or "central"
     if kind == "formula":
         # Extrapolation varies the column that the formula names, so that one must be the ages.
         names = (
@@ -85,6 +86,8 @@ def _fit(arguments: argparse.Namespace) -> tuple[MortalityResults, pd.DataFrame 
             else [c for c in table if experience.is_named(c, "age")]
         )
         age = next((name for name in names if experience.mentions(arguments.formula, name)), "age")
+        if arguments.standard is not None:
+            given["standard"] = experience.load_life_table(arguments.standard)
         formula = Graduation(arguments.formula, table, link=arguments.link, age=age, **given)
         return formula.fit(scale=scale), None
     law = arguments.law
@@ -97,6 +100,8 @@ def _fit(arguments: argparse.Namespace) -> tuple[MortalityResults, pd.DataFrame 
 
 def run(arguments: argparse.Namespace) -> str:
     outputs.check_output(arguments)
+    if arguments.standard and not (arguments.formula or arguments.law):
+        arguments.formula = "deaths ~ 1"  # a percentage of the standard
     result, ranking = _fit(arguments)
     tables = {"rates": result.rates, "tests": result.tests()}
     tables["deviations"] = result.actual_expected(min_expected=5)
@@ -115,7 +120,8 @@ def run(arguments: argparse.Namespace) -> str:
     text = outputs.render(arguments, result, tables.get(arguments.show, life), **content)
     if arguments.format == "table":
         shown = [] if ranking is None else [Table("Laws, ranked by BIC", ranking, ",.6g")]
-        shown += [] if life is None else [life_table_view("", life)]
+        if life is not None:
+            shown.append(life_table_view("", life))
         title = "Life table" if ranking is None else "Search and life table"
         text += f"\n\n{Summary(Document(title, {}, {}, [], [Section('', shown)]))}"
     if arguments.report is not None:

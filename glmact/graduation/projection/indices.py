@@ -53,7 +53,7 @@ class Indices(Dynamics):
         structure = self.structure
         ages = self.surface.shape[0]
         self.cells = Cells.of(self.surface, least_deaths)
-        self.loadings = np.ones((1, ages))
+        self.loadings: FloatArray = np.ones((1, ages))
         if structure.loadings is not None:
             self.loadings = np.array(structure.loadings(self.surface.at - self.surface.at.mean()))
         self.blocks = Blocks(

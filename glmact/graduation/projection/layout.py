@@ -15,7 +15,7 @@ Term = tuple[str, IntArray | int, FloatArray | float]
 def nearest(is_own: BoolArray) -> IntArray:
     """Return, for each position, the nearest that is marked."""
     own = np.flatnonzero(is_own)
-    return own[np.abs(np.arange(len(is_own))[:, None] - own).argmin(axis=1)]
+    return np.asarray(own[np.abs(np.arange(len(is_own))[:, None] - own).argmin(axis=1)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class Blocks:
         return self._runs[name]
 
     def has(self, name: str) -> bool:
-        return self[name].stop > self[name].start
+        return bool(self[name].stop > self[name].start)
 
     def design(self, terms: list[Term], rows: int) -> Matrix:
         """Return the sparse matrix in which each term puts a value at a place in its block."""

@@ -71,7 +71,8 @@ class Surface:
 
     def cohorts(self, horizon: int = 0) -> IntArray:
         """Return each cell's cohort, counted from the oldest, with some more years added."""
-        return (self.ages[-1] - self.ages)[:, None] + np.arange(len(self.years) + horizon)
+        younger = self.ages[-1] - self.ages
+        return np.asarray(younger[:, None] + np.arange(len(self.years) + horizon))
 
     @property
     def first_cohort(self) -> int:
@@ -149,7 +150,8 @@ def build_surface(data: Experience, year: str, excluded: Sequence[int]) -> Surfa
     cell = row * len(years) + (row_years - years[0]).astype(np.intp)
 
     def total(values: FloatArray) -> FloatArray:
-        return np.bincount(cell, values, len(ages) * len(years)).reshape(len(ages), -1)
+        sums = np.bincount(cell, values, len(ages) * len(years))
+        return sums.astype(float).reshape(len(ages), -1)
 
     exposure = total(data.exposure)
     variance = total(data.exposure * data.inflation)

@@ -9,7 +9,7 @@ from glmact.core.solver import Cholesky
 from glmact.core.types import FloatArray, IntArray, Matrix
 from glmact.graduation.projection import charts
 from glmact.graduation.projection.dynamics import Dynamics, LogRates, Options, in_time_order
-from glmact.graduation.projection.layout import Blocks
+from glmact.graduation.projection.layout import Blocks, Term
 from glmact.graduation.projection.surface import Surface
 from glmact.graduation.projection.trend_fit import TrendFitter
 from glmact.graduation.projection.trend_prior import (
@@ -60,8 +60,8 @@ class LocalTrend(Dynamics):
         """Return the map to log mu on a grid whose cells are of some cohorts."""
         age, year = np.indices(cohorts.shape).reshape(2, -1)
         pivots = len(self.prior.pivots)
-        terms = [("level", age, 1.0)]
-        terms += [("period", year * pivots + at, self.prior.basis[age, at]) for at in range(pivots)]  # type: ignore[misc]
+        terms: list[Term] = [("level", age, 1.0)]
+        terms += [("period", year * pivots + at, self.prior.basis[age, at]) for at in range(pivots)]
         return blocks.design([*terms, ("cohort", cohorts.ravel(), 1.0)], len(age))
 
     def _fit(self, maxiter: int) -> None:
