@@ -3,8 +3,6 @@
 Run ``python -m benchmarks.graduation_checks [TABLE ...]``.
 """
 
-import sys
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,7 +10,8 @@ import pandas as pd
 from scipy import optimize
 
 import glmact as ga
-from benchmarks.harness import external, markdown
+from benchmarks.harness import external
+from benchmarks.mortality_tables import markdown, print_chosen
 from glmact.core.progress import track
 
 DANES = ga.datasets.load("danish_mortality").query("sex == 'male' and age <= 98")
@@ -51,9 +50,13 @@ def fits() -> Iterator[tuple[str, str, ga.MortalityResults]]:
     yield title, "Heligman-Pollard", law(latest, "heligman-pollard").fit()
     surfaces = {
         "England and Wales men, 1961-2011, ages 0-100": england,
-        "CMI male pensioners, 1983-2003, ages 50-108": pd.read_csv(external("cmi_male_pensioners.csv")),
+        "CMI male pensioners, 1983-2003, ages 50-108": pd.read_csv(
+            external("cmi_male_pensioners.csv")
+        ),
     }
-    models = {title: smooth(latest)} | {name: smooth(data, SURFACE) for name, data in surfaces.items()}
+    models = {title: smooth(latest)} | {
+        name: smooth(data, SURFACE) for name, data in surfaces.items()
+    }
     for name, model in models.items():
         yield name, "Whittaker, one smoothing", model.fit(method="reml")
         yield name, "Whittaker", model.fit()
@@ -82,8 +85,12 @@ def _gap_to_exact_ages() -> float:
     lives = annuitants("male")
 
     def depth(params: np.ndarray) -> float:
-        at_entry, at_exit = (params[0] + params[1] * (lives[end] - 75) / 10 for end in ("entry", "exit"))
-        return float(10 * (np.exp(at_exit) - np.exp(at_entry)).sum() / params[1] - at_exit @ lives["died"])
+        at_entry, at_exit = (
+            params[0] + params[1] * (lives[end] - 75) / 10 for end in ("entry", "exit")
+        )
+        return float(
+            10 * (np.exp(at_exit) - np.exp(at_entry)).sum() / params[1] - at_exit @ lives["died"]
+        )
 
     level, slope = optimize.minimize(depth, [-3.5, 1.0], method="Nelder-Mead").x
     ages = np.arange(60, 100)
@@ -110,7 +117,9 @@ def sizes() -> Iterator[str]:
             columns[f"{name}, {kind}"] = (pd.DataFrame(found) < 0.05).mean()
         covered.append(f"{name} {held / RUNS:.1%}")
     table = pd.DataFrame(columns).drop(index="smoothness")
-    rows = [[name.replace("_", " "), *(f"{100 * v:.1f}" for v in row)] for name, row in table.iterrows()]
+    rows = [
+        [name.replace("_", " "), *(f"{100 * v:.1f}" for v in row)] for name, row in table.iterrows()
+    ]
     yield markdown(["Test", *table], rows)
     yield f"The 95% interval for e65 held the truth: {', '.join(covered)}"
 
@@ -148,9 +157,5 @@ def extrapolation() -> Iterator[str]:
     yield markdown(["Years ahead", *places], rows)
 
 
-TABLES = {table.__name__: table for table in (real, sizes, duplicates, extrapolation)}
-
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", ga.GlmactWarning)
-    for chosen in sys.argv[1:] or TABLES:
-        print(*TABLES[chosen](), sep="\n\n", end="\n\n", flush=True)
+    print_chosen(real, sizes, duplicates, extrapolation)

@@ -3,8 +3,6 @@
 Run ``python -m benchmarks.projection_study [TABLE ...]``.
 """
 
-import sys
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from unittest import mock
@@ -12,7 +10,8 @@ from unittest import mock
 import pandas as pd
 
 import glmact as ga
-from benchmarks.harness import external, markdown
+from benchmarks.harness import external
+from benchmarks.mortality_tables import markdown, print_chosen
 from glmact.graduation.projection.models import MODELS
 from glmact.graduation.projection.trend_prior import SOURCES
 
@@ -23,23 +22,32 @@ BOTH = ["local-trend", "lee-carter"]
 
 def populations() -> dict[str, pd.DataFrame]:
     nordic = pd.read_csv(external("nordic_mortality.csv.gz"))
-    found = {f"{country}, {sex}": part for (country, sex), part in nordic.groupby(["country", "sex"])}
+    found = {
+        f"{country}, {sex}": part for (country, sex), part in nordic.groupby(["country", "sex"])
+    }
     return found | {ENGLAND: pd.read_csv(external("ew_male_mortality.csv"))}
 
 
 def project(data: pd.DataFrame, model: str) -> ga.MortalityProjectionResults:
-    return ga.MortalityProjection("deaths ~ age + year", data, exposure="exposure", model=model).fit()
+    return ga.MortalityProjection(
+        "deaths ~ age + year", data, exposure="exposure", model=model
+    ).fit()
 
 
 def scores(
-    models: list[str], ages: str = "55 <= age <= 89", origins: tuple[list[int], list[int]] | None = None, **options: object
+    models: list[str],
+    ages: str = "55 <= age <= 89",
+    origins: tuple[list[int], list[int]] | None = None,
+    **options: object,
 ) -> pd.DataFrame:
     """Back-test every population on windows of 30 years; England's data start later."""
     nordic, english = origins or (ORIGINS, [1990, 1995, 2001])
     parts = []
     for name, data in populations().items():
         if years := english if name == ENGLAND else nordic:
-            test = project(data.query(ages), "cbd").backtest(models, window=30, origins=years, **options)
+            test = project(data.query(ages), "cbd").backtest(
+                models, window=30, origins=years, **options
+            )
             parts.append(test.cells.reset_index().assign(population=name))
     return pd.concat(parts)
 
@@ -50,7 +58,10 @@ def row(label: str, cells: pd.DataFrame) -> list[str]:
 
 def side_by_side(cells: pd.DataFrame, key: str | pd.Series, title: str) -> str:
     rows = [
-        [str(label), *(text for model in BOTH for text in row("", part[part["model"] == model])[1:])]
+        [
+            str(label),
+            *(text for model in BOTH for text in row("", part[part["model"] == model])[1:]),
+        ]
         for label, part in cells.groupby(key, observed=True)
     ]
     return markdown([title, "Local trend: CRPS", "Held", "Lee-Carter: CRPS", "Held"], rows)
@@ -71,7 +82,9 @@ def models() -> Iterator[str]:
 def sensitivity() -> Iterator[str]:
     rows = []
     for factor in (0.5, 2):
-        changed = {name: replace(one, typical=one.typical * factor) for name, one in SOURCES.items()}
+        changed = {
+            name: replace(one, typical=one.typical * factor) for name, one in SOURCES.items()
+        }
         with mock.patch.dict(SOURCES, changed):
             rows.append(row(f"x {factor:g}", scores(["local-trend"], origins=(ORIGINS, []))))
     yield markdown(["Typical sizes", "CRPS", "Held"], rows)
@@ -84,9 +97,13 @@ def horizons() -> Iterator[str]:
 
 
 def ages() -> Iterator[str]:
-    cells = scores(BOTH, "age <= 99", ([1979, 1999], [1990, 2001]), draws=200).reset_index(drop=True)
+    cells = scores(BOTH, "age <= 99", ([1979, 1999], [1990, 2001]), draws=200).reset_index(
+        drop=True
+    )
     names = ["0", "1-14", "15-34", "35-54", "55-89", "90-99"]
-    yield side_by_side(cells, pd.cut(cells["age"], [-1, 0, 14, 34, 54, 89, 99], labels=names), "Ages")
+    yield side_by_side(
+        cells, pd.cut(cells["age"], [-1, 0, 14, 34, 54, 89, 99], labels=names), "Ages"
+    )
 
 
 def convergence() -> Iterator[str]:
@@ -98,13 +115,11 @@ def convergence() -> Iterator[str]:
     for name, cells in data.items():
         fits = [project(cells.query(span), "renshaw-haberman") for span in spans]
         marks = ["*" if "cancel" in str(fit.findings) else "" for fit in fits]
-        rows.append([name, *(f"{fit.deviance:,.1f}{mark}" for fit, mark in zip(fits, marks, strict=True))])
+        rows.append(
+            [name, *(f"{fit.deviance:,.1f}{mark}" for fit, mark in zip(fits, marks, strict=True))]
+        )
     yield markdown(["Population", "Ages 55-89", "Ages 0-100"], rows)
 
 
-TABLES = {table.__name__: table for table in (models, sensitivity, horizons, ages, convergence)}
-
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", ga.GlmactWarning)
-    for chosen in sys.argv[1:] or TABLES:
-        print(*TABLES[chosen](), sep="\n\n", end="\n\n", flush=True)
+    print_chosen(models, sensitivity, horizons, ages, convergence)

@@ -1,8 +1,8 @@
 """Deaths and exposure by age from the records of individual lives."""
 
-from typing import Any
 from collections.abc import Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -201,7 +201,10 @@ def _tally(
 
     death_age = np.where(spells.ends_year & (last > first), np.ceil(last) - 1, np.floor(last))
     at = (base + death_age.astype(np.intp))[spells.dead]
-    figures: dict[str, Any] = {"deaths": np.bincount(at, minlength=size), "exposure": exposed(np.ones(len(base)))}
+    figures: dict[str, Any] = {
+        "deaths": np.bincount(at, minlength=size),
+        "exposure": exposed(np.ones(len(base))),
+    }
     unlived = np.bincount(at, (death_age + 1 - last)[spells.dead], size)
     figures["initial_exposure"] = figures["exposure"] + unlived
     if amounts is not None:
