@@ -222,7 +222,7 @@ class BandAxis(Axis):
         return {"steps": steps - gram.sum(axis=0) @ steps / gram.sum()}
 
     def describe(self) -> str:
-        return f"constant outside the data on {self.label}"
+        return "the first and last bands are open-ended"
 
 
 def as_levels(code: str, values: Any, index: pd.Index) -> Levels:

@@ -1,6 +1,7 @@
 """Tariffs: finding one, validating it, and the rating plan that is handed over."""
 
 from glmact.pricing.rating import RatingPlan
+from glmact.pricing.tariff import Tariff, TariffResults
 from glmact.pricing.validation import (
     CrossValidation,
     OneWay,
@@ -17,6 +18,8 @@ __all__ = [
     "OneWay",
     "PremiumChanges",
     "RatingPlan",
+    "Tariff",
+    "TariffResults",
     "Validation",
     "cross_validate",
     "one_way",
