@@ -22,6 +22,12 @@ from glmact.core.types import BoolArray, FloatArray, IntArray, Matrix
 _FEW_VALUES = 130
 
 
+def read(code: str, values: Any, index: pd.Index) -> Levels | FloatArray:
+    """Return an expression's values as levels or as numbers, unless that has been done."""
+    is_read = isinstance(values, Levels) or (isinstance(values, np.ndarray) and values.ndim == 2)
+    return values if is_read else factor_values(code, values, index)  # type: ignore[no-any-return]
+
+
 class Axis(ABC):
     """One variable of a smooth term. Its basis functions sum to one at every value.
 
@@ -77,7 +83,7 @@ class Axis(ABC):
 
     def numbers(self, values: Any, index: pd.Index) -> FloatArray:
         """Return values that must be numbers."""
-        found = factor_values(self.code, values, index)
+        found = read(self.code, values, index)
         if isinstance(found, Levels) and all(isinstance(x, int | float) for x in found.levels):
             return np.array(found.levels, dtype=float)[found.codes]
         if isinstance(found, Levels) or found.shape[1] != 1:
@@ -227,7 +233,7 @@ class BandAxis(Axis):
 
 def as_levels(code: str, values: Any, index: pd.Index) -> Levels:
     """Return values as a factor; each distinct number is a level."""
-    found = factor_values(code, values, index)
+    found = read(code, values, index)
     if isinstance(found, Levels):
         return found
     if found.shape[1] != 1:

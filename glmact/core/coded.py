@@ -16,6 +16,8 @@ from glmact.core.types import BoolArray, FloatArray, IntArray, Matrix
 
 #: The most entries in any temporary dense array.
 CHUNK_ENTRIES = 2_000_000
+#: The most codes of merged columns, so that the table of two such groups stays in the cache.
+_BUNDLE_CODES = 400
 
 
 def dense(matrix: Matrix) -> FloatArray:
@@ -100,8 +102,8 @@ class CodedColumns:
 
     def gram(self, weights: FloatArray) -> FloatArray:
         """Return the weighted cross-product of these columns."""
-        inner = self.basis.T @ scale_rows(self.basis, self.total(weights))
-        return dense(self.transform.T @ inner @ self.transform)
+        inner = dense(self.basis.T @ scale_rows(self.basis, self.total(weights)))
+        return np.asarray(self.transform.T @ inner @ self.transform)
 
     def cross(self, other: "CodedColumns", weights: FloatArray) -> FloatArray:
         """Return the weighted cross-product of these columns with others."""
@@ -158,14 +160,48 @@ class CodedColumns:
         return sparse.csr_array(self.basis @ self.transform)[self.codes]
 
 
+def _merged(first: CodedColumns, second: CodedColumns) -> CodedColumns | None:
+    """Return two groups of columns under one code, if few pairs of their codes occur."""
+    if max(first.distinct, second.distinct) > _BUNDLE_CODES:
+        return None
+    for rows in (slice(None, None, 100), slice(None)):  # a sample rules most pairs out
+        pairs = first.codes[rows] * second.distinct + second.codes[rows]
+        occurs = np.bincount(pairs) > 0
+        if occurs.sum() > _BUNDLE_CODES:
+            return None
+    own, other = np.divmod(np.flatnonzero(occurs), second.distinct)
+    bases = [sparse.csr_array(first.basis[own]), sparse.csr_array(second.basis[other])]
+    transforms = [sparse.csr_array(first.transform), sparse.csr_array(second.transform)]
+    return CodedColumns(
+        (np.cumsum(occurs) - 1)[pairs],
+        sparse.hstack(bases, format="csr"),
+        sparse.block_diag(transforms, format="csr"),
+    )
+
+
 class CodedMatrix:
-    """Groups of coded columns, side by side."""
+    """Groups of coded columns, side by side. ``parts`` holds each with its columns' places."""
 
     def __init__(self, blocks: Iterable[CodedColumns], size: int) -> None:
         self.blocks = [block for block in blocks if block.width]
         ends = list(accumulate((block.width for block in self.blocks), initial=0))
-        self.parts = list(zip((slice(*one) for one in pairwise(ends)), self.blocks, strict=True))
+        places = (np.arange(*span) for span in pairwise(ends))
+        self.parts: list[tuple[IntArray, CodedColumns]] = list(
+            zip(places, self.blocks, strict=True)
+        )
         self.shape = size, ends[-1]
+
+    def bundle(self) -> None:
+        """Merge small groups, since a cross-product passes over the rows for each pair of them."""
+        bundles: list[tuple[IntArray, CodedColumns]] = []
+        for place, block in sorted(self.parts, key=lambda part: -part[1].distinct):
+            for at, (columns, bundle) in enumerate(bundles):
+                if merged := _merged(bundle, block):
+                    bundles[at] = np.r_[columns, place], merged
+                    break
+            else:
+                bundles.append((place, block))
+        self.parts = bundles
 
     def dot(self, params: FloatArray) -> FloatArray:
         product = np.zeros(self.shape[0])
@@ -174,16 +210,20 @@ class CodedMatrix:
         return product
 
     def tdot(self, values: FloatArray) -> FloatArray:
-        return np.concatenate([np.zeros(0), *(block.tdot(values) for block in self.blocks)])
+        product = np.empty(self.shape[1])
+        for place, block in self.parts:
+            product[place] = block.tdot(values)
+        return product
 
     def gram(self, weights: FloatArray) -> FloatArray:
         """Return the weighted cross-product of all the columns."""
         gram = np.empty((self.shape[1], self.shape[1]))
         for place, block in self.parts:
-            gram[place, place] = block.gram(weights)
+            gram[np.ix_(place, place)] = block.gram(weights)
         for (rows, first), (columns, second) in combinations(self.parts, 2):
-            gram[rows, columns] = first.cross(second, weights)
-            gram[columns, rows] = gram[rows, columns].T
+            cross = first.cross(second, weights)
+            gram[np.ix_(rows, columns)] = cross
+            gram[np.ix_(columns, rows)] = cross.T
         return gram
 
     def quadratic(self, middle: FloatArray) -> FloatArray:
@@ -191,7 +231,7 @@ class CodedMatrix:
         found = np.zeros(self.shape[0])
         for place, block in self.parts:
             once = replace(block, codes=np.arange(block.distinct))
-            found += once.bilinear(once, middle[place, place])[block.codes]
+            found += once.bilinear(once, middle[np.ix_(place, place)])[block.codes]
         for (rows, first), (columns, second) in combinations(self.parts, 2):
-            found += 2 * first.bilinear(second, middle[rows, columns])
+            found += 2 * first.bilinear(second, middle[np.ix_(rows, columns)])
         return found

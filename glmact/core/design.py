@@ -18,7 +18,7 @@ from glmact.core.expression import Expression, unboxed
 from glmact.core.factors import Levels, combine, factor_values
 from glmact.core.formula import Term, term_name
 from glmact.core.matrix import DesignMatrix, dense
-from glmact.core.smooth_design import SmoothDesign
+from glmact.core.smooth_design import Known, SmoothDesign
 from glmact.core.types import BoolArray, FloatArray, IntArray, Matrix
 
 #: The covariance of the coefficients is dense, so their number is limited.
@@ -171,8 +171,9 @@ class Design:
 
     def smooth_values(self, frame: pd.DataFrame) -> Values:
         """Evaluate the smooth terms' columns on some rows."""
+        known: Known = {}
         return {
-            smooth.term.code: smooth.encode(smooth.evaluate(frame), frame.index)
+            smooth.term.code: smooth.encode(smooth.evaluate(frame, known), frame.index)
             for smooth in self.smooths
         }
 

@@ -23,7 +23,7 @@ from glmact.core.factors import (
 )
 from glmact.core.formula import Formula, RandomTerm, Term, parse_formula
 from glmact.core.matrix import DesignMatrix
-from glmact.core.smooth_design import SmoothDesign
+from glmact.core.smooth_design import Known, SmoothDesign
 from glmact.core.smooth_formula import calls_smooth
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
 
@@ -184,7 +184,10 @@ class ModelFrame:
         self._note_double_exposure()
         self.response = self.evaluate_response(self.data)
         self._bases: dict[str, object] = {}
-        smooths = [SmoothDesign(term, self.expressions, self.data) for term in self.formula.smooths]
+        known: Known = {}
+        smooths = [
+            SmoothDesign(term, self.expressions, self.data, known) for term in self.formula.smooths
+        ]
         self.design, self.values = self.code_terms(self.formula.terms, smooths)
         self.matrix: DesignMatrix = self.design.build(self.values, len(self.data))
         self.random = [self._random_design(term) for term in self.formula.random]

@@ -19,6 +19,10 @@ from glmact.core.types import BoolArray, FloatArray, IntArray, Matrix
 
 __all__ = ["DesignMatrix", "dense", "indicators", "scale_rows"]
 
+#: With more rows and smooth terms than these, it pays to merge the small terms' codes.
+_MANY_ROWS = 100_000
+_FEW_SMOOTHS = 5
+
 
 @dataclass(frozen=True, eq=False)
 class DesignMatrix:
@@ -68,6 +72,10 @@ class DesignMatrix:
         """Return the design without its smooth terms."""
         return replace(self, smooths=()) if self.smooths else self
 
+    @property
+    def _is_bundled(self) -> bool:
+        return len(self.smooths) > _FEW_SMOOTHS and len(self.cell) > _MANY_ROWS
+
     @cached_property
     def coded(self) -> CodedMatrix:
         """The whole matrix as groups of coded columns."""
@@ -76,7 +84,10 @@ class DesignMatrix:
             CodedColumns.of(self.cell, self.table),
             CodedColumns.of(np.arange(size), self.body),
         )
-        return CodedMatrix([*ordinary, *self.smooths], size)
+        coded = CodedMatrix([*ordinary, *self.smooths], size)
+        if self._is_bundled:
+            coded.bundle()
+        return coded
 
     @cached_property
     def _members(self) -> Matrix:
@@ -87,6 +98,8 @@ class DesignMatrix:
 
     def dot(self, params: FloatArray) -> FloatArray:
         """Return ``X @ params``, for a vector or a matrix."""
+        if self._is_bundled and params.ndim == 1:
+            return self.coded.dot(params)
         split = self.table.shape[1]
         product: FloatArray = (self.table @ params[:split]).take(self.cell, axis=0)
         if self.body.shape[1]:
@@ -97,6 +110,8 @@ class DesignMatrix:
 
     def tdot(self, values: FloatArray) -> FloatArray:
         """Return ``X.T @ values``, for a vector."""
+        if self._is_bundled:
+            return self.coded.tdot(values)
         ordinary = [self.table.T @ self._by_cell(values), self.body.T @ values]
         return np.concatenate([*ordinary, *(block.tdot(values) for block in self.smooths)])
 

@@ -25,6 +25,18 @@ SURFACE_KNOTS = 8
 FUSED_BANDS = 100
 
 
+#: The values of the variables that have been read from some rows, which terms can share.
+Known = dict[str, Levels | FloatArray]
+
+
+def _read_all(expressions: list[Expression], data: pd.DataFrame, known: Known | None) -> list[Any]:
+    known = {} if known is None else known
+    for item in expressions:
+        if item.code not in known:
+            known[item.code] = factor_values(item.code, item.evaluate(data), data.index)
+    return [known[item.code] for item in expressions]
+
+
 class SmoothDesign:
     """The basis of a smooth term, learned from the fitted rows.
 
@@ -38,14 +50,18 @@ class SmoothDesign:
     """
 
     def __init__(
-        self, term: SmoothTerm, expressions: Mapping[str, Expression], data: pd.DataFrame
+        self,
+        term: SmoothTerm,
+        expressions: Mapping[str, Expression],
+        data: pd.DataFrame,
+        known: Known | None = None,
     ) -> None:
         self.term = term
         self.notes: list[str] = []
-        values = [expressions[code].evaluate(data) for code in term.variables]
+        own = [expressions[code] for code in term.variables]
+        values = _read_all(own, data, known)
         self.axes = tuple(
-            self._learn_axis(at, expressions[code], values[at], data.index)
-            for at, code in enumerate(term.variables)
+            self._learn_axis(at, expression, values[at], data) for at, expression in enumerate(own)
         )
         self.cells: IntArray | None = None
         self.width = prod(axis.width for axis in self.axes)
@@ -58,9 +74,9 @@ class SmoothDesign:
         """The names of the columns."""
         return [f"{self.term.name}[{at}]" for at in range(self.width)]
 
-    def evaluate(self, data: pd.DataFrame) -> list[Any]:
+    def evaluate(self, data: pd.DataFrame, known: Known | None = None) -> list[Any]:
         """Return each axis' values on some rows."""
-        return [axis.expression.evaluate(data) for axis in self.axes]
+        return _read_all([axis.expression for axis in self.axes], data, known)
 
     def encode(self, values: Sequence[Any], index: pd.Index) -> CodedColumns:
         """Return the columns at each axis' values."""
@@ -84,14 +100,16 @@ class SmoothDesign:
         codes = [axis.encode(one, index)[0] for axis, one in zip(self.axes, values, strict=True)]
         return np.asarray(np.ravel_multi_index(codes, [axis.width for axis in self.axes]))
 
-    def _learn_axis(self, at: int, expression: Expression, value: Any, index: pd.Index) -> Axis:
+    def _learn_axis(
+        self, at: int, expression: Expression, found: Levels | FloatArray, data: pd.DataFrame
+    ) -> Axis:
         term = self.term
         code = expression.code
-        found = factor_values(code, value, index)
+        order = declared_order(expression.evaluate(data)) if isinstance(found, Levels) else None
         if not isinstance(found, Levels) and found.shape[1] != 1:
             raise GlmactError(f"In {term.code}, {code} must give one value for each row.")
         if term.kind == "credibility":
-            return self._table_axis(expression, value, found, index)
+            return self._table_axis(expression, order, found, data.index)
         if term.by and at == len(term.variables) - 1:
             if not isinstance(found, Levels):
                 raise GlmactError(
@@ -101,7 +119,6 @@ class SmoothDesign:
             return self._level_axis(expression, found.levels, None)
         if not isinstance(found, Levels):
             return self._number_axis(at, expression, np.sort(pd.unique(found[:, 0])))
-        order = declared_order(value)
         if order is None and all(isinstance(level, int | float) for level in found.levels):
             order = tuple(sorted(found.levels))
         if order is None:
@@ -137,16 +154,19 @@ class SmoothDesign:
         )
 
     def _table_axis(
-        self, expression: Expression, value: Any, found: Levels | FloatArray, index: pd.Index
+        self,
+        expression: Expression,
+        order: tuple[Any, ...] | None,
+        found: Levels | FloatArray,
+        index: pd.Index,
     ) -> Axis:
         code = expression.code
         split = self.term.split.get(code)
         if split is None:
-            return self._level_axis(expression, as_levels(code, value, index).levels, None)
+            return self._level_axis(expression, as_levels(code, found, index).levels, None)
         if not isinstance(found, Levels):
             breaks = np.unique(vector(f"The breaks of {code} in split=", split, -np.inf))
             return BandAxis(expression, breaks, float(found.min()))
-        order = declared_order(value)
         if order is None:
             return self._level_axis(expression, found.levels, split)
         self._note_absent(code, order, split)

@@ -157,12 +157,10 @@ class Table(Candidate):
         return _Grower(self._grid(sums), self.bins, self.max_cells).best()
 
     def _effects(self, sums: FloatArray, partition: Partition) -> FloatArray:
-        is_each_level = self.max_cells is None
-        cells = (
-            np.pad(sums, ((0, 0), (1, 0)))
-            if is_each_level
-            else _collapse(self._grid(sums), partition)
-        )
+        if self.max_cells is None:
+            cells = np.array([np.bincount(partition[0], row) for row in sums])
+        else:
+            cells = _collapse(self._grid(sums), partition)
         constant, support = _best_constant(cells)
         effects = np.log((np.maximum(cells[0], 0) + constant) / (cells[1] + constant))
         return np.asarray(effects[np.ix_(*partition)].ravel() * (support > 0))

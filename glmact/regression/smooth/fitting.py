@@ -23,7 +23,8 @@ from glmact.regression.smooth.smoothing import Smoothing
 Solved = TypeVar("Solved", bound=Fit)
 
 #: The smoothing is settled when the next step is this many standard errors, squared.
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-5
+_MANY_ROWS = 100_000
 _HALVINGS = 30
 #: Steps are halved after this many, in case the smoothing and the weights chase each other.
 _PATIENCE = 25
@@ -87,7 +88,7 @@ def at_smoothing(
         one.T @ scores[place] for one, place in zip(loadings, smoothing.places, strict=True)
     ]
     penalty = np.r_[np.zeros(count), np.full(matrix.smooth_count, scale)]
-    gram = _Gram(matrix)
+    gram = _Gram(matrix, drift=1e-4)
     solution = irls(
         matrix,
         template.response,
@@ -147,16 +148,21 @@ def eliminate(
 
 
 class _Gram:
-    """A design's weighted cross-product, which is kept while the weights hardly change."""
+    """A design's weighted cross-product, which is kept while the weights hardly change.
 
-    def __init__(self, matrix: DesignMatrix) -> None:
+    Where it is costly, no weight may have changed by more than a share of ``drift``.
+    """
+
+    def __init__(self, matrix: DesignMatrix, drift: float) -> None:
         self.matrix = matrix
+        self.drift = drift if matrix.shape[0] > _MANY_ROWS else 1e-9
         self._last: tuple[FloatArray, FloatArray] | None = None
 
     def at(self, weights: FloatArray) -> FloatArray:
-        if self._last is None or np.any(np.abs(weights - self._last[0]) > 1e-7 * np.abs(weights)):
-            self._last = weights, self.matrix.gram(weights)
-        return self._last[1]
+        last = self._last
+        if last is None or np.any(np.abs(weights - last[0]) > self.drift * np.abs(weights)):
+            last = self._last = weights, self.matrix.gram(weights)
+        return last[1]
 
 
 class _Scoring:
@@ -167,20 +173,22 @@ class _Scoring:
         self.matrix = matrix
         self.scale = scale
         self.count = matrix.ordinary_count
-        self.gram = _Gram(matrix)
+        self.gram = _Gram(matrix, drift=0.1)
         params = np.r_[start.solution.params, np.zeros(matrix.smooth_count)]
-        self._move_to(params, start.solution.linear, start.solution.deviance)
+        self._move_to(params, start.solution.linear, start.solution.mean, start.solution.deviance)
 
-    def _move_to(self, params: FloatArray, linear: FloatArray, deviance: float) -> None:
+    def _move_to(
+        self, params: FloatArray, linear: FloatArray, mean: FloatArray, deviance: float
+    ) -> None:
         data = self.data
         self.params = params
         self.linear = linear
         self.deviance = deviance
-        rows, working = row_scores(data.family, data.response, data.weights, linear)
+        rows, working = row_scores(data.family, data.response, data.weights, linear, mean)
         self.full = self.gram.at(working)
         score = self.matrix.tdot(rows)
         information, rest, self.step, self.shares = eliminate(self.full, score, self.count)
-        pearson = np.divide(rows**2, working, out=np.zeros(len(rows)), where=working > 0).sum()
+        pearson = 0.0 if self.scale else rows @ (rows / np.where(working > 0, working, np.inf))
         self.model = WorkingModel(
             information,
             rest,
@@ -230,7 +238,7 @@ class _Scoring:
             if low <= mean.min() and mean.max() <= high:
                 deviance = float(data.family.deviance(data.response, mean, data.weights))
                 if np.isfinite(deviance) and deviance + penalty(params) <= ceiling:
-                    self._move_to(params, linear, deviance)
+                    self._move_to(params, linear, mean, deviance)
                     return
             length /= 2
         raise ConvergenceError(

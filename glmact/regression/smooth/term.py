@@ -12,7 +12,7 @@ from glmact.core.checks import check_probability
 from glmact.core.data import as_frame
 from glmact.core.errors import GlmactError, listing
 from glmact.core.factors import combine
-from glmact.core.smooth_design import SmoothDesign
+from glmact.core.smooth_design import Known, SmoothDesign
 from glmact.core.types import Data, FloatArray, IntArray
 from glmact.regression.smooth.significance import term_test
 
@@ -154,13 +154,12 @@ def fitted_smooths(results: "GLMResults") -> dict[str, Smooth]:
     smoothing = fit.smoothing
     if smoothing is None:
         return {}
-    model = results.model
-    frame = model.frame
-    weights = model.weights if model.volumes is None else model.volumes
-    volume = weights * (1.0 if frame.exposure is None else frame.exposure)
+    frame = results.model.frame
+    volume = results.volume
     df_resid = results.df_resid if isinstance(results.scale_rule, str) else np.inf
     params = fit.params
     start = fit.matrix.ordinary_count
+    known: Known = {}
     found = {}
     for at, design in enumerate(frame.design.smooths):
         own = slice(start, start + design.width)
@@ -172,7 +171,7 @@ def fitted_smooths(results: "GLMResults") -> dict[str, Smooth]:
             float(fit.column_df[fit.matrix.smooth_slices[at]].sum()),
             *term_test(smoothing, at, smoothing.scale, df_resid),
             0.0,
-            *_table_rows(design, frame.data, volume),
+            *_table_rows(design, frame.data, volume, known),
         )
         if term.shape is not None:
             term = replace(term, shape_cost=smoothing.shape_cost(at))
@@ -181,10 +180,10 @@ def fitted_smooths(results: "GLMResults") -> dict[str, Smooth]:
 
 
 def _table_rows(
-    design: SmoothDesign, data: pd.DataFrame, volume: FloatArray
+    design: SmoothDesign, data: pd.DataFrame, volume: FloatArray, known: Known
 ) -> tuple[tuple[IntArray, ...], FloatArray]:
     """Return the whole grid, or of a credibility table the cells with data, and their volumes."""
-    pairs = zip(design.axes, design.evaluate(data), strict=True)
+    pairs = zip(design.axes, design.evaluate(data, known), strict=True)
     places = [axis.locate(values, data.index) for axis, values in pairs]
     if design.cells is not None:
         cell, example = combine(places, len(data))
