@@ -10,7 +10,7 @@ import pandas as pd
 import statsmodels.formula.api as smf
 
 import glmact as ga
-from benchmarks.harness import ROOT, Row, faster, python, seconds
+from benchmarks.harness import ROOT, Row, faster, python, scales, seconds
 
 CROSS = "incremental ~ C(origin) + C(dev)"
 
@@ -30,6 +30,18 @@ def statsmodels_odp(table: pd.DataFrame) -> pd.Series:
     return smf.glm(CROSS, table, family=ga.families.Poisson()).fit(scale="X2").bse
 
 
+def signed_bootstrap() -> Row:
+    """Time a quarterly triangle whose late periods are recoveries, beside one that has none."""
+    plain = simulated(40)
+    amounts = plain.incremental_values * np.where(np.isin(np.arange(40), (30, 35, 38)), -1, 1)
+    signed = ga.Triangle.from_wide(amounts, cumulative=False)
+    times = []
+    for triangle in (plain, signed):
+        result = ga.ReserveGLM(CROSS, triangle, negative_periods="signed").fit()
+        times.append(seconds(partial(result.simulate, 10_000, seed=1), 2))
+    return scales("10,000 draws, 40 x 40: from positive periods to signed", *times, 2)
+
+
 def run() -> Iterator[Row]:
     ashe, theirs = ga.datasets.load_triangle("taylor_ashe"), cl.load_sample("genins")
 
@@ -46,8 +58,9 @@ def run() -> Iterator[Row]:
         return cl.Chainladder().fit(draws).ibnr_.sum("origin")
 
     yield faster("Mack, 10 x 10", seconds(mack, 20), "chainladder", seconds(peer_mack, 10), 20)
-    ours = seconds(lambda: ga.ReserveGLM(CROSS, ashe).fit().simulate(10_000, seed=1).total)
-    yield faster("10,000 bootstrap draws", ours, "chainladder", seconds(peer_bootstrap, 3), 10)
+    ours = seconds(lambda: ga.ReserveGLM(CROSS, ashe).fit().simulate(10_000, seed=1).total, 20)
+    yield faster("10,000 bootstrap draws", ours, "chainladder", seconds(peer_bootstrap, 3), 40)
+    yield signed_bootstrap()
     for triangle, target, repeats in ((ashe, 1, 20), (simulated(120), 10, 3)):
         size, ours = triangle.shape[0], seconds(partial(odp, triangle), repeats)
         peer = seconds(partial(statsmodels_odp, triangle.to_long()), repeats)

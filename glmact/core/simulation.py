@@ -3,9 +3,11 @@
 import numpy as np
 
 from glmact.core.errors import GlmactError
-from glmact.core.types import FloatArray
+from glmact.core.matrix import indicators
+from glmact.core.types import FloatArray, IntArray, Matrix
 
 MAX_DRAWS = 10_000_000
+_MOST_DENSE = 64
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
@@ -19,6 +21,12 @@ def seed_sequence(seed: Seed) -> np.random.SeedSequence:
     if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
         raise GlmactError(f"seed must be a whole number of at least 0, not {seed!r}.")
     return np.random.SeedSequence(seed)
+
+
+def summing(positions: IntArray, count: int) -> Matrix:
+    """Return the matrix that sums each draw's cells into ``count`` groups; a small one is dense."""
+    matrix = indicators(positions, count)
+    return matrix.toarray() if count <= _MOST_DENSE else matrix
 
 
 def tail_mean(sample: FloatArray, level: float) -> float:

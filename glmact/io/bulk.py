@@ -5,7 +5,7 @@ verified: one whose spelling could matter, such as 007 or 1.10, is read as text 
 file's. A body that is not regular is left to the general reader.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from io import BytesIO
 from typing import Any
@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.errors import GlmactError, held_warnings, silenced, warn
-from glmact.core.types import IntArray
 from glmact.io import delimited
 from glmact.io.blocks import find_blocks
 from glmact.io.columns import is_dated, label_columns, whole_if_possible
@@ -25,7 +24,7 @@ from glmact.io.locate import MOST_SUMMED, Located, locate
 from glmact.io.numerals import MISSING, Cells
 from glmact.io.oddities import MOST_LABELS
 from glmact.io.options import Dialect
-from glmact.io.scan import Irregular, row_starts, spelling_matters
+from glmact.io.scan import Irregular, Rows, spelling_matters
 from glmact.io.words import TOTAL
 
 _HEAD = SAMPLE + 10
@@ -51,43 +50,44 @@ class Body:
 
 
 def _sample(
-    data: bytes, starts: IntArray, dialect: Dialect, tidy: Callable[[Located], Located]
+    rows: Rows, dialect: Dialect, tidy: Callable[[Located], Located]
 ) -> tuple[Located, str]:
     """Return the table of the first and last rows alone, and the delimiter."""
-    text = (data[: starts[_HEAD]] + data[starts[-_FOOT - 1] :]).decode()
+    text = (rows.data[: rows.end(_HEAD)] + rows.data[rows.end(rows.count - _FOOT) :]).decode()
     cells, delimiter = delimited.read_grid(text, dialect.delimiter)
     if len(cells) != _HEAD + _FOOT or delimiter == " " or not delimiter.isascii():
         raise Irregular
-    skipped = len(starts) - 1 - _HEAD - _FOOT
-    numbers = np.r_[1 : _HEAD + 1, _HEAD + skipped + 1 : len(starts)]
+    skipped = rows.count - _HEAD - _FOOT
+    numbers = np.r_[1 : _HEAD + 1, _HEAD + skipped + 1 : rows.count + 1]
     blocks = find_blocks(Grid(cells.set_axis(numbers)))
     layout = locate(blocks[0])
-    rows = layout.cells.index
-    unbroken = len(rows) + skipped == rows[-1] - rows[0] + 1
+    kept = layout.cells.index
+    unbroken = len(kept) + skipped == kept[-1] - kept[0] + 1
     if len(blocks) > 1 or not unbroken or not tidy(layout).cells.equals(layout.cells):
         raise Irregular
     return layout, delimiter
 
 
 def _parse(
-    data: bytes, starts: IntArray, width: int, texts: list[int], **options: Any
+    rows: Rows, index: pd.Index, width: int, texts: list[int], **options: Any
 ) -> dict[int, pd.Series]:
     """Return the columns by position; those in ``texts`` are left as they are written."""
+    data = rows.data
     stream = BytesIO(data)
-    stream.seek(starts[0])
+    stream.seek(rows.end(index[0] - 1))
     with silenced(pd.errors.DtypeWarning):  # a column of mixed types is read again as text
         frame = pd.read_csv(
             stream,
             header=None,
             names=range(width),
-            nrows=len(starts) - 1,
+            nrows=len(index),
             dtype=dict.fromkeys(texts, object),
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=b'"' in data and b' "' in data,  # slow, and needed only then
             **options,
         )
-    if len(frame) != len(starts) - 1:
+    if len(frame) != len(index):
         raise Irregular
     return dict(frame.items())
 
@@ -136,10 +136,31 @@ def _decimal_mark(marks: set[str], dialect: Dialect, delimiter: str) -> tuple[st
     return known or ".", known is not None
 
 
-def _read(data: bytes, starts: IntArray, layout: Located, delimiter: str, dialect: Dialect) -> Body:
+def _verify(
+    columns: dict[int, pd.Series], names: dict[int, str], doubtful: Collection[int], known: bool
+) -> tuple[dict[str, Any], list[int]]:
+    """Take out the columns that stand as parsed. Returns them, and those to read again as text."""
+    verified = {}
+    again = []
+    for at, name in names.items():
+        values = columns[at]
+        if at not in doubtful and _are_numbers(values, name, mark_is_known=known):
+            numbers = columns.pop(at).to_numpy()
+            verified[name] = numbers if numbers.dtype.kind == "i" else whole_if_possible(numbers)
+        elif pd.api.types.infer_dtype(values, skipna=False) != "string" or values.hasnans:
+            again.append(at)
+        elif _are_words(values, name):
+            verified[name] = columns.pop(at).array
+    return verified, again
+
+
+def _read(rows: Rows, layout: Located, delimiter: str, dialect: Dialect) -> Body:
     index = pd.RangeIndex(layout.cells.index[0], layout.cells.index[-1] + 1)
-    starts = starts[index[0] - 1 : index[-1] + 1]
-    width = int(delimited.field_counts(data[starts[0] : starts[1]].decode(), delimiter)[0])
+    start = rows.end(index[0] - 1)
+    stop = rows.end(index[-1])
+    width = int(
+        delimited.field_counts(rows.data[start : rows.end(index[0])].decode(), delimiter)[0]
+    )
     names = {at: name for name, at in layout.columns.items()}
     if width <= max(names):
         raise Irregular
@@ -147,25 +168,21 @@ def _read(data: bytes, starts: IntArray, layout: Located, delimiter: str, dialec
     sample = {at: Cells.read(layout.cells[name]) for at, name in names.items() if name not in asked}
     marks = {mark for cells in sample.values() if cells.numeric for mark in cells.marks()}
     mark, known = _decimal_mark(marks, dialect, delimiter)
-    doubtful = spelling_matters(data, starts, delimiter, mark, width)
-    numbers = [at for at, cells in sample.items() if cells.is_plain(mark) and not doubtful[at]]
+    numbers = [at for at, cells in sample.items() if cells.is_plain(mark)]
     words = [at for at, cells in sample.items() if not (cells.numeric or is_dated(cells))]
-    as_text = [at for at in range(width) if at not in numbers + words]
+    typed = {at: names[at] for at in numbers + words}
+    as_text = [at for at in range(width) if at not in typed]
     missing = dict.fromkeys(numbers, _NO_NUMBER)
-    columns = _parse(data, starts, width, as_text, sep=delimiter, decimal=mark, na_values=missing)
+    columns = _parse(rows, index, width, as_text, sep=delimiter, decimal=mark, na_values=missing)
 
-    verified = {}
-    again = []
-    for at in numbers + words:
-        if at in numbers and _are_numbers(columns[at], names[at], mark_is_known=known):
-            values = columns.pop(at).to_numpy()
-            verified[names[at]] = values if values.dtype.kind == "i" else whole_if_possible(values)
-        elif at in numbers or pd.api.types.infer_dtype(columns[at], skipna=False) != "string":
-            again.append(at)
-        elif not columns[at].hasnans and _are_words(columns[at], names[at]):
-            verified[names[at]] = columns.pop(at).array
+    # How decimals are spelled matters only in a column that could hold labels.
+    unsure = [
+        at for at in numbers if columns[at].dtype.kind == "f" and says_labels(names[at]) is None
+    ]
+    spelled = spelling_matters(rows.data, start, stop, delimiter, mark if unsure else None, width)
+    verified, again = _verify(columns, typed, [*np.flatnonzero(spelled), *words], known)
     if again:
-        columns |= _parse(data, starts, width, again, sep=delimiter, usecols=again)
+        columns |= _parse(rows, index, width, again, sep=delimiter, usecols=again)
     if any(values.hasnans for values in columns.values()):  # a short row
         raise Irregular
     texts = {name: Cells.read(columns.pop(at)) for at, name in names.items() if at in columns}
@@ -182,13 +199,13 @@ def read_body(data: bytes, dialect: Dialect, tidy: Callable[[Located], Located])
 
     ``data`` is UTF-8 with Unix line ends, and ``tidy`` what the caller would do to its table.
     """
-    starts = row_starts(data)
-    if len(starts) <= MOST_SUMMED + _HEAD:
+    rows = Rows(data if data.endswith(b"\n") else data + b"\n")
+    if rows.count <= MOST_SUMMED + _HEAD:
         return None
     try:
         with held_warnings() as notes:
-            layout, delimiter = _sample(data, starts, dialect, tidy)
-        body = _read(data, starts, layout, delimiter, dialect)
+            layout, delimiter = _sample(rows, dialect, tidy)
+        body = _read(rows, layout, delimiter, dialect)
     except (Irregular, GlmactError, pd.errors.ParserError):
         return None  # the general reader names any fault, and its row
     for note in notes:

@@ -37,7 +37,7 @@ def _decimal_mark(
             if grouped.any():
                 warn(
                     f"The comma of {_example(name, column, grouped, index)} is read as separating "
-                    "thousands. If it is a decimal comma, give decimal=',' (--decimal ,)."
+                    "thousands. If it is a decimal comma, give ',' as decimal= (--decimal)."
                 )
                 break
         return "."
@@ -45,8 +45,8 @@ def _decimal_mark(
     cause = "the file uses both decimal marks" if marks else "nothing in the file settles it"
     raise GlmactError(
         f"{_example(name, column, column.ambiguous, index)} is ambiguous: it may be "
-        f"{column.point[at]:g} or {column.comma[at]:g}, and {cause}. Give decimal='.' or "
-        "decimal=',' (--decimal)."
+        f"{column.point[at]:g} or {column.comma[at]:g}, and {cause}. Say whether the "
+        "decimal mark is '.' or ',' with decimal= (--decimal)."
     )
 
 

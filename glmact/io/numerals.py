@@ -182,10 +182,11 @@ class Cells:
         return {_CODES.get(sign, sign) for sign in re.findall(_CURRENCY, "\n".join(self.shapes))}
 
     def is_plain(self, mark: str) -> bool:
-        """Whether the cells are missing or machine-written numbers, with one decimal mark."""
+        """Whether the cells are missing, or numbers as a program writes them with this mark."""
         other = "," if mark == "." else "."
         written = all(_PLAIN.fullmatch(shape) and other not in shape for shape in self.shapes)
-        return written and bool(np.all(self.number | self.missing))
+        padded = any(shape.startswith("01") for shape in self.shapes)
+        return written and not padded and bool(np.all(self.number | self.missing))
 
     def marks(self) -> set[str]:
         """Return the decimal marks that some cell can be read with alone."""

@@ -107,7 +107,7 @@ def _note(sides: Sides, *, turned: bool, reason: str) -> None:
     option = "origin" if turned else "dev"
     warn(
         f"The origins are taken to run {way}, {reason}. If the table stands the other way round, "
-        f"give {option}={sides.corner!r} (--{option})."
+        f"give {sides.corner!r} as {option}= (--{option})."
     )
 
 

@@ -1,5 +1,6 @@
 """What a parser does not tell of a text file: where its rows are, and how numbers are spelled."""
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +10,7 @@ from glmact.core.types import BoolArray, IntArray
 
 #: Bytes that are scanned at a time, few enough to stay in the processor's cache.
 _CHUNK = 1 << 18
+_LOWER_CASE = 0x20
 _NEWLINE, _QUOTE, _SPACE, _ZERO = b'\n" 0'
 
 
@@ -16,37 +18,46 @@ class Irregular(Exception):
     """The file needs the general reader."""
 
 
-def _outside_quotes(codes: Any, quoted: bool = False) -> BoolArray:
-    inside = np.logical_xor.accumulate(codes == _QUOTE)
-    return np.asarray(inside if quoted else ~inside)
-
-
-def row_starts(data: bytes) -> IntArray:
-    """Return where each row starts, and where the last one ends."""
+def _chunks(data: bytes, start: int, stop: int) -> Iterator[tuple[int, Any, BoolArray | None]]:
+    """Yield whole rows: where they start, their bytes, and (if any are) which are not quoted."""
     codes = np.frombuffer(data, np.uint8)
-    has_quotes = b'"' in data
-    starts = [np.zeros(1, dtype=np.intp)]
-    quoted = False
-    for start in range(0, len(codes), _CHUNK):
-        chunk = codes[start : start + _CHUNK]
-        ends = chunk == _NEWLINE
-        if has_quotes:
-            outside = _outside_quotes(chunk, quoted)
-            ends &= outside
-            quoted = not outside[-1]
-        starts.append(np.flatnonzero(ends) + (start + 1))
-    if not data.endswith(b"\n"):
-        starts.append(np.array([len(data)]))
-    return np.concatenate(starts)
+    while start < stop:
+        end = data.find(b"\n", start + _CHUNK, stop) + 1 or stop
+        if data.find(b'"', start, end) < 0:
+            yield start, codes[start:end], None
+        else:
+            quotes = np.count_nonzero(codes[start:end] == _QUOTE)
+            while quotes % 2 and end < stop:  # a line break within a cell
+                further = data.find(b"\n", end, stop) + 1 or stop
+                quotes += data.count(b'"', end, further)
+                end = further
+            yield start, codes[start:end], ~np.logical_xor.accumulate(codes[start:end] == _QUOTE)
+        start = end
 
 
-def _chunks(data: bytes, starts: IntArray) -> Iterator[tuple[Any, int]]:
-    """Yield whole rows, with a line end before and after, and how many they are."""
-    step = max(1, _CHUNK * len(starts) // int(starts[-1] - starts[0]))
-    for first in range(0, len(starts) - 1, step):
-        last = min(first + step, len(starts) - 1)
-        text = data[starts[first] - 1 : starts[last]]
-        yield np.frombuffer(text if text.endswith(b"\n") else text + b"\n", np.uint8), last - first
+def _marks(codes: Any, code: int, outside: BoolArray | None) -> BoolArray:
+    return np.asarray(codes == code if outside is None else (codes == code) & outside)
+
+
+class Rows:
+    """The rows of text that ends with a line end; ``count`` is their number."""
+
+    def __init__(self, data: bytes) -> None:
+        self.data = data
+        self._starts = []
+        self._before = []
+        self.count = 0
+        for start, codes, outside in _chunks(data, 0, len(data)):
+            self._starts.append(start)
+            self._before.append(self.count)
+            self.count += int(np.count_nonzero(_marks(codes, _NEWLINE, outside)))
+
+    def end(self, number: int) -> int:
+        """Return where the row of some number from 1 ends, which is where the next one starts."""
+        at = bisect_left(self._before, number) - 1
+        start, codes, outside = next(_chunks(self.data, self._starts[at], len(self.data)))
+        ends = np.flatnonzero(_marks(codes, _NEWLINE, outside))
+        return start + int(ends[number - self._before[at] - 1]) + 1
 
 
 def _last_decimals(marks: IntArray, is_digit: BoolArray) -> IntArray:
@@ -60,31 +71,37 @@ def _last_decimals(marks: IntArray, is_digit: BoolArray) -> IntArray:
 
 
 def spelling_matters(
-    data: bytes, starts: IntArray, delimiter: str, mark: str, width: int
+    data: bytes, start: int, stop: int, delimiter: str, mark: str | None, width: int
 ) -> BoolArray:
-    """Mark the columns with a leading zero, or with a trailing one among decimals of other lengths.
+    """Mark the columns with codes such as 007 or 2E1, or with 1.10 among shorter decimals.
 
-    The rows that begin at ``starts`` must have ``width`` fields each.
+    The rows from ``start`` to ``stop`` must have ``width`` fields each. Without a decimal
+    ``mark``, only leading zeros are looked for.
     """
-    leading, trailing = np.zeros((2, width), dtype=bool)
+    coded, trailing = np.zeros((2, width), dtype=bool)
     fewest = np.full(width, len(data))
     most = np.zeros_like(fewest)
     padding = [code for code in (_QUOTE, _SPACE) if code in data]
-    for codes, count in _chunks(data, starts):
-        is_edge = (codes == ord(delimiter)) | (codes == _NEWLINE)
-        if _QUOTE in padding:
-            is_edge &= _outside_quotes(codes)
-        if np.count_nonzero(is_edge) != count * width + 1:
+    for first, rows, unquoted in _chunks(data, start, stop):
+        codes = np.frombuffer(data, np.uint8, len(rows) + 1, first - 1)  # from the line end before
+        outside = None if unquoted is None else np.r_[True, unquoted]
+        is_end = _marks(codes, _NEWLINE, outside)
+        is_edge = is_end | _marks(codes, ord(delimiter), outside)
+        if np.count_nonzero(is_edge) - 1 != (np.count_nonzero(is_end) - 1) * width:
             raise Irregular
         is_digit = codes - np.uint8(_ZERO) < 10
         opens = is_edge
         for code in padding:
             opens = opens | (codes == code)
-        zeros = np.flatnonzero(opens[:-2] & (codes[1:-1] == _ZERO) & is_digit[2:]) + 1
-        marks = np.flatnonzero((codes[:-1] == ord(mark)) & is_digit[1:])
+        starts_code = opens[:-2] & (codes[1:-1] == _ZERO)
+        marks = np.zeros(0, dtype=np.intp)
+        if mark is not None:
+            starts_code |= is_digit[:-2] & (codes[1:-1] | _LOWER_CASE == ord("e"))
+            marks = np.flatnonzero((codes[:-1] == ord(mark)) & is_digit[1:])
+        code_like = np.flatnonzero(starts_code & is_digit[2:]) + 1
         last = _last_decimals(marks, is_digit)
         padded = (codes[last] == _ZERO) & (last - marks > 1)
-        if not (len(zeros) or padded.any()):
+        if not (len(code_like) or padded.any()):
             # Finding each field costs more than all the rest. Decimals of a fixed length would
             # have shown a trailing zero in so many rows, so take it that these vary.
             fewest[:] = 0
@@ -92,9 +109,9 @@ def spelling_matters(
         edges = np.flatnonzero(is_edge)
         if np.any(codes[edges[::width]] != _NEWLINE):
             raise Irregular
-        leading[(edges.searchsorted(zeros) - 1) % width] = True
+        coded[(edges.searchsorted(code_like) - 1) % width] = True
         columns = (edges.searchsorted(marks) - 1) % width
         trailing[columns[padded]] = True
         np.minimum.at(fewest, columns, last - marks)
         np.maximum.at(most, columns, last - marks)
-    return np.asarray(leading | (trailing & (fewest < most)))
+    return np.asarray(coded | (trailing & (fewest < most)))

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import re
 import sys
 import zlib
 from io import BytesIO
@@ -91,6 +92,9 @@ def decode(data: bytes, encoding: str | None) -> str:
                 "The file is not UTF-8, and was read as Windows-1252. If accented letters look "
                 "wrong, give encoding= (--encoding)."
             )
+    if "\0" in text and not re.search("[\x01-\x08\x0e-\x19\ufffd]", text[:2000]):
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise GlmactError(f"The file has a NUL character in line {line}. Remove all of them.")
     if "\0" in text:
         raise GlmactError(
             "The file is not CSV, TSV, a workbook (.xlsx, .xlsb, .xls, .ods), Parquet or a gzip "

@@ -215,6 +215,7 @@ def read_triangle(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     title: str | None = None,
+    valuation: Any = None,
 ) -> Triangle:
     """Read a long or wide triangle from any file that `read_table` reads.
 
@@ -226,7 +227,7 @@ def read_triangle(
     origin, dev, calendar, value, exposure : str, optional
         Column names, in any case. By default they are recognised from the header. Naming a wide
         table's first column as ``origin`` or as ``dev`` says which way round the table stands.
-    grain, dev_grain, dev_unit, year_end
+    grain, dev_grain, dev_unit, year_end, valuation
         As in `Triangle.from_long`.
     sheet, range, encoding, delimiter, decimal, dayfirst, title
         As in `read_table`. Tables of factors need not be told apart by ``title``.
@@ -255,4 +256,4 @@ def read_triangle(
         layout={"grain": grain, "dev_grain": dev_grain, "dev_unit": dev_unit, "year_end": year_end},
     )
     with SHARED_SETTINGS:
-        return Triangle.from_long(table, **arguments)
+        return Triangle.from_long(table, **arguments, valuation=valuation)

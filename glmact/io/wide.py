@@ -17,6 +17,7 @@ from glmact.io.orientation import Sides, is_turned
 from glmact.io.table import Sheet
 from glmact.io.units import exposure_factor
 from glmact.io.words import plain_name
+from glmact.reserving.triangle.basis import basis_of
 
 _EXCEL_EPOCH = pd.Timestamp("1899-12-30")
 _DEVELOPS = re.compile(r"\d|^(?:tail|later|thereafter|beyond)$")
@@ -34,8 +35,11 @@ def from_serials(labels: pd.Series) -> pd.Series:
 
 def _check_header(periods: Columns, *, dated: bool) -> None:
     """Refuse a row of amounts that has been taken for the header, and note an open last period."""
-    if len(periods) > 3 and all(map(is_whole, periods.values())) and not dated:
-        steps = np.diff(sorted(map(float, periods.values())))
+    plain_numbers = all(
+        is_whole(label.replace(".", "", 1)) or is_whole(label) for label in periods.values()
+    )
+    if len(periods) > 3 and plain_numbers and not dated:
+        steps = np.diff(sorted(map(float, periods.values()))).round(6)
         if np.unique(steps, return_counts=True)[1].max() <= len(steps) / 3:
             raise GlmactError(
                 f"The header {listing(periods, 4)} has no regular step, so it seems to hold "
@@ -49,9 +53,17 @@ def _check_header(periods: Columns, *, dated: bool) -> None:
         )
 
 
-def _leave_out(table: pd.DataFrame, unused: list[str], periods: list[str]) -> None:
+def _lacks_first(periods: Columns) -> bool:
+    """Whether the periods start at the second, as 2, 3, 4 or 24, 36, 48 do."""
+    numbers = [int(found[0]) for label in periods.values() if (found := re.search(r"\d+", label))]
+    return len(numbers) > 1 and numbers[0] == 2 * (numbers[1] - numbers[0])
+
+
+def _leave_out(table: pd.DataFrame, unused: list[str], labels: Columns) -> None:
     """Note the columns that are not read, and refuse one that may be a development period."""
+    periods = list(labels)
     position = table.columns.get_loc
+    first = position(periods[0]) - int(_lacks_first(labels))
     steps = intervals(unused)
     for name in unused:
         # The last development period has one value only, where a segment's label fills its column.
@@ -60,7 +72,7 @@ def _leave_out(table: pd.DataFrame, unused: list[str], periods: list[str]) -> No
             continue
         if name in steps and len(steps) > 1:  # link ratios
             continue
-        among = position(periods[0]) < position(name) < position(periods[-1])
+        among = first <= position(name) < position(periods[-1])
         if among or _DEVELOPS.search(plain_name(name)):
             raise GlmactError(
                 f"Column {name!r} does not match the development columns {listing(periods, 3)}. "
@@ -132,7 +144,7 @@ def melt(
     across = from_serials(pd.Series(periods.values()))
     _check_header(periods, dated=roles.is_dated(across))
     unused = [name for name in rest if name not in (side, "index") and table[name].nunique()]
-    _leave_out(table, unused, names)
+    _leave_out(table, unused, periods)
     by_column = None
     if side is not None and (exposure is None or exposure not in table.columns):
         sheet, by_column = _exposure_row(sheet, side, names, exposure)
@@ -159,6 +171,9 @@ def melt(
     row = np.repeat(np.arange(len(table)), len(names))
     # Names with a colon cannot clash with those of the segments, whatever the file calls them.
     columns = {role: f"wide:{role}" for role in ("origin", "dev", "value")}
+    texts = [side, sheet.spans.get(names[0]), sheet.title]
+    if basis := next(filter(None, map(basis_of, texts)), None):
+        columns["value"] = f"wide:{basis}"  # a triangle takes its basis from this name
     long = pd.DataFrame({columns["value"]: amounts.ravel()}, table.index[row])
     long[columns["dev" if turned else "origin"]] = down.iloc[row].array
     long[columns["origin" if turned else "dev"]] = np.tile(across, len(table))

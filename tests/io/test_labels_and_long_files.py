@@ -77,7 +77,13 @@ def test_reading_by_shape_equals_reading_each_cell():
 COUNT = 600
 #: A change to one cell in the middle of a file, and whether the fast reader still takes the file.
 CHANGES = [
-    *[(0, "007", True), (0, "12345678901234567", True), (0, "", True), (0, "Total", False)],
+    *[
+        (0, "2E1", True),
+        (0, "007", True),
+        (0, "12345678901234567", True),
+        (0, "", True),
+        (0, "Total", False),
+    ],
     *[(1, "n/a", True), (1, "nA", True), (1, "oops", True), (1, "-", True), (1, "inf", True)],
     *[(1, "(5)", True), (1, " 5 ", True), (1, '"1,5"', None), (1, "1.5", None), (1, "1,234", None)],
     *[(2, '"a ""b""\nc"', True), (2, "", True), (2, "NA", True), (2, '5" pipe', False)],

@@ -215,6 +215,11 @@ def test_one_of_several_tables_is_chosen_by_its_title(name, workbook):
         )
 
 
+def test_a_title_gives_the_basis():
+    assert read(as_text(STACKS["below"]), title="Incurred")[0].basis == "incurred"
+    assert read(as_text(table()), valuation=2015)[0].shape == (6, 6)
+
+
 def test_a_title_is_looked_for_on_every_sheet(tmp_path, cli):
     book = openpyxl.Workbook()
     for sheet, rows in (

@@ -192,6 +192,7 @@ def test_a_flag_against_the_evidence_is_obeyed_and_warned_of():
         ("a,b,c\n1,1,5\n1,2,6\n", "--origin"),
         ("origin,1,2\n1,5,6\n2,7,\n", "--cumulative or --incremental"),
         ('origin,1,2\n1,"5,6\n2,7,\n', "never closed"),
+        ("origin,1,2\n1,5\0,6\n2,7,\n", "NUL character in line 2"),
         ("", "empty"),
     ],
 )
@@ -242,6 +243,7 @@ def test_valuations_down_the_page():
             (wide(RAA.cumulative.rename(columns={10: name})), f"'{name}' does not match")
             for name in ("Tail", "Later", "1O")
         ),
+        (wide(RAA.cumulative.rename(columns={1: "Current"})), "'Current' does not match"),
         (RAA.cumulative.to_csv(header=False), "no regular step"),
         (wide(RAA.incremental.assign(**{"": RAA.latest})), "no regular step"),
     ],

@@ -21,13 +21,16 @@ _PREFIX = re.compile(rb"<(\w+:)worksheet\b")
 _EMPTY_CELL = re.compile(rb"<c r=[^<>]*/>")
 _COLUMN = re.compile(rb"""r=["']([A-Z]+)[0-9]""")
 _ROW = re.compile(rb"""r=["'][A-Z]+([0-9]+)""")
+_LAST_ROW = re.compile(rb'<row r="([0-9]+)')
 _ADDRESS = re.compile(rb"""\br=["']([A-Z]+)([0-9]+)""")
 _ERROR = re.compile(rb"""t=(["'])e\1(?=[^<]*>)""")
 _TYPE = re.compile(rb"""\st=["'](\w+)["']""")
 _FORMULA = re.compile(
-    rb"<c\b([^<>]*)>\s*<f\b[^<>]*?(?:/>|>[^<]*</f>)\s*(?:<v\s*/>|<v\b[^<>]*>([^<]*)</v>)?\s*</c>"
+    rb"<f\b[^<>]*?(?:/>|>[^<]*</f>)\s*(?:<v\s*/>|<v\b[^<>]*>([^<]*)</v>)?(?=\s*</c>)"
 )
 _ZERO = re.compile(rb"0(\.0*)?")
+_MOST_ROWS = 1_048_576
+_MARKED = b' t="str"><v>%s</v>' % UNCALCULATED.encode()
 _CHUNK = 1 << 22
 _TRUE = ("1", "true")
 
@@ -61,8 +64,18 @@ def _renamed(
     return re.sub(pattern % wanted, lambda found: found[1] + names.get(found[2], found[2]), xml)
 
 
+def _is_compact(xml: bytes) -> bool:
+    """Whether a sheet stays within columns A to Z and has few gaps, which is quick to see."""
+    last = _LAST_ROW.match(xml, max(xml.rfind(b"<row "), 0))
+    if last is None or int(last[1]) > min(2 * xml.count(b"<row ") + 1_000, _MOST_ROWS):
+        return False
+    return not re.search(rb"""r=["'][A-Z](?:[A-Z]|[0-9]{%d})""" % (len(last[1]) + 1), xml)
+
+
 def _closed_up(xml: bytes, survey: Survey) -> bytes:
     """Move cells across the wide gaps of a sheet, which would otherwise be filled in."""
+    if _is_compact(xml):
+        return xml
     rows, columns = _used(xml)
     if not is_small(rows, columns):
         xml, removed = _EMPTY_CELL.subn(b"", xml)  # those with only a format
@@ -108,7 +121,9 @@ class XlsxBook(Book):
         survey = Survey()
         if b"</f>" in xml:
             xml = self._mark_uncalculated(xml, survey)
-        xml = _closed_up(_ERROR.sub(b't="str"', xml), survey)
+        if b"#" in xml:  # which begins every error
+            xml = _ERROR.sub(b't="str"', xml)
+        xml = _closed_up(xml, survey)
         return open_with(self._archive, {self._paths[name]: xml}).get_sheet_by_name(name), survey
 
     def _mark_uncalculated(self, xml: bytes, survey: Survey) -> bytes:
@@ -124,25 +139,20 @@ class XlsxBook(Book):
             )
         asks = settings.get("fullCalcOnLoad") in _TRUE
         has_chain = "xl/calcChain.xml" in self._archive.namelist()
-        has_values = any(
-            found[2] and not _ZERO.fullmatch(found[2]) for found in _FORMULA.finditer(xml)
-        )
-
-        def mark(found: re.Match[bytes]) -> bytes:
-            attributes, value = found.groups()
-            is_zero = bool(value and _ZERO.fullmatch(value))
-            if value and not is_zero:
-                return found[0]
-            kind = _TYPE.search(attributes)
+        formulas = list(_FORMULA.finditer(xml))
+        lacking = [found for found in formulas if not found[1] or _ZERO.fullmatch(found[1])]
+        has_values = len(lacking) < len(formulas)
+        pieces = []
+        done = 0
+        for found in lacking:
+            start = xml.rfind(b"<c", 0, found.start())
+            tag = xml[start : found.start()].rstrip().removesuffix(b">")
+            kind = _TYPE.search(tag)
             if kind and kind[1] != b"n":  # such as a formula that gave empty text, or false
-                return found[0]
-            if not value or (asks and not has_values):
-                return b'<c%s t="str"><v>%s</v></c>' % (
-                    _TYPE.sub(b"", attributes),
-                    UNCALCULATED.encode(),
-                )
-            if (asks or not (has_chain or has_values)) and (cell := _ADDRESS.search(attributes)):
+                continue
+            if not found[1] or (asks and not has_values):
+                pieces += [xml[done:start], _TYPE.sub(b"", tag), _MARKED]
+                done = found.end()
+            elif (asks or not (has_chain or has_values)) and (cell := _ADDRESS.search(tag)):
                 survey.doubtful.append((int(cell[2]) - 1, column_number(cell[1].decode())))
-            return found[0]
-
-        return _FORMULA.sub(mark, xml)
+        return b"".join([*pieces, xml[done:]])

@@ -10,8 +10,7 @@ from statsmodels.genmod import families
 
 from glmact.core.checks import check_choice
 from glmact.core.errors import GlmactError
-from glmact.core.matrix import indicators
-from glmact.core.simulation import signed_gamma
+from glmact.core.simulation import signed_gamma, summing
 from glmact.core.solver import irls, mean_bounds
 from glmact.core.types import BoolArray, FloatArray, IntArray, Matrix
 from glmact.families import QuasiLikelihood
@@ -23,7 +22,6 @@ from glmact.reserving.simulation import Draws, Sampler, residual_pool
 if TYPE_CHECKING:
     from glmact.reserving.methods.glm.results import ReserveGLMResults
 
-_MOST_DENSE = 64
 #: Takes a generator and a count, and returns that many rows of expected future increments.
 Means = Callable[[np.random.Generator, int], FloatArray]
 Process = Callable[[np.random.Generator, FloatArray], FloatArray]
@@ -77,7 +75,7 @@ def _process(results: "ReserveGLMResults") -> tuple[Process, str]:
         return signed_gamma(rng, mean, scale * family.variance(np.abs(mean)))
 
     def gamma_of_one_scale(rng: np.random.Generator, mean: FloatArray) -> FloatArray:
-        amounts = np.abs(mean, order="C")
+        amounts = np.abs(mean, order="C")  # a seed then gives the same draws in any layout
         amounts /= scale
         rng.standard_gamma(amounts, out=amounts)
         amounts *= scale
@@ -131,7 +129,7 @@ def _pseudo_data(results: "ReserveGLMResults") -> Means:
 
     def pseudo(rng: np.random.Generator, size: int) -> FloatArray:
         picks = rng.integers(len(pool), size=(size, len(mean)))
-        responses: FloatArray = pool.take(picks)
+        responses: FloatArray = pool.take(picks, mode="clip")  # which checks no bounds
         responses *= spread
         responses += mean
         return responses
@@ -153,12 +151,6 @@ def _is_cross_classified(results: "ReserveGLMResults") -> bool:
     )
 
 
-def _summing(positions: IntArray, count: int) -> Matrix:
-    """Return the matrix that sums cells by period; a small one is quicker dense."""
-    matrix = indicators(positions, count)
-    return matrix.toarray() if count <= _MOST_DENSE else matrix
-
-
 def _chain_ladder_terms(
     by_origin: FloatArray, by_dev: FloatArray, ages: IntArray, needed: BoolArray
 ) -> tuple[FloatArray, FloatArray]:
@@ -168,14 +160,19 @@ def _chain_ladder_terms(
     development periods that are ``needed`` have any growth.
     """
     # What came before each period, less that of the origins that have yet to reach it.
-    young = (ages[:, None] <= np.arange(1, len(needed))).astype(float)
-    volume = by_dev[:, :-1].cumsum(axis=1) - by_origin @ young
-    growth = np.where(needed[1:], by_dev[:, 1:] / np.where(volume > 0, volume, np.nan), 0.0)
-    pattern = np.ones(by_dev.shape)
-    pattern[:, 1:] = np.cumprod(1 + growth, axis=1)
-    shares = np.ones(by_dev.shape)
-    shares[:, 1:] = pattern[:, :-1] * growth
-    return by_origin / pattern[:, np.maximum(ages, 1) - 1], shares
+    devs = np.arange(len(needed))
+    earlier = (devs[:, None] < devs).astype(float)
+    young = (ages[:, None] <= devs).astype(float)
+    volume = by_dev @ earlier - by_origin @ young
+    volume[volume <= 0] = np.nan
+    growth = np.ascontiguousarray((by_dev / volume).T)
+    growth[~needed | (devs == 0)] = 0.0
+    pattern = 1 + growth
+    shares = np.ones_like(growth)
+    for dev in devs[1:]:
+        shares[dev] = pattern[dev - 1] * growth[dev]
+        pattern[dev] *= pattern[dev - 1]
+    return by_origin / pattern[np.maximum(ages, 1) - 1].T, shares.T
 
 
 def _reflect(responses: FloatArray, periods: Sequence[tuple[IntArray, Matrix]]) -> list[FloatArray]:
@@ -183,13 +180,13 @@ def _reflect(responses: FloatArray, periods: Sequence[tuple[IntArray, Matrix]]) 
 
     ``periods`` holds each side's positions and summing matrix. Returns each side's signs.
     """
-    signs = [np.ones((len(responses), summing.shape[1])) for _, summing in periods]
+    signs = [np.ones((len(responses), matrix.shape[1])) for _, matrix in periods]
     for _ in range(
         sum(side.shape[1] for side in signs)
     ):  # each turn raises the total, so this ends
         settled = True
-        for (positions, summing), side in zip(periods, signs, strict=True):
-            negative = responses @ summing < 0
+        for (positions, matrix), side in zip(periods, signs, strict=True):
+            negative = responses @ matrix < 0
             if negative.any():
                 turn = np.where(negative, -1.0, 1.0)
                 responses *= turn.take(positions, axis=1)
@@ -205,25 +202,27 @@ def _chain_ladder_means(results: "ReserveGLMResults") -> Means:
     pseudo = _pseudo_data(results)
     future = results.projection.future
     row, col = (positions[results.solved.regular] for positions in np.nonzero(results.model.used))
-    by_origin = _summing(row, future.shape[0])
-    by_dev = _summing(col, future.shape[1])
+    by_origin = summing(row, future.shape[0])
+    by_dev = summing(col, future.shape[1])
     # A step matters only if some origin with claims has still to take it.
     needed = np.asarray(results.projection.increments.any(axis=0))
     is_signed = np.any(results.model.signs != 1)
     future_row, future_col = np.nonzero(future)
+    from_origin = summing(future_row, future.shape[0]).T
+    from_dev = summing(future_col, future.shape[1]).T
 
-    def means(rng: np.random.Generator, size: int) -> FloatArray:
-        responses = pseudo(rng, size)
+    def refit(responses: FloatArray) -> tuple[FloatArray, FloatArray]:
         if is_signed:
             dev_signs, origin_signs = _reflect(responses, [(col, by_dev), (row, by_origin)])
         levels, shares = _chain_ladder_terms(
             responses @ by_origin, responses @ by_dev, results.triangle.ages, needed
         )
-        if is_signed:
-            levels *= origin_signs
-            shares *= dev_signs
-        forecast = levels.take(future_row, axis=1)
-        forecast *= shares.take(future_col, axis=1)
+        return (levels * origin_signs, shares * dev_signs) if is_signed else (levels, shares)
+
+    def means(rng: np.random.Generator, size: int) -> FloatArray:
+        levels, shares = refit(pseudo(rng, size))
+        forecast: FloatArray = levels @ from_origin
+        forecast *= shares @ from_dev
         return forecast * results.future_cells.sign if is_signed else forecast
 
     return means
