@@ -88,3 +88,13 @@ def test_new_business_is_reserved_without_claims_or_development(load):
 def test_refusals(options, message, load):
     with pytest.raises(ga.GlmactError, match=message):
         ga.ExpectedLoss(load("comauto 353"), **options)
+
+
+def test_a_pattern_too_uncertain_to_refit_is_still_simulated():
+    # Late movements that nearly cancel give a huge scale, and so factors that can pass zero.
+    rows = [[90, 20, 30, 2], [100, -25, -29.9], [110, 5.2], [95]]
+    incurred = ga.Triangle.from_wide(rows, cumulative=False)
+    result = ga.BornhuetterFerguson(incurred, prior=110).fit()
+    draws = result.simulate(20_000, seed=1)
+    assert "linear approximation" in draws.method and draws.degenerate == 0
+    assert draws.std() == pytest.approx(result.total["se"], rel=0.1)

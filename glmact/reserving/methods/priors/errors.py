@@ -10,13 +10,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from glmact.core.checks import check_choice
-from glmact.core.simulation import signed_gamma
 from glmact.core.types import BoolArray, FloatArray, IntArray
-from glmact.reserving.methods.delta import covariance_root
 from glmact.reserving.methods.priors import pattern
 from glmact.reserving.review.rereserving import advance
-from glmact.reserving.simulation import Draws, Sampler, residual_pool
 from glmact.reserving.tails import FittedTail, fit_tail
 
 if TYPE_CHECKING:
@@ -177,6 +173,10 @@ class PriorFit:
         np.add.at(by_share, (group, col), self.levels[row])
         return np.asarray(by_level @ self._slopes[0] + by_share @ self._slopes[1])
 
+    def linear_forecast(self, errors: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return how far the levels and the shares move, to first order, for a stack of errors."""
+        return errors @ self._slopes[0].T, errors @ self._slopes[1].T
+
     def variance(self, gradient: FloatArray) -> FloatArray:
         """Return the parameter variance of each row of a gradient."""
         return np.asarray(np.maximum(((gradient @ self.covariance) * gradient).sum(axis=1), 0.0))
@@ -195,43 +195,3 @@ class PriorFit:
         inputs = np.c_[factors, latest, np.broadcast_to(model.volume, latest.shape)]
         levels, shares = self.forecast(inputs, self.ages + year[:, :width].sum(axis=1))
         return levels[:, :, None] * shares[:, None, :]
-
-    def sampler(self, future: BoolArray, method: str | None) -> Sampler:
-        """Return the bootstrap, or normal draws of the factors and latest amounts."""
-        check_choice("method", method, (None, "bootstrap", "parametric"))
-        resample = method != "parametric" and self.scale > 0
-        pool = residual_pool(self.residuals) * np.sqrt(self.scale) if resample else np.zeros(0)
-        count = len(self.ages)
-        row, col = np.nonzero(future)
-        model = self.model
-        root = covariance_root(self.covariance[:-count, :-count])
-        centre = self.mean.cumsum(axis=1)
-        spread = np.sqrt(np.abs(self.mean))
-        base = model.development.estimates(centre)
-        log_sd = np.sqrt(np.log1p(self.prior_cv**2))
-
-        def draw(rng: np.random.Generator, size: int) -> Draws:
-            errors = rng.standard_normal((size, len(root))) @ root.T
-            if resample:  # the tail's error stays normal
-                noise = (spread * rng.choice(pool, (size, *spread.shape))).cumsum(axis=-1)
-                moved = np.where(
-                    np.isnan(base), 0.0, model.development.estimates(centre + noise) - base
-                )
-                errors[:, : len(self.factors)] = moved
-                errors[:, -count:] = noise[..., -1]
-            shocks = np.sqrt(self.correlation) * rng.standard_normal((size, 1))
-            shocks = shocks + np.sqrt(1 - self.correlation) * rng.standard_normal((size, count))
-            priors = model.volume * np.exp(log_sd * shocks - log_sd**2 / 2)
-            levels, shares = self.forecast(np.c_[self.inputs[:-count] + errors, priors])
-            mean = levels[:, row] * shares[:, col]
-            reflected = np.asarray((mean * self.levels[row] * self.shares[col] < 0).any(axis=1))
-            return Draws(signed_gamma(rng, mean, self.scale * np.abs(mean)), reflected)
-
-        parts = ["normal factors and latest amounts"]
-        if resample:
-            parts = ["Pearson residuals resampled, and the method refitted"]
-        if self.prior_cv > 0:
-            parts.append("lognormal priors")
-        if self.tail is not None:
-            parts.append("normal tail factor")
-        return Sampler("; ".join([*parts, "gamma process error"]), draw)

@@ -15,7 +15,7 @@ from glmact.regression.glm import GLM
 from glmact.regression.glm_results import GLMResults
 from glmact.reserving import report
 from glmact.reserving.diagnostics import cells, warn_of_part_exposure
-from glmact.reserving.methods.priors import pattern
+from glmact.reserving.methods.priors import pattern, sampling
 from glmact.reserving.methods.priors.errors import PriorFit
 from glmact.reserving.methods.priors.views import PriorViews
 from glmact.reserving.review.rereserving import Reforecaster
@@ -119,7 +119,8 @@ class PriorResults(PriorViews, ModelResults):
         return fit.scale * sizes, fit.variance(fit.gradient(self._future, place, len(periods)))
 
     def _sampler(self, method: str | None) -> Sampler:
-        return self._fit.sampler(self._future, method)
+        variance = self.projection.columns["se"][-1] ** 2
+        return sampling.sampler(self._fit, self._future, variance, method)
 
     def _reforecaster(self, year: BoolArray) -> Reforecaster:
         return Reforecaster(partial(self._fit.reforecast, year))
