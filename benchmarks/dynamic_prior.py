@@ -5,8 +5,8 @@
 Only Schedule P accident years 1988 to 1997 are read. With no argument all parts are run.
 
 validate
-    Learns the prior from the 200 full squares; rounded, these are the defaults of DynamicPrior.
-    Then learns it five times, each without a fifth of the companies, and scores those companies.
+    Learns the prior from the 200 full squares. Then learns it five times, each without a fifth of
+    the companies, and scores those companies.
 others
     Scores the defaults on the database's other squares of those years.
 stress
@@ -33,9 +33,9 @@ from glmact.reserving.methods.dynamic.learning import Evidence, estimators, like
 from glmact.reserving.methods.dynamic.prior import JOINT_NAMES, NAMES, WIDENING
 from glmact.reserving.portfolio.calibration import sample_scores
 
-#: Round figures, before widening. Even full squares say little about speed and drift.
+#: Before widening. Speed and drift are not learned; the rest are round figures.
 START = ga.DynamicPrior(
-    0.15, 0.02, 0.01, 0.08, 0.04, 0.6, adequacy=0.08, incurred_noise=0.05, incurred_power=0.6
+    0.15, 0.017, 0.01, 0.08, 0.04, 0.6, adequacy=0.08, incurred_noise=0.05, incurred_power=0.6
 )
 FOLDS = 5
 VALUATION = 1997
@@ -106,6 +106,7 @@ def validate(table: pd.DataFrame) -> None:
     priors = {"All": learned(alone, joint, list(alone))}
     for held in range(FOLDS):
         priors[held] = learned(alone, joint, [key for key in alone if fold[key[1]] != held])
+    priors["Default"] = ga.DynamicPrior()
     names = (*NAMES, *JOINT_NAMES)
     show("Priors", {at: {name: getattr(one, name) for name in names} for at, one in priors.items()})
     held_out = {key: partial(ga.DynamicReserve, prior=priors[fold[key[1]]]) for key in alone}

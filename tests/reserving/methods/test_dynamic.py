@@ -111,7 +111,10 @@ def test_the_quadrature_matches_brute_force_from_the_prior(result):
     reserve = weights @ mean
     assert result.total["reserve"] == pytest.approx(reserve, rel=0.005)
     error = np.sqrt(weights @ (variance + (mean - reserve) ** 2))
-    assert result.total["se"] == pytest.approx(error, rel=0.02)
+    surprises = result.sources.loc["origins' surprises", "se"]
+    assert result.total["se"] == pytest.approx(np.hypot(error, surprises), rel=0.02)
+    # Each origin's surprise has a quarter of its other variance, and so a fifth of all of it.
+    assert surprises**2 == pytest.approx(np.square(result.reserves["se"]).sum() / 5)
     given = fit.model.given(points[0])
     assert given.evidence == pytest.approx(evidence[0])
     slope = optimize.approx_fprime(points[0], lambda x: kriging(fit, x)[0] - x @ x / 2, 1e-6)

@@ -122,7 +122,9 @@ def test_the_process_error_is_that_of_the_two_equations(result):
         with_case = (design.payout[dev] + design.carry[dev]) * excess + shocks[1, ..., dev]
         excess = with_case - payments
         unpaid = unpaid + payments
-    assert_allclose(unpaid.std(axis=0) * design.volume, result.reserves["process_se"], rtol=0.02)
+    surprises = result.reserves["se"] / np.sqrt(5)
+    expected = np.hypot(unpaid.std(axis=0) * design.volume, surprises)
+    assert_allclose(result.reserves["process_se"], expected, rtol=0.02)
 
 
 def test_draws_agree_with_the_tables(result):
@@ -171,3 +173,21 @@ def test_refusals(pair):
     }.items():
         with pytest.raises(ga.GlmactError, match=message):
             call()
+
+
+def test_a_large_triangle_is_continued_too():
+    diagonal = np.add.outer(range(33), range(33))
+    share = np.diff(1 - np.exp(-np.arange(34) / 6))
+    rng = np.random.default_rng(0)
+    paid = rng.gamma(50, share / 50, diagonal.shape).cumsum(axis=1)
+    unpaid = paid[:, -1:] - paid
+    incurred = paid + unpaid * rng.lognormal(-0.2, 0.05, diagonal.shape)
+    origins = pd.period_range("2015Q1", periods=33, freq="Q").astype(str)
+    one, other = (
+        ga.Triangle.from_wide(
+            pd.DataFrame(np.where(diagonal < 33, values, np.nan), origins), cumulative=True
+        )
+        for values in (paid, incurred)
+    )
+    fitted = ga.DynamicReserve(one, incurred=other).fit()
+    assert fitted.total["reserve"] == pytest.approx(unpaid[diagonal == 32].sum(), rel=0.05)

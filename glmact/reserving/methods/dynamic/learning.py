@@ -22,9 +22,11 @@ from glmact.reserving.methods.dynamic.posterior import (
 from glmact.reserving.methods.dynamic.prior import EVERY_NAME, DynamicPrior, centred_at
 
 #: Newton's steps on the medians, in the prior's standard deviations.
-_STEPS = 8
-_LONGEST_STEP = 2.0
-_SMALL_STEP = 0.03
+_STEPS = 20
+_LONGEST_STEP = 1.0
+_SMALL_STEP = 0.05
+#: The likelihood is nearly flat in these, and following it makes forecasts worse.
+_NOT_LEARNED = ("speed", "drift")
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,19 +83,28 @@ def likeliest(
     information = np.zeros((len(centre), len(centre)))
     for one, place in zip(evidence, places, strict=True):
         information[np.ix_(place, place)] += one.information
-    values, vectors = np.linalg.eigh(information)
-    covariance = vectors / (1 + np.maximum(values, 0)) @ vectors.T
+    is_learned = ~np.isin(EVERY_NAME, _NOT_LEARNED)
+    free = np.outer(is_learned, is_learned)
+    values, vectors = np.linalg.eigh(free * information)
+    covariance = free * (vectors / (1 + np.maximum(values, 0)) @ vectors.T)
     moved = np.zeros(len(centre))
+    step = np.zeros(len(centre))
+    longest = np.full(len(centre), _LONGEST_STEP)
     prior = start
     found = list(evidence)
     for _ in range(_STEPS):
         score = -moved
         for one, place in zip(found, places, strict=True):
             score[place] += one.mode.point
-        step = np.clip(covariance @ score, -_LONGEST_STEP, _LONGEST_STEP)
+        # The curvature is that at the start, so a step can overshoot; the next is then shorter.
+        newton = covariance @ score
+        longest = np.where(newton * step < -(_SMALL_STEP**2), np.abs(step) / 2, longest)
+        step = np.clip(newton, -longest, longest)
         if np.abs(step).max() < _SMALL_STEP:
             break
-        prior = centred_at(start, EVERY_NAME, centre + spread * (moved + step))
+        used = [EVERY_NAME[at] for at in np.flatnonzero(np.abs(moved + step) > 1e-9)]
+        target = centre + spread * (moved + step)
+        prior = centred_at(start, used, target[np.isin(EVERY_NAME, used)])
         moved = (prior.moments(EVERY_NAME)[0] - centre) / spread
         found = [one.under(prior) for one in found]
     return prior, found

@@ -25,7 +25,7 @@ from glmact.reserving.methods.dynamic.profiles import first_level
 
 #: With many observations the posterior is nearly normal, and each node costs more.
 _NODES = 128
-_FEWER_NODES = 32
+_FEWER_NODES = 64
 _MANY_OBSERVATIONS = 1000
 #: The levels have converged when none would move by more than this.
 TOLERANCE = 1e-3

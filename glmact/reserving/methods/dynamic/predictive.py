@@ -7,7 +7,7 @@ from scipy import sparse, special
 
 from glmact.core.matrix import indicators
 from glmact.core.progress import track
-from glmact.core.types import BoolArray, FloatArray
+from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.reserving.methods.dynamic.cells import Cells
 from glmact.reserving.methods.dynamic.design import Design, Noise
 from glmact.reserving.methods.dynamic.forecast import Forecast
@@ -29,6 +29,9 @@ _SOURCES = {
     "adequacy": "case reserves",
     "trust": "case reserves",
 }
+#: Real origins miss by more than the model allows, though their totals do not. So each has a
+#: surprise of its own, of this size beside its other errors.
+SURPRISE = 0.5
 #: Claims are taken to fall at some age if this share of the changes from then on are falls,
 #: counting back until there are so many changes.
 _FALLING_SHARE = 0.4
@@ -109,13 +112,14 @@ def predict(fit: Approximation) -> Predictive:
     errors = np.tile(volume[:, 0], len(design.equations)) * np.sqrt(variances)
     amounts = Forecast(rows @ coefficients, rows[:, :-1] @ root, _noise_loadings(design, errors))
 
-    paid = amounts[: len(origin)]
-    sources = {"noise": float(np.square(paid.noise.sum(axis=0)).sum())}
+    sources = {"noise": float(np.square(amounts.noise[: len(origin)].sum(axis=0)).sum())}
     # In Cholesky order, each effect adds what is lost by not knowing it as well.
     for effect, part in zip(design.columns, parts, strict=True):
         sources[_SOURCES[effect]] = sources.get(_SOURCES[effect], 0.0) + part
     sources["volatilities"] = float(np.square(spread @ total).sum())
+    amounts, sources["origins' surprises"] = _with_surprises(amounts, origin, len(cells.future))
 
+    paid = amounts[: len(origin)]
     rising, mean = _without_chance_falls(cells, paid)
     lifts = np.bincount(origin, mean - paid.mean, len(rising))
     case = amounts.mean[len(origin) :]
@@ -182,6 +186,17 @@ def _noise_loadings(design: Design, errors: FloatArray) -> sparse.csr_array:
     rows = np.concatenate([target, target, target + count, target + count])
     columns = np.concatenate([source, source + count, source, source + count])
     return sparse.csr_array((values * errors[columns], (rows, columns)), (2 * count, 2 * count))
+
+
+def _with_surprises(amounts: Forecast, origin: IntArray, count: int) -> tuple[Forecast, float]:
+    """Add a shock for each origin, which its cells follow; also return their total variance."""
+    reserves = amounts[: len(origin)].combine(indicators(origin, count).T)
+    owner = np.resize(origin, len(amounts.mean))
+    rows = np.arange(len(owner))
+    loadings = SURPRISE * amounts.covariance(reserves)[rows, owner] / reserves.errors[owner]
+    shocks = sparse.csr_array((loadings, (rows, owner)), (len(owner), count))
+    noise = sparse.csr_array(sparse.hstack([amounts.noise, shocks]))
+    return replace(amounts, noise=noise), float(np.square(SURPRISE * reserves.errors).sum())
 
 
 def _falling_share(increments: FloatArray) -> FloatArray:

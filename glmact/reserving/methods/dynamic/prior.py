@@ -77,9 +77,9 @@ class DynamicPrior:
     power: float = 0.61
     spread: float = 0.5
     _: KW_ONLY
-    adequacy: float = 0.08
-    incurred_noise: float = 0.046
-    incurred_power: float = 0.57
+    adequacy: float = 0.087
+    incurred_noise: float = 0.044
+    incurred_power: float = 0.59
     departure: float = 0.2
     benchmark: Benchmark | None = field(default=None, repr=False)
 
@@ -103,7 +103,8 @@ class DynamicPrior:
         """Learn a prior from your own triangles, by empirical Bayes.
 
         The medians maximise the triangles' marginal likelihood, with credibility to ``start``: a
-        few triangles move them a little, and many a long way. Outcomes are not needed.
+        few triangles move them a little, and many a long way. Outcomes are not needed. ``speed``
+        and ``drift`` stay as they are, since even hundreds of triangles cannot tell them apart.
 
         Parameters
         ----------
@@ -117,8 +118,8 @@ class DynamicPrior:
         start : DynamicPrior, optional
             What is believed beforehand; by default, the default prior.
         widening : float
-            The likeliest ``speed``, ``drift`` and ``calendar`` give ranges that are too narrow on
-            real outcomes, so they are multiplied by this. ``start`` is taken to include it.
+            The likeliest ``calendar`` gives ranges that are too narrow on real outcomes, so it is
+            multiplied by this, as in `widened`. ``start`` is taken to include it.
         progress : bool, optional
             By default a bar appears on a terminal once the work has taken two seconds.
 

@@ -36,7 +36,7 @@ _SHAPE = "shifted lognormal origins with the posterior's means and covariances"
 class DynamicReserveResults(ReserveResult):
     """A fitted `DynamicReserve`.
 
-    ``process_se`` is the noise of the cells alone. Everything that cells share, future calendar
+    ``process_se`` is the cells' noise and the origins' own surprises. The rest, future calendar
     effects included, is in ``parameter_se``; `sources` divides it further. With incurred claims,
     `reserves` and `total` also split the reserve into the latest ``case`` reserve and ``ibnr``.
 

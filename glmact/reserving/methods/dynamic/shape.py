@@ -17,11 +17,11 @@ from glmact.reserving.methods.dynamic.forecast import Forecast, whitening
 from glmact.reserving.simulation import Draws
 
 #: The standard deviation of the log of the variances' scale, and the values that it takes.
-_SCALE_DOUBT = 0.4
+_SCALE_DOUBT = 0.5
 _SCALE_COUNT = 5
 #: The least distance from an origin's mean down to its lower bound, in standard errors: for one
-#: that has been paid in full, whose claims may be recovered, and for one that has paid nothing.
-_LEAST_REACH = (1.2, 0.6)
+#: that has been paid in full, whose claims may be recovered, and for one with half or more to pay.
+_LEAST_REACH = (1.2, 0.4)
 #: The quasi-random points, at each scale, behind the total's quantiles.
 _POINTS = 2**14
 
@@ -44,7 +44,7 @@ class Outstanding:
         An uncertain reserve can fall to zero, which makes it lognormal. One that is well known has
         its bound lower, and is less skew. Where claims fall, the skewness is a gamma's.
         """
-        least = np.interp(self.share[origins], [0, 1], _LEAST_REACH) * error
+        least = np.interp(self.share[origins], [0, 0.5], _LEAST_REACH) * error
         rising = np.maximum(mean * np.clip(mean / error / 2, 1, 2), least)
         return np.where(self.rising[origins], rising, 1.5 * (self.size[origins] + error))
 
