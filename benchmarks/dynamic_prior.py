@@ -145,7 +145,6 @@ def stress(table: pd.DataFrame) -> None:
     views = {
         "1988-94 to lag 7": table.query("origin <= 1994 and dev <= 7"),
         "Origins reversed": table.assign(origin=1988 + VALUATION - table["origin"]),
-        "Origins shuffled": table.assign(origin=shuffled),
     }
     for name, view in views.items():
         tests = {
@@ -154,12 +153,14 @@ def stress(table: pd.DataFrame) -> None:
             "Mack": mack(view),
         }
         show(name, {method: test.total[SCORES] for method, test in tests.items()})
-    for name, options in {
-        "Paid alone, without premium": {"exposure": False},
-        "Incurred alone": {"value": "incurred"},
-    }.items():
-        ours = tested(ga.DynamicReserve, table, joint=False, **options)
-        show(name, {"Ours": ours.total[SCORES], "Mack": mack(table, **options).total[SCORES]})
+    alone: dict[str, tuple[pd.DataFrame, dict[str, Any]]] = {
+        "Paid alone, origins shuffled": (table.assign(origin=shuffled), {}),
+        "Paid alone, without premium": (table, {"exposure": False}),
+        "Incurred alone": (table, {"value": "incurred"}),
+    }
+    for name, (view, options) in alone.items():
+        ours = tested(ga.DynamicReserve, view, joint=False, **options)
+        show(name, {"Ours": ours.total[SCORES], "Mack": mack(view, **options).total[SCORES]})
 
 
 def outcomes_of(table: pd.DataFrame) -> pd.DataFrame:

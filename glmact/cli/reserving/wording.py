@@ -39,6 +39,7 @@ _REMEDIES = {
     r"Triangle\.from_claims": "a claim listing (--date COLUMN)",
     r"\bat\((?:valuation)?\)": "--valuation",
     r"\bwith_exposure\(\)": "--exposures",
+    r"\bsee DynamicPortfolio\b": "see --by and --pool",
     r"\bdrop_diagonals\(1\)": "--drop-diagonals 1",
     r"\bdiagnose\(\)": "--diagnostics",
     r"\bcall (?=fill_missing)": "give ",

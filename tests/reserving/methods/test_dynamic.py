@@ -307,3 +307,13 @@ def test_a_tail_curve_continues_factors_that_decay_geometrically():
     values = np.where(past, 100 * developed[:6], np.nan)
     fitted = ga.DynamicReserve(ga.Triangle.from_wide(values, cumulative=True), tail="exponential")
     np.testing.assert_allclose(fitted.fit().reserves["ultimate"], 100 * developed[-1], rtol=1e-3)
+
+
+def test_a_reserve_that_rests_on_one_late_claim_says_so(result):
+    triangle, _ = simulated(noise=0.1)
+    values = triangle.incremental
+    values.iloc[0, -1] += 150
+    geared = ga.Triangle.from_wide(values, cumulative=False, exposure=triangle.exposure)
+    fitted = ga.DynamicReserve(geared).fit()
+    assert any("rests on one" in one.text and "dev 10" in one.text for one in fitted.findings)
+    assert not any("rests on one" in one.text for one in result.findings)

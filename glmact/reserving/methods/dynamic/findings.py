@@ -5,6 +5,7 @@ import pandas as pd
 
 from glmact.core.errors import named
 from glmact.report import Finding, format_number
+from glmact.reserving.methods.dynamic.cells import case_changes
 from glmact.reserving.methods.dynamic.predictive import Predictive
 from glmact.reserving.triangle import Triangle
 
@@ -14,6 +15,9 @@ _FEW_INCREMENTS = 20
 #: Case reserves that the forecast leaves unpaid matter above this share of the reserve.
 _MATERIAL_CASE = 0.02
 _LITTLE_TRUST = 0.4
+#: A cell is named if it gives this share of the reserve, which is so many times its own amount.
+_DOMINANT_SHARE = 0.3
+_GEARING = 5.0
 
 
 def data_findings(found: Predictive, triangle: Triangle, error: float) -> list[Finding]:
@@ -50,6 +54,35 @@ def data_findings(found: Predictive, triangle: Triangle, error: float) -> list[F
         )
         findings.append(Finding(text, warning=False))
     return findings
+
+
+def dominant_cell(found: Predictive, triangle: Triangle) -> list[Finding]:
+    """Name a cell on which much of the reserve rests, as one late claim of an old origin can."""
+    fit = found.fit
+    design = fit.design
+    cells = design.cells
+    total = design.volume[np.nonzero(cells.future)[0]] @ design.expected["paid"][cells.future]
+    root = fit.mode.root() * fit.mode.scales
+    # At given volatilities, the reserve is linear in the observations.
+    weights = fit.model.matrix @ (root.T @ (root @ total[:-1])) / fit.mode.noise
+    known = {"paid": cells.observed}
+    if cells.is_joint:
+        known["incurred"] = case_changes(cells.amounts)
+    origin, dev = np.vstack([np.argwhere(where) for where in known.values()]).T
+    amounts = np.concatenate([cells.amounts[kind][where] for kind, where in known.items()])
+    gearing = weights / design.volume[origin]
+    parts = np.where(np.abs(gearing) > _GEARING, gearing * amounts, 0.0)
+    at = int(np.argmax(np.abs(parts)))
+    if not abs(parts[at]) > _DOMINANT_SHARE * np.abs(found.paid.mean).sum():
+        return []
+    kind = "increment" if at < cells.observed.sum() else "change in incurred claims"
+    text = (
+        f"About {format_number(parts[at])} of the reserve rests on one {kind}, of "
+        f"{format_number(amounts[at])} at origin {triangle.origins[origin[at]]} dev {dev[at] + 1}, "
+        "since few origins have reached that age. If it is a single large claim, reserve it apart, "
+        "or pool the pattern with like triangles': see DynamicPortfolio."
+    )
+    return [Finding(text)]
 
 
 def speed_findings(speed_trend: pd.Series) -> list[Finding]:

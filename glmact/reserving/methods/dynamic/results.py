@@ -272,6 +272,7 @@ class DynamicReserveResults(ReserveResult):
         found = [
             *map(Finding, notes),
             *findings.data_findings(self._predictive, self.triangle, self.total["se"]),
+            *findings.dominant_cell(self._predictive, self.triangle),
             *findings.speed_findings(self.speed_trend),
         ]
         if not self._cells.is_joint:
