@@ -1,6 +1,6 @@
 """Maximum likelihood for one law, a mixture or a splice, and draws of its parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,7 @@ from glmact.severity.whole.mixture import MAX_COMPONENTS, MixedExponential
 
 #: The claims needed beyond one for each parameter.
 _SPARE_CLAIMS = 3
+_PILOT = 25_000
 #: The most by which the deviance may miss its quadratic form, on average, for normal draws.
 _QUADRATIC = 0.5
 
@@ -181,6 +182,11 @@ def _part(likelihood: Likelihood, peak: Peak, claims: Claims, names: list[str]) 
 
 
 def _first_peak(likelihood: Likelihood, maxiter: int) -> Peak:
+    if len(likelihood.weights) > 3 * _PILOT:
+        # The long way up is climbed on a sample, which leaves two or three steps on all the claims.
+        pilot = _first_peak(likelihood.thinned(_PILOT), maxiter)
+        if pilot.root is not None:
+            return replace(climb(likelihood, pilot.point, maxiter), start=pilot.start)
     starts = [likelihood.point_at(start) for start in likelihood.law.starts(likelihood.spread)]
     # With one shape a second maximum is rare; with two, the ridges can lead to different ones.
     return best_peak(likelihood, starts, maxiter, 1 if len(likelihood.law.shape_names) < 2 else 2)

@@ -59,6 +59,17 @@ class Likelihood:
         other.weights = self.weights if weights is None else weights
         return other
 
+    def thinned(self, size: int) -> "Likelihood":
+        """Return the likelihood of about so many of the claims, in the same coordinates."""
+        rows = np.random.default_rng(0).random(len(self._loss)) < size / len(self._loss)
+        other = self.changed(weights=self.weights[rows])
+        other._matrix = self._matrix.take(rows)
+        other._censored = self._censored[rows]
+        other._loss = self._loss[rows]
+        other._deductible = self._deductible[rows]
+        other._threshold = None if self._threshold is None else self._threshold[rows]
+        return other
+
     def point_at(self, start: Start, coefficients: FloatArray | None = None) -> FloatArray:
         """Return the point for a start, measured from least squares or from ``coefficients``."""
         base = self.least_squares if coefficients is None else coefficients

@@ -348,3 +348,9 @@ def test_the_wisconsin_property_fund(external):
     best = optimize.minimize(depth, [7, 0, 1], method="Nelder-Mead", tol=1e-6)
     assert fit.llf == pytest.approx(-best.fun, abs=1e-4)
     assert_allclose(fit.params[1:], best.x[1:], rtol=1e-3)
+
+
+def test_many_claims_start_from_a_sample_and_end_at_the_same_peak():
+    logs = np.random.default_rng(5).normal(7, 1.5, 80_000)
+    fit = ga.Severity("loss ~ 1", {"loss": np.exp(logs)}).fit()
+    assert_allclose(fit.params, [logs.mean(), logs.std()], rtol=1e-7)
