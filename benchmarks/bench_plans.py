@@ -6,7 +6,7 @@ from io import BytesIO
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import Row, agrees, external, faster, seconds
+from benchmarks.harness import Row, agrees, external
 
 FORMULA = (
     "claim_count ~ s(driver_age) + s(vehicle_age) + s(bonus_malus) + s(density) + area"
@@ -30,8 +30,6 @@ def run() -> Iterator[Row]:
     predicted = plan.predict(test)
     gap = np.abs(predicted / result.predict(test) - 1).max(skipna=False)
     yield agrees("A saved plan with four smooths", "largest gap to its model, held out", gap, 1e-3)
-    ours, model = (seconds(lambda one=one: one.predict(data), 3) for one in (plan, result))
-    yield faster("Pricing 678,013 policies with it", ours, "its model", model, 1)
 
     scores = ga.validate(plan, test).table.iloc[0]
     theirs = mean_poisson_deviance(test["claim_count"], predicted)

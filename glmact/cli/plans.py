@@ -8,12 +8,15 @@ from typing import Any
 
 import pandas as pd
 
+from glmact.core.checks import check_number
 from glmact.io.options import Dialect
 from glmact.io.roles import respell
 from glmact.io.table import read_sheet
 from glmact.pricing import RatingPlan
+from glmact.pricing.rating.plan import TOLERANCES
 from glmact.pricing.rating.scoring import CASES, choices_for
 from glmact.pricing.rating.storage import check_plan_path
+from glmact.regression import GLMResults
 
 #: Text that a file's reader could take for a number.
 _CODE = re.compile(r"[-+(]?[.,]?\d[\d.,]*([eE]\d+)?[%)]?")
@@ -38,8 +41,11 @@ def with_rules(plan: RatingPlan, arguments: argparse.Namespace) -> RatingPlan:
 
 
 def add_plan_argument(parser: argparse.ArgumentParser) -> None:
-    """Add --plan."""
-    parser.add_argument(
+    """Add --plan, and the options of its tables."""
+    add = parser.add_argument_group("the rating plan").add_argument
+    add("--whole-numbers", action="store_true", help="tabulate ages and the like at those only")
+    add("--tolerance", type=float, default=1e-3, help="of its curves (default: 0.001)")
+    add(
         "--plan",
         action="append",
         default=[],
@@ -52,6 +58,12 @@ def check_plan_paths(arguments: argparse.Namespace) -> None:
     """Refuse a bad --plan before any work is done."""
     for path in arguments.plan:
         check_plan_path(path)
+    check_number("--tolerance", arguments.tolerance, *TOLERANCES, closed=True)
+
+
+def plan_of(result: GLMResults, arguments: argparse.Namespace) -> RatingPlan:
+    """Return a fit's plan, tabulated as the options ask."""
+    return result.rating_plan(tolerance=arguments.tolerance, whole_numbers=arguments.whole_numbers)
 
 
 def save(plan: RatingPlan, arguments: argparse.Namespace) -> None:

@@ -8,12 +8,12 @@ import pandas as pd
 
 from glmact.report import Chart
 from glmact.report.charts import amount_axis
+from glmact.report.text import visible
 
 _LONGEST_LABEL = 22
 _FONT_SIZE = 8.5
 _SMALLEST_FONT = 6.5
-#: In font sizes: the width of a wide letter, and what a label needs when it stands upright.
-_LETTER = 0.68
+#: What a label needs when it stands upright, in font sizes.
 _LINE = 1.35
 #: The share of a panel that is left to the axes once both vertical scales have their labels.
 _USABLE = 0.8
@@ -51,9 +51,17 @@ def exposure_bars(ax: Any, x: Any, volume: Any, width: Any, label: str = "Exposu
 
 
 def _shortened(label: object) -> str:
-    text = " ".join(str(label).split())
+    text = visible(" ".join(str(label).split()))
     half = _LONGEST_LABEL // 2
     return text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}"
+
+
+def _text_width(text: str) -> float:
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import TextToPath
+
+    font = FontProperties(size=_FONT_SIZE)
+    return float(TextToPath().get_text_width_height_descent(text, font, ismath=False)[0])
 
 
 def label_levels(ax: Any, labels: Sequence[object]) -> None:
@@ -61,8 +69,7 @@ def label_levels(ax: Any, labels: Sequence[object]) -> None:
     texts = [_shortened(label) for label in labels]
     width = _USABLE * ax.get_position().width * ax.figure.get_figwidth() * 72
     pitch = width / (max(len(texts), 1) + 0.4)
-    longest = max(map(len, texts), default=0)
-    is_upright = _LETTER * _FONT_SIZE * (longest + 1) > pitch
+    is_upright = any(_text_width(text) + _FONT_SIZE > pitch for text in texts)
     size = float(np.clip(pitch / _LINE, _SMALLEST_FONT, _FONT_SIZE))
     stride = int(np.ceil(_LINE * size / pitch - 1e-9))
     rotation = 90 if is_upright else 0

@@ -318,7 +318,7 @@ class GLMResults(GLMStatistics):
         """
         return fixed_contributions(self._frame, self.solved)
 
-    def rating_plan(self, *, tolerance: float = 1e-3) -> "RatingPlan":
+    def rating_plan(self, *, tolerance: float = 1e-3, whole_numbers: bool = False) -> "RatingPlan":
         """Return the model as a base rate and tables of relativities; it needs the log link.
 
         Parameters
@@ -326,6 +326,9 @@ class GLMResults(GLMStatistics):
         tolerance : float
             The most by which tabulating its curves may move a prediction, as a share of it.
             Factors, bands and straight lines are exact.
+        whole_numbers : bool
+            Tabulate a variable such as age only at whole numbers, if the data held no others. Its
+            tables are shorter, and a fraction is interpolated without regard to the tolerance.
 
         Returns
         -------
@@ -333,7 +336,9 @@ class GLMResults(GLMStatistics):
         """
         # pricing is built on this package, so it is looked up only when a plan is asked for.
         plan_class = import_module("glmact.pricing").RatingPlan
-        plan: RatingPlan = plan_class.from_result(self, tolerance=tolerance)
+        plan: RatingPlan = plan_class.from_result(
+            self, tolerance=tolerance, whole_numbers=whole_numbers
+        )
         return plan
 
     def dispersion_test(self) -> pd.Series:

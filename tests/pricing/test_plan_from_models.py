@@ -104,6 +104,14 @@ def test_the_tolerance_sets_the_error_and_the_size(policies):
     assert 5 * sizes[0] < sizes[1]
 
 
+def test_tables_for_whole_numbers_have_no_other_knots(policies, others):
+    result = fit("cr(age, df=5, constraints='center') * I(power**2) + np.sqrt(value)", policies)
+    plan = result.rating_plan(whole_numbers=True)
+    assert_allclose(plan.predict(others), result.predict(others), rtol=1e-3)
+    labels = plan["age:power"].index.to_frame().to_numpy()
+    assert (labels == labels.round()).all()
+
+
 def test_bases_are_at_the_largest_exposure_and_interactions_are_one_there(policies):
     result = fit("zone * fuel + pd.cut(age, EDGES) + zone * score", policies)
     plan = result.rating_plan()

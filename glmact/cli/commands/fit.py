@@ -183,7 +183,7 @@ def run(arguments: argparse.Namespace) -> str:
             table["expected"] = result.predict(which="expected")
         table = table.rename_axis("row")
     text = outputs.render(arguments, result, table, **content)
-    plan = result.rating_plan() if arguments.plan else None
+    plan = plans.plan_of(result, arguments) if arguments.plan else None
     if arguments.report is not None:
         result.report(arguments.report)
     if plan is not None:

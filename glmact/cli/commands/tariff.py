@@ -140,7 +140,7 @@ def run(arguments: argparse.Namespace) -> str:
     training = table if is_held is None else table[~is_held]
     model = Tariff(arguments.formula, training, family, fixed=arguments.fixed, **roles, **limits)
     fit = model.fit(seed=arguments.seed, folds=arguments.folds)
-    plan = plans.with_rules(fit.rating_plan(), arguments)
+    plan = plans.with_rules(plans.plan_of(fit, arguments), arguments)
 
     content: dict[str, Any] = {"formula": fit.formula, "trials": fit.trials}
     checks: list[Result] = []

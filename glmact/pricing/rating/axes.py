@@ -44,6 +44,11 @@ class Location:
     status: IntArray
     share: FloatArray | None = None
 
+    def take(self, rows: IntArray) -> "Location":
+        """Return the places of some of the policies."""
+        share = None if self.share is None else self.share[rows]
+        return Location(self.position[rows], self.status[rows], share)
+
     @property
     def is_placed(self) -> BoolArray:
         return np.asarray((self.status == Status.FOUND) | (self.status == Status.COLLECTIVE))
@@ -125,8 +130,12 @@ class LevelAxis(Axis):
 
     def locate(self, readings: Readings) -> Location:
         parts = [readings.levels(name) for name in self.columns]
-        cell, examples = combine([codes for codes, _ in parts], len(readings))
-        values = [[found[code] for code in codes[examples].tolist()] for codes, found in parts]
+        if len(parts) == 1:
+            cell = parts[0][0]
+            values = [parts[0][1]]
+        else:
+            cell, examples = combine([codes for codes, _ in parts], len(readings))
+            values = [[found[code] for code in codes[examples].tolist()] for codes, found in parts]
         keys = list(zip(*values, strict=True))
         positions = np.array([self.position_of(key) for key in keys], dtype=np.intp)
         is_missing = np.array([None in key for key in keys], dtype=bool)
@@ -191,9 +200,14 @@ class _NumericAxis(Axis):
     def reads(self) -> tuple[str, ...]:
         return (self.column,)
 
-    def _with_gaps(self, readings: Readings, found: Location) -> Location:
-        """Send the policies without a number to their own position, or mark them."""
-        gaps = np.isnan(readings.numbers(self.column))
+    @abstractmethod
+    def _place(self, values: FloatArray) -> Location:
+        """Find the places of some numbers."""
+
+    def locate(self, readings: Readings) -> Location:
+        codes, values = readings.numbers(self.column)
+        found = self._place(values).take(codes)
+        gaps = np.isnan(values)[codes]
         if not gaps.any():
             return found
         # Text that is no number is a fault in the data, and not a value that was left empty.
@@ -221,9 +235,9 @@ class BandAxis(_NumericAxis):
     def __len__(self) -> int:
         return len(self.starts) + 1 + self.missing
 
-    def locate(self, readings: Readings) -> Location:
-        position = np.searchsorted(self.starts, readings.numbers(self.column), side="right")
-        return self._with_gaps(readings, Location(position, np.zeros(len(position), np.int8)))
+    def _place(self, values: FloatArray) -> Location:
+        position = np.searchsorted(self.starts, values, side="right")
+        return Location(position, np.zeros(len(position), np.int8))
 
     def labels(self) -> pd.Index:
         edges = [(-np.inf, False), *map(edge_of, self.starts), (np.inf, True)]
@@ -278,8 +292,7 @@ class CurveAxis(_NumericAxis):
     def __len__(self) -> int:
         return len(self.knots) + self.missing
 
-    def locate(self, readings: Readings) -> Location:
-        values = readings.numbers(self.column)
+    def _place(self, values: FloatArray) -> Location:
         knots = self.knots
         is_low = values < knots[0]
         is_high = values > knots[-1]
@@ -299,7 +312,7 @@ class CurveAxis(_NumericAxis):
         share[values == knots[position]] = 0.0
         share[values == knots[-1]] = 1.0
         status = np.where(is_outside, Status.OUTSIDE, Status.FOUND)
-        return self._with_gaps(readings, Location(position, status, share))
+        return Location(position, status.astype(np.int8), share)
 
     def labels(self) -> pd.Index:
         return self._index(self.knots.tolist())

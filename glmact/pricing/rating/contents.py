@@ -60,15 +60,17 @@ class Contents:
         return found
 
 
-def from_model(result: "GLMResults", tolerance: float) -> Contents:
+def from_model(result: "GLMResults", tolerance: float, whole_numbers: bool) -> Contents:
     """Return the contents of a fitted model's plan."""
-    found = extract(result, tolerance)
+    found = extract(result, tolerance, whole_numbers)
     basis = Basis.of(result)
     fit = result.solved
     origin = (
         f"Taken from a model of {basis.describe()} ({describe_family(result.family)}), fitted to "
         f"{counted(len(fit.regular), 'row')}."
     )
+    if whole_numbers:
+        origin += " A curve of whole numbers follows the model only at whole numbers."
     weights = result.model.weights[fit.regular]
     actual = float(weights @ fit.response)
     fitted = float(weights @ fit.solution.mean)

@@ -56,7 +56,8 @@ def free_name(name: str, taken: Iterable[str], note: str) -> str:
 class _Extractor:
     """The work of turning one result into tables."""
 
-    def __init__(self, result: "GLMResults", tolerance: float) -> None:
+    def __init__(self, result: "GLMResults", tolerance: float, whole_numbers: bool) -> None:
+        self.whole_numbers = whole_numbers
         self.result = result
         self.frame = result.model.frame
         self.tolerance = tolerance
@@ -75,7 +76,8 @@ class _Extractor:
         self.data = pd.DataFrame({name: item.values for name, item in self.variables.items()})
         self.readings = Readings(self.data)
         self.base = pd.DataFrame(index=[0])
-        for name in dict.fromkeys(n for p in self.parts if p.kind == "fitted" for n in p.columns):
+        based = [part for part in self.parts if part.kind in ("fitted", "credibility")]
+        for name in dict.fromkeys(name for part in based for name in part.columns):
             self.base[name] = self.variables[name].base.reset_index(drop=True)
 
     def task(
@@ -89,7 +91,9 @@ class _Extractor:
         shared = [group for group in parts[0].groups if all(group in part.groups for part in parts)]
         groups = tuple(g for g in shared if set(g.columns) <= {v.name for v in variables})
         breaks = tuple(value for part in parts for value in part.breaks)
-        return Task(name, source, variables, function, expressions, groups, breaks)
+        return Task(
+            name, source, variables, function, expressions, groups, breaks, self.whole_numbers
+        )
 
     # The fitted terms, each table relative to the base levels.
 
@@ -212,14 +216,12 @@ class _Extractor:
 
     def _based(self, table: RateTable) -> tuple[RateTable, float]:
         """Return a table with its base cell marked and at 1, and the factor that was taken out."""
-        if table.source == "fitted":
-            cell = int(table.cells(Readings(self.base))[0])
-            is_priced = cell >= 0 and table.values.flat[cell] > 0
-            return replace(table, base=cell if is_priced else None), 1.0
-        if table.source != "credibility" or len(table.axes) > 1 or table.volume is None:
+        if table.source not in ("fitted", "credibility"):
             return table, 1.0
-        cell = int(np.argmax(table.volume))
-        level = float(table.values[cell])
+        cell = int(table.cells(Readings(self.base))[0])
+        if cell < 0 or not table.values.flat[cell] > 0:
+            return table, 1.0
+        level = 1.0 if table.source == "fitted" else float(table.values.flat[cell])
         return replace(table, values=table.values / level, base=cell), level
 
     def run(self) -> Extract:
@@ -280,7 +282,7 @@ def _tabulated(task: Task, tolerance: float) -> tuple[RateTable, float]:
         raise UndefinedError(f"{terms} cannot be made a table: {reason}.{remedy}") from None
 
 
-def extract(result: "GLMResults", tolerance: float) -> Extract:
+def extract(result: "GLMResults", tolerance: float, whole_numbers: bool) -> Extract:
     """Tabulate a model, or say which of its terms cannot be."""
     if not has_log_link(result.family):
         raise UndefinedError(
@@ -289,7 +291,7 @@ def extract(result: "GLMResults", tolerance: float) -> Extract:
             "link=ga.families.links.Log() (--link log)."
         )
     try:
-        return _Extractor(result, tolerance).run()
+        return _Extractor(result, tolerance, whole_numbers).run()
     except UndefinedError:
         raise
     except GlmactError as error:

@@ -28,6 +28,9 @@ from glmact.report.files import replace_file
 if TYPE_CHECKING:
     from glmact.regression import GLMResults
 
+#: The least and the most that ``tolerance`` may be.
+TOLERANCES = 1e-6, 0.1
+
 Relativities = Mapping[Any, float]
 Rules = str | Mapping[str, str] | None
 
@@ -77,14 +80,16 @@ class RatingPlan(Result):
         return plan
 
     @classmethod
-    def from_result(cls, result: "GLMResults", *, tolerance: float = 1e-3) -> "RatingPlan":
+    def from_result(
+        cls, result: "GLMResults", *, tolerance: float = 1e-3, whole_numbers: bool = False
+    ) -> "RatingPlan":
         """Tabulate a fitted log-link model, as its own ``rating_plan()`` does.
 
         Parameters
         ----------
         result : GLMResults or HGLMResults
-        tolerance : float
-            The most by which tabulating curves may move a prediction, as a share of it.
+        tolerance, whole_numbers
+            As in `GLMResults.rating_plan`.
 
         Returns
         -------
@@ -92,8 +97,8 @@ class RatingPlan(Result):
         """
         if not hasattr(type(result), "contributions"):
             raise GlmactError(f"A fitted GLM or HGLM is needed, not {type(result).__name__}.")
-        limit = check_number("tolerance", tolerance, 1e-6, 0.1, closed=True)
-        return cls._holding(from_model(result, limit))
+        limit = check_number("tolerance", tolerance, *TOLERANCES, closed=True)
+        return cls._holding(from_model(result, limit, bool(whole_numbers)))
 
     # What it holds.
 

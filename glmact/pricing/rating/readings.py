@@ -78,7 +78,7 @@ class Readings:
     def __init__(self, frame: pd.DataFrame) -> None:
         self.frame = frame
         self._levels: dict[str, tuple[IntArray, list[Key]]] = {}
-        self._numbers: dict[str, FloatArray] = {}
+        self._numbers: dict[str, tuple[IntArray, FloatArray]] = {}
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -95,8 +95,13 @@ class Readings:
             self._levels[name] = codes, [*map(level_key, found), None]
         return self._levels[name]
 
-    def numbers(self, name: str) -> FloatArray:
-        """Return a column as `read_numbers` does."""
+    def numbers(self, name: str) -> tuple[IntArray, FloatArray]:
+        """Return each row's position among the column's distinct numbers, NaN included."""
         if name not in self._numbers:
-            self._numbers[name] = read_numbers(self.raw(name))
+            values = self.raw(name)
+            if values.dtype.kind == "i":
+                codes, found = pd.factorize(values.to_numpy())
+            else:
+                codes, found = pd.factorize(read_numbers(values), use_na_sentinel=False)
+            self._numbers[name] = codes, found.astype(float)
         return self._numbers[name]

@@ -126,6 +126,8 @@ class Batch:
         """Return each policy's relativity in one table, after the rules."""
         locations = table.locate(self.readings)
         values = table.read(locations)
+        if values.min(initial=1.0) > 0 and not any(found.status.any() for found in locations):
+            return values
         faults = []
         for axis, found in zip(table.axes, locations, strict=True):
             is_new = found.status == Status.COLLECTIVE

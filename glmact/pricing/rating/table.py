@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 from typing import Any
 
@@ -91,12 +91,18 @@ class RateTable:
             return np.asarray(self.values[tuple(found.position for found in locations)])
         logs = np.zeros(len(locations[0].position))
         is_zero: BoolArray = np.zeros(len(logs), dtype=bool)
+        zeros = self.values == 0
+        own = np.log(np.where(zeros, 1.0, self.values))
+        is_regular = not zeros.any() and not np.isnan(own).any()
         with np.errstate(all="ignore"):
             for corner in product(*map(_neighbours, locations, map(len, self.axes))):
-                value = self.values[tuple(position for position, _ in corner)]
-                weight = np.prod([weight for _, weight in corner], axis=0)
-                is_zero |= (weight != 0) & (value == 0)
-                logs += np.where((weight != 0) & (value != 0), weight * np.log(value), 0.0)
+                cell = tuple(position for position, _ in corner)
+                weight = reduce(np.multiply, [weight for _, weight in corner])
+                part = weight * own[cell]
+                if not is_regular:  # a corner that has no weight must not spread its gap or zero
+                    part[weight == 0] = 0.0
+                    is_zero |= (weight != 0) & zeros[cell]
+                logs += part
             return np.clip(np.exp(logs) * ~is_zero, *self.bounds)
 
     def look_up(self, policies: pd.DataFrame | Readings) -> FloatArray:

@@ -35,7 +35,7 @@ class Task:
 
     ``function`` gives log relativities, and ``groups`` are as a `Contribution` has them.
     ``expressions`` are searched for the numbers and texts that they single out, and ``breaks``
-    are more such numbers.
+    are more such numbers. With ``whole_numbers``, a curve of them need not hold in between.
     """
 
     name: str
@@ -45,6 +45,7 @@ class Task:
     expressions: tuple[Expression, ...]
     groups: tuple[Grouping, ...] = ()
     breaks: tuple[float, ...] = ()
+    whole_numbers: bool = False
 
     @property
     def grouped(self) -> set[str]:
@@ -195,6 +196,11 @@ class _Tabulator:
             found = pd.concat([found, self.misses[names]])
         return found.drop_duplicates()
 
+    def _is_whole(self, name: str) -> bool:
+        """Whether a column's table is only for whole numbers."""
+        variable = next(item for item in self.task.variables if item.name == name)
+        return self.task.whole_numbers and variable.is_whole
+
     def numeric_axis(self, variable: Variable, tolerance: float) -> tuple[Axis, pd.DataFrame]:
         """Return bands if the function is a step function of the column, and otherwise knots."""
         name = variable.name
@@ -217,6 +223,9 @@ class _Tabulator:
             is_alone=len(self.task.variables) == 1,
         )
         axis = find_bands(probe) or find_curve(probe, tolerance)
+        if isinstance(axis, CurveAxis) and self._is_whole(name):
+            knots = np.r_[np.floor(axis.knots), np.ceil(axis.knots)]
+            axis = replace(axis, knots=np.unique(np.clip(knots, *axis.knots[[0, -1]])))
         if variable.is_filled and not np.isnan(function(np.array([np.nan]))).all():
             axis = replace(axis, missing=True)
         return axis, axis.points()
@@ -244,6 +253,8 @@ class _Tabulator:
             if isinstance(axis, CurveAxis):
                 places = self.rng.uniform(0, len(axis.knots) - 1, _RANDOM_POINTS)
                 numbers = np.interp(places, np.arange(len(axis.knots)), axis.knots)
+                if self._is_whole(axis.column):
+                    numbers = np.clip(numbers.round(), *axis.knots[[0, -1]])
                 part = pd.DataFrame({axis.column: numbers})
             elif not isinstance(axis, LevelAxis):
                 fitted = self.tested[list(axis.reads)]

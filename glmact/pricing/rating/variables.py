@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmact.core.axes import BandAxis
 from glmact.core.data import column
 from glmact.core.expression import Expression
 from glmact.core.factors import combine, to_levels
@@ -131,7 +132,14 @@ class Variable:
         """Number the combinations of the factors that are made of this column alone."""
         design = self._frame.design
         own = [code for code in design.levels if design.expressions[code].columns == [self.name]]
-        return combine([self._frame.values[code] for code in own], len(self.values))[0]
+        codes = [self._frame.values[code] for code in own]
+        for smooth in design.smooths:
+            (axis, *others) = smooth.axes
+            if not others and isinstance(axis, BandAxis) and axis.columns == [self.name]:
+                codes.append(
+                    axis.locate(*smooth.evaluate(self._frame.data), self._frame.data.index)
+                )
+        return combine(codes, len(self.values))[0]
 
 
 def _largest(totals: FloatArray | IntArray) -> int:
