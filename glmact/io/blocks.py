@@ -179,7 +179,9 @@ def _under_one_header(block: Block) -> list[Block]:
     side = int(np.argmax(kinds[first] != EMPTY))
     labels = block.cells.iloc[:, side].to_numpy()
     starts = [at for at in lone.tolist() if at > first + 1 and labels[at + 1] == labels[first]]
-    if not starts or not (titled or kinds[first, side] == FIGURE):
+    titles = [labels[at] for at in starts if labels[at] != ""]
+    recur = np.isin(labels.astype(str), np.array(titles, dtype=str)).sum() > len(set(titles))
+    if not starts or recur or not (titled or kinds[first, side] == FIGURE):
         return [block]
     blocks = []
     for start, end in pairwise([header + 1, *starts, len(kinds)]):

@@ -14,38 +14,44 @@ from glmact.io.blocks import Block
 from glmact.io.headers import cell_name
 from glmact.io.lags import intervals, period_columns, worded_lags
 from glmact.io.locate import Located, describe_rows
-from glmact.io.numerals import readings
+from glmact.io.numerals import is_number, readings
 from glmact.io.table import Purpose
-from glmact.io.words import AVERAGE, FACTORS, is_figure, plain_name
+from glmact.io.words import AVERAGE, FACTORS, TOTAL, is_figure, plain_name
+from glmact.reserving.triangle.basis import basis_of
 
 _EARLIER = r"(?:prior|earlier|before|older|previous|fruher|vorher|anterieure?s?|ante)"
 _PRIOR = re.compile(
     rf"(?:\d{{1,2}} |all )?(?:(?:[a-z]{{2}} ?)?\d{{2,4}}(?: ?q\d| \d\d)? ?(?:and |or |und |et )?)?"
-    rf"(?:{_EARLIER}|vorjahre)(?: (?:accident |underwriting )?(?:years?|yrs|periods?))?"
+    rf"(?:{_EARLIER}|vorjahre)(?: (?:accident |underwriting )?(?:years?|yrs|periods?|[au]ys?))?"
     rf"|(?:pre|{_EARLIER}(?: to| than)?|up to|until|bis|vor|avant) ?\d{{4}}"
 )
 _UP_TO = re.compile(r"(?:<=?|\u2264) ?\d{4}|\d{4} ?(?:-|(?:&|\+|and) ?p)", re.IGNORECASE)
 _FOOT = re.compile(r"\b(?:select\w*|tail|weighted|wtd|developed|pattern|check)\b")
+#: Loss ratios may be in percent.
+_LARGEST_RATIO = 200
 #: Schedule P's sign for a cell that cannot exist.
 _CROSSED_OUT = ["XXX", "xxx", "XXXX"]
 
 
 def is_prior(label: str) -> bool:
     """Whether a label stands for all the origins before the first, as "2009 & prior" does."""
+    if years := re.fullmatch(r"(\d{4}) ?(?:[-\u2013]|to) ?(\d{4})", label):
+        return int(years[2]) - int(years[1]) > 1
     return bool(_PRIOR.fullmatch(plain_name(label)) or _UP_TO.fullmatch(label.strip()))
 
 
 def _holds_factors(block: Block) -> bool:
-    """Whether a table holds link ratios or loss ratios: it is titled so, or headed 12-24."""
+    """Whether a table holds ratios: it is titled so, is headed 12-24, or its values are near 1."""
     header = block.header
-    if any(FACTORS.search(plain_name(text)) for text in [*block.titles[-2:], *header.names[:1]]):
-        return True
-    cells = [cell for row in block.top[header.row + 1 :] for cell in row[1:] if cell != ""]
-    numbers = np.array([min(readings(cell), key=lambda x: (np.isnan(x), x)) for cell in cells])
-    near_one = np.mean((numbers > 0.5) & (numbers < 2)) if len(numbers) else 0.0
-    return bool(
-        near_one > 0.5 or (len(intervals(header.names)) > 1 and not worded_lags(header.names))
-    )
+    cells = [cell for row in block.top[header.row + 1 :] for cell in row[1:]]
+    numbers = np.array([np.fmin(*readings(cell)) for cell in cells if is_number(cell)] or [np.inf])
+    titles = [*block.titles[-2:], *header.names[:1]]
+    is_titled = any(FACTORS.search(plain_name(text)) for text in titles)
+    is_headed = len(intervals(header.names)) > 1 and not worded_lags(header.names)
+    if is_titled or is_headed:
+        return bool(np.median(numbers) < _LARGEST_RATIO)
+    near_one = np.mean((numbers > 0.9) & (numbers < 1.3)) > 0.4 and np.mean(numbers > 0.9) > 0.9
+    return bool(near_one and not any(map(basis_of, titles)))
 
 
 def _foot(labels: list[str], cells: pd.DataFrame) -> BoolArray:
@@ -65,13 +71,19 @@ def _foot(labels: list[str], cells: pd.DataFrame) -> BoolArray:
         apart = cells.index[at] - cells.index[at - 1] > 1 or foot[at - 1]
         words = not re.search(r"\d\d", labels[at]) and not is_prior(labels[at])
         longer = bool(labels[at]) and filled[at] > filled[last]
-        foot[at] = _names_foot(labels[at]) or (words and (apart or longer))
+        label = labels[at] or cell_name(cells.iloc[at, 0])
+        foot[at] = _names_foot(label) or (words and (apart or longer))
     return foot
 
 
 def _names_foot(label: str) -> bool:
     words = plain_name(label)
-    return bool(AVERAGE.search(words) or FACTORS.search(words) or _FOOT.search(words))
+    return bool(
+        TOTAL.fullmatch(label)
+        or AVERAGE.search(words)
+        or FACTORS.search(words)
+        or _FOOT.search(words)
+    )
 
 
 def _warn_of_prior(where: str) -> None:
@@ -116,14 +128,15 @@ class ForTriangle(Purpose):
             found = self._tidy_wide(found, side)
         codes, labels = pd.factorize(found.cells[side])
         prior = np.array([is_prior(cell_name(label)) for label in labels], dtype=bool)[codes]
-        if prior.any() and not prior.all():
+        if prior.any() and len(np.unique(codes[prior])) < len(labels) / 2:
             _warn_of_prior(describe_rows(found.cells.loc[prior, [side]]))
             found = found.without(prior)
         return found
 
     def _tidy_wide(self, found: Located, side: str) -> Located:
         cells = found.cells
-        if prior := [name for name in cells.columns if is_prior(name)]:
+        prior = [name for name in cells.columns if is_prior(name)]
+        if len(prior) == 1:
             _warn_of_prior(f"column {listing(map(repr, prior))}")
             cells = cells.drop(columns=prior)
         found = replace(found, cells=cells.mask(cells.isin(_CROSSED_OUT), ""))

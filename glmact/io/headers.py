@@ -82,6 +82,18 @@ def _columns_in_use(rows: list[Row], kinds: IntArray) -> IntArray:
     return np.flatnonzero(belongs if belongs.any() else filled.any(axis=0))
 
 
+def _heads_periods(row: Row, below: Row, used: IntArray) -> bool:
+    """Whether a row counts periods over amounts, and leaves only the labels' columns unnamed."""
+    named = [row[at] != "" for at in used]
+    return named == sorted(named) and counts_periods(row) and not counts_periods(below)
+
+
+def _is_data(row: Row, later: list[Row], kinds: IntArray) -> bool:
+    """Whether a row of words is data: one of them comes again, and not as a repeated header."""
+    recurs = any(cell == other[at] != "" for at, cell in enumerate(row) for other in later)
+    return recurs and not (row in later and names_figures(row, kinds[:2]))
+
+
 def _spanning_row(rows: list[Row], kinds: IntArray, used: IntArray) -> int:
     """Return the first row that spans the table, passing over titles that happen to."""
     filled = kinds != EMPTY
@@ -101,10 +113,14 @@ def _spanning_row(rows: list[Row], kinds: IntArray, used: IntArray) -> int:
         and share[header - 1] >= 0.5
     ):
         header -= 1  # a header that is too short for its rows, which is refused later
+    elif header and figures[header] and _heads_periods(rows[header - 1], rows[header], used):
+        header -= 1
     while header + 2 < len(rows) and not figures[header + 1] and figures[header + 2 :].any():
         if is_units(rows[header + 1]) or any(map(lacks_number, rows[header + 1])):
             break
         if share[header + 1] < 1 and (figures[header + 2] or share[header + 2] < 1):
+            break
+        if _is_data(rows[header + 1], rows[header + 2 :], kinds[header + 2 :]):
             break
         header += 1
     return header

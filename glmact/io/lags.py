@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from glmact.io.words import plain_name
+from glmact.io.words import plain_name, scales_in
 
 _CARDINALS = (
     "one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen "
@@ -27,7 +27,7 @@ _LATER = re.compile(
     rf"|(?:after|nach) (\w+) {_PERIOD}"
 )
 _AT_FIRST = re.compile(
-    r".*\b(?:end|initial|original|year of (?:loss|claim|accident)|same year|ende|fin)\b.*"
+    r".*\b(?:end|initial|original|year of \w+|same year|ende|fin)\b.*"
     r"|(?:in )?(?:the )?(?:accident|underwriting|current) year"
 )
 _ORDINAL = re.compile(
@@ -97,6 +97,12 @@ def is_whole(label: str) -> bool:
     return bool(re.fullmatch(r"\d+(\.0*)?|\d(\.\d+)?[eE]\+\d\d", label))
 
 
+def _without_unit(name: str) -> str:
+    """Return a name such as "12 ($000)" in lower case, without its unit."""
+    bracketed = re.fullmatch(r"(.*\d.*?) ?([(\[].*[)\]])", name)
+    return (bracketed[1] if bracketed and scales_in(bracketed[2]) else name).lower()
+
+
 def period_columns(names: Sequence[str]) -> dict[str, str]:
     """Return the largest set of names that differ only in their periods, each with its label.
 
@@ -109,7 +115,7 @@ def period_columns(names: Sequence[str]) -> dict[str, str]:
         if name in worded:
             shapes.setdefault("worded", {})[name] = str(worded[name])
         elif re.search(r"\d", name):
-            label = re.sub(r"(?<=[a-z])s$|(?<=\d) ?\+(?!\d)", "", name.lower())
+            label = re.sub(r"(?<=[a-z])s$|(?<=\d) ?\+(?!\d)", "", _without_unit(name))
             shape = "#" if is_whole(label) else re.sub(rf"\d+|{_MONTHS}", "#", label)
             shapes.setdefault(shape, {})[name] = label
     # Factors such as 12-24 beside the amounts are never the periods, however many they are.

@@ -76,7 +76,7 @@ def _is_average(body: pd.DataFrame, at: int, labelled: bool) -> bool:
     label = body.iloc[at, 0]
     if is_figure(label) or not AVERAGE.search(plain_name(label)):
         return False
-    if not labelled or at == 0 or body.index[at] - body.index[at - 1] > 1:
+    if not labelled:
         return at > 0
     if not 2 < at <= MOST_SUMMED or body.shape[1] < 2:
         return False
@@ -131,6 +131,7 @@ def _under_header(
 ) -> tuple[int, list[str], list[str]]:
     """Return how many rows under the header go with it, the names, and the columns' units."""
     first = block.header.row + 1
+    header = block.top[first - 1]
     rows = block.top[first : first + 4]
     units = [""] * len(names)
     by_period = counts_periods(names)
@@ -138,8 +139,10 @@ def _under_header(
     for row, following in pairwise(rows):
         filled = [at for at, cell in enumerate(row) if cell != ""]
         no_label = row[0] == "" or not is_figure(row[0])
-        if is_units(row) and not is_units(following):
-            units = list(map(cell_name, row))
+        # A name that is merged down over the units stands among them too.
+        own = ["" if cell == name else cell for cell, name in zip(row, header, strict=True)]
+        if any(own) and is_units(own) and not is_units(following):
+            units = list(map(cell_name, own))
         elif filled == [0] and no_label and len(names) > 2 and (by_period or not labelled):
             # A subtitle; or the name of the rows, which pandas writes on a line of its own.
             names = [names[0] or cell_name(row[0]), *names[1:]]

@@ -48,7 +48,7 @@ _CURRENCY = re.compile(rf"(?<!\w){_MONEY}(?!\w)")
 _UNIT = re.compile(
     r"[\W_]*|[(\[].*[)\]]|[A-Z]{3}|(?i:(?:in )?(?:years?|months?|mths|days)|units?:?)"
 )
-_SHORT_LABEL = re.compile(r"[A-Za-z]{0,3}[- ]?\d[-/\dQHM ]*")
+_SHORT_LABEL = re.compile(r"[A-Za-z]{0,3}[- ]?\d[-/\dQHM ]*|[<>\u2264\u2265]=? ?\d+|\d+ ?\+")
 
 
 def plain_name(name: object) -> str:

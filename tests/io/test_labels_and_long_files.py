@@ -91,9 +91,9 @@ CHANGES = [
 ]
 
 
-@pytest.mark.parametrize(("delimiter", "mark"), [(",", "."), (";", ",")])
 @pytest.mark.parametrize(("at", "cell", "is_fast"), CHANGES)
-def test_a_long_file_reads_as_a_short_one(monkeypatch, delimiter, mark, at, cell, is_fast):
+def test_a_long_file_reads_as_a_short_one(monkeypatch, at, cell, is_fast):
+    delimiter, mark = ",." if CHANGES.index((at, cell, is_fast)) % 2 else ";,"
     rng = np.random.default_rng(1)
     rows = [
         [

@@ -14,6 +14,7 @@ _ERROR_VALUES = (3, 11)
 _FORMULAS = range(8, 12)
 _NUMBER_FORMULA = 9
 _SHORT_CELLS = range(13, 19)
+_RICH_TEXT = 62
 _SHEET = 156
 _MERGED = 176
 _NUMBER = struct.Struct("<I")
@@ -42,7 +43,7 @@ def _records(data: bytes | bytearray) -> Iterator[tuple[int, int]]:
         at += size
 
 
-def _text(data: bytes, at: int) -> tuple[str, int]:
+def _text(data: bytes | bytearray, at: int) -> tuple[str, int]:
     """Return a counted string, and where it ends."""
     count = _NUMBER.unpack_from(data, at)[0]
     end = at + 4 + (0 if count == 0xFFFFFFFF else 2 * count)
@@ -76,6 +77,8 @@ def _survey_sheet(data: bytearray) -> Survey:
                 has_values = True
         elif kind == _ROW:
             row = _NUMBER.unpack_from(data, at)[0]
+        elif kind == _RICH_TEXT:
+            survey.marks[row, _NUMBER.unpack_from(data, at)[0]] = _text(data, at + 9)[0]
         elif kind == _MERGED:
             top, bottom, left, right = struct.unpack_from("<4I", data, at)
             survey.merged.append(((top, left), (bottom, right)))
