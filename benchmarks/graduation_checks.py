@@ -78,7 +78,7 @@ def real() -> Iterator[str]:
         last = data
     header = ["Data", "Model", "Cells", "Parameters", "Deviance", "Scale", "Roughness", "e65 (se)"]
     yield markdown([*header, "Tests that fail at 5%"], rows)
-    yield f"Largest gap to the likelihood of the exact ages, at 60 to 99: {_gap_to_exact_ages():.1%}"
+    yield f"Largest gap to the fit to exact ages, at 60 to 99: {_gap_to_exact_ages():.1%}"
 
 
 def _gap_to_exact_ages() -> float:

@@ -114,7 +114,7 @@ def convergence() -> Iterator[str]:
     rows = []
     for name, cells in data.items():
         fits = [project(cells.query(span), "renshaw-haberman") for span in spans]
-        marks = ["*" if "cancel" in str(fit.findings) else "" for fit in fits]
+        marks = ["*" if "cannot divide" in str(fit.findings) else "" for fit in fits]
         rows.append(
             [name, *(f"{fit.deviance:,.1f}{mark}" for fit, mark in zip(fits, marks, strict=True))]
         )

@@ -17,6 +17,8 @@ from glmact.io.source import Source, decode
 #: The largest of the Society's files is under 1 MB.
 MAX_BYTES = 10_000_000
 _MOST_AXES = 3
+#: Other spellings in the Society's own files.
+_AXES = {"duation": "duration", "years": "year"}
 _IMPROVEMENT = "projection scale"
 _MORTALITY = re.compile(r"mortality|cso|life table|group life|^$", re.IGNORECASE)
 _BY_LAST_BIRTHDAY = re.compile(r"\bALB\b|(?i:age last birthday)")
@@ -145,6 +147,7 @@ def _table(element: ElementTree.Element) -> pd.Series:
     if _number(_text(element, "MetaData/ScalingFactor") or "0", "a scaling factor"):
         raise GlmactError("The XTbML file's values are scaled. Write them out in full.")
     names = [_text(axis, "AxisName").lower() for axis in element.iterfind("MetaData/AxisDef")]
+    names = [_AXES.get(name, name) for name in names]
     cells = [cell for values in element.iterfind("Values") for cell in _cells(values, (), 0)]
     sizes = {len(cell) - 1 for cell in cells}
     # An ultimate table may declare a duration that its values do not use.

@@ -30,18 +30,22 @@ _GROWTHS = (0.1, -2.0, 2.0, -5.0, 5.0)
 
 
 class LeeCarter:
-    """The predictor a(x) + b(x) k(t)."""
+    """The predictor a(x) + b(x) k(t), and ``with_cohorts`` a g(t - x) that has no linear trend."""
 
-    def __init__(self, surface: Surface, cells: Cells) -> None:
+    def __init__(self, surface: Surface, cells: Cells, with_cohorts: bool = False) -> None:
         self.surface = surface
         self.cells = cells
         ages = surface.shape[0]
-        self.blocks = Blocks(a=ages, b=ages, k=len(cells.years))
+        self.blocks = Blocks(
+            a=ages, b=ages, k=len(cells.years), g=len(cells.cohorts) if with_cohorts else 0
+        )
         self._fixed = np.vstack(
             [
                 self.blocks.rows("k", np.ones(len(cells.years))),
                 self.blocks.ties("a", cells.level_from),
                 self.blocks.ties("b", cells.loading_from),
+                self.blocks.rows("g", np.vander(cells.cohorts - cells.cohorts.mean(), 2).T),
+                self.blocks.ties("g", cells.cohort_from),
             ]
         )
 
@@ -50,14 +54,17 @@ class LeeCarter:
 
     def linear(self, params: FloatArray) -> FloatArray:
         level, loading, index = self.split(params)
-        return level[self.cells.age] + loading[self.cells.age] * index[self.cells.year]
+        found = level[self.cells.age] + loading[self.cells.age] * index[self.cells.year]
+        if self.blocks.has("g"):
+            found += params[self.blocks["g"]][self.cells.cohort]
+        return found
 
     def jacobian(self, params: FloatArray) -> Matrix:
         _, loading, index = self.split(params)
         age = self.cells.age
         year = self.cells.year
         terms: list[Term] = [("a", age, 1.0), ("b", age, index[year]), ("k", year, loading[age])]
-        return self.blocks.design(terms, len(age))
+        return self.blocks.design([*terms, ("g", self.cells.cohort, 1.0)], len(age))
 
     def curvature(self, params: FloatArray, residuals: FloatArray) -> FloatArray:
         found = np.zeros((self.blocks.size, self.blocks.size))
@@ -76,15 +83,15 @@ class LeeCarter:
         level = np.log(totals[0][cells.level_from] / totals[1][cells.level_from])
         expected = np.bincount(cells.year, exposure * np.exp(level[cells.age]))
         index = np.log(np.bincount(cells.year, deaths) / expected)
-        yield np.concatenate([level + index.mean(), np.ones(len(level)), index - index.mean()])
+        start = np.concatenate([level + index.mean(), np.ones(len(level)), index - index.mean()])
+        yield np.pad(start, (0, self.blocks.size - len(start)))
 
     def standard(self, params: FloatArray) -> FloatArray:
-        """Return a, b and k, with b summing to 1 and k to 0."""
+        """Return a, b, k and any g, with b summing to 1 and k to 0."""
         level, loading, index = self.split(params)
         level = level + loading * index.mean()
-        return np.concatenate(
-            [level, loading / loading.sum(), (index - index.mean()) * loading.sum()]
-        )
+        index = (index - index.mean()) * loading.sum()
+        return np.concatenate([level, loading / loading.sum(), index, params[self.blocks["g"]]])
 
 
 def _ramp(rate: float, time: FloatArray) -> FloatArray:
@@ -222,10 +229,14 @@ def best_peak(predictor: LeeCarter | RenshawHaberman, maxiter: int) -> Peak:
 
 
 def fit_bilinear(
-    surface: Surface, cells: Cells, has_cohorts: bool, maxiter: int
+    surface: Surface, cells: Cells, cohort_degree: int | None, maxiter: int
 ) -> tuple[FloatArray, FloatArray, int]:
     """Return a, b, k and any g; a root of their covariance at unit scale; and how many are free."""
-    predictor = (RenshawHaberman if has_cohorts else LeeCarter)(surface, cells)
+    predictor = (
+        RenshawHaberman(surface, cells)
+        if cohort_degree == 0
+        else LeeCarter(surface, cells, cohort_degree == 1)
+    )
     peak = best_peak(predictor, maxiter)
     root = approx_fprime_cs(peak.params, predictor.standard) @ peak.factor.inverse_root()
     return predictor.standard(peak.params), root, peak.factor.dimension

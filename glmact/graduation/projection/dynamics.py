@@ -64,6 +64,7 @@ class LogRates:
             if self.noise:
                 own = risk.normals(seed, batch, _NOISE_STREAM, ages * self.horizon)
                 logs += self.noise * own.reshape(self.horizon, ages, -1).swapaxes(0, 1)
+            logs = np.minimum(logs, risk.MOST_LOG)
             found[rows] = np.exp(np.moveaxis(logs, 2, 0)[: rows.stop - rows.start])
         return found
 

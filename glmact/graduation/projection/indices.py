@@ -1,5 +1,7 @@
 """A named model: period and cohort indices by maximum likelihood, then time series on them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import linalg
@@ -28,6 +30,8 @@ from glmact.report import Chart, Finding, Table
 LEAST_COHORT_CELLS = 4
 #: The deaths that an age needs for its own loading, raised in turn if there is no maximum.
 _POOLING = (0, 30, 300)
+#: With an error above this, the yearly trend in Renshaw-Haberman's cohort effects is unknown.
+_MOST_TREND_ERROR = 0.005
 
 
 class Indices(Dynamics):
@@ -45,7 +49,7 @@ class Indices(Dynamics):
         self.scale = surface.scale(self.fitted, self.edf, options.scale)
         self.root = root * np.sqrt(self.scale)
         self._label()
-        self.notes = [*self._pooling_notes(), *self._ridge_notes()]
+        self.notes = self._pooling_notes()
 
     # The likelihood.
 
@@ -69,7 +73,9 @@ class Indices(Dynamics):
             try:
                 if not self.blocks.has("b"):
                     return self._regress(maxiter)
-                found = fit_bilinear(self.surface, self.cells, self.blocks.has("g"), maxiter)
+                found = fit_bilinear(
+                    self.surface, self.cells, self.structure.cohort_degree, maxiter
+                )
             except ConvergenceError:
                 continue
             self.loadings = found[0][None, self.blocks["b"]]
@@ -239,18 +245,6 @@ class Indices(Dynamics):
                 )
         return notes
 
-    def _ridge_notes(self) -> list[str]:
-        """Say so if Renshaw-Haberman's period and cohort terms are large, and cancel."""
-        if not (self.blocks.has("b") and self.blocks.has("g")):
-            return []
-        period = np.ptp(self._values[self.blocks["k"]]) * np.abs(self.loadings).mean()
-        if period < 3 * np.median(np.ptp(self.fitted, axis=1)):
-            return []
-        return [
-            "The period and cohort terms have large trends that cancel within the data. They will "
-            "not cancel in a forecast, which is then unreliable. Use apc, plat or the default."
-        ]
-
     def conventions(self) -> dict[str, str]:
         equation = f"log mu = {self.structure.equation}"
         if " u " in equation:
@@ -291,6 +285,42 @@ class Indices(Dynamics):
             for table in self.effects.values()
             for name in table.columns[::2]
         }
+
+
+class SplitTrend(Indices):
+    """Renshaw-Haberman, whose trend the data may not divide between period and cohort.
+
+    The two terms then have large trends that cancel within the data, and no longer do once each
+    is forecast. So the forecast comes from a second fit, whose cohort effects have no linear
+    trend (Hunt and Villegas, 2015).
+    """
+
+    def __init__(self, surface: Surface, structure: Structure, options: Options) -> None:
+        super().__init__(surface, structure, options)
+        self._trendless: Indices | None = None
+        if not self._is_on_ridge():
+            return
+        self._trendless = Indices(surface, replace(structure, cohort_degree=1), options)
+        deviances = [surface.unit_deviances(fit.fitted).sum() for fit in (self._trendless, self)]
+        self.notes.append(
+            "The data cannot divide the trend between the period and the cohort terms, so neither "
+            "can be read alone. Forecasts come from the fit whose cohort effects have no linear "
+            f"trend; its deviance is greater by {deviances[0] - deviances[1]:,.1f}."
+        )
+
+    def _is_on_ridge(self) -> bool:
+        period = np.ptp(self._values[self.blocks["k"]]) * np.abs(self.loadings).mean()
+        births = self.cells.cohorts - self.cells.cohorts.mean()
+        error = np.linalg.norm(births @ self.root[self.blocks["g"]]) / (births @ births)
+        return bool(
+            period > 3 * np.median(np.ptp(self.fitted, axis=1)) or error > _MOST_TREND_ERROR
+        )
+
+    def project(self, horizon: int, parameter_uncertainty: bool) -> LogRates:
+        return Indices.project(self._trendless or self, horizon, parameter_uncertainty)
+
+    def time_series(self) -> Table:
+        return Indices.time_series(self._trendless or self)
 
 
 def _check(surface: Surface, structure: Structure, options: Options) -> None:

@@ -4,7 +4,7 @@ import re
 
 from glmact.core.errors import GlmactError, suggestion
 from glmact.graduation.projection.dynamics import Dynamics, Options
-from glmact.graduation.projection.indices import Indices
+from glmact.graduation.projection.indices import Indices, SplitTrend
 from glmact.graduation.projection.structures import DEFAULT, STRUCTURES
 from glmact.graduation.projection.surface import Surface
 from glmact.graduation.projection.trend import LocalTrend
@@ -33,4 +33,5 @@ def fit_model(name: str, surface: Surface, options: Options) -> Dynamics:
     """Fit one of `MODELS`."""
     if name == DEFAULT:
         return LocalTrend(surface, options)
-    return Indices(surface, STRUCTURES[name], options)
+    kind = SplitTrend if name == "renshaw-haberman" else Indices
+    return kind(surface, STRUCTURES[name], options)

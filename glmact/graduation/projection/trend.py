@@ -19,7 +19,7 @@ from glmact.graduation.projection.trend_prior import (
     TrendPrior,
     combined,
 )
-from glmact.report import Chart, Table
+from glmact.report import Chart, Finding, Table
 
 
 class LocalTrend(Dynamics):
@@ -190,6 +190,13 @@ class LocalTrend(Dynamics):
             "Parameters": "level is the last year's log mu without shocks, and improvement its "
             "fall since the year before",
         }
+
+    def cautions(self) -> list[Finding]:
+        text = (
+            "In back-tests on national data the ranges held for ten years ahead, and were too "
+            "narrow for twenty and thirty. Treat the far future as less certain than they say."
+        )
+        return [Finding(text, warning=False)]
 
     def time_series(self) -> Table:
         columns = {

@@ -47,7 +47,8 @@ class Survival:
             within = 1 + fractions * np.expm1(-mu)
         else:
             within = np.exp(-mu * fractions)
-        alive = np.exp(mu - np.cumsum(mu, axis=1))
+        alive = np.ones_like(mu)
+        alive[:, 1:] = np.exp(-np.cumsum(mu[:, :-1], axis=1))
         if self.close == "certain":
             within[:, last] = 1 - fractions
             alive[:, last + 1 :] = 0

@@ -8,7 +8,7 @@ import pandas as pd
 
 from glmact.core.checks import check_choice, check_number
 from glmact.core.data import to_floats
-from glmact.core.errors import GlmactError, named
+from glmact.core.errors import GlmactError, named, warn
 from glmact.core.types import FloatArray, IntArray
 from glmact.graduation.ages import OLDEST, read_labels
 from glmact.graduation.survival import CLOSINGS
@@ -159,8 +159,13 @@ class LifeTable(MortalityTable):
         found = np.where(row < 0, np.nan, self._mu.to_numpy()[row, column])
         if self._select is not None and cells.durations is not None:
             row = self._select.index.get_indexer(cells.ages - cells.durations)
-            is_select = (cells.durations < self._select.shape[1]) & (row >= 0)
-            is_select &= cells.ages < self.last_age
+            is_select = (cells.durations < self._select.shape[1]) & (cells.ages < self.last_age)
+            if (beyond := is_select & (row < 0)).any():
+                selected = np.unique((cells.ages - cells.durations)[beyond])
+                warn(
+                    f"There are no select rates from {named('age', selected)}; ultimate ones are used."
+                )
+            is_select &= row >= 0
             select = np.full(len(found), np.nan)
             select[is_select] = self._select.to_numpy()[row[is_select], cells.durations[is_select]]
             found = np.where(np.isnan(select), found, select)

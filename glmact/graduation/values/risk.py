@@ -12,6 +12,8 @@ from glmact.core.types import FloatArray
 #: MortalityScenarios drawn at a time. It is fixed, so that more draws only add to those of fewer.
 BATCH = 250
 MAX_DRAWS = 1_000_000
+#: Draws of a log are capped here, so that a model that explodes gives a number and no overflow.
+MOST_LOG = 50.0
 #: What each kind of error is; its position chooses its stream of random numbers.
 KINDS = {"trend": "the projection", "base": "the graduation's parameters"}
 

@@ -126,7 +126,7 @@ def _scenarios(life: Life, shocks: dict[int, FloatArray]) -> FloatArray:
     errors = np.zeros((len(life.mu), risk.BATCH))
     for one in life.risks:
         errors += one.loadings @ shocks[id(one.source)][: one.loadings.shape[1]]
-    return np.asarray(life.mu * np.exp(errors.T))
+    return np.asarray(life.mu * np.exp(np.minimum(errors.T, risk.MOST_LOG)))
 
 
 def check_ages(name: str, age: object) -> list[int]:

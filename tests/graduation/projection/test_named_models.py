@@ -11,7 +11,7 @@ from glmact.graduation.projection.series import IndexSeries
 DATA = {"ew_male_55_89": "england", "danish_female_50_89": "women"}
 
 
-@pytest.mark.filterwarnings("ignore:The period and cohort terms have large trends")
+@pytest.mark.filterwarnings("ignore:The data cannot divide the trend")
 @pytest.mark.parametrize("model", ["LC", "CBD", "APC", "M6", "M7", "Plat", "RH"])
 @pytest.mark.parametrize("key", DATA)
 def test_deviances_and_parameters_match_r(key, model, project, reference, request):
@@ -40,7 +40,7 @@ def test_forecasts_match_r(key, project, reference, request):
     assert_allclose(found, [expected[name] for name in ("drift", "sigma", "k_last")], rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:The period and cohort terms have large trends")
+@pytest.mark.filterwarnings("ignore:The data cannot divide the trend")
 @pytest.mark.parametrize(("model", "degree"), [("rh", 0), ("apc", 1), ("m6", 1), ("plat", 2)])
 def test_the_stated_constraints_hold(block, project, model, degree):
     result = project(block, model)
@@ -120,9 +120,12 @@ def test_ages_and_cohorts_without_deaths_borrow_their_neighbours(block, project)
         assert np.isfinite(result.forecast(5).rates).all(axis=None)
 
 
-def test_a_ridge_is_warned_of(women, project):
-    with pytest.warns(ga.GlmactWarning, match="large trends that cancel"):
-        project(women, "renshaw-haberman")
+def test_a_ridge_does_not_reach_the_forecast(women, project):
+    with pytest.warns(ga.GlmactWarning, match="cannot divide the trend"):
+        result = project(women, "renshaw-haberman")
+    ours, apc = (fit.forecast(10).rates for fit in (result, project(women, "apc")))
+    assert_allclose(ours["mu"], apc["mu"], rtol=0.25)
+    assert ours["log_se"].max() < 0.3
 
 
 def test_lee_carter_finds_the_cohorts_that_it_misses(women, project):
