@@ -120,6 +120,8 @@ def test_a_claim_listing_alone_and_by_segment(tmp_path, figures):
 
     counted = figures(*options, "--count")["total"]
     assert counted == pytest.approx(fitted(claims, None).total.to_dict())
+    days = (claims["paid on"] - pd.Timestamp("1899-12-30")).dt.days  # as Excel exports them
+    claims.assign(**{"paid on": days}).to_csv(path, index=False)
     book = figures(*options, "--value", "amount", "--by", "line", "--earned", "--discount", 0.04)
     wanted = fitted(claims[claims["line"] == "b"]).earned().cash_flows(discount=0.04).total
     assert book["cash_flows"][1]["present_value"] == pytest.approx(wanted["present_value"])

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glmact.cli import inputs
 from glmact.cli.reserving import values
@@ -84,10 +85,19 @@ def _check_listing(arguments: argparse.Namespace) -> None:
         raise GlmactError("A claim listing has no exposure. Give it by origin, with --exposures.")
 
 
+def _from_day_numbers(dates: pd.Series) -> pd.Series:
+    """Read Excel's day numbers as dates; years, and dates such as 20201231, are out of range."""
+    if dates.dtype.kind not in "if" or not dates.dropna().between(10_000, 80_000).all():
+        return dates
+    return pd.to_datetime(dates, unit="D", origin="1899-12-30")
+
+
 def _read_listing(arguments: argparse.Namespace, by: list[str]) -> Triangle | Portfolio:
     _check_listing(arguments)
     columns = [arguments.origin, arguments.date, arguments.value]
     table = inputs.load_table(arguments, [*columns, *by])
+    dates = table.columns.intersection([arguments.origin, arguments.date])
+    table = table.assign(**{name: _from_day_numbers(table[name]) for name in dates})
     names = ("dev_grain", "year_end", "dayfirst")
     options = {name: getattr(arguments, name) for name in names} | {"grain": arguments.grain or "Y"}
     valuation = arguments.valuation
@@ -115,7 +125,7 @@ def _read_listing(arguments: argparse.Namespace, by: list[str]) -> Triangle | Po
     return Portfolio(segments, by)
 
 
-def _read(arguments: argparse.Namespace, by: list[str]) -> tuple[Triangle | Portfolio, bool]:
+def _read(arguments: argparse.Namespace, by: list[str]) -> tuple[Any, bool]:
     """Return the file's triangles, cut back to the valuation, and whether they are cumulative."""
     if arguments.date is not None:
         return _read_listing(arguments, by), False
@@ -172,9 +182,7 @@ class Source:
         self._arguments = arguments
         self._by = by
         found, self._cumulative = _read(arguments, by)
-        self.data: Any = (
-            self._prepare(found) if isinstance(found, Triangle) else found.map(self._prepare)
-        )
+        self.data: Any = found.map(self._prepare) if by else self._prepare(found)
         #: Which segment each triangle of a portfolio is.
         self._keys = {id(triangle): key for key, triangle in self.data.items()} if by else {}
         self._companions = {
