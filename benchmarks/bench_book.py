@@ -48,6 +48,11 @@ def run() -> Iterator[Row]:
     ours = seconds(lambda: ga.DynamicReserve(paid).fit().simulate(10_000, seed=1).total)
     peer = seconds(peer_bootstrap, 3)
     yield faster("`DynamicReserve`, 10,000 draws", ours, "chainladder's bootstrap", peer, 1)
+    incurred = ga.Triangle.from_long(table, value="incurred", cumulative=True)
+    joint = ga.DynamicReserve(paid, incurred=incurred)
+    ours = seconds(lambda: joint.fit().simulate(10_000, seed=1).total)
+    task = "`DynamicReserve` with incurred claims, 10,000 draws"
+    yield faster(task, ours, "chainladder's bootstrap", peer, 1)
 
     table = pd.read_csv(external("clrd_full.csv.gz"))
     table = table[table["accident_year"] + table["development_lag"] <= 1998]

@@ -1,6 +1,6 @@
 """Learn the default prior of DynamicReserve, cross-validate it, and print the published figures.
 
-    python -m benchmarks.dynamic_prior [validate] [others] [stress] [pooling] [tail]
+    python -m benchmarks.dynamic_prior [validate] [others] [stress] [pooling] [young] [tail]
 
 Only Schedule P accident years 1988 to 1997 are read. With no argument all parts are run.
 
@@ -12,7 +12,9 @@ others
 stress
     Scores the defaults on other views of the 200.
 pooling
-    Scores DynamicPortfolio: on all the squares, on companies' totals, and on young segments.
+    Scores DynamicPortfolio: on all the squares, and on the totals of companies with several lines.
+young
+    Scores it on segments that have only four origins.
 tail
     Scores a tail fitted to six development periods, against what was paid in the next four.
 """
@@ -227,20 +229,26 @@ def pooling(table: pd.DataFrame) -> None:
     for name, incurred in {"paid alone": None, "with incurred": book_of(known, "incurred")}.items():
         model = ga.DynamicPortfolio(book_of(known), incurred=incurred, by="line")
         many = model.fit(draws=DRAWS, seed=0)
-        show(f"Pooled by line, {name}", {"All": summarised(scored(many, truth))})
+        found = scored(many, truth)
+        rows = {line: summarised(part) for line, part in found.groupby("line")}
+        rows["All"] = summarised(found)
+        rows["All but the worst"] = summarised(found.drop(found["crps"].idxmax()))
+        show(f"Pooled by line, {name}", rows)
         companies(many, truth)
 
+
+def young(table: pd.DataFrame) -> None:
     # Every other company keeps only its last four origins.
     is_young = table["company"].isin(np.sort(table["company"].unique())[::2])
     mixed = table[~is_young | (table["origin"] > VALUATION - 4)]
     truth = outcomes_of(mixed[is_young[mixed.index]])
-    young = book_of(mixed[is_young[mixed.index]].query(KNOWN))
+    segments = book_of(mixed[is_young[mixed.index]].query(KNOWN))
     alone = partial(ga.DynamicReserve, tail=ga.Tail("exponential", periods=6))
     fits = {
         "Pooled": ga.DynamicPortfolio(book_of(mixed.query(KNOWN)), by="line").fit(
             draws=DRAWS, seed=0
         ),
-        "Alone, with a curve": ga.fit_many(alone, young, draws=DRAWS, seed=0),
+        "Alone, with a curve": ga.fit_many(alone, segments, draws=DRAWS, seed=0),
     }
     rows = {name: summarised(scored(many, truth)) for name, many in fits.items()}
     show("Young segments, from lag 4 to lag 10", rows)
@@ -265,7 +273,7 @@ def tail(table: pd.DataFrame) -> None:
     show("Origins 1992-97, from lag 6 to lag 10", rows)
 
 
-PARTS = {part.__name__: part for part in (validate, others, stress, pooling, tail)}
+PARTS = {part.__name__: part for part in (validate, others, stress, pooling, young, tail)}
 
 
 def main(parts: list[str]) -> None:

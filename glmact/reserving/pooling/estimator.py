@@ -15,6 +15,7 @@ from glmact.reserving.methods.dynamic.estimator import DynamicReserve
 from glmact.reserving.methods.dynamic.learning import Lesson, estimators, learn_from
 from glmact.reserving.methods.dynamic.prior import WIDENING, DynamicPrior, check_prior
 from glmact.reserving.pooling.results import DynamicPortfolioResults
+from glmact.reserving.pooling.segment import SegmentReserve
 from glmact.reserving.portfolio.fitting import check_book, fit_all
 from glmact.reserving.portfolio.portfolio import Portfolio, key_names
 
@@ -104,7 +105,7 @@ class DynamicPortfolio(Estimator):
         lessons = self._lessons(progress)
         priors = {key: one for lesson in lessons.values() for key, one in lesson.priors.items()}
         builders = {
-            key: partial(DynamicReserve, prior=priors.get(key), tail=self.tail) for key in self.book
+            key: partial(SegmentReserve, prior=priors.get(key), tail=self.tail) for key in self.book
         }
         many = fit_all(builders, self.book, executor, draws, root, progress, incurred=self.incurred)
         result = DynamicPortfolioResults(self, many.jobs, root, lessons)

@@ -34,8 +34,8 @@ class DynamicPortfolioResults(PortfolioResults):
         For each segment in `total`: its ``group``, the ``credibility`` of its own pattern from 0
         to 1, and the periods that it has ``reached`` and is ``developed`` to.
     correlation : DataFrame
-        Between the prediction errors of the segments' reserves. All that a segment's cells share
-        is taken to be as correlated as its calendar effects are, and its noise to be independent.
+        Between the prediction errors of the segments' reserves. The parts of them that are due to
+        calendar effects are correlated as those effects are, and the rest are independent.
     calendar_correlation : DataFrame
         The ``estimate`` of the correlation of any two segments' calendar effects, and of what a
         shared part of the key adds to it, with ``se``, ``prior`` and the data's ``credibility``.
@@ -58,12 +58,12 @@ class DynamicPortfolioResults(PortfolioResults):
         self._learned = [name for name in EVERY_NAME if name in used]
         self._unlike = [key for key in index if _is_unlike(evidence.get(key))]
 
-        widths = [job.width for job in jobs if job.table is not None]
+        fitted = [job for job in jobs if job.table is not None]
         columns = {
             "group": [groups[key] for key in index],
             "credibility": [_credibility(evidence.get(key)) for key in index],
             "reached": [self.book[key].shape[1] for key in index],
-            "developed": widths,
+            "developed": [job.width for job in fitted],
         }
         self.segments = pd.DataFrame(columns, index)
 
@@ -72,7 +72,7 @@ class DynamicPortfolioResults(PortfolioResults):
         if len(index):
             shocks = [calendar_shocks(evidence.get(key), self.book[key]) for key in index]
             matrix, self.calendar_correlation = estimate_correlation(shocks, index)
-            shared = (self.total["parameter_se"] / self.total["se"]).fillna(0.0).to_numpy()
+            shared = np.sqrt([job.model.calendar_share for job in fitted])
             matrix *= np.outer(shared, shared)
             np.fill_diagonal(matrix, 1.0)
             self.correlation = pd.DataFrame(matrix, index, index)
@@ -98,7 +98,7 @@ class DynamicPortfolioResults(PortfolioResults):
         if self.model.pattern:
             found["Pattern"] = f"weighted by credibility with the other segments' {within}"
         found["Correlation"] = (
-            "that of the calendar effects, for all but the noise; each pair's is weighted by "
+            "that of the calendar effects, on their share of each error; a pair's is weighted by "
             "credibility with like pairs', and theirs with a prior"
         )
         return found

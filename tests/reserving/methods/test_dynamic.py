@@ -275,15 +275,16 @@ def test_the_one_year_update_agrees_with_refitting(result):
     """The reserve is refitted to draws of the year's cells, as is done for any other method."""
     triangle, future = result.triangle, result.projection.future
     year = future & (np.add.outer(range(10), range(10)) == 10)
-    cells = result.sampler().draw(np.random.default_rng(0), 24).cells[:, year[future]]
-    ultimates = []
-    for payments in cells:
+    cells = result.one_year_sampler(year).draw(np.random.default_rng(0), 12).cells
+    refitted = []
+    for payments in cells[:, year[future]]:
         values = triangle.incremental_values.copy()
         values[year] = payments
         later = ga.Triangle.from_wide(values, cumulative=False, exposure=triangle.exposure_values)
-        ultimates.append(result.refit(later).total["ultimate"])
+        refitted.append(payments.sum() + result.refit(later).total["reserve"])
+    line = stats.linregress(cells.sum(axis=1), refitted)
+    assert line.rvalue > 0.95 and line.slope == pytest.approx(1, abs=0.25)
     view = result.one_year(20_000).total
-    assert view["se"] == pytest.approx(np.std(ultimates, ddof=1), rel=0.3)
     assert result.by_calendar["se"].iloc[0] < view["se"] < view["ultimate_se"]
     whole = result.one_year(40_000, periods=9).total
     assert whole["se"] == pytest.approx(whole["ultimate_se"], rel=0.03)

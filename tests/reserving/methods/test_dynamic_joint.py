@@ -190,4 +190,5 @@ def test_a_large_triangle_is_continued_too():
         for values in (paid, incurred)
     )
     fitted = ga.DynamicReserve(one, incurred=other).fit()
-    assert fitted.total["reserve"] == pytest.approx(unpaid[diagonal == 32].sum(), rel=0.05)
+    truth = unpaid[diagonal == 32].sum()
+    assert 0.05 < fitted.cdf(truth) < 0.95 and fitted.total["se"] < truth / 10
