@@ -127,7 +127,8 @@ def diagnostics(results: "GLMResults") -> list[Finding]:
                 text = (
                     f"The data are over-dispersed (Pearson dispersion {test['dispersion']:.3g}, "
                     f"p = {test['pvalue']:.2g}), so the standard errors are too small. "
-                    "Use fit(scale='pearson') or a robust covariance."
+                    "Use a GLM's fit(scale='pearson') or a robust covariance, or a quasi family "
+                    "such as OverdispersedPoisson (--family quasi-poisson)."
                 )
                 found.append(Finding(text))
     influential = (results.cooks_distance > 1).to_numpy()

@@ -142,6 +142,7 @@ def test_credibility_tables_are_small_and_give_new_levels_what_the_model_does(po
     assert_allclose(plan.predict(rows), result.predict(rows), rtol=1e-9)
     assert plan["zone"]["relativity"]["C"] == 1 and plan["zone"].index[-1] == "(other)"
     assert len(plan["score:fleet"]) <= 6
+    assert "not priced" in plan.score(others[:1].assign(zone="a "))["flag"][0]
 
 
 def test_gamma_effects_are_their_own_relativities(policies):

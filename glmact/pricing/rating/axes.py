@@ -6,6 +6,7 @@ from enum import IntEnum
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -123,6 +124,10 @@ class LevelAxis(Axis):
         spelled = {tuple(map(spelling, key)): at for at, key in enumerate(self._all_keys)}
         return spelled | {key: at for at, key in enumerate(self.keys)}
 
+    @cached_property
+    def _folded_keys(self) -> set[tuple[Key, ...]]:
+        return set(map(_folded, self.keys))
+
     def position_of(self, key: tuple[Key, ...]) -> int:
         """Return a level's position, or -1."""
         found = self._positions.get(key)
@@ -141,6 +146,9 @@ class LevelAxis(Axis):
         is_missing = np.array([None in key for key in keys], dtype=bool)
         rest = {"unseen": Status.UNSEEN, "new": Status.COLLECTIVE, "pooled": Status.FOUND}
         status = np.select([positions >= 0, is_missing], [0, Status.MISSING], rest[self.rest])
+        for at in np.flatnonzero(status == Status.COLLECTIVE).tolist():
+            if _folded(keys[at]) in self._folded_keys:  # a misspelt group is no new one
+                status[at] = Status.UNSEEN
         positions[positions < 0] = len(self) - 1
         return Location(positions[cell], status.astype(np.int8)[cell])
 
@@ -169,6 +177,14 @@ class LevelAxis(Axis):
             return None
         new = tuple(key for key in other.keys if self.position_of(key) < 0)
         return replace(self, keys=self.keys + new)
+
+
+def _folded(key: tuple[Key, ...]) -> tuple[Key, ...]:
+    """Return a level without its differences of case, spacing and Unicode form."""
+    return tuple(
+        "".join(normalize("NFKC", part).casefold().split()) if isinstance(part, str) else part
+        for part in key
+    )
 
 
 def number_text(value: float) -> str:

@@ -53,12 +53,14 @@ def _levels(title: str, table: RateTable) -> Chart:
     frame, totals = _series(table)
     volume = pd.Series(totals, name="Volume")
     rows = np.flatnonzero(frame.notna().any(axis=1))
-    is_ordered = not isinstance(table.axes[0], LevelAxis) or frame.index.dtype.kind in "if"
+    axis = table.axes[0]
+    is_banded = not isinstance(axis, LevelAxis)
+    is_ordered = is_banded or not isinstance(frame.index[0], str | tuple)
     if len(rows) > _MOST_NAMED and not is_ordered:
         rows = rows[np.argsort(frame.iloc[rows, 0].to_numpy(), kind="stable")]
         frame = frame.rename_axis(f"{frame.index.name}, in order of relativity")
     shown = frame.iloc[rows], volume.iloc[rows]
-    return level_chart(title, *shown, "Relativity", reference=1.0, joined=is_ordered)
+    return level_chart(title, *shown, "Relativity", reference=1.0, joined=is_banded)
 
 
 def used_knots(axis: CurveAxis, volume: FloatArray) -> slice:
@@ -156,7 +158,10 @@ def overview_chart(ranges: pd.DataFrame) -> Chart:
         at = np.arange(len(ranges))
         ax.axvline(1, color="C6", linewidth=0.8)
         ax.hlines(at, ranges["lowest"], ranges["highest"], color="C0", linewidth=5)
-        label_axis(ax.yaxis, list(ranges.index), 18)
+        if ranges["highest"].max() > 20 * ranges["lowest"].min() > 0:
+            ax.set_xscale("log")
+            amount_axis(ax.xaxis)
+        label_axis(ax.yaxis, list(ranges.index), 24)
         ax.set(xlabel="Relativity", ylim=(max(len(at), 1) - 0.5, -0.5))
 
-    return Chart("Range of each table", paint)
+    return Chart("Range of each table", paint, wide=len(ranges) > _MOST_LINES)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.errors import counted, listing
-from glmact.pricing.rating.axes import Axis, BandAxis, CurveAxis
+from glmact.pricing.rating.axes import Axis, BandAxis, CurveAxis, number_text
 from glmact.pricing.rating.charts import overview_chart, table_chart, used_knots
 from glmact.pricing.rating.contents import Contents
 from glmact.pricing.rating.knots import ticks
@@ -49,18 +49,25 @@ def facts(contents: Contents) -> dict[str, str]:
         "Base rate": f"{contents.base_rate:,.8g}",
         "Rates are of": contents.basis.describe(),
     }
-    mains = [t for t in contents.tables if len(t.columns) == 1 and t.base is not None]
-    if mains:
-        bases = (f"{t.name} {_base_label(t)}" for t in mains)
-        found["Base levels"] = "; ".join(bases)
+    if bases := _bases(contents):
+        found["Base levels"] = "; ".join(f"{name} {label}" for name, label in bases.items())
     if contents.history:
         found["History"] = " ".join(contents.history)
     return found
 
 
-def _base_label(table: RateTable) -> str:
-    label = table.index[table.base]
-    return f"{label:g}" if isinstance(label, float) else str(label)
+def _bases(contents: Contents) -> dict[str, str]:
+    """Return each variable's base, as the simplest table that reads it labels it."""
+    found: dict[str, str] = {}
+    for table in sorted(contents.tables, key=lambda table: len(table.columns)):
+        if table.base is not None:
+            for axis, at in zip(
+                table.axes, np.unravel_index(table.base, table.values.shape), strict=True
+            ):
+                label = _label(axis.labels()[at])
+                text = number_text(label) if isinstance(label, float) else str(label)
+                found.setdefault(":".join(axis.reads), text)
+    return found
 
 
 def conventions(contents: Contents) -> dict[str, str]:
