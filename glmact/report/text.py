@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.report.document import Document, Table
+from glmact.report.threads import in_turn
 
 _WIDTH = 96
 _SUMMARY_ROWS = 130
@@ -149,6 +150,7 @@ class Summary:
         """The summary's tables, as numbers."""
         return [table.frame for table in self.document.tables]
 
+    @in_turn
     def as_text(self) -> str:
         """Return the summary as plain text."""
         document = self.document
@@ -166,12 +168,14 @@ class Summary:
             parts.append("\n".join(["Findings", *lines]))
         return visible("\n\n".join(parts), keep_lines=True)
 
+    @in_turn
     def as_html(self) -> str:
         """Return the summary as an HTML fragment."""
         from glmact.report.html import render
 
         return render(self.document, "body.html", _SUMMARY_ROWS)
 
+    @in_turn
     def as_latex(self) -> str:
         """Return the summary as LaTeX, with a ``tabular`` for each table."""
         document = self.document
@@ -183,6 +187,7 @@ class Summary:
         parts += [_escaped(finding.text) for finding in document.findings]
         return "\n\n".join(filter(None, parts))
 
+    @in_turn
     def as_csv(self) -> str:
         """Return the summary's tables as CSV, each under its title."""
         return "\n".join(f"{table.title}\n{table.frame.to_csv()}" for table in self.document.tables)
