@@ -54,7 +54,7 @@ def term(value: Any) -> Term:
     """Return a term as it is, and a number as a term."""
     if isinstance(value, Term):
         return value
-    return Term(f"{value:.17g}", float(value), _ATOM if value >= 0 else _SUM)
+    return Term(repr(float(value)).removesuffix(".0"), float(value), _ATOM if value >= 0 else _SUM)
 
 
 def span(cells: Sequence[Term]) -> Term:

@@ -188,6 +188,10 @@ class ReserveResult(Forecast):
             Resample residuals (the default where the method can), or draw the parameters.
         progress : bool, optional
             By default a bar appears on a terminal once the work has taken two seconds.
+
+        Returns
+        -------
+        ReserveSimulation
         """
         return run(self, self.sampler(method), draws, seed, progress)
 
@@ -214,6 +218,10 @@ class ReserveResult(Forecast):
         periods : int, optional
             The number of development periods to look ahead, in place of a year's.
         progress : bool, optional
+
+        Returns
+        -------
+        OneYear
 
         Examples
         --------
@@ -345,6 +353,10 @@ class ReserveResult(Forecast):
         draws, seed, method
             Of the simulation that gives the forecast's distribution, as in `simulate`.
 
+        Returns
+        -------
+        Backtest
+
         Examples
         --------
         >>> import glmact as ga
@@ -363,8 +375,18 @@ class ReserveResult(Forecast):
     ) -> Path:
         """Write a reserve review as ``.html`` or ``.xlsx``.
 
-        Its distribution is that of ``simulation``, or by default of 10,000 draws from ``seed``.
         The workbook of a review, a chain ladder or a method with priors has live formulas.
+
+        Parameters
+        ----------
+        path : path
+        simulation : ReserveSimulation, optional
+            The distribution to show. By default it is that of 10,000 draws from ``seed``.
+        seed : int
+
+        Returns
+        -------
+        Path
         """
         target = check_report_path(path)
         with SHARED_SETTINGS:

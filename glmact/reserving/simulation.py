@@ -71,7 +71,7 @@ def run(
     """Draw in chunks of bounded size, each from its own stream, and keep only the sums."""
     draws = check_count("The number of draws", draws, 2, MAX_DRAWS)
     triangle = result.triangle
-    (periods, place) = result.projection.calendar_periods
+    periods, place = result.projection.calendar_periods
     origins = triangle.shape[0]
     if draws * (origins + len(periods)) > MAX_STORED:
         most = MAX_STORED // (origins + len(periods))

@@ -128,9 +128,10 @@ def test_a_starting_file_for_a_long_table_runs_as_it_is(cli):
 
 def test_a_starting_file_for_two_wide_sheets(cli):
     pair = sides("comauto")
-    for name, side in zip(("first.csv", "second.csv"), pair, strict=True):
-        side.cumulative.to_csv(name)
-    _, book = started(cli, "first.csv", "--incurred", "second.csv", "--cumulative")
+    with pd.ExcelWriter("claims.xlsx") as writer:
+        for side in pair:
+            side.cumulative.to_excel(writer, sheet_name=side.basis)
+    _, book = started(cli, "claims.xlsx", "--sheet", "paid", "--incurred-sheet", "incurred")
     assert_allclose(book.overall["case"], (pair[1].latest - pair[0].latest).sum())
 
 

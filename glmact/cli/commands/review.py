@@ -58,6 +58,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--init", metavar="DATA", help="write FILE for this data file, and run nothing")
     add("--by", action="append", metavar="COLUMN[,COLUMN...]", help="the columns of the segments")
     add("--incurred", metavar="COLUMN_OR_FILE", help="incurred claims")
+    add("--incurred-sheet", metavar="NAME", help="their sheet")
+    add("--incurred-title", metavar="TEXT", help="the title of their table")
     for role, holds in _COLUMNS.items():
         add(f"--{role}", metavar="COLUMN", help=holds)
     add("--grain", choices=list(GRAINS), help="the length of an origin period")
@@ -88,6 +90,7 @@ def _start(arguments: argparse.Namespace) -> str:
     if target.exists():
         raise GlmactError(f"{target} exists, and may hold selections. Choose another name.")
     layout = {name: getattr(arguments, name) for name in _LAYOUT}
+    places = {"sheet": arguments.incurred_sheet, "title": arguments.incurred_title}
     start = Start(
         arguments.init,
         Dialect(**{name: getattr(arguments, name) for name in _DIALECT}),
@@ -97,6 +100,7 @@ def _start(arguments: argparse.Namespace) -> str:
         [name.strip() for given in arguments.by or () for name in given.split(",")],
         arguments.incurred,
         arguments.valuation,
+        {key: value for key, value in places.items() if value is not None},
     )
     replace_file(target, starting_text(start, target).encode(), "The review file")
     return f"Wrote {target}. Make your selections in it, then run: glmact review {target}"
@@ -109,7 +113,8 @@ def _targets(
     if arguments.dry_run:
         _refuse_unused(arguments, ["report", "save"], "does not apply to --dry-run.")
         return [], []
-    reports, saves = file.outputs("report"), file.outputs("save")
+    reports = file.outputs("report")
+    saves = file.outputs("save")
     if arguments.report or arguments.save:
         reports = [Path(name) for name in arguments.report or ()]
         saves = [Path(arguments.save)] if arguments.save else []
@@ -160,7 +165,8 @@ def _by_origin(book: BookReviewResults) -> pd.DataFrame:
 
 
 def _review(arguments: argparse.Namespace) -> str:
-    starting = ["by", "incurred", "cumulative", *_COLUMNS, *_LAYOUT, *_DIALECT]
+    starting = ["by", "incurred", "incurred_sheet", "incurred_title", "cumulative"]
+    starting += [*_COLUMNS, *_LAYOUT, *_DIALECT]
     _refuse_unused(arguments, starting, "is for --init. Once the file exists, set it in [data].")
     file = ReviewFile.read(arguments.file)
     book = file.review(arguments.valuation, arguments.previous).fit()

@@ -12,7 +12,7 @@ from typing import Any
 from glmact import reserving
 from glmact.core.errors import GlmactError, listing, suggestion
 from glmact.io.review.tables import Table, checked, with_number_keys
-from glmact.reserving import Pattern, ReserveReview, ReservingMethod, Tail, Triangle
+from glmact.reserving import ChainLadder, Pattern, ReserveReview, ReservingMethod, Tail, Triangle
 
 _ALIASES = {
     "mack": "chainladder",
@@ -49,7 +49,15 @@ def _classes() -> dict[str, type[ReservingMethod]]:
 
 @cache
 def _parameters(kind: type) -> dict[str, inspect.Parameter]:
-    return dict(list(inspect.signature(kind.__init__).parameters.items())[1:])  # type: ignore[misc]
+    """Return the arguments that a file may give; a ``**`` one stands for the chain ladder's."""
+    found: dict[str, inspect.Parameter] = {}
+    for name, parameter in inspect.signature(kind.__init__).parameters.items():  # type: ignore[misc]
+        if parameter.kind is parameter.VAR_KEYWORD:
+            passed = _parameters(ChainLadder).items()
+            found |= {key: one for key, one in passed if key not in ("triangle", *found)}
+        elif name not in ("self", "namespace"):
+            found[name] = parameter
+    return found
 
 
 def _takes_triangle(parameter: inspect.Parameter) -> bool:
@@ -173,13 +181,13 @@ class Builder:
         triangle = self._triangle(table.get("data", "paid"))
         readers: dict[str, Any] = {
             "tail": _tail,
+            "incurred_tail": _tail,
             "pattern": lambda given: self._pattern(given, kind, triangle),
         }
         options = {key: readers.get(key, with_number_keys)(value) for key, value in options.items()}
         options[own] = triangle
         for name, parameter in parameters.items():
-            is_named = parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
-            if is_named and parameter.default is parameter.empty and name not in options:
+            if parameter.default is parameter.empty and name not in options:
                 raise GlmactError(f"It needs the key {name}.")
         return kind(**options)
 

@@ -4,7 +4,7 @@ import json
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +88,8 @@ class Start:
     by: Sequence[str] = ()
     incurred: str | None = None
     valuation: str | None = None
+    #: The ``sheet`` or ``title`` of incurred claims, where it is not that of paid ones.
+    incurred_place: dict[str, str] = field(default_factory=dict)
 
 
 def _toml(value: Any) -> str:
@@ -162,21 +164,29 @@ def _last_quarter_end(table: pd.DataFrame, column: str, start: Start) -> str:
     return f"{quarter.end_time:%Y-%m-%d}"
 
 
+def _incurred(start: Start, table: pd.DataFrame, target: Path) -> tuple[str | None, Table]:
+    """Return the column of incurred claims in the paid claims' table, or else where they are."""
+    is_file = start.incurred is not None and Path(start.incurred).expanduser().is_file()
+    if not is_file and not start.incurred_place:
+        if start.incurred is None:
+            return _amount_column(table, "incurred", "--incurred"), {}
+        return roles.match_column(list(table), start.incurred, "--incurred"), {}
+    place: Table = dict(start.incurred_place)
+    file = str(start.incurred) if is_file else start.file
+    other = read_sheet(file, replace(start.dialect, **place)).table
+    column = None if is_file else start.incurred
+    column = column or _amount_column(other, "incurred", "a file with only one")
+    if is_file:
+        place = {"file": _relative(file, target), **place}
+    return None, place if column is None else place | {"value": column}
+
+
 def _data_table(start: Start, target: Path) -> tuple[Table, Table, str | None]:
     """Return the ``[data]`` table, that of any second file, and any valuation that is known."""
     table = read_sheet(start.file, start.dialect).table
     given = {role: name for role, name in start.columns.items() if name}
     paid = given.pop("value", None) or _amount_column(table, "paid", "--value")
-    second = {}
-    incurred = None
-    if start.incurred is None:
-        incurred = _amount_column(table, "incurred", "--incurred")
-    elif Path(start.incurred).expanduser().is_file():
-        second = {"file": _relative(start.incurred, target)}
-        other = read_sheet(start.incurred, start.dialect).table
-        second |= {"value": name} if (name := _amount_column(other, "incurred", "one")) else {}
-    else:
-        incurred = roles.match_column(list(table), start.incurred, "--incurred")
+    incurred, second = _incurred(start, table, target)
     if incurred is not None and paid is None:
         raise GlmactError("The file has incurred claims but no column of paid ones. Give --value.")
     listed = _listing_columns(table, start)

@@ -184,7 +184,17 @@ class Portfolio:
         return [(key, item) for key, item in pairs if isinstance(item, Triangle)]
 
     def select(self, **parts: Any) -> "Portfolio":
-        """Keep the triangles whose keys have these values, as in ``select(line=["a", "b"])``."""
+        """Keep the triangles whose keys have some values.
+
+        Parameters
+        ----------
+        **parts
+            For parts of the key, a value or a list, as in ``select(line=["a", "b"])``.
+
+        Returns
+        -------
+        Portfolio
+        """
         keep = np.ones(len(self), dtype=bool)
         for name in key_names(self.index, list(parts)):
             found = self.index.get_level_values(name)

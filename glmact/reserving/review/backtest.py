@@ -84,7 +84,7 @@ class Backtest(Result):
                 f"{counted(self.holdout, 'diagonal')}. {error}"
             ) from None
         self.params = refit.params
-        (count, width) = earlier.shape
+        count, width = earlier.shape
         actual = np.full(refit.projection.future.shape, np.nan)
         actual[:, :width] = triangle.incremental_values[:count, :width]
         scored = refit.projection.future & ~np.isnan(actual)
@@ -97,7 +97,7 @@ class Backtest(Result):
         self._unscored = int((held & ~np.isnan(triangle.incremental_values)).sum() - scored.sum())
         self._problem = ""
         self._simulation = drawn = self._simulate(scored, draws, sequence, method)
-        (row, col) = np.nonzero(scored)
+        row, col = np.nonzero(scored)
         errors = (actual - refit.projection.increments)[scored]
         self.cells = pd.DataFrame(
             {

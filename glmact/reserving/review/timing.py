@@ -93,6 +93,11 @@ def earned_shares(triangle: Triangle, share: Any = None) -> FloatArray:
     by_time = np.clip(ages_at_valuation(triangle) / length, 0, 1)
     by_time[triangle.ages == 0] = 1.0
     if share is None:
+        if triangle.timeline.interpolated and triangle.timeline.age_grid is None:
+            raise GlmactError(
+                "The realigned triangle has no dates, so the part of its latest origin that has "
+                "passed is not known. Give the share that is earned, such as 0.25."
+            )
         return np.asarray(by_time)
     if not isinstance(share, Mapping | pd.Series) and not pd.api.types.is_list_like(share):
         share = {triangle.origins[-1]: share}

@@ -52,6 +52,9 @@ def test_a_finished_period_loses_nothing_and_a_share_can_be_given(load):
     assert "than is taken to be earned" in whole.earned(0.01).findings[0].text
     with pytest.raises(ga.GlmactError, match="above zero"):
         whole.earned(0)
+    short = ga.Triangle.from_wide([[5, 9, 10], [6, 8], [2]], cumulative=True, latest_fraction=0.5)
+    with pytest.raises(ga.GlmactError, match="Give the share"):
+        ga.ChainLadder(short.realign()).fit().earned()
 
 
 @pytest.mark.parametrize("pattern", ["chainladder", "additive"])
