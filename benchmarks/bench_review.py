@@ -90,5 +90,7 @@ def run() -> Iterator[Row]:
     yield faster(task, seconds(partial(review, *books(table)), 3), "chainladder", peer, 10)
     gap = float(np.abs(from_table(table) / found[0] - 1).max())
     yield agrees("Its booked ultimates", "relative to chainladder's", gap, 1e-8)
-    small, large = (seconds(partial(from_table, simulated(count)), 2) for count in (50, 500))
+    # Ten small reviews in a row last as long as the large one, and so meet the same noise.
+    small = seconds(lambda: [from_table(table) for _ in range(10)], 1) / 10
+    large = seconds(partial(from_table, simulated(500)), 1)
     yield scales("The review, 50 to 500 segments, from the table", small, large, 12)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from glmact.core.checks import check_count, check_probability
 from glmact.core.errors import GlmactError, warn
-from glmact.core.matrix import indicators
 from glmact.core.progress import track
 from glmact.core.results import Result
 from glmact.core.simulation import (
@@ -18,6 +17,7 @@ from glmact.core.simulation import (
     quantile_error,
     seed_sequence,
     standardised,
+    summing,
     tail_mean,
     tail_mean_error,
 )
@@ -76,8 +76,8 @@ def run(
     if draws * (origins + len(periods)) > MAX_STORED:
         most = MAX_STORED // (origins + len(periods))
         raise GlmactError(f"{draws:,} draws of this triangle need over 2 GB. Use at most {most:,}.")
-    to_origin = indicators(np.nonzero(result.projection.future)[0], origins)
-    to_calendar = indicators(place, len(periods))
+    to_origin = summing(np.nonzero(result.projection.future)[0], origins)
+    to_calendar = summing(place, len(periods))
     by_origin = np.empty((draws, origins))
     by_calendar = np.empty((draws, len(periods)))
     size = min(sampler.chunk, max(1, _CHUNK_CELLS // result.projection.future.size))

@@ -272,7 +272,7 @@ def _emergence(
 ) -> dict[str, FloatArray]:
     """Return the amounts between the valuations, beside those that the previous one expected."""
     ages = ages_at_valuation(new.paid)[common.now]
-    found = {}
+    found: dict[str, FloatArray] = {}
     is_interpolated = False
     for basis, then, now in (
         ("paid", old.paid, new.paid),
