@@ -174,3 +174,12 @@ def test_the_help_shows_the_common_options_first(cli):
 def test_refusals(options, message, workers, cli):
     status, out, error = cli("reserve", workers[0], *PAID, *options.split())
     assert (status, out) == (2, "") and message in error
+
+
+def test_a_workbook_holds_the_views_and_the_live_formulas(workers, cli, tmp_path):
+    path = tmp_path / "paid.xlsx"
+    options = ["--discount", 0.03, "--simulations", 100, "--report", path]
+    assert cli("reserve", workers[0], *PAID, *options)[0] == 0
+    sheets = pd.read_excel(path, None)
+    assert "Workings" in sheets
+    assert any("present_value" in sheet.to_string() for sheet in sheets.values())

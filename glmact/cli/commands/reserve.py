@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -13,7 +14,7 @@ from glmact.cli.reserving import triangles, views
 from glmact.cli.reserving.wording import Reworded, Wording
 from glmact.core.checks import check_number
 from glmact.core.errors import GlmactError, warn
-from glmact.report import Document, Section, Summary, Table, write
+from glmact.report import Document, Section, Summary, Table, check_report_path, write
 from glmact.report.text import number_format
 from glmact.reserving import ReserveResult, ReserveSimulation, Triangle, diagnose, report
 from glmact.reserving.portfolio.fitting import fit_all
@@ -214,7 +215,19 @@ def _write_report(
             conventions={**document.conventions, **one.conventions},
             findings=[*document.findings, *one.findings],
         )
-    write(wording.document(document), arguments.report)
+    _write(wording.document(document), result, check_report_path(arguments.report))
+
+
+def _write(document: Document, result: ReserveResult, path: Path) -> None:
+    """Write a report; a workbook keeps the method's live formulas, if it has any."""
+    if path.suffix.lower() != ".xlsx" or result.workings() is None:
+        write(document, path)
+        return
+    # Imported late, as only a workbook needs its library.
+    from glmact.report.live import write_live
+    from glmact.reserving.review.review_sheets import add_method
+
+    write_live(document, lambda book: add_method(book, result), path)
 
 
 def _as_data(
