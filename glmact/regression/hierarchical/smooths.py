@@ -28,6 +28,8 @@ from glmact.regression.smooth.smoothing import Smoothing
 #: standard errors, squared.
 _TOLERANCE = 1e-3
 _ROUNDS = 40
+#: After this many rounds, a smoothing within a standard error of the last is taken.
+_PATIENCE = 12
 
 
 def estimate_with_smooths(problem: Problem) -> MixedFit:
@@ -47,33 +49,31 @@ def estimate_with_smooths(problem: Problem) -> MixedFit:
 def _settle(
     problem: Problem, fit: MixedFit, smoothing: Smoothing, is_new: bool = False
 ) -> MixedFit:
-    for _ in range(_ROUNDS):
+    for turn in range(_ROUNDS):
         model = _working_model(fit)
         held = replace(smoothing, model=model).solved()
         smoothing = held.choose(model)
         change = smoothing.effects - held.effects
-        is_settled = change @ model.information @ change <= _TOLERANCE
+        distance = float(change @ model.information @ change)
         has_same_terms = np.array_equal(smoothing.variances > 0, held.variances > 0)
-        if is_settled and has_same_terms and not is_new:
-            assert fit.smoothing is not None
-            ties = fit.smoothing.ties
-            return _keeping_shapes(problem, fit, replace(held, ties=ties), is_solved=True)
-        fit = _keeping_shapes(problem, fit, smoothing)
+        is_settled = distance <= _TOLERANCE and has_same_terms and not is_new
+        if is_settled and not len(smoothing.rises):
+            return replace(fit, smoothing=held)
+        wavers = not is_settled and turn >= _PATIENCE and distance < 1
+        fit = _solve(problem, fit.scale, replace(smoothing, wavers=wavers))
+        if is_settled or wavers:
+            return fit
         is_new = False
     raise ConvergenceError("The fit did not converge: the smoothing was still changing.")
 
 
-def _keeping_shapes(
-    problem: Problem, near: MixedFit, smoothing: Smoothing, is_solved: bool = False
-) -> MixedFit:
-    """Estimate the dispersions at a smoothing, unless ``near`` is already that estimate."""
+def _solve(problem: Problem, scale: float, smoothing: Smoothing) -> MixedFit:
+    """Estimate the dispersions at a smoothing."""
+    data = problem.data
+    ordinary = data.solution.params[: data.matrix.ordinary_count]
 
     def solve(one: Smoothing) -> MixedFit:
-        if is_solved and one is smoothing:
-            return replace(near, smoothing=smoothing)
-        data = problem.data
-        ordinary = data.solution.params[: data.matrix.ordinary_count]
-        return estimate(replace(problem, data=at_smoothing(data, one, ordinary, near.scale, 200)))
+        return estimate(replace(problem, data=at_smoothing(data, one, ordinary, scale)))
 
     return keeping_shapes(smoothing, solve)
 

@@ -26,8 +26,9 @@ Solved = TypeVar("Solved", bound=Fit)
 _TOLERANCE = 1e-5
 _MANY_ROWS = 100_000
 _HALVINGS = 30
-#: Steps are halved after this many, in case the smoothing and the weights chase each other.
-_PATIENCE = 25
+#: The smoothing and the weights can chase each other between fits that are as good as each other.
+#: Steps are then halved, and after this many one within a standard error of the last is taken.
+_PATIENCE = 30
 #: The most by which one step may raise the log of a mean, since an overshoot comes back slowly.
 _LARGEST_RISE = 3.0
 
@@ -72,7 +73,7 @@ def with_transforms(
 
 
 def at_smoothing(
-    template: Fit, smoothing: Smoothing, ordinary: FloatArray, scale: float, max_iter: int
+    template: Fit, smoothing: Smoothing, ordinary: FloatArray, scale: float, max_iter: int = 200
 ) -> Fit:
     """Solve at a given smoothing, from the ``ordinary`` coefficients and the smoothing's effects.
 
@@ -205,16 +206,25 @@ class _Scoring:
             smoothing = smoothing.choose(self.model)
             change = smoothing.effects - self.model.effects
             step = np.r_[self.step - self.shares @ change, change]
-            size = self.params @ self.full @ self.params
-            if step @ self.full @ step <= _TOLERANCE * smoothing.scale + 1e-22 * size:
-                self.ordinary = (self.params + step)[: self.count]
+            self.ordinary = (self.params + step)[: self.count]
+            rounding = 1e-22 * self.params @ self.full @ self.params
+            distance = (step @ self.full @ step - rounding) / smoothing.scale
+            if distance <= _TOLERANCE:
                 return smoothing
-            self._descend(step if iteration < _PATIENCE else step / 2, smoothing)
+            is_stuck = not self._descend(step if iteration < _PATIENCE / 2 else step / 2, smoothing)
+            if distance < 1 and (is_stuck or iteration >= _PATIENCE):
+                return replace(smoothing, wavers=bool(distance > 0.01))
+            if is_stuck:
+                raise ConvergenceError(
+                    "The fit did not converge: the best fit lies on the edge of the range of the "
+                    "mean."
+                )
         raise ConvergenceError(
             f"The fit did not converge: the smoothing was still changing after {max_iter} steps."
         )
 
-    def _descend(self, step: FloatArray, smoothing: Smoothing) -> None:
+    def _descend(self, step: FloatArray, smoothing: Smoothing) -> bool:
+        """Take as much of a step as lowers the penalised deviance; return whether any does."""
         data = self.data
         spreads = smoothing.spreads
         varies = spreads > 0
@@ -239,8 +249,6 @@ class _Scoring:
                 deviance = float(data.family.deviance(data.response, mean, data.weights))
                 if np.isfinite(deviance) and deviance + penalty(params) <= ceiling:
                     self._move_to(params, linear, mean, deviance)
-                    return
+                    return True
             length /= 2
-        raise ConvergenceError(
-            "The fit did not converge: the best fit lies on the edge of the range of the mean."
-        )
+        return False

@@ -85,6 +85,12 @@ def findings(results: "GLMResults") -> list[Finding]:
         found.append(Finding(text, warning=False))
     for term in terms:
         found += map(Finding, [*_shape_notes(results, term), *_basis_notes(term)])
+    if results.solved.smoothing is not None and results.solved.smoothing.wavers:
+        text = (
+            "The data do not settle the smoothing: it wavers between fits that are within a "
+            "standard error of each other. This is the exact fit at one of them."
+        )
+        found.append(Finding(text))
     if terms and isinstance(results.scale_rule, str) and results.df_resid < 1:
         text = (
             "The smooth terms pass through nearly every observation, so the scale and the errors "

@@ -34,6 +34,8 @@ class Smoothing:
         The `rises` that are held at zero.
     effects : array
         The best under this smoothing; ``unshaped`` are the best if shapes are ignored.
+    wavers : bool
+        Whether choosing again on the fit that results would give other variances.
     """
 
     bases: tuple[TermBasis, ...]
@@ -44,6 +46,7 @@ class Smoothing:
     ties: BoolArray
     effects: FloatArray
     unshaped: FloatArray
+    wavers: bool = False
 
     @classmethod
     def first(cls, bases: tuple[TermBasis, ...], model: WorkingModel) -> "Smoothing":
@@ -97,7 +100,7 @@ class Smoothing:
 
     def choose(self, model: WorkingModel) -> "Smoothing":
         """Estimate the variances on a working model, starting from these, and then the effects."""
-        start = replace(self, model=model)
+        start = replace(self, model=model, wavers=False)
         criterion = RestrictedLikelihood(
             model, self.owner, self.kept * 1.0, start.units, start._held_variances()
         )
