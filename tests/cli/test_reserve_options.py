@@ -180,6 +180,6 @@ def test_a_workbook_holds_the_views_and_the_live_formulas(workers, cli, tmp_path
     path = tmp_path / "paid.xlsx"
     options = ["--discount", 0.03, "--simulations", 100, "--report", path]
     assert cli("reserve", workers[0], *PAID, *options)[0] == 0
-    sheets = pd.read_excel(path, None)
+    sheets = pd.read_excel(path, None, engine="openpyxl")
     assert "Workings" in sheets
     assert any("present_value" in sheet.to_string() for sheet in sheets.values())

@@ -183,8 +183,9 @@ class Source:
         self._by = by
         found, self._cumulative = _read(arguments, by)
         self.data: Any = found.map(self._prepare) if by else self._prepare(found)
+        segments = self.data.items() if isinstance(self.data, Portfolio) else []
         #: Which segment each triangle of a portfolio is.
-        self._keys = {id(triangle): key for key, triangle in self.data.items()} if by else {}
+        self._keys = {id(triangle): key for key, triangle in segments}
         self._companions = {
             name: self._read_companion(name)
             for name in COMPANIONS
