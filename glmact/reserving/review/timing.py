@@ -132,7 +132,7 @@ def _occurred_parts(ages: FloatArray, developed: FloatArray, age: float, span: f
         return np.asarray(fitted - np.clip(developed[known], 0, 1))
 
     mean_age = np.diff(ages[known], prepend=0.0) @ (1 - np.clip(developed[known], 0, 1))
-    start = np.log([1.0, np.clip(mean_age, span / 10, 100 * span)])
+    start = np.log([1.0, float(np.clip(mean_age, span / 10, 100 * span))])
     bounds = np.log([[0.05, span / 1000], [50.0, 1000 * span]])
     shape, mean = np.exp(optimize.least_squares(misses, start, bounds=bounds, max_nfev=200).x)
     edges = np.append(0.0, ages)
@@ -203,7 +203,7 @@ def earn(
     first, step = age_grid(triangle)
     ages = first + step * np.arange(increments.shape[1], dtype=float)
     future = triangle.future(len(ages))
-    for at in np.flatnonzero((shares < 1) & (triangle.ages > 0)):
+    for at in np.flatnonzero((shares < 1) & (triangle.ages > 0)).tolist():
         cells = increments[at]
         if np.isnan(levels[at]) or not future[at].any():
             raise GlmactError(
