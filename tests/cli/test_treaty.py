@@ -70,9 +70,12 @@ def test_covers_keep_their_order_and_a_profile_is_read(cli, claims, tmp_path):
     assert found["layers"][0]["expected_loss"] == pytest.approx(0.3 * found["totals"][0]["mean"])
 
 
-def test_without_a_count_the_laws_are_compared(cli, claims, tmp_path):
-    status, output, _ = cli("treaty", tmp_path / "claims.csv", *TERMS[:4])
-    assert status == 0 and "Comparison of laws" in output
+def test_without_a_law_the_rivals_are_priced_and_without_a_count_only_fitted(cli, claims, tmp_path):
+    output = cli("treaty", tmp_path / "claims.csv", *TERMS[:4], *TERMS[-2:], *LAYER, "--years", 5)[
+        1
+    ]
+    assert "Expected loss by law" in output and "delta_aic" in output
+    assert cli("treaty", tmp_path / "claims.csv", *TERMS)[1].startswith("Severity, lognormal")
 
 
 @pytest.mark.parametrize(

@@ -31,11 +31,10 @@ def price(formula, data, law="pareto", unit=1.0, **options):
 @pytest.mark.parametrize("law", ["gamma", "burr", "mixed_exponential", "spliced"])
 def test_losses_may_be_in_any_unit(law):
     data = claims()
+    expected = price("loss ~ year", data, law)
     for unit in (1e-6, 1e9):
         scaled = data.assign(**{name: unit * data[name] for name in ("loss", "excess", "cap")})
-        assert_allclose(
-            price("loss ~ year", scaled, law, unit), price("loss ~ year", data, law), rtol=1e-4
-        )
+        assert_allclose(price("loss ~ year", scaled, law, unit), expected, rtol=1e-4)
 
 
 def test_raw_years_and_redundant_terms_change_nothing():

@@ -17,6 +17,7 @@ from glmact.core.types import Column, Data, FloatArray, IntArray
 from glmact.severity.whole.claims import check_losses, read_policy_terms
 
 MAX_YEARS = 1000
+_LAST_YEAR = 3000
 
 
 def claim_years(table: pd.DataFrame, year: Column, dayfirst: bool | None = None) -> IntArray:
@@ -27,6 +28,8 @@ def claim_years(table: pd.DataFrame, year: Column, dayfirst: bool | None = None)
         given = to_dates(given, "The year", dayfirst).dt.year
     years = to_floats(given, "The year")
     refuse_rows(table.index, years % 1 != 0, "The year is not a whole number", "Correct it.")
+    advice = "It may be a spreadsheet's day number, or a month. Give years, or dates as dates."
+    refuse_rows(table.index, np.abs(years) > _LAST_YEAR, "The year is not a year", advice)
     return years.astype(np.int64)
 
 

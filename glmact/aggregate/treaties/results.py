@@ -27,6 +27,12 @@ _SHORT = {"attachment_probability": "attaches", "exhaustion_probability": "exhau
 _FORMATS = {"rate_on_line": ".2%", "attaches": ".2%", "exhausts": ".2%", "frequency": ".4g"}
 
 
+def _interval_end(draws: FloatArray, level: float) -> float:
+    """Return a quantile of evenly spread draws, of which some may be infinite."""
+    end = float(np.quantile(np.minimum(draws, 1e300), level, method="hazen"))
+    return np.inf if end > 1e200 else end
+
+
 class TreatyResults(Result):
     """The price of each cover, and the year's gross, ceded and net loss.
 
@@ -68,6 +74,7 @@ class TreatyResults(Result):
         self._interval_alpha = alpha
         self._evidence: list[Result] = []
         self._remarks: list[Finding] = []
+        self._added: list[Table] = []
         self.layers = self._prices().assign(**self._other_costs(), **self._intervals())
         self.params = self.layers["premium"]
         if not len(self.layers):
@@ -129,7 +136,7 @@ class TreatyResults(Result):
         drawn["premium"] = [self._premium(each) for each in by_basis]
         levels = {"lower": self._interval_alpha / 2, "upper": 1 - self._interval_alpha / 2}
         return {
-            f"{name}_{end}": [np.quantile(one, level, method="inverted_cdf") for one in values]
+            f"{name}_{end}": [_interval_end(one, level) for one in values]
             for name, values in drawn.items()
             for end, level in levels.items()
         }
@@ -224,23 +231,26 @@ class TreatyResults(Result):
         columns = np.column_stack([years.gross, *paid, np.maximum(years.gross - sum(paid), 0.0)])
         return pd.DataFrame(columns, columns=["gross", *programme.names, "net"]).rename_axis("year")
 
-    def with_evidence(self, *evidence: Result | Finding) -> "TreatyResults":
+    def with_evidence(self, *evidence: Result | Finding | Table) -> "TreatyResults":
         """Return the result with the fits behind it added to its summary and report.
 
         Parameters
         ----------
-        *evidence : Result or Finding
-            Such as the fitted `Severity` and its comparison of laws, or a remark of your own.
+        *evidence : Result, Finding or Table
+            Such as the fitted `Severity` and its comparison of laws, or your own remark or table.
 
         Returns
         -------
         TreatyResults
         """
-        if not all(isinstance(item, Result | Finding) for item in evidence):
-            raise GlmactError("Evidence must be the results of fit() or compare(), or a Finding.")
+        if not all(isinstance(item, Result | Finding | Table) for item in evidence):
+            raise GlmactError(
+                "Evidence must be a result of fit() or compare(), a Finding or a Table."
+            )
         other = copy(self)
         other._evidence = [*self._evidence, *(e for e in evidence if isinstance(e, Result))]
         other._remarks = [*self._remarks, *(e for e in evidence if isinstance(e, Finding))]
+        other._added = [*self._added, *(e for e in evidence if isinstance(e, Table))]
         return other
 
     def _losses(self) -> dict[str, YearlyLoss]:
@@ -325,18 +335,13 @@ class TreatyResults(Result):
             Table("Risk to each cover", layers[_RISK].rename(columns=_SHORT), _FORMATS, note),
         ]
         if others := [name for name in ("burning_cost", "exposure_cost") if name in layers]:
-            tables.append(
-                Table(
-                    "Three views of the cost" if len(others) > 1 else "Two views of the cost",
-                    layers[["expected_loss", *others]],
-                )
-            )
+            tables.append(Table("Other views of the cost", layers[["expected_loss", *others]]))
         tables.append(
             Table("A year's loss", self.totals(), note="The quantile and TVaR are at 99.5%.")
         )
         if self._known is not None:
             tables += self._uncertainty_tables()
-        return [table for table in tables if len(table.frame)]
+        return [table for table in (*tables, *self._added) if len(table.frame)]
 
     def _tables(self) -> list[Table]:
         return [*self._own_tables(), *(t for result in self._evidence for t in result.tables())]

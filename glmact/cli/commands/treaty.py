@@ -1,25 +1,27 @@
 """``glmact treaty``."""
 
 import argparse
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmact.aggregate import ClaimHistory, PoissonGamma, QuotaShare, Treaty
+from glmact.aggregate import ClaimHistory, PoissonGamma, QuotaShare, Treaty, TreatyResults
 from glmact.aggregate.treaties import notation
 from glmact.aggregate.treaties.history import claim_years
+from glmact.aggregate.treaties.programme import Programme
 from glmact.cli import inputs, outputs
 from glmact.cli.commands.tail import loss_column
 from glmact.core.checks import check_number
 from glmact.core.data import column, numbers, refuse_rows
-from glmact.core.errors import GlmactError, counted, warn
+from glmact.core.errors import GlmactError, counted, held_warnings, warn
 from glmact.core.results import Result
 from glmact.core.types import FloatArray
 from glmact.io import read_table
 from glmact.io.roles import respell
-from glmact.report import Finding
+from glmact.report import Finding, Table
 from glmact.severity import ClaimDistribution, ExposureRating, Severity, SeverityResults
 from glmact.severity.losses import ROUNDING
 from glmact.severity.whole.claims import read_policy_terms
@@ -144,7 +146,11 @@ def _read_claims(arguments: argparse.Namespace) -> _Claims:
     if arguments.deductible is not None and not arguments.drop_small:
         advice = "If the amounts are payments, give --paid. To leave these out, give --drop-small."
         refuse_rows(small.index, small.to_numpy(), "The loss is below its deductible", advice)
-    return claims.rows(~small, "below their deductible") if arguments.drop_small else claims
+    if arguments.drop_small:
+        claims = claims.rows(~small, "below their deductible")
+    if not len(claims.table):
+        raise GlmactError("No claim is left to fit. Check --above and --deductible.")
+    return claims
 
 
 def _history(
@@ -194,13 +200,10 @@ def _trend_column(arguments: argparse.Namespace, years: Any) -> tuple[str, dict[
     return " + offset(trend)", {"trend": elapsed * np.log1p(rate)}
 
 
-def _fit_severity(
-    arguments: argparse.Namespace, claims: _Claims, years: Any
-) -> tuple[SeverityResults, list[Result]]:
-    """Return the fit, and the evidence for it: itself, after any comparison that chose it."""
+def _severity(arguments: argparse.Namespace, claims: _Claims, years: Any) -> Severity:
     term, columns = _trend_column(arguments, years)
     threshold = arguments.threshold and notation.read_amount(arguments.threshold)
-    model = Severity(
+    return Severity(
         f"loss ~ {arguments.terms}{term}",
         claims.table.assign(**columns),
         arguments.law or "lognormal",
@@ -209,11 +212,6 @@ def _fit_severity(
         threshold=threshold,
         tail_terms=arguments.tail_terms,
     )
-    if arguments.law is not None:
-        fit = model.fit()
-        return fit, [fit]
-    comparison = model.compare()
-    return comparison.best, [comparison, comparison.best]
 
 
 def _coming_law(
@@ -278,29 +276,58 @@ def _treaty(
     return Treaty(count, law, history=history, **loadings, **terms)
 
 
+def _price(
+    arguments: argparse.Namespace,
+    claims: _Claims,
+    years: Any,
+    fits: dict[str, SeverityResults],
+    **terms: Any,
+) -> TreatyResults:
+    """Price with the first fit, and set the costs under any others beside it."""
+    first, *others = fits
+    options = {"draws": arguments.draws, "seed": arguments.seed}
+    model = _treaty(arguments, claims, years, fits[first], **terms)
+    priced = model.fit(uncertainty=arguments.uncertainty, **options)
+    costs = {first: priced.known.layers["expected_loss"]}
+    for name in others:
+        with held_warnings(), suppress(GlmactError):  # a rival must not stop the price
+            rival = _treaty(arguments, claims, years, fits[name], layers=terms["layers"])
+            costs[name] = rival.fit(**options).layers["expected_loss"]
+    if len(costs) == 1:
+        return priced
+    note = "The data do not rule out any of these laws. Their parameters are taken as known."
+    return priced.with_evidence(Table("Expected loss by law", pd.DataFrame(costs), note=note))
+
+
 def run(arguments: argparse.Namespace) -> str:
     _check_options(arguments)
     covers = [_COVERS[kind](text) for kind, text in arguments.covers or ()]
+    Programme(covers)  # an overlap is refused before any fitting
     profile = _profile(arguments.profile)
     claims = _read_claims(arguments)
-    if not len(claims.table):
-        raise GlmactError("No claim is left to fit. Check --above and --deductible.")
     years = None
     if arguments.year is not None:
         column(claims.table, arguments.year, "--year")  # raises, with a suggestion
         years = claim_years(claims.table, arguments.year, arguments.dayfirst)
-    fit, evidence = _fit_severity(arguments, claims, years)
-    tables = {"laws": getattr(evidence[0], "table", fit.coefficients())}
+    model = _severity(arguments, claims, years)
+    if arguments.law is None:
+        comparison = model.compare()
+        fits = comparison.rivals
+        evidence: list[Result] = [comparison, comparison.best]
+        tables = {"laws": comparison.table}
+    else:
+        fits = {arguments.law: model.fit()}
+        evidence = [*fits.values()]
+        tables = {"laws": fits[arguments.law].coefficients().rename_axis("parameter")}
     result = evidence[0]
     if _has_count(arguments):
-        model = _treaty(arguments, claims, years, fit, layers=covers, profile=profile)
-        priced = model.fit(
-            uncertainty=arguments.uncertainty, draws=arguments.draws, seed=arguments.seed
-        )
+        priced = _price(arguments, claims, years, fits, layers=covers, profile=profile)
         result = priced.with_evidence(*claims.notes, *evidence)
         tables = {"totals": priced.totals(), **tables}
-        tables = {"layers": priced.layers, **tables} if covers else tables
-        tables |= {} if years is None else {"as_if": priced.as_if}
+        if covers:
+            tables = {"layers": priced.layers, **tables}
+        if years is not None:
+            tables["as_if"] = priced.as_if
     else:
         for note in claims.notes:
             warn(note.text)

@@ -110,6 +110,13 @@ class FitChecks:
         table = {"observed": seen, "fitted": due, "pvalue": np.minimum(2 * sides, 1)}
         return pd.DataFrame(table, pd.Index(chosen, name="above"))
 
+    @property
+    def beyond(self) -> float:
+        """The number of claims that the law expects to be as large as the largest."""
+        largest = self.claims.loss.max()
+        can_reach = self.claims.limit >= largest
+        return float(self.claims.weights @ (np.exp(-self._hazard(largest)) * can_reach))
+
     def _tail_scale_pvalue(self) -> float:
         """Test whether the excesses over a splice's threshold grow with the body's scale."""
         claims = self.claims

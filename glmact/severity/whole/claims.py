@@ -1,6 +1,7 @@
 """Claims with their deductibles and policy limits."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -104,12 +105,21 @@ def check_losses(index: pd.Index, loss: FloatArray, floors: FloatArray, limits: 
     )
 
 
+def fitted_policy_terms(
+    frame: ModelFrame, deductible: Column | None, limit: Column | None, usual: Any = (0.0, np.inf)
+) -> tuple[FloatArray, FloatArray]:
+    """Return the policy terms of a frame's fitted rows; ``usual`` serves for one left out."""
+    given = {"deductible": deductible, "policy_limit": limit}
+    table = pd.DataFrame(dict(zip(given, usual, strict=True)), frame.data.index)
+    for role, spec in given.items():
+        if spec is not None:
+            table[role] = frame.argument(spec, role).array
+    return read_policy_terms(table, *given)
+
+
 def read_claims(frame: ModelFrame, deductible: Column | None, limit: Column | None) -> Claims:
     """Return the fitted rows of a formula's frame as claims."""
-    given = {"deductible": deductible, "policy_limit": limit}
-    columns = {role: frame.argument(spec, role) for role, spec in given.items() if spec is not None}
-    table = pd.DataFrame({role: values.array for role, values in columns.items()}, frame.data.index)
-    floors, limits = read_policy_terms(table, *(role if role in table else None for role in given))
+    floors, limits = fitted_policy_terms(frame, deductible, limit)
     loss = frame.response
-    check_losses(table.index, loss, floors, limits)
+    check_losses(frame.data.index, loss, floors, limits)
     return Claims(loss, np.minimum(floors, loss), limits, frame.weights, frame.offset, frame.matrix)

@@ -26,7 +26,7 @@ class LawComparison(Result):
     table : DataFrame
         By law, best first: the number of ``parameters``, ``llf``, ``aic``, ``bic``, ``delta_aic``
         (the gap to the best), Kolmogorov's ``distance``, the ``tail_index``, and ``beyond``: the
-        number of claims expected above the largest one. A law without a fit has NaN.
+        number of claims expected to reach the largest. A law without a fit has NaN.
     best : SeverityResults
     fits : dict of SeverityResults
         By law, best first.
@@ -54,13 +54,18 @@ class LawComparison(Result):
                 "delta_aic": fit.aic - self.best.aic,
                 "distance": fit.checks.distance,
                 "tail_index": fit.tail_index,
-                "beyond": fit.checks.exceedances["fitted"].iloc[-1],
+                "beyond": fit.checks.beyond,
             }
             for name, fit in self.fits.items()
         }
         table = pd.DataFrame.from_dict(rows, orient="index")
         self.params = table["aic"].rename_axis("law")
         self.table = table.reindex([*self.fits, *failures]).rename_axis("law")
+
+    @property
+    def rivals(self) -> dict[str, SeverityResults]:
+        """The best fit, and those whose AIC is so close that the data do not rule them out."""
+        return {name: fit for name, fit in self.fits.items() if fit.aic < self.best.aic + _CLOSE}
 
     def _title(self) -> str:
         return f"Comparison of laws: {self.model.formula}"
@@ -77,7 +82,7 @@ class LawComparison(Result):
 
     def _findings(self) -> list[Finding]:
         found = [Finding(f"{name}: {why}", warning=False) for name, why in self.failures.items()]
-        close = self.table[self.table["delta_aic"] < _CLOSE]
+        close = self.table.loc[list(self.rivals)]
         if len(close) > 1:
             differ = close["beyond"].max() > 2 * close["beyond"].min()
             text = f"The data hardly separate {', '.join(close.index)}."
@@ -89,7 +94,7 @@ class LawComparison(Result):
     def _tables(self) -> list[Table]:
         formats = dict.fromkeys(["llf", "aic", "bic", "delta_aic"], ",.1f")
         formats |= {"parameters": ".0f", "distance": ".1%", "tail_index": ".2f", "beyond": ".2f"}
-        note = "beyond is the number of claims expected above the largest; about 1 is usual."
+        note = "beyond is the number of claims expected to reach the largest one."
         return [Table("Laws", self.table, formats, note)]
 
     def _charts(self) -> dict[str, Chart]:

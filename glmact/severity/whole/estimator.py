@@ -78,10 +78,6 @@ class Severity(Estimator):
     --------
     ParetoTail : The tail alone, with profile intervals and a scan of thresholds.
 
-    References
-    ----------
-    Klugman, S. A., Panjer, H. H. and Willmot, G. E. Loss Models: From Data to Decisions. Wiley.
-
     Examples
     --------
     >>> import glmact as ga
@@ -116,6 +112,10 @@ class Severity(Estimator):
         self._check_options()
         self.frame = ModelFrame(formula, data, freq_weights=freq_weights)
         check_formula(self.frame, "Severity", terms=True)
+        if re.match(r"(np\.|numpy\.)?log(10|2|1p)?\(", self.frame.formula.responses[0]):
+            raise GlmactError(
+                "Write the loss itself, not its log: the terms already act on the log."
+            )
         index = self.frame.data.index
         refuse_non_positive(index, self.frame.response)
         fractional = self.frame.weights % 1 != 0

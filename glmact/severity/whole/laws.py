@@ -167,7 +167,7 @@ class Gamma(Law):
     name = "gamma"
     shape_names = ("shape",)
     scale_meaning = "the mean over the shape"
-    advice = "The losses above their deductibles are too skewed for it: try lognormal or pareto."
+    advice = "The losses are too skewed for it, or hardly vary: try lognormal or pareto."
 
     def log_density(self, z: FloatArray, free: FloatArray) -> FloatArray:
         shape = np.exp(free[0])

@@ -51,6 +51,12 @@ def _doubts(result: "SeverityResults", estimate: Estimate) -> list[str]:
             f"The fit puts {share} of ground-up losses below their deductibles, so ground-up "
             "means and credits are extrapolations. Figures above the deductibles are not."
         )
+    claims = result.model.claims
+    if (capped := claims.weights @ claims.censored / claims.count) > 0.5:
+        found.append(
+            f"{capped:.0%} of the claims are at their policy limit, so the tail owes more to the "
+            "choice of law than to the data."
+        )
     if result.threshold is not None and result.model.threshold is None:
         found.append("The threshold is a rule of thumb. Check it with ParetoTail's scan.")
     return found

@@ -19,7 +19,7 @@ from glmact.severity.losses import amount, is_constant
 from glmact.severity.results import LikelihoodResults
 from glmact.severity.whole import remarks
 from glmact.severity.whole.checks import FitChecks
-from glmact.severity.whole.claims import read_policy_terms
+from glmact.severity.whole.claims import fitted_policy_terms
 from glmact.severity.whole.distribution import ClaimDistribution
 from glmact.severity.whole.fitting import Estimate, Part
 from glmact.severity.whole.rating import Rating
@@ -265,11 +265,8 @@ class SeverityResults(LikelihoodResults, Rating):
     ) -> ClaimDistribution:
         claims = self.model.claims
         rows, before = self._fitted_risks(at)
-        floors, limits = read_policy_terms(
-            self.model.frame.source_rows(),
-            claims.deductible if deductible is None else deductible,
-            claims.limit if policy_limit is None else policy_limit,
-        )
+        own = claims.deductible, claims.limit
+        floors, limits = fitted_policy_terms(self.model.frame, deductible, policy_limit, own)
         if floors.min() < self._estimate.power_from:
             self._require_scale("law below the deductibles")
         if deductible is not None:

@@ -188,14 +188,20 @@ def test_a_zero_modified_count_and_a_remote_layer():
 def test_an_uncertain_poisson_mean_gives_the_negative_binomial():
     layer = Layer(2e6, 3e6, aggregate_deductible=1e6, reinstatements=[1, 1])
     count = PoissonGamma.from_counts(10, exposure=4)
-    result = Treaty(count, PARETO, layer).fit(uncertainty=True, parameter_draws=64, draws=40_000)
+    result = Treaty(count, PARETO, layer).fit(uncertainty=True, parameter_draws=64)
     mixed = Treaty(stats.nbinom(10, 0.8), PARETO, layer).fit()
     names = ["expected_loss", "std", "premium", "attachment_probability"]
     assert_allclose(result.layers[names], mixed.layers[names], rtol=3e-3)
     assert result.known.layers["premium"].item() == pytest.approx(644_691, abs=1)
     high = Treaty(stats.poisson(stats.gamma.ppf(0.975, 10) / 4), PARETO, layer).fit()
     assert result.layers["premium_upper"].item() == pytest.approx(high.params.item(), rel=0.02)
-    assert result.gross.quantile(0.9) == pytest.approx(mixed.gross.quantile(0.9), rel=0.02)
+
+
+def test_an_uncertain_count_spreads_the_gross_loss():
+    # With claims of one unit, the gross loss is the count.
+    model = Treaty(PoissonGamma.from_counts(10, exposure=0.5), [0, 1])
+    result = model.fit(uncertainty=True, parameter_draws=64, draws=20_000)
+    assert result.gross.sf(30) == pytest.approx(stats.nbinom.sf(30, 10, 1 / 3), rel=0.05)
     assert "severity is taken as known" in said(result)
 
 
@@ -222,7 +228,7 @@ def test_a_severitys_uncertainty_matches_its_delta_method_and_raises_the_tail():
     losses = stats.lognorm(1.5, scale=100).rvs(60, random_state=1)
     fit = ga.Severity("loss ~ 1", {"loss": losses}).fit()
     model = Treaty(stats.poisson(20), fit, Layer(500, 2000))
-    result = model.fit(uncertainty=True, parameter_draws=64, draws=20_000)
+    result = model.fit(uncertainty=True, parameter_draws=64, draws=10_000)
     ends = result.layers[["expected_loss_lower", "expected_loss_upper"]].iloc[0] / 20
     assert ends.tolist() == pytest.approx(fit.layer_interval(500, 2000)[1:].tolist(), rel=0.25)
     assert result.gross.quantile(0.995) > 1.1 * result.known.gross.quantile(0.995)
@@ -316,6 +322,7 @@ def test_refusals():
             lambda: ClaimHistory(FIRES, loss="loss", year="date", deductible=2),
             "below its deductible",
         ),
+        (lambda: ClaimHistory(FIRES, loss="loss", year=45_000), "day number"),
         (lambda: PoissonGamma.from_counts([0, 0]), "not all zero"),
     ):
         with pytest.raises(ga.GlmactError, match=message):

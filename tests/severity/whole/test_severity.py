@@ -311,6 +311,7 @@ def test_refusals():
             ga.Severity("loss ~ zone", data, **TERMS, **options).fit()
     model = ga.Severity("loss ~ zone", claims, **TERMS)
     for call, message in (
+        (lambda: ga.Severity("np.log(loss) ~ 1", claims), "not its log"),
         (lambda: model.fit(maxiter=1), "did not converge"),
         (lambda: model.fit().distribution(), "which risk"),
         (lambda: model.fit().distribution({"zone": "Z"}), "'Z'"),
