@@ -214,4 +214,4 @@ def load_life_table(path: str) -> LifeTable:
             f"{listing(table.columns, 12)}."
         )
     rates: dict[str, Any] = {rate.removesuffix("x"): table.set_index(names["age"])[names[rate]]}
-    return LifeTable(**rates, name=Path(path).name)
+    return LifeTable(**rates, name=f"the table in {Path(path).name}")

@@ -80,6 +80,17 @@ class GridCurve(Curve):
         effects = self._effects(table) @ self.fit.solution.params[self.fit.grid.size :]
         return np.asarray(self.smooth_part(table) + effects)
 
+    def doubts(self, table: pd.DataFrame, mu: FloatArray) -> list[str]:
+        found = super().doubts(table, mu)
+        if self.effects:
+            year = self.effects[0][0].year
+            if (table[year] > (last := self.experience.cells[year].max())).any():
+                found.append(
+                    f"After {last:g} the surface is only continued, and its band is too narrow for "
+                    "a forecast. Use MortalityProjection."
+                )
+        return found
+
     def _whitened(self, table: pd.DataFrame, combinations: Matrix) -> FloatArray:
         """Return the loadings of combinations of the rows (a column each) on independent errors."""
         placement, beyond = self._locate(table)

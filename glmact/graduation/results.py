@@ -290,9 +290,11 @@ class MortalityResults(CheckedFit):
         DataFrame
             As from `annuity`.
         """
-        return self.annuity(
+        found = self.annuity(
             age, 0.0, timing="continuous", last_age=last_age, where=where, close=close, alpha=alpha
         )
+        del found.attrs["interest"], found.attrs["benefit"]
+        return found
 
     # Description.
 

@@ -16,6 +16,7 @@ from glmact.graduation.projection import ages as by_age
 from glmact.graduation.projection import charts
 from glmact.graduation.projection.assumptions import Outlook
 from glmact.graduation.projection.dynamics import LogRates
+from glmact.graduation.survival import annuity_values
 from glmact.graduation.values.derived import Improvement
 from glmact.graduation.values.risk import Risk, check_draws
 from glmact.graduation.values.table import Cells, MortalityTable
@@ -266,10 +267,13 @@ class MortalityForecast(Result, MortalityTable, Improvement):
         past = self.outlook.dynamics.surface.years
         years = self.years[charts.sample(len(self.years), 8)]
         scenarios = self.scenarios(1000, seed=0)
+        cells = Cells(np.arange(age, self.last_age + 1))
+        forces = {year: self.force(cells.in_year(year)) for year in past}
+        known = {
+            year: annuity_values(mu, 0, "continuous", self.close)[0][0]
+            for year, mu in forces.items()
+        }
         with held_warnings():
-            known = {
-                year: self.life_table(age, year=year, cohort=False)["e"].iloc[0] for year in past
-            }
             drawn = {
                 year: scenarios.life_expectancy(age, year=year, cohort=False)[age] for year in years
             }

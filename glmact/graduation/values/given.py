@@ -163,7 +163,7 @@ class LifeTable(MortalityTable):
             if (beyond := is_select & (row < 0)).any():
                 selected = np.unique((cells.ages - cells.durations)[beyond])
                 warn(
-                    f"There are no select rates from {named('age', selected)}; ultimate ones are used."
+                    f"No select rates start at {named('age', selected)}, so ultimate ones are used."
                 )
             is_select &= row >= 0
             select = np.full(len(found), np.nan)

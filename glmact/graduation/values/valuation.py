@@ -333,7 +333,7 @@ class Valuation(ABC):
         DataFrame
             As from `annuity`.
         """
-        return self.annuity(
+        found = self.annuity(
             age,
             0.0,
             timing="arrears" if curtate else "continuous",
@@ -343,6 +343,9 @@ class Valuation(ABC):
             within_year=within_year,
             alpha=alpha,
         )
+        del found.attrs["interest"]
+        found.attrs["benefit"] = f"the {'curtate' if curtate else 'complete'} expectation of life"
+        return found
 
 
 def _second_life(table: "MortalityTable", second: Second) -> tuple["MortalityTable", list[int]]:

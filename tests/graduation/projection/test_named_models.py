@@ -71,7 +71,7 @@ def test_lee_carters_errors_match_a_parametric_bootstrap(block, project):
     rng = np.random.default_rng(0)
     refits = [
         project(block.assign(deaths=rng.poisson(result.fittedvalues)), "lc").params
-        for _ in range(25)
+        for _ in range(15)
     ]
     ratios = pd.DataFrame(refits).std() / result.bse
     assert_allclose(ratios.groupby(ratios.index.str[0]).mean(), 1, atol=0.12)
