@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.errors import SHARED_SETTINGS, GlmactError, held_warnings, listing, warn
+from glmact.core.progress import track
 from glmact.core.types import BoolArray
 from glmact.io import bulk, delimited, workbook
 from glmact.io.blocks import Block, choose, find_blocks, titled
@@ -141,7 +142,8 @@ def _warn_of_doubtful_zeros(grid: Grid, found: Located) -> None:
 
 def _converted(found: Located, dialect: Dialect, delimiter: str | None) -> Sheet:
     index = found.cells.index
-    read = {name: Cells.read(values) for name, values in found.cells.items()}
+    columns = track(found.cells.items(), "Reading columns", total=found.cells.shape[1])
+    read = {name: Cells.read(values) for name, values in columns}
     return _sheet(found, index, *convert(read, index, dialect, delimiter))
 
 

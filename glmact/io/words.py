@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.dates import is_date
+from glmact.core.progress import track
 from glmact.core.types import IntArray
 from glmact.io.numerals import is_number, shapes_of
 
@@ -92,7 +93,9 @@ def is_figure(cell: object) -> bool:
 def cell_kinds(cells: pd.DataFrame) -> IntArray:
     """Return `EMPTY`, `FIGURE` or `WORD` for each cell."""
     kinds = np.zeros(cells.shape, dtype=np.int8)
-    for at, (_, values) in enumerate(cells.items()):
+    for at, (_, values) in enumerate(
+        track(cells.items(), "Finding the table", total=cells.shape[1])
+    ):
         codes, found = pd.factorize(values)
         distinct = found.tolist()
         texts = np.flatnonzero([isinstance(cell, str) for cell in distinct])
