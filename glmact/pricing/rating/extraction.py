@@ -104,13 +104,16 @@ class _Extractor:
             return part.evaluate
 
         def evaluate(frame: pd.DataFrame) -> FloatArray:
-            rows = self.base[held].iloc[np.zeros(len(frame) if free else 1, int)]
-            rows = rows.reset_index(drop=True).assign(**{name: frame[name] for name in free})
+            first = np.zeros(len(frame), dtype=np.intp)
+            columns = {name: self.base[name].array.take(first) for name in held}
+            rows = pd.DataFrame(columns | {name: frame[name].array for name in free}, copy=False)
             # What one table gains here another loses, so any finite number keeps their product.
-            values = np.nan_to_num(part.evaluate(rows), nan=0.0, posinf=0.0, neginf=0.0)
-            return np.broadcast_to(sign * values, len(frame))
+            return sign * np.nan_to_num(part.evaluate(rows), nan=0.0, posinf=0.0, neginf=0.0)
 
-        return evaluate
+        if free:
+            return evaluate
+        constant = evaluate(self.base)[0]
+        return lambda frame: np.full(len(frame), constant)
 
     def fitted_tasks(self) -> tuple[float, dict[Columns, Task]]:
         """Return the log of the base rate, and a task for each set of columns that terms read.

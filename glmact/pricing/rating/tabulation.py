@@ -79,8 +79,9 @@ class _Tabulator:
         inside = np.flatnonzero(is_inside)
         for start in range(0, len(inside), _CHUNK):
             rows = inside[start : start + _CHUNK]
+            chunk = frame if len(rows) == len(frame) else frame.iloc[rows]
             with np.errstate(all="ignore"):
-                values[rows] = self.task.function(frame.iloc[rows].reset_index(drop=True))
+                values[rows] = self.task.function(chunk.reset_index(drop=True))
         return values
 
     def _attempt(self, name: str, values: object) -> FloatArray | None:
@@ -102,7 +103,7 @@ class _Tabulator:
         rows = self.tested.iloc[:2_000].dropna(subset=variable.name)
         numbers = rows[variable.name].to_numpy(dtype=float)
         inwards = np.where(numbers < variable.numbers[-1], 1.0, -1.0)
-        span = np.ptp(variable.numbers) or max(abs(float(variable.numbers[0])), 1.0)
+        span = float(np.ptp(variable.numbers)) or max(abs(float(variable.numbers[0])), 1.0)
         nudge = np.maximum(3.7e-6 * span, 4 * np.spacing(np.abs(numbers)))
         try:
             beside = self.evaluate(rows.assign(**{variable.name: numbers + inwards * nudge}))
@@ -224,8 +225,7 @@ class _Tabulator:
         )
         axis = find_bands(probe) or find_curve(probe, tolerance)
         if isinstance(axis, CurveAxis) and self._is_whole(name):
-            knots = np.r_[np.floor(axis.knots), np.ceil(axis.knots)]
-            axis = replace(axis, knots=np.unique(np.clip(knots, *axis.knots[[0, -1]])))
+            axis = _at_whole_numbers(axis)
         if variable.is_filled and not np.isnan(function(np.array([np.nan]))).all():
             axis = replace(axis, missing=True)
         return axis, axis.points()
@@ -312,6 +312,15 @@ def tabulate(task: Task, tolerance: float) -> tuple[RateTable, float]:
         search.learn_misses(frame, errors, allowed)
     names = " and ".join(variable.name for variable in task.variables)
     raise UndefinedError(f"no grid of levels, bands and knots in {names} reproduces it")
+
+
+def _at_whole_numbers(axis: CurveAxis) -> CurveAxis:
+    """Replace each knot by the whole numbers beside it; an end that is carried on stays put."""
+    first, last = axis.knots[[0, -1]]
+    low = np.ceil(first) if axis.below == "refer" else first
+    high = np.floor(last) if axis.above == "refer" else last
+    knots = np.unique(np.clip(np.r_[np.floor(axis.knots), np.ceil(axis.knots)], low, high))
+    return replace(axis, knots=knots) if len(knots) > 1 else axis
 
 
 def _tidied(table: RateTable, error: float) -> tuple[RateTable, float]:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -127,12 +127,16 @@ class _Task:
     notes: list[str]
 
 
+def _is_unfitted(model: Any) -> bool:
+    return isinstance(model, Estimator)
+
+
 def _run(task: _Task) -> Forecast | str:
     """Fit and predict; a refusal comes back as its text, to tell it from a failed worker."""
     try:
         with held_warnings() as caught:
             model = task.model
-            result = model.fit(**task.options) if isinstance(model, Estimator) else model
+            result = model.fit(**task.options) if _is_unfitted(model) else model
             found = forecast(task.name, result, task.held_out, task.exposure)
     except GlmactError as error:
         return str(error)
@@ -159,7 +163,7 @@ def _tasks(
                     model = build(frame[split.training_rows(at)])
             except GlmactError as error:
                 raise _failure(name, fold, error) from None
-            known = inspect.signature(model.fit).parameters if isinstance(model, Estimator) else {}
+            known = inspect.signature(model.fit).parameters if _is_unfitted(model) else {}
             if unknown := [key for key in options if known and key not in known]:
                 raise GlmactError(f"The fit() of {name!r} takes no {listing(unknown)}. Remove it.")
             quiet = {"seed": seed, "progress": False}
@@ -176,7 +180,7 @@ def _outcomes(
         yield from ((task.name, task.fold, _run(task)) for task in tasks)
         return
     ready = list(tasks)
-    futures = []
+    futures: list[Future[Forecast | str]] = []
     try:
         futures += (executor.submit(_run, task) for task in ready)
         for task, future in zip(ready, futures, strict=True):
