@@ -108,10 +108,11 @@ class RatingPlan(PlanBase):
         by_name = {table.name: table for table in (*self.contents.tables, *changed)}
         return self._changed(note, tables=tuple(by_name.values()))
 
-    def _chosen(self, tables: str | Iterable[str] | None) -> list[RateTable]:
+    def _chosen(self, tables: Any) -> list[RateTable]:
         if tables is None:  # an offset may be the exposure itself, which is no relativity
             return [t for t in self.contents.tables if t.source not in ("offset", "combinations")]
-        return [self._table(name) for name in ([tables] if isinstance(tables, str) else tables)]
+        names = tables if isinstance(tables, list | tuple | set | pd.Index) else [tables]
+        return [self._table(name) for name in names]
 
     def with_rules(
         self, *, unseen: Rules = None, missing: Rules = None, outside: Rules = None
@@ -231,6 +232,8 @@ class RatingPlan(PlanBase):
         RatingPlan
         """
         if low is None and high is None:
+            if tables is None:
+                return self
             raise GlmactError("Give the bounds of the relativities: low=, high= or both.")
         least = 0.0 if low is None else check_number("low", low, 0, closed=True)
         most = np.inf if high is None else check_number("high", high, least, closed=least > 0)
