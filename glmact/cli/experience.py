@@ -11,7 +11,7 @@ import pandas as pd
 
 from glmact.cli import inputs
 from glmact.core.data import column, rows
-from glmact.core.errors import GlmactError, listing, warn
+from glmact.core.errors import GlmactError, held_warnings, listing, warn
 from glmact.core.types import FloatArray
 from glmact.graduation import LifeTable, exposure_by_age
 from glmact.graduation.ages import AGE_BASES, read_labels
@@ -144,7 +144,9 @@ def _from_records(
 
 def _starts_with(path: str) -> str:
     """Return the start of a regular file; a pipe can be read only once, and so gives nothing."""
-    return read_start(path, 65_536).decode("latin-1") if Path(path).expanduser().is_file() else ""
+    if not Path(path).expanduser().is_file():
+        return ""
+    return read_start(path, 65_536).decode("latin-1").replace("\0", "")  # UTF-16 too
 
 
 def _read_hmd_pair(arguments: argparse.Namespace) -> pd.DataFrame:
@@ -175,7 +177,13 @@ def load(
         roles = (*_COLUMNS, "year", "variance_ratio", *_RECORDS[:4], "amount", "issue")
         named = [getattr(arguments, role) for role in roles]
         named += [condition.partition("=")[0].strip() for condition in arguments.where]
-        table = inputs.load_table(arguments, named, [formula])
+        with held_warnings() as caught:
+            table = inputs.load_table(arguments, named, [formula])
+        # Ages such as 110+ are text by right, and the fit refuses any that it cannot read.
+        expected = f"column {arguments.age or 'age'!r} has text among".lower()
+        for text in (str(warning.message) for warning in caught):
+            if not text.lower().startswith(expected):
+                warn(text)
     for condition in arguments.where:
         table = _select(table, condition)
     if any(getattr(arguments, name) is not None for name in _RECORDS):
@@ -203,7 +211,7 @@ def within(table: pd.DataFrame, values: FloatArray, wanted: range, what: str) ->
 
 def load_life_table(path: str) -> LifeTable:
     """Read an XTbML file, or a table with a column of ages and one of q or mu."""
-    if "<XTbML" in _starts_with(path).replace("\0", ""):
+    if "<XTbML" in _starts_with(path):
         return read_xtbml(path).to_table()
     table = read_table(path)
     names = {_letters(name): name for name in table.columns}

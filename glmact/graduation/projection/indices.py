@@ -81,8 +81,8 @@ class Indices(Dynamics):
             self.loadings = found[0][None, self.blocks["b"]]
             return found
         raise ConvergenceError(
-            f"The {self.name} fit did not converge: the deaths are too few, or the cells too "
-            "scattered, to determine its parameters. Keep to ages with more deaths, or use the "
+            f"The {self.name} fit did not converge: the deaths are too few, or change too "
+            "little, to determine its parameters. Keep to ages with more deaths, or use the "
             f"default model, {DEFAULT}, which needs fewer."
         )
 

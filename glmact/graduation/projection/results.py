@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 _PANDEMIC = (2020, 2021)
 #: Neighbouring residuals that are more alike than this show a pattern that the model misses.
 _PATTERN = 0.3
+#: A residual of this many robust standard deviations points to a fault in the data.
+_OUTLIER = 8.0
 
 
 class MortalityProjectionResults(FittedSurface):
@@ -222,7 +224,18 @@ class MortalityProjectionResults(FittedSurface):
                 "there was a pandemic. That moves the trend and widens the ranges; if it will not "
                 "recur, use exclude_years= (--exclude-years)."
             )
-        return notes
+        return notes + self._outlier_notes()
+
+    def _outlier_notes(self) -> list[str]:
+        sizes = self.rates["residual"].abs().dropna().sort_values(ascending=False)
+        wild = sizes[sizes > _OUTLIER * max(1.4826 * sizes.median(), 1)]
+        if wild.empty:
+            return []
+        cells = listing(f"age {age} in {year}" for age, year in wild.index)
+        return [
+            f"The deaths are far from the fit at {cells}. Check those cells: a wrong one distorts "
+            "the forecast or widens its ranges, and a weight of 0 leaves it out."
+        ]
 
     def _pattern_findings(self) -> list[Finding]:
         grid = self.rates["residual"].unstack().to_numpy()

@@ -36,8 +36,9 @@ def test_draws_have_the_law_of_the_rates(fits, model):
 def test_a_steady_trend_is_found_through_a_pandemic_left_out(project, model):
     data = steady(range(1995, 2022))
     data.loc[data["year"] >= 2020, "deaths"] *= 2
-    with pytest.warns(ga.GlmactWarning, match="includes 2020, 2021"):
+    with pytest.warns(ga.GlmactWarning) as caught:
         project(data, model)
+    assert any("includes 2020, 2021" in str(warning.message) for warning in caught)
     result = project(data, model, [2020, 2021])
     truth = steady(range(2020, 2032)).set_index(["age", "year"])["mu"]
     future = result.forecast(10).rates
@@ -71,6 +72,12 @@ def test_the_default_fits_a_small_scheme(project):
     future = project(data).forecast(5).rates
     truth = steady(range(2019, 2024))["mu"].to_numpy()
     assert ((future["lower"] < truth) & (truth < future["upper"])).mean() > 0.9
+
+
+def test_a_wrong_cell_is_named(block, project):
+    is_wrong = (block["age"] == 75) & (block["year"] == 2004)
+    with pytest.warns(ga.GlmactWarning, match="far from the fit at age 75 in 2004"):
+        project(block.assign(deaths=block["deaths"].mask(is_wrong, 3 * block["deaths"])))
 
 
 def test_jump_off_from_actual_rates(fits, block):
