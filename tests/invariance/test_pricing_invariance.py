@@ -54,3 +54,12 @@ def test_counts_with_exposure_score_as_rates_with_weights_and_as_an_offset(data)
 def test_folds_do_not_depend_on_the_order_of_the_rows(data):
     first, second = (ga.cross_validate(counts, rows, folds=2) for rows in (data, data[::-1]))
     assert_allclose(first.by_fold, second.by_fold, rtol=1e-8)
+
+
+def test_rows_with_frequencies_score_as_the_rows_repeated(data):
+    rows = data.assign(count=1 + data.index % 3)
+    result = ga.GLM("claims ~ zone", rows, POISSON, exposure="years", freq_weights="count").fit()
+    repeated = data.loc[data.index.repeat(rows["count"])]
+    first, second = (ga.validate(result, table).table for table in (rows, repeated))
+    scores = ["deviance", "gini", "lift", "balance"]
+    assert_allclose(first[scores], second[scores])

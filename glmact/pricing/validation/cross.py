@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from glmact.core.checks import check_count
 from glmact.core.data import as_frame, numbers, per_row, refuse_rows
 from glmact.core.errors import GlmactError, held_warnings, listing
 from glmact.core.estimator import Estimator
+from glmact.core.executors import check_executor, run_all
 from glmact.core.factors import Levels, to_levels
 from glmact.core.progress import track
 from glmact.core.simulation import Seed, seed_sequence
@@ -119,7 +120,6 @@ class _Task:
     """One model on one fold, complete enough to be done in another process."""
 
     name: str
-    fold: object
     model: Any
     held_out: pd.DataFrame
     exposure: FloatArray | None
@@ -170,29 +170,7 @@ def _tasks(
             own = {key: value for key, value in quiet.items() if key in known} | dict(options)
             amounts = None if exposure is None else exposure[is_held]
             notes = [str(item.message) for item in caught]
-            yield _Task(name, fold, model, frame[is_held], amounts, own, notes)
-
-
-def _outcomes(
-    tasks: Iterable[_Task], executor: Executor | None
-) -> Iterator[tuple[str, object, Forecast | str]]:
-    if executor is None:
-        yield from ((task.name, task.fold, _run(task)) for task in tasks)
-        return
-    ready = list(tasks)
-    futures: list[Future[Forecast | str]] = []
-    try:
-        futures += (executor.submit(_run, task) for task in ready)
-        for task, future in zip(ready, futures, strict=True):
-            yield task.name, task.fold, future.result()
-    except Exception as error:
-        raise GlmactError(
-            f"The executor failed ({type(error).__name__}: {error}). Its workers must be running, "
-            "have this version of glmact, and be able to unpickle the estimators."
-        ) from error
-    finally:
-        for future in futures:
-            future.cancel()
+            yield _Task(name, model, frame[is_held], amounts, own, notes)
 
 
 def _stitched(parts: Sequence[Forecast], split: _Split) -> Forecast:
@@ -323,14 +301,16 @@ def cross_validate(
     """
     frame = as_frame(data)
     count = check_count("bands", bands, 2, 1_000)
-    builders = _checked(estimators, executor)
+    builders = _checked(estimators)
+    check_executor(executor)
     number = int(seed_sequence(seed).generate_state(1)[0])
     split = _split(frame, folds, groups, time, number)
     amounts = None if exposure is None else numbers(frame, exposure, "exposure")
     tasks = _tasks(builders, frame, split, amounts, fit_options or {}, number)
     parts: dict[str, list[Forecast]] = {name: [] for name in builders}
-    total = len(builders) * len(split.labels)
-    for name, fold, outcome in track(_outcomes(tasks, executor), "Folds", progress, total):
+    turns = [(name, fold) for fold in split.labels for name in builders]
+    outcomes = track(run_all(_run, zip(tasks), executor), "Folds", progress, len(turns))
+    for (name, fold), outcome in zip(turns, outcomes, strict=True):
         if isinstance(outcome, str):
             raise _failure(name, fold, outcome)
         parts[name].append(outcome)
@@ -352,7 +332,7 @@ def cross_validate(
     )
 
 
-def _checked(estimators: Any, executor: object) -> dict[str, Any]:
+def _checked(estimators: Any) -> dict[str, Any]:
     builders = by_name(estimators)
     for name, build in builders.items():
         if not callable(build):
@@ -360,9 +340,4 @@ def _checked(estimators: Any, executor: object) -> dict[str, Any]:
                 f"{name!r} is a {type(build).__name__}, and each fold needs its own fit. Give a "
                 "function of the training rows, such as lambda rows: ga.GLM(formula, rows)."
             )
-    if not isinstance(executor, Executor | None):
-        raise GlmactError(
-            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
-            "For Dask give client.get_executor()."
-        )
     return builders

@@ -67,6 +67,14 @@ def _stored(frame: pd.DataFrame, name: str | None, role: str) -> Named:
     return Named(name, numbers(frame, name, role))
 
 
+def _times(weights: Named | None, name: str, values: FloatArray) -> Named:
+    if weights is None:
+        return Named(name, values)
+    if weights.values is None:
+        return weights
+    return Named(f"{weights.name} times {name}", weights.values * values)
+
+
 def _family_of(power: float | None) -> families.Family | None:
     if power is None:
         return None
@@ -167,13 +175,15 @@ def _from_result(result: GLMResults, frame: pd.DataFrame, exposure: Column | Non
         offsets = np.full(len(frame), np.nan)
         offsets[is_known] = model.new_rows(frame[is_known])[1]
         roles["exposure"] = Named("the offset", np.exp(offsets))
+    repeats = _stored(frame, model.sources.get("freq_weights"), "freq_weights")
+    if repeats.values is not None:  # without the column, each row stands for itself
+        roles["weights"] = _times(roles.get("weights"), repeats.name, repeats.values)
     parts = _response(model, frame)
     response = None if parts is None else parts[0]
     if parts is not None and len(parts) == 2:  # successes and failures
         trials = parts[0] + parts[1]
         response = parts[0] / np.where(trials > 0, trials, np.nan)
-        given = roles.get("weights", Named("", np.ones(len(frame)))).values
-        roles["weights"] = Named("the trials", None if given is None else given * trials)
+        roles["weights"] = _times(roles.get("weights"), "the trials", trials)
     if response is not None and np.array_equal(response, model.response):
         notes.append("These are the rows that it was fitted to, which flatter it.")
     unrated = {*model.formula.responses, *model.formula.offsets}

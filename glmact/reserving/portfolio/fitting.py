@@ -8,6 +8,7 @@ from typing import Any
 
 from glmact.core.checks import check_count
 from glmact.core.errors import GlmactError, warn
+from glmact.core.executors import check_executor, run_all
 from glmact.core.progress import track
 from glmact.core.simulation import MAX_DRAWS, Seed, seed_sequence
 from glmact.reserving.base import ReservingMethod
@@ -85,24 +86,8 @@ def _completed(
     """Yield each position with its finished job."""
     tasks = _tasks(jobs, stack=not draws)
     work = [([jobs[at] for at in places], stacked, draws) for places, stacked in tasks]
-    if executor is None:
-        for (places, _), arguments in zip(tasks, work, strict=True):
-            yield from zip(places, _run(*arguments), strict=True)
-        return
-    futures = []
-    try:
-        for arguments in work:
-            futures.append(executor.submit(_run, *arguments))
-        for (places, _), future in zip(tasks, futures, strict=True):
-            yield from zip(places, future.result(), strict=True)
-    except Exception as error:
-        raise GlmactError(
-            f"The executor failed ({type(error).__name__}: {error}). Its workers must be running, "
-            "have this version of glmact, and be able to unpickle the estimators."
-        ) from error
-    finally:
-        for future in futures:
-            future.cancel()
+    for (places, _), done in zip(tasks, run_all(_run, work, executor), strict=True):
+        yield from zip(places, done, strict=True)
 
 
 def check_book(book: object) -> Portfolio:
@@ -129,11 +114,7 @@ def fit_all(
 ) -> PortfolioResults:
     """Do the work of `fit_many`, without its warning; ``digests`` are those of each `Job`."""
     each = builders(estimator, book, assumptions, incurred)
-    if executor is not None and not isinstance(executor, Executor):
-        raise GlmactError(
-            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
-            "For Dask give client.get_executor()."
-        )
+    check_executor(executor)
     if draws is not None:
         draws = check_count(
             "The number of draws", draws, 2, min(MAX_DRAWS, MAX_STORED // len(book))
