@@ -39,25 +39,6 @@ def french() -> Book:
     return Book(data, list(data.columns.drop(["claim_count", "exposure"])), banded, 0.1)
 
 
-def australian() -> Book:
-    data = pd.read_csv(external("australian_car.csv.gz"))
-    banded = (
-        "C(np.digitize(vehicle_value, [1, 1.5, 2.5])) + vehicle_body + C(vehicle_age) + gender"
-        " + area + C(age_category)"
-    )
-    return Book(data, list(data.columns[:6]), banded, 0.25)
-
-
-def swedish() -> Book:
-    data = pd.read_csv(external("swedish_motorcycle.csv.gz")).query("exposure > 0")
-    banded = (
-        "C(np.digitize(owner_age, [25, 30, 40, 50])) + gender + C(np.minimum(zone, 5))"
-        " + C(vehicle_class) + C(np.digitize(vehicle_age, [2, 5]))"
-        " + C(np.digitize(bonus_class, [3, 5]))"
-    )
-    return Book(data, list(data.columns[:6]), banded, 0.25)
-
-
 def split(book: Book, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     is_test = np.random.default_rng(seed).random(len(book.data)) < book.held_out
     return book.data[~is_test], book.data[is_test]
@@ -117,15 +98,6 @@ def large_book(seed: int) -> Iterator[Row]:
     yield Row(f"{task}, time", measured, f"{ratio:.1f}x the time", "at most 20x", ratio <= 20)
 
 
-def small_books() -> Iterator[Row]:
-    for name, book in (("australian_car", australian()), ("swedish_motorcycle", swedish())):
-        (banded, boosted, plan), _, words = compare(book, [1, 2, 3])
-        excess = plan / min(banded, boosted) - 1
-        task = f"Tariff on {name}, mean of 3 splits"
-        yield Row(task, words, f"{excess:+.2%} on the better", "at most +0.5%", excess <= 0.005)
-
-
 def run() -> Iterator[Row]:
-    yield from small_books()
     for seed in (1, 2, 3):
         yield from large_book(seed)

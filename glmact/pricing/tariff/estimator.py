@@ -242,21 +242,24 @@ class Tariff(Estimator):
         for warning in caught:
             if str(warning.message) not in self.frame.notes:
                 warn(str(warning.message))
-        trials = [Trial(code, "fixed", "kept") for code in self.fixed] + mains.trials
-        trials += [
-            Trial(one.label, "main effect", "one value")
-            for one in self._variables
-            if one not in varying
-        ]
-        notes = [
-            note
-            for note in [*self.frame.notes, *self._notes]
-            if note not in fitted.model.frame.notes
-        ]
-        record = Record(
-            [*trials, *search.trials()], seed, folds, search.critical_ratio, limits, notes
-        )
+        notes = [*self.frame.notes, *self._notes]
+        notes = [note for note in notes if note not in fitted.model.frame.notes]
+        trials = self._trials(mains.trials, search.trials())
+        record = Record(trials, seed, folds, search.critical_ratio, limits, notes)
         found.append(tariff_results(fitted, record))
+
+    def _trials(self, mains: list[Trial], searched: list[Trial]) -> list[Trial]:
+        """Return the whole record. A scale that both stages tried is listed once."""
+        constant = [one.label for one in self._variables if len(one.values) == 1]
+        added = {trial.term for trial in searched if trial.decision == "added"}
+        mains = [trial for trial in mains if trial.term not in added]
+        listed = {trial.term for trial in mains}
+        return [
+            *(Trial(code, "fixed", "kept") for code in self.fixed),
+            *mains,
+            *(Trial(label, "main effect", "one value") for label in constant),
+            *(trial for trial in searched if trial.term not in listed),
+        ]
 
     def _columns(self, variable: Variable) -> list[str]:
         return self.frame.expressions[variable.code].columns

@@ -14,6 +14,7 @@ from glmact.report.charts import amount_axis
 
 _TAKEN = ("kept", "added", "split further", "refitted")
 _RUNNERS_UP = 5
+_MOST_BARS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +115,7 @@ class TariffResults(GLMResults):
         taken = trials[trials["decision"].isin(_TAKEN)].dropna(subset="gain")
         squares = taken.assign(se=taken["se"] ** 2).groupby("term", sort=False)
         totals = squares.agg({"gain": "sum", "se": "sum", "role": "first"})
+        totals = totals[totals["gain"].rank(ascending=False, method="first") <= _MOST_BARS]
 
         def paint(ax: Any) -> None:
             colours = {"main effect": "C0", "irregular scale": "C2", "interaction": "C1"}
@@ -123,17 +125,23 @@ class TariffResults(GLMResults):
                     part = totals.iloc[at]
                     style = {"color": colour, "label": role.capitalize(), "error_kw": {"lw": 0.8}}
                     ax.barh(at, part["gain"], xerr=2 * np.sqrt(part["se"]), **style)
-            ax.set_yticks(range(len(totals)), totals.index, fontsize=min(8.5, 200 / len(totals)))
+            ax.set_yticks(range(len(totals)), totals.index, fontsize=8.5)
             ax.set_ylim(len(totals) - 0.4, -0.6)
             ax.set_xlabel("Fall in held-out deviance, with two standard errors")
             ax.grid(visible=False, axis="y")
             amount_axis(ax.xaxis)
             ax.legend()
 
-        return {"gains": Chart("What each term gained", paint, wide=True)} if len(totals) else {}
+        return (
+            {"gains": Chart("The terms that gained most", paint, wide=True)} if len(totals) else {}
+        )
 
     def _charts(self) -> dict[str, Chart]:
         return self._search_charts() | super()._charts()
+
+    def _default_charts(self) -> list[str]:
+        """The gains' long labels would squeeze the panels beside them."""
+        return [name for name in self._charts() if name != "gains"][:6]
 
     def _sections(self) -> list[Section]:
         search = Section("Search", [*self._search_charts().values(), self._trial_table(None)])

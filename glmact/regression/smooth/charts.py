@@ -20,11 +20,11 @@ _BOUNDS = ["effect", "lower", "upper"]
 #: Effects that span more than this are shown on the link's scale, where both ends can be read.
 _WIDEST_MULTIPLIERS = 3.0
 _MOST_CURVES = 7
+_MOST_BANDS = 4
 
 
 def term_chart(term: Smooth, multiplies: bool, roles: Mapping[str, object]) -> Chart:
     """Return the plot that suits a term; if it ``multiplies`` the mean, as relativities."""
-    title = f"{term.name}, {term.edf:.1f} degrees of freedom"
 
     def paint(ax: Any) -> None:
         table = term.table()
@@ -47,7 +47,7 @@ def term_chart(term: Smooth, multiplies: bool, roles: Mapping[str, object]) -> C
                 ax
             )
 
-    return Chart(title, paint)
+    return Chart(term.name, paint, f"{term.edf:.1f} degrees of freedom. Bands are 95%, pointwise.")
 
 
 def _paint_curves(ax: Any, term: Smooth, table: pd.DataFrame, label: str, volume: str) -> None:
@@ -62,8 +62,9 @@ def _paint_curves(ax: Any, term: Smooth, table: pd.DataFrame, label: str, volume
     ax.plot(x, columns["effect"][:, order[_MOST_CURVES:]], color="0.7", linewidth=0.6)
     for colour, at in enumerate(np.sort(order[:_MOST_CURVES])):
         name = str(term.axes[-1].labels[at])
-        style = {"color": f"C{colour}", "linewidth": 0, "alpha": 0.2 if len(order) < 3 else 0.1}
-        ax.fill_between(x, columns["lower"][:, at], columns["upper"][:, at], **style)
+        if len(order) <= _MOST_BANDS:
+            bounds = columns["lower"][:, at], columns["upper"][:, at]
+            ax.fill_between(x, *bounds, color=f"C{colour}", linewidth=0, alpha=0.18)
         ax.plot(x, columns["effect"][:, at], color=f"C{colour}", label=name)
     if len(term.axes) > 1:
         ax.legend(title=term.axes[-1].label)
@@ -109,6 +110,7 @@ def _paint_cells(ax: Any, term: Smooth, table: pd.DataFrame, label: str, neutral
             for one in rows
         ]
         label_axis(ax.yaxis, names, 16)
+        ax.set_xlim(-0.5, len(x) - 0.5)
     ylabel = ", ".join(axis.label for axis in term.axes[1:])
     ax.set(xlabel=across.label, ylabel=ylabel, facecolor="#e9ebee")
     ax.grid(visible=False)
