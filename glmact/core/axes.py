@@ -25,7 +25,7 @@ _FEW_VALUES = 130
 def read(code: str, values: Any, index: pd.Index) -> Levels | FloatArray:
     """Return an expression's values as levels or as numbers, unless that has been done."""
     is_read = isinstance(values, Levels) or (isinstance(values, np.ndarray) and values.ndim == 2)
-    return values if is_read else factor_values(code, values, index)  # type: ignore[no-any-return]
+    return values if is_read else factor_values(code, values, index)
 
 
 class Axis(ABC):
@@ -75,7 +75,8 @@ class Axis(ABC):
 
     def is_defined(self, values: pd.Series) -> BoolArray:
         """Mark the values that `encode` takes."""
-        return np.isfinite(pd.to_numeric(values, errors="coerce").to_numpy(dtype=float))
+        numbers = pd.to_numeric(values, errors="coerce").to_numpy(dtype=float)
+        return np.asarray(np.isfinite(numbers))
 
     def is_beyond(self, values: Any, index: pd.Index) -> BoolArray:
         """Mark the numbers that are outside the range of the data."""
@@ -127,7 +128,9 @@ class CurveAxis(Axis):
         if len(distinct) <= _FEW_VALUES * points / 100:
             self.grid = distinct
         elif log:
-            self.grid = np.geomspace(*(knots[[0, -1]] + self.shift), points) - self.shift
+            self.grid = (
+                np.geomspace(knots[0] + self.shift, knots[-1] + self.shift, points) - self.shift
+            )
         else:
             self.grid = np.linspace(knots[0], knots[-1], points)
         self.labels = self.grid

@@ -194,7 +194,7 @@ def spread_knots(distinct: FloatArray, count: int) -> FloatArray:
     # Values that differ only by rounding, as 0.3 and 0.1 + 0.2 do, would give a singular basis.
     is_apart = np.diff(knots) > 1e-9 * np.abs(knots[1:]) + 1e-13 * np.ptp(knots)
     kept = knots[np.r_[True, is_apart]]
-    return np.r_[knots[0], kept[1:-1], knots[-1]]
+    return np.concatenate([knots[:1], kept[1:-1], knots[-1:]])
 
 
 def declared_order(value: Any) -> tuple[Any, ...] | None:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from glmact.core.coded import CHUNK_ENTRIES
 from glmact.core.errors import GlmactError
-from glmact.core.matrix import dense
+from glmact.core.matrix import DesignMatrix, dense
 from glmact.core.solver import Cholesky, observed_information, row_scores
 from glmact.core.types import FloatArray, IntArray
 from glmact.regression.fitting import Fit
@@ -14,6 +15,19 @@ COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
 def observed_weights(fit: Fit) -> FloatArray:
     """Return each regular row's observed information."""
     return observed_information(fit.family, fit.response, fit.weights, fit.solution.linear)
+
+
+def _cluster_products(matrix: DesignMatrix, codes: IntArray, scores: FloatArray) -> FloatArray:
+    """Return the cross-product of the clusters' scores, which smooth terms make dense."""
+    count = int(codes.max()) + 1
+    step = 5 * CHUNK_ENTRIES // matrix.smooth_count + 1 if matrix.smooth_count else count
+    step = min(step, count)
+    meat = np.zeros((matrix.shape[1], matrix.shape[1]))
+    for start in range(0, count, step):
+        rows = (start <= codes) & (codes < start + step)
+        sums = matrix.take(rows).sums_by(codes[rows] - start, step, scores[rows])
+        meat += dense(sums.T @ sums)
+    return meat
 
 
 def sandwich_root(fit: Fit, cov_type: str, clusters: IntArray | None) -> FloatArray:
@@ -27,8 +41,8 @@ def sandwich_root(fit: Fit, cov_type: str, clusters: IntArray | None) -> FloatAr
         count = len(found)
         if count < 2:
             raise GlmactError("A cluster covariance needs at least two groups.")
-        sums = fit.matrix.sums_by(codes, count, scores)
-        meat: FloatArray = dense(sums.T @ sums) * count / (count - 1) * (size - 1) / fit.df_resid
+        meat = _cluster_products(fit.matrix, codes, scores)
+        meat = meat * count / (count - 1) * (size - 1) / fit.df_resid
     else:
         inflation: FloatArray | float = size / fit.df_resid if cov_type == "HC1" else 1.0
         if cov_type in ("HC2", "HC3"):

@@ -120,6 +120,17 @@ def test_a_factor_too_large_for_a_table_is_a_random_term(monkeypatch):
     assert_allclose(again.predict(TEST), result.predict(TEST))
 
 
+def test_variables_of_every_kind_are_written_so_that_they_refit():
+    data = TRAIN.assign(city=TRAIN["zone"] == "o'clock").rename(columns={"bonus": "bonus step"})
+    data["band"] = pd.cut(data["age"], [17, 22, 27, 35, 45, 60])
+    formula = 'claims ~ band + city + C(Q("bonus step")) + I(0 * age) + offset(log(years))'
+    result = ga.Tariff(formula, data).fit()
+    assert "split={'band': ['(27, 35]'" in result.formula
+    assert result.trials.loc["I(0 * age)", "decision"] == "one value"
+    again = ga.GLM(result.formula, data, POISSON).fit()
+    assert_allclose(again.fittedvalues, result.fittedvalues)
+
+
 def test_missing_values_are_counted_once():
     data = TRAIN[:1000].assign(age=TRAIN["age"].where(TRAIN.index > 2))
     with pytest.warns(ga.GlmactWarning, match="3 rows dropped") as caught:

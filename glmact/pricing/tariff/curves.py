@@ -70,7 +70,7 @@ class Curve(Candidate):
     def learn(self, sums: FloatArray, power: float) -> FloatArray:
         basis, columns = self._columns(sums[1])
         params = np.zeros(basis.width)
-        effects = np.zeros(self.cell_count)
+        effects: FloatArray = np.zeros(self.cell_count)
         smoothing = None
         if not sums.sum(axis=1).min() > 0:
             return effects

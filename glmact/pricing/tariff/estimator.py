@@ -146,7 +146,7 @@ class Tariff(Estimator):
         volume = frame.weights * (1.0 if frame.exposure is None else frame.exposure)
         outcome = {name for code in given.responses for name in frame.expressions[code].columns}
         variables = []
-        matrices = []
+        matrices: list[Term] = []
         for (code,) in (term for term in given.terms if len(term) == 1):
             value = frame.expressions[code].evaluate(frame.data)
             if code in given.responses or set(frame.expressions[code].columns) == outcome:
@@ -154,12 +154,12 @@ class Tariff(Estimator):
             if np.ndim(unboxed(value)) > 1:
                 matrices.append((code,))
                 continue
-            variables.append(Variable(code, value, frame.data.index, volume))
+            variables.append(Variable(frame.expressions[code], value, frame.data.index, volume))
             self._check_variable(variables[-1])
         return variables, matrices
 
     def _check_variable(self, variable: Variable) -> None:
-        columns = self.frame.expressions[variable.code].columns
+        columns = variable.columns
         if variable.is_ordered:
             return
         is_text = (
@@ -219,7 +219,7 @@ class Tariff(Estimator):
         dealt = self._deal(seed, folds)
         varying = [one for one in self._variables if len(one.values) > 1]
         has_term, has_shape = self._fixed_columns()
-        shaped = [one for one in varying if has_term.isdisjoint(self._columns(one))]
+        shaped = [one for one in varying if has_term.isdisjoint(one.columns)]
         mains = choose_main_effects(
             shaped,
             self._fit_searched_rows,
@@ -233,7 +233,7 @@ class Tariff(Estimator):
                 (term.kind, frozenset(term.variables)) for term in self._fixed.smooths
             ),
         )
-        free = [one for one in varying if has_shape.isdisjoint(self._columns(one))]
+        free = [one for one in varying if has_shape.isdisjoint(one.columns)]
         search = Search(mains.experience, free, shaped, mains.terms, limits)
         yield from search.steps()
         formula = self._formula([*mains.codes, *(term.code for term in search.adopted)])
@@ -260,9 +260,6 @@ class Tariff(Estimator):
             *(Trial(label, "main effect", "one value") for label in constant),
             *(trial for trial in searched if trial.term not in listed),
         ]
-
-    def _columns(self, variable: Variable) -> list[str]:
-        return self.frame.expressions[variable.code].columns
 
     def _fixed_columns(self) -> tuple[set[str], set[str]]:
         """Return the columns that have a fixed main effect, and those that have a fixed shape."""

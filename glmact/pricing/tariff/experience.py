@@ -65,7 +65,7 @@ class Experience:
         # A negative binomial is a Poisson with weights, to first order.
         self.power = variance_power(fit.family) or 1.0
         working = fit.solution.working_weights
-        self.rows = np.zeros((2, len(folds)))
+        self.rows: FloatArray = np.zeros((2, len(folds)))
         self.rows[:, fit.regular] = working * fit.response / fit.solution.mean, working
         self._inflation = len(working) / max(fit.df_resid, 1)
         self._least_scale = 1.0 if has_unit_scale(fit.family) else np.finfo(float).tiny ** 0.5

@@ -40,7 +40,7 @@ class TariffResults(GLMResults):
     """
 
     def __init__(self, fitted: GLMResults, record: Record) -> None:
-        vars(self).update(vars(fitted))
+        self.__dict__ = dict(vars(fitted))
         self.formula = fitted.model.formula
         self.record = record
 

@@ -43,7 +43,7 @@ def _best_constant(cells: FloatArray) -> tuple[float, float]:
 
 
 def _size(partition: Partition) -> int:
-    return prod(np.count_nonzero(np.bincount(groups)) for groups in partition)
+    return prod(len(np.unique(groups)) for groups in partition)
 
 
 def _each_apart(bins: Bins) -> IntArray:
@@ -215,6 +215,6 @@ class Table(Candidate):
 def _joined(bins: Bins, one: IntArray, other: IntArray) -> IntArray:
     """Return the groups that have the splits of both."""
     if bins.is_ordered:
-        return np.unique(one + other, return_inverse=True)[1]
+        return np.asarray(np.unique(one + other, return_inverse=True)[1])
     is_apart = (one > 0) | (other > 0)
     return np.asarray(np.cumsum(is_apart) * is_apart)

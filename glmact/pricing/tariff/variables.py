@@ -1,5 +1,6 @@
 """The rating variables of a tariff: their kinds, their bins, and how a formula writes them."""
 
+import ast
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.axes import as_levels, log_shift
+from glmact.core.expression import Expression
 from glmact.core.factors import Levels, factor_values
 from glmact.core.formula import unquoted
 from glmact.core.smooth_design import declared_order
@@ -56,9 +58,13 @@ class Variable:
         Whether it is so skewed that the curve is better drawn against its log.
     """
 
-    def __init__(self, code: str, value: Any, index: pd.Index, volume: FloatArray) -> None:
-        self.code = code
+    def __init__(
+        self, expression: Expression, value: Any, index: pd.Index, volume: FloatArray
+    ) -> None:
+        # Spelt as s() will spell it, since a result names its terms so.
+        self.code = code = ast.unparse(ast.parse(expression.code, mode="eval"))
         self.label = unquoted(code)
+        self.columns = expression.columns
         found = as_levels(code, value, index)
         self.codes = found.codes
         self.values = list(found.levels)
@@ -114,7 +120,7 @@ class Variable:
         starts = np.unique(np.clip(np.searchsorted(below, shares), 1, len(below) - 1))
         breaks = self.positions[starts]
         if self.is_number:
-            breaks = _round_breaks(breaks, self.positions)
+            breaks = np.minimum(_round_breaks(breaks, self.positions), self.positions[-1])
         band = np.searchsorted(breaks, self.positions, side="right")
         used, place = np.unique(band, return_inverse=True)
         marks = [self.values[0], *(breaks[used[1:] - 1].tolist())]

@@ -28,7 +28,7 @@ class CountCells:
         self.cell = cell
         self.weights = data.weights
         self.claims = data.weights * data.response
-        totals = np.bincount(cell, self.claims)
+        totals = np.bincount(cell, self.claims).astype(float)
         self.data = replace(data, response=totals, weights=np.ones(len(example)))
         self.layout = Layout(
             [

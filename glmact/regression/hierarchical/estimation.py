@@ -256,7 +256,7 @@ def _by_marginal_likelihood(
     linear = data.matrix.dot(fixed) + data.offset
     centre = collective(data, fixed)
     value = criterion.integral(linear, dispersions, centre).value
-    value += criterion.constant(dispersions.scales) + criterion.smooth @ fixed**2
+    value += criterion.constant(dispersions.scales) + float(criterion.smooth @ fixed**2)
 
     start = None if criterion.quadrature is None else criterion.quadrature.mode
     fixed_root = root @ np.linalg.cholesky(covariance[:count, :count])

@@ -161,7 +161,7 @@ class MarginalLikelihood:
             self.coordinates.gradient(rest, found.slacks, by_scale),
         ]
         self._by_linear = by_linear
-        value = found.value + self.constant(dispersions.scales) + self.smooth @ fixed**2
+        value = found.value + self.constant(dispersions.scales) + float(self.smooth @ fixed**2)
         self._last = point, value, gradient
         return self._last[1:]
 

@@ -345,16 +345,18 @@ def _row_charts(results: "HGLMResults") -> dict[str, Chart]:
 def charts(results: "HGLMResults") -> dict[str, Chart]:
     by_row = _row_charts(results)
     leverage = by_row.pop("leverage")
-    return smooth_report.charts(results) | by_row | effect_charts(results) | {"leverage": leverage}
+    found = smooth_report.charts(results) | by_row | effect_charts(results)
+    return found | {"leverage": leverage} | glm_report.relativity_charts(results)
 
 
 def sections(results: "HGLMResults") -> list[Section]:
     found = tables(results, _IN_REPORT)
     count = 2 if results.smooths else 1
-    fixed = found[:count]
+    fixed: list[Table | Chart] = [*found[:count]]
     others = found[count:]
     if is_multiplicative(results) and len(table := results.relativities()):
         fixed.append(Table("Relativities", table, note="Against each factor's base level."))
+        fixed += glm_report.relativity_charts(results).values()
     with suppress(GlmactError):  # every variance may be fixed, or a smaller model have no solution
         note = "Likelihood ratio tests, allowing for zero being the edge of a variance's range."
         tests = results.variance_test()

@@ -158,7 +158,7 @@ class HGLMResults(GLMResults):
         fit = self.solved
         table = self.dispersion_transform
         if not len(fit.residual):
-            raise GlmactError(f"The residual dispersion is fixed at {self.scale:g}.")
+            raise UndefinedError(f"The residual dispersion is fixed at {self.scale:g}.")
         table = pd.DataFrame([1.0], ["Intercept"]) if table is None else table
         change = table.to_numpy()
         names = table.index

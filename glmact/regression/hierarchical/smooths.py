@@ -95,9 +95,9 @@ def _working_model(fit: MixedFit) -> WorkingModel:
     shares = factor.solve(cross)
     score = matrix.tdot(rows) - shares.T @ (design.tdot(rows) - prior.gradient(effects))
     count = matrix.ordinary_count
-    information, score = eliminate(gram - cross.T @ shares, score, count)[:2]
+    information, rest = eliminate(gram - cross.T @ shares, score, count)[:2]
     gross = gram.diagonal()[count:]
-    return WorkingModel(information, score, effects_of(fit), 0.0, np.inf, 1.0, gross)
+    return WorkingModel(information, rest, effects_of(fit), 0.0, np.inf, 1.0, gross)
 
 
 def effect_products(

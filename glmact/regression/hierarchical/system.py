@@ -153,7 +153,7 @@ class MixedDesign:
     A variance of zero is then a column of zeros, and needs no special case.
     """
 
-    _row_data = ("rows", "chain", "border", "across")
+    _row_data: tuple[str, ...] = ("rows", "chain", "border", "across")
 
     def __init__(self, layout: Layout, roots: Sequence[FloatArray]) -> None:
         self.layout = layout

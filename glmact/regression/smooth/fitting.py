@@ -194,7 +194,7 @@ class _Scoring:
             information,
             rest,
             params[self.count :],
-            float(max(pearson - score[: self.count] @ self.step, 0)),
+            max(float(pearson - score[: self.count] @ self.step), 0.0),
             data.df_resid,
             self.scale,
             self.full.diagonal()[self.count :],

@@ -56,7 +56,9 @@ class WorkingModel:
             return float(change + standard @ standard)
         # Data without noise would ask for infinite variances.
         rounding = 1e-11 * (self.effects @ self.information @ self.effects + self.misfit)
-        return float(max(self.misfit + change, 0) + standard @ standard + rounding + 1e-300)
+        return float(
+            max(self.misfit + float(change), 0.0) + standard @ standard + rounding + 1e-300
+        )
 
     def given(self, own: BoolArray, spreads: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the information and the score at zero of some columns, with the others fitted."""

@@ -38,7 +38,7 @@ def kept_steps(information: FloatArray, score: FloatArray) -> BoolArray:
     """
     count = len(score)
     critical = special.chdtri(1, FUSION_LEVEL / count)
-    kept = information.diagonal() > 1e-9 * information.diagonal().max()
+    kept: BoolArray = information.diagonal() > 1e-9 * information.diagonal().max()
     # A level without data leaves two steps that cannot be told apart, until one is removed.
     information = information + np.diag(1e-8 * information.diagonal() + ~kept)
     usable = kept.copy()
