@@ -76,7 +76,7 @@ def _products(shocks: Sequence[Shocks]) -> tuple[FloatArray, FloatArray]:
 
 def _shared_parts(index: pd.Index) -> dict[str, FloatArray]:
     """Mark all pairs, and those that agree in each part of the key which some pairs do."""
-    shared = {"any two": np.ones((len(index), len(index)))}
+    shared: dict[str, FloatArray] = {"any two": np.ones((len(index), len(index)))}
     for name in index.names:
         codes = pd.factorize(index.get_level_values(name))[0]
         if 1 < codes.max() + 1 < len(index):

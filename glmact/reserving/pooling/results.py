@@ -158,7 +158,7 @@ class DynamicPortfolioResults(PortfolioResults):
     def _paint_correlation(self, ax: Any) -> None:
         labels = [" ".join(map(str, key)) for key in self.total.index.to_frame().to_numpy()]
         values = self.correlation.to_numpy() + np.diag(np.full(len(labels), np.nan))
-        reach = max(np.abs(np.nan_to_num(values)).max(), 0.1)
+        reach = max(np.abs(np.nan_to_num(values)).max(), 0.5)
         image = ax.imshow(values, cmap="RdBu_r", vmin=-reach, vmax=reach, interpolation="nearest")
         label_axis(ax.yaxis, labels, 12)
         ax.set(xticks=[], xlabel="The same segments, from left to right")

@@ -192,3 +192,9 @@ def test_a_large_triangle_is_continued_too():
     fitted = ga.DynamicReserve(one, incurred=other).fit()
     truth = unpaid[diagonal == 32].sum()
     assert 0.05 < fitted.cdf(truth) < 0.95 and fitted.total["se"] < truth / 10
+
+
+def test_incurred_claims_alone_are_cautioned(pair, result):
+    alone = ga.DynamicReserve(pair[1].with_basis("incurred")).fit()
+    assert any("too narrow" in finding.text for finding in alone.findings)
+    assert not any("too narrow" in finding.text for finding in result.findings)

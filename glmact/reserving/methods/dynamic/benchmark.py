@@ -51,7 +51,7 @@ class Pool:
         if not others.any():
             return None
         width = np.count_nonzero(self._weights["paid"][others].sum(axis=0))
-        patterns = {
+        patterns: dict[str, FloatArray] = {
             kind: np.average(rates[others, :width], 0, self._weights[kind][others, :width])
             for kind, rates in self._signed.items()
             if kind != "incurred"

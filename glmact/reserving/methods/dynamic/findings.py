@@ -24,6 +24,11 @@ def data_findings(found: Predictive, triangle: Triangle, error: float) -> list[F
     """Say where the data are too few or too erratic for the model."""
     cells = found.fit.design.cells
     texts = []
+    if triangle.basis == "incurred":
+        texts.append(
+            "On incurred claims alone this model's ranges have proved too narrow. Fit the paid "
+            "claims, and give these as incurred= (--incurred)."
+        )
     if found.fit.is_held:
         texts.append(
             "The origins' levels do not settle by themselves, so they are held near a first "

@@ -121,10 +121,10 @@ def predict(fit: Approximation) -> Predictive:
 
     paid = amounts[: len(origin)]
     rising, mean = _without_chance_falls(cells, paid)
-    lifts = np.bincount(origin, mean - paid.mean, len(rising))
+    lifts = np.bincount(origin, mean - paid.mean, len(rising)).astype(float)
     case = amounts.mean[len(origin) :]
     if cells.is_joint:  # a case reserve is no lower than zero, or than any that has been seen
-        case = np.maximum(case, min(np.nanmin(cells.amounts["case"]), 0.0))
+        case = np.maximum(case, min(float(np.nanmin(cells.amounts["case"])), 0.0))
     amounts = replace(amounts, mean=np.r_[mean, case])
     return Predictive(fit, points, weights, coefficients, root, amounts, sources, rising, lifts)
 
