@@ -23,7 +23,7 @@ class Groups:
 
     def sum(self, values: FloatArray) -> FloatArray:
         """Return each group's total."""
-        return np.bincount(self.codes, values, len(self.labels))
+        return np.bincount(self.codes, values, len(self.labels)).astype(float)
 
     @property
     def sizes(self) -> IntArray:

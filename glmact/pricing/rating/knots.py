@@ -53,7 +53,7 @@ def log_lattice(low: float, high: float, leads: FloatArray) -> FloatArray:
 
 
 def _with_neighbours(values: FloatArray) -> FloatArray:
-    return np.r_[values, np.nextafter(values, -np.inf), np.nextafter(values, np.inf)]
+    return np.concatenate([values, np.nextafter(values, -np.inf), np.nextafter(values, np.inf)])
 
 
 def _digits(value: float) -> float:
@@ -218,16 +218,16 @@ def _outward(probe: Probe, side: int, scale: str) -> FloatArray:
     end = probe.high if side > 0 else probe.low
     reach = 1.0 if probe.is_alone else 0.25
     if scale == "log":
-        limits = sorted([end, end * 10.0 ** (2 * reach * side)])
-        numbers = log_lattice(*limits, np.array([1, 1.2, 1.5, 2, 3, 5, 7]))
+        low, high = sorted([end, end * 10.0 ** (2 * reach * side)])
+        numbers = log_lattice(low, high, np.array([1, 1.2, 1.5, 2, 3, 5, 7]))
     else:
-        limits = sorted([end, end + side * reach * probe.span])
-        numbers = lattice(*limits, 10)
+        low, high = sorted([end, end + side * reach * probe.span])
+        numbers = lattice(low, high, 10)
         if side < 0 <= end:  # a variable that was never negative is not tabulated where it is
-            closer = log_lattice(end / 100, end, np.array([1, 2, 5])) if end > 0 else []
-            numbers = np.r_[numbers[numbers > 0], closer if limits[0] < 0 else [], 0.0]
-            numbers = numbers[numbers >= limits[0]]
-    hints = probe.hints[(probe.hints >= limits[0]) & (probe.hints <= limits[1])]
+            closer = log_lattice(end / 100, end, np.array([1, 2, 5])) if end > 0 else np.empty(0)
+            numbers = np.r_[numbers[numbers > 0], closer if low < 0 else [], 0.0]
+            numbers = numbers[numbers >= low]
+    hints = probe.hints[(probe.hints >= low) & (probe.hints <= high)]
     numbers = np.unique(np.r_[numbers, hints, [end] if probe.is_whole else []])
     return np.asarray(numbers[::side])
 

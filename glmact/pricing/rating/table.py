@@ -103,7 +103,7 @@ class RateTable:
                     part[weight == 0] = 0.0
                     is_zero |= (weight != 0) & zeros[cell]
                 logs += part
-            return np.clip(np.exp(logs) * ~is_zero, *self.bounds)
+            return np.asarray(np.clip(np.exp(logs) * ~is_zero, *self.bounds))
 
     def look_up(self, policies: pd.DataFrame | Readings) -> FloatArray:
         """Return each policy's relativity, or NaN if the table has none for it."""
@@ -123,7 +123,7 @@ class RateTable:
     def weighed(self, readings: Readings, volume: FloatArray) -> "RateTable":
         """Return the table with some policies' volume totalled by cell."""
         cells = self.cells(readings)
-        totals = np.bincount(cells[cells >= 0], volume[cells >= 0], self.values.size)
+        totals = np.bincount(cells[cells >= 0], volume[cells >= 0], self.values.size).astype(float)
         return replace(self, volume=significant(totals, 9).reshape(self.values.shape))
 
     def stand_in(self, rule: str) -> float:

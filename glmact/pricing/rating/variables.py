@@ -137,7 +137,7 @@ class Variable:
             (axis, *others) = smooth.axes
             if not others and isinstance(axis, BandAxis) and axis.columns == [self.name]:
                 codes.append(
-                    axis.locate(*smooth.evaluate(self._frame.data), self._frame.data.index)
+                    axis.locate(smooth.evaluate(self._frame.data)[0], self._frame.data.index)
                 )
         return combine(codes, len(self.values))[0]
 
