@@ -291,7 +291,7 @@ class MortalityForecast(Result, MortalityTable, Improvement):
             "fan": charts.rates_chart(
                 "Forecast rates", crude, fitted, lambda: (future, self._errors)
             ),
-            "improvement": heat_map("Yearly improvement", falls, "Per cent"),
+            "improvement": heat_map("Yearly improvement", falls.clip(-8, 8), "Per cent, up to 8"),
         }
         if self.ages[-1] >= _OLD_ENOUGH:
             age = max(65, self.first_age)

@@ -32,7 +32,9 @@ class Cells:
     durations: IntArray | None = None
 
     def take(self, kept: BoolArray) -> "Cells":
-        return Cells(*(None if part is None else part[kept] for part in vars(self).values()))
+        years = None if self.years is None else self.years[kept]
+        durations = None if self.durations is None else self.durations[kept]
+        return Cells(self.ages[kept], years, durations)
 
     def in_year(self, year: int) -> "Cells":
         return replace(self, years=np.full(len(self.ages), year))
