@@ -59,6 +59,7 @@ class DynamicReserveResults(ReserveResult):
     """
 
     model: "DynamicReserve"
+    has_calibrated_errors = True
 
     def __init__(
         self, model: "DynamicReserve", found: Predictive, tail: DynamicTail | None, notes: list[str]
