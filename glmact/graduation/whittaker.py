@@ -6,11 +6,12 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glmact.core.checks import check_choice, check_count, check_number
 from glmact.core.errors import ConvergenceError, GlmactError, listing
 from glmact.core.estimator import Estimator
-from glmact.core.types import Column, Data, FloatArray
+from glmact.core.types import Column, Data, FloatArray, IntArray
 from glmact.graduation.adaptive import Tuner
 from glmact.graduation.experience import Experience
 from glmact.graduation.grid import Grid
@@ -129,6 +130,21 @@ class Whittaker(Estimator):
 
     def _smoothing(self, given: float | Sequence[float]) -> FloatArray:
         return np.array([check_number("smoothing", v, 0) for v in self._each("smoothing", given)])
+
+    def steps(self, table: pd.DataFrame) -> IntArray:
+        """Return each row's steps from the grid's corner.
+
+        Parameters
+        ----------
+        table : DataFrame
+            With the formula's columns.
+
+        Returns
+        -------
+        array
+            A column for each direction.
+        """
+        return self.lattice.steps(table)[0]
 
     def _find_possible(self) -> dict[str, bool]:
         """Return which options the data allow, refusing any that is asked for and is not."""
