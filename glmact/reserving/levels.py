@@ -57,10 +57,23 @@ def exposure_with_claims(triangle: Triangle) -> FloatArray:
     return exposure
 
 
+def _with_default(triangle: Triangle, given: dict[Any, Any], name: str) -> dict[Any, Any]:
+    """Give any ``"default"`` to the origins that are not named."""
+    if "default" not in given:
+        return given
+    values = [given.pop("default")] * triangle.shape[0]
+    for label, value in given.items():
+        try:  # the default would hide a misspelt origin
+            values[triangle.timeline.origin_position(label)] = value
+        except GlmactError as error:
+            raise GlmactError(f"The {name} cannot be read. {error}") from None
+    return dict(zip(triangle.origins, values, strict=True))
+
+
 def labelled(triangle: Triangle, given: Any, name: str) -> Any:
     """Return a list as a Series, so that it keeps its origins on another triangle."""
     if isinstance(given, Mapping | pd.Series):
-        return pd.Series(dict(given.items()), dtype=object)
+        return pd.Series(_with_default(triangle, dict(given.items()), name), dtype=object)
     return (
         pd.Series(_read(triangle, given, name), triangle.origins) if is_by_origin(given) else given
     )

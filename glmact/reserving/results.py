@@ -42,6 +42,8 @@ class ReserveResult(Forecast):
     model: Any
     #: Whether claims that have yet to occur are left out.
     is_earned = False
+    #: Whether the errors were sized to hold real outcomes, and not derived from a model alone.
+    has_calibrated_errors = False
 
     # What a method supplies, besides the hooks of `Forecast`.
 
@@ -164,6 +166,10 @@ class ReserveResult(Forecast):
     def workings(self) -> Workings | None:
         """Return what a workbook needs to work out the ultimates by formula, if it can."""
         return self._workings()
+
+    def range_findings(self) -> list[Finding]:
+        """Return the cautions that go with any quantile or margin taken from the errors."""
+        return []
 
     def method_tables(self) -> list[Table]:
         """Return the tables of the method's own parameters."""

@@ -252,7 +252,7 @@ class ReserveSimulation(Result):
                 "poorly determined, and neither error should be relied on."
             )
             found.append(Finding(text))
-        return found
+        return found + self.result.range_findings()
 
     def _tables(self) -> list[Table]:
         measures = self.risk_measures().rename(index=lambda level: f"{100 * level:g}%")

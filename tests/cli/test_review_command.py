@@ -189,3 +189,23 @@ def test_a_damaged_file_is_refused_or_books_a_number():
         except ga.GlmactError:
             refused += 1
     assert 15 < refused < 30
+
+
+def test_a_starting_file_skips_by_name_the_segments_that_cannot_be_reserved(cli):
+    known = CLAIMS.query("origin + dev <= 1998 and line == 'comauto'")
+    empty = known.assign(line="empty", paid=0, incurred=0)
+    falling = known.assign(line="falling", paid=known["paid"].mask(known["origin"] == 1988, -5))
+    pd.concat([known, empty, falling]).to_csv("mixed.csv", index=False)
+    status, _, notes = cli("review", "mixed.toml", "--init", "mixed.csv", "--cumulative")
+    assert status == 0 and "2 segments" in notes
+    assert set(tomllib.loads(Path("mixed.toml").read_text())["segments"]) == {"empty", "falling"}
+    with pytest.warns(ga.GlmactWarning, match="left out of every total"):
+        book = ga.read_review("mixed.toml").fit()
+    assert list(book.segments) == ["comauto"]
+    assert "no claims" in book.conventions["Left out: empty"]
+
+
+def test_segments_that_fail_alike_share_one_message(cli):
+    Path("review.toml").write_text(SAMPLE.replace("[data]", 'errors = "none"\n[data]', 1), "utf-8")
+    status, _, message = cli("review", "review.toml", "--dry-run")
+    assert status == 2 and "comauto, wkcomp: errors names no method" in message

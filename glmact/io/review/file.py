@@ -28,6 +28,7 @@ from glmact.reserving import BookReview, ReserveReview, Triangle
 from glmact.reserving.portfolio.book_review import refuse_segments
 from glmact.reserving.review.by_origin import read_override
 
+HOW_TO_SKIP = ' To leave it out, give it skip = "REASON".'
 _RATES = (int, float, list, dict)
 #: What the top of the file sets for every segment, and a segment may set for itself.
 _SELECTION: Kinds = {
@@ -199,7 +200,7 @@ def _segment_data(
     for kind, segments in triangles.items():
         entry = segments.get(name, f"The {kind} data have no rows for it.")
         if isinstance(entry, str):
-            leave = "" if name == WHOLE_BOOK else ' To leave it out, give it skip = "REASON".'
+            leave = "" if name == WHOLE_BOOK else HOW_TO_SKIP
             raise GlmactError(entry + leave)
         found[kind] = entry.with_basis(kind if kind in ("paid", "incurred") else None)
     exposure = own.get("exposure")

@@ -4,6 +4,7 @@ import json
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,20 +12,23 @@ from typing import Any
 import pandas as pd
 
 from glmact.core.dates import is_date, to_dates
-from glmact.core.errors import GlmactError, held_warnings, listing
+from glmact.core.errors import GlmactError, counted, held_warnings, listing, warn
 from glmact.io import roles
 from glmact.io.options import Dialect
-from glmact.io.review.file import ReviewFile
+from glmact.io.review.file import HOW_TO_SKIP, ReviewFile
 from glmact.io.review.tables import VERSION, Table
 from glmact.io.table import read_sheet
 from glmact.io.triangle import read_long
 from glmact.reserving import BookReview
+from glmact.reserving.portfolio.book_review import FailedSegmentsError
 from glmact.reserving.review.valuation import valuation_label
 from glmact.reserving.triangle.basis import basis_of
 
 #: A column of text with more values than this holds references or descriptions, not segments.
 _MOST_SEGMENTS = 1_000
 _MOST_LISTED_SEGMENTS = 50
+#: What a listing may call its payment dates, besides the names of a triangle's calendar column.
+_PAYMENT_DATES = ("date", "paid on", "paid date", "date paid", "movement date")
 _ROLES = ("origin", "dev", "calendar", "exposure")
 
 _HEAD = """\
@@ -61,6 +65,9 @@ _OVERRIDE = """
 # [{table}overrides.{origin}]
 # ultimate = 0  # or reserve, ibnr or loss_ratio
 # reason = ""
+"""
+_SKIPPED = """
+# These segments are in no total. Give each methods that suit it, and delete its skip.
 """
 _FOOT = """
 [totals]
@@ -151,6 +158,9 @@ def _listing_columns(table: pd.DataFrame, start: Start) -> Table | None:
         given = start.columns.get(role)
         name = roles.match_column(list(table), given, role) if given else None
         found[key] = name or roles.find_role(list(table), role)
+    if found["date"] is None:
+        dates = (name for name in table if roles.plain_name(name) in _PAYMENT_DATES)
+        found["date"] = next(dates, None)
     if None in found.values() or not all(map(is_date, table[found["date"]].head(50))):
         return None
     days = to_dates(table[found["date"]], "The date", start.dialect.dayfirst).dt
@@ -223,8 +233,21 @@ def _cell_columns(start: Start, columns: dict[str, str | None], by: list[str]) -
     return {**named, "cumulative": found["cumulative"]}
 
 
+def _skips(causes: dict[str, str]) -> str:
+    """Return the lines that leave out some segments, each with its cause."""
+    if not causes:
+        return ""
+    tables = [f"[segments.{_key(name)}]\nskip = {_toml(why)}\n" for name, why in causes.items()]
+    return _SKIPPED + "".join(tables)
+
+
 def _text(
-    target: Path, data: Table, second: Table, valuation: Any, review: BookReview | None
+    target: Path,
+    data: Table,
+    second: Table,
+    valuation: Any,
+    review: BookReview | None,
+    skipped: dict[str, str],
 ) -> str:
     """Return the file. Without the ``review`` of a first draft, it has only its chain ladders."""
     sides = ["paid", "incurred"] if second or "incurred" in data else ["paid"]
@@ -243,32 +266,64 @@ def _text(
     if "incurred" in sides:
         text += _LADDER.format(data="incurred")
     if review is None:
-        return text
-    triangles = [segment.triangle for segment in review.segments.values()]
+        return text + _skips(skipped)
+    segments = {name: one for name, one in review.segments.items() if name not in skipped}
+    triangles = [segment.triangle for segment in segments.values()]
     if all(one.exposure is not None and (one.exposure > 0).all() for one in triangles):
         text += _CAPE_COD.format(data=sides[-1])
     origin = _key(triangles[0].origins[-1])
     weights = _lines(dict.fromkeys(sides, 1 / len(sides))).rstrip()
     text += _WEIGHTS.format(origin=origin, weights=weights)
-    first = f"segments.{_key(next(iter(review.segments)))}." if "by" in data else ""
+    first = f"segments.{_key(next(iter(segments)))}." if "by" in data else ""
     if "by" in data:
         text += "\n# A segment's own methods, weights and overrides go under its name:\n"
-        text += "".join(f"# [segments.{_key(name)}]\n" for name in review.segments)
+        text += "".join(f"# [segments.{_key(name)}]\n" for name in segments)
         text += f"\n# [{first}methods.paid]\n# tail = 1.05\n"
-    return text + _OVERRIDE.format(table=first, origin=origin) + _FOOT
+    return text + _OVERRIDE.format(table=first, origin=origin) + _skips(skipped) + _FOOT
+
+
+def _draft(target: Path, data: Table, second: Table, valuation: Any) -> tuple[BookReview, Table]:
+    """Return a review of the segments that can be built, and why each other cannot."""
+
+    def read(skipped: dict[str, str]) -> BookReview:
+        return ReviewFile.read(
+            target, _text(target, data, second, valuation, None, skipped)
+        ).review()
+
+    try:
+        return read({}), {}
+    except FailedSegmentsError as error:
+        skipped = {name: why.removesuffix(HOW_TO_SKIP) for name, why in error.causes.items()}
+        with suppress(GlmactError):  # no segment is left
+            return read(skipped), skipped
+        cause = str(error)
+    except GlmactError as error:
+        cause = str(error)
+    raise GlmactError(f"{cause}\nIf the file has several segments, name their columns with --by.")
+
+
+def _unfitted(draft: BookReview) -> dict[str, str]:
+    """Return why some segments cannot be fitted; if none can, the file's methods need changing."""
+    try:
+        draft.fit(progress=False)
+    except FailedSegmentsError as error:
+        if len(error.causes) < len(draft.segments):
+            return error.causes
+    return {}
 
 
 def starting_text(start: Start, target: Path) -> str:
-    """Return a review file for some data, having checked that its triangles can be built."""
+    """Return a review file for some data, which skips any segments that it cannot reserve."""
     if start.file == "-":
         raise GlmactError("A review file names its data, so they cannot be standard input.")
     data, second, valuation = _data_table(start, target)
-    try:
-        with held_warnings():  # the review will give them when it runs
-            draft = ReviewFile.read(target, _text(target, data, second, valuation, None)).review()
-    except GlmactError as error:
-        raise GlmactError(
-            f"{error}\nIf the file has several segments, name their columns with --by."
-        ) from None
+    with held_warnings():  # the review will give them when it runs
+        draft, skipped = _draft(target, data, second, valuation)
+        skipped |= _unfitted(draft)
+    if skipped:
+        warn(
+            f"A chain ladder cannot reserve {counted(len(skipped), 'segment')}, which the file "
+            f"leaves out of every total: {listing(skipped)}. It gives each one's cause."
+        )
     latest = max(valuation_label(segment.triangle) for segment in draft.segments.values())
-    return _text(target, data, second, latest, draft)
+    return _text(target, data, second, latest, draft, skipped)

@@ -254,7 +254,12 @@ class BookReviewResults(BookTotals):
         if self.model.previous is not None:
             found += self._movement.findings
         margin: RiskMargin | None = self.views.get("risk_margin")
-        found += [] if margin is None else [one for one in margin.findings if one not in found]
+        ranges = {one.text for review in self._members() for one in review.range_findings()}
+        # It is only a remark, unless a risk adjustment or a margin rests on the range.
+        found += [Finding(text, self.model.totals.needs_correlation) for text in sorted(ranges)]
+        if margin is not None:
+            others = [one for one in margin.findings if not one.text.endswith(tuple(ranges))]
+            found += [one for one in others if one not in found]
         return found + passed_findings(self.segment_findings["finding"], "segment_findings")
 
     def _tables(self) -> list[Table]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from glmact.core.errors import GlmactError, counted, held_warnings, warn
+from glmact.core.errors import GlmactError, counted, held_warnings, listing, warn
 from glmact.core.estimator import Estimator
 from glmact.core.progress import track
 from glmact.reserving.portfolio.book_results import BookReviewResults, Totals
@@ -14,15 +14,30 @@ from glmact.reserving.review.reserve_review import ReserveReview
 from glmact.reserving.review.review_results import ReviewResults
 from glmact.reserving.review.valuation import as_valuation
 
-_CAUSES_SHOWN = 5
+_CAUSES_SHOWN = 20
+
+
+class FailedSegmentsError(GlmactError):
+    """Some segments of a book cannot be reviewed; ``causes`` holds every one's."""
+
+    causes: dict[str, str]
 
 
 def refuse_segments(causes: Mapping[str, str]) -> None:
     """Refuse a book in which some segments fail: a booked total cannot leave any out."""
-    if causes:
-        shown = [f"{name}: {why}" for name, why in list(causes.items())[:_CAUSES_SHOWN]]
-        opening = f"{counted(len(causes), 'segment')} cannot be reviewed."
-        raise GlmactError("\n".join([opening, *shown]))
+    if not causes:
+        return
+    alike: dict[str, list[str]] = {}
+    for name, why in causes.items():
+        alike.setdefault(why, []).append(name)
+    lines = [f"{listing(names)}: {why}" for why, names in alike.items()]
+    if len(lines) > _CAUSES_SHOWN:
+        rest = [name for names in list(alike.values())[_CAUSES_SHOWN:] for name in names]
+        lines[_CAUSES_SHOWN:] = [f"The others are {listing(rest)}."]
+    opening = f"{counted(len(causes), 'segment')} cannot be reviewed."
+    error = FailedSegmentsError("\n".join([opening, *lines]))
+    error.causes = dict(causes)
+    raise error
 
 
 class BookReview(Estimator):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.checks import check_choice, check_count, check_number
-from glmact.core.errors import GlmactError, UndefinedError, counted, held_warnings, warn
+from glmact.core.errors import GlmactError, UndefinedError, counted, held_warnings, listing, warn
 from glmact.core.progress import track
 from glmact.core.results import Result
 from glmact.core.simulation import MAX_DRAWS, Seed, seed_sequence, tail_mean
@@ -79,18 +79,25 @@ def mixed_dates(index: pd.Index, triangles: Mapping[Any, Triangle]) -> list[str]
     ]
 
 
+def _kind(text: str) -> str:
+    """Return a finding's opening words, before the cells or figures that differ between books."""
+    opening = re.split(r" (?:origin|step|dev|period)s? \d| \(| [-+]?\d", text)[0]
+    return re.sub(r"[^a-zA-Z ]", "", opening)[:60]
+
+
 def passed_findings(texts: pd.Series, table: str) -> list[Finding]:
-    """Pass on findings by key; those of one kind are counted once they are many."""
+    """Pass on findings by key; those of one kind are counted once many keys have them."""
     kinds = defaultdict(list)
     for key, text in texts.items():
-        kinds[re.sub(r"[^a-zA-Z ]", "", text)[:24]].append((describe_key(texts.index, key), text))
+        kinds[_kind(text)].append((describe_key(texts.index, key), text))
     found = []
     for members in kinds.values():
-        if len(members) <= _LISTED:
+        count = len({name for name, _ in members})
+        if count <= _LISTED:
             found += [f"For {name}: {text}" for name, text in members]
             continue
         name, text = members[0]
-        found.append(f"For {name}, and {len(members) - 1:,} more in {table}: {text}")
+        found.append(f"For {name}, and {count - 1:,} more in {table}: {text}")
     return [Finding(text) for text in found]
 
 
@@ -296,10 +303,11 @@ class BookTotals(Result):
             if np.ndim(given)
             else f"{given:g} in each year",
         }
-        index = self.total.index
-        findings = [Finding(text) for text in self._cautions()] + [
-            Finding(f"For {describe_key(index, key)}: {finding.text}", finding.warning)
-            for key, view in zip(index, views, strict=True)
-            for finding in view.findings
-        ]
+        owners = defaultdict(list)
+        for key, view in zip(self.total.index, views, strict=True):
+            for finding in view.findings:
+                owners[finding.text, finding.warning].append(describe_key(self.total.index, key))
+        findings = [Finding(text) for text in self._cautions()]
+        for (text, warning), names in owners.items():
+            findings.append(Finding(f"For {listing(names)}: {text}", warning))
         return RunOff(payments, summed, Described(self.title(), conventions, findings))

@@ -39,6 +39,7 @@ class DerivedResult(ReserveResult):
         """Store a forecast. ``timing`` spreads an amount over each origin's future cells."""
         self._sources = list(sources)
         self._timing = timing
+        self.has_calibrated_errors = all(one.result.has_calibrated_errors for one in sources)
         own = [source.result.projection for source in sources]
         whole = combine(sources, [s.weights for s in sources], [s.variances for s in sources])
         process = combine(sources, [s.process for s in sources], [p.process for p in own])

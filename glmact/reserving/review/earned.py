@@ -1,5 +1,6 @@
 """The reserve for claims that have occurred."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,14 +9,14 @@ import pandas as pd
 from glmact.core.errors import GlmactError
 from glmact.core.simulation import Seed
 from glmact.core.types import FloatArray
-from glmact.report import Finding, Table, format_number
+from glmact.report import Document, Finding, Table, format_number
 from glmact.reserving import report
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.review.backtest import Backtest
 from glmact.reserving.review.derived import DerivedResult
 from glmact.reserving.review.mixture import PILOT_DRAWS
 from glmact.reserving.review.sources import Source
-from glmact.reserving.review.timing import earn, earned_shares, pattern_timing
+from glmact.reserving.review.timing import earn, earned_shares, kept_process_error, pattern_timing
 from glmact.reserving.triangle import Triangle
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ class EarnedResults(DerivedResult):
         timing = pattern_timing(triangle, whole.projection)
         increments = whole.projection.increments
         self._earning = earn(triangle, increments, timing, shares, whole.origin_levels())
-        source = Source("", whole, self._earning.process, shares, shares == 1)
+        source = Source("", whole, kept_process_error(whole, shares), shares, shares == 1)
         self._derive(triangle, self._earning.increments, self._earning.timing, [source])
 
     @property
@@ -90,6 +91,15 @@ class EarnedResults(DerivedResult):
 
     def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
         return self.whole.residuals.to_numpy(), self.fitted_increments.to_numpy()
+
+    def _write(self, document: Document, target: Path) -> Path:
+        if target.suffix.lower() != ".xlsx" or self.whole.workings() is None:
+            return super()._write(document, target)
+        from glmact.report.live import write_live
+        from glmact.reserving.review.review_sheets import add_method
+
+        shares = self._earning.shares
+        return write_live(document, lambda book: add_method(book, self.whole, shares), target)
 
     def _title(self) -> str:
         return f"{self.whole.title()}, for claims that have occurred"

@@ -156,6 +156,7 @@ class OneYear(Result):
 
     def _findings(self) -> list[Finding]:
         found = [finding for finding in self.result.findings if finding.warning]
+        found += self.result.range_findings()
         if self.result.projection.increments[:, self.result.triangle.shape[1] :].any():
             text = (
                 "A year's data say little about the tail, so most of its uncertainty is not in "

@@ -23,6 +23,11 @@ ERROR_RULE = (
     "the weighted average of the methods' errors, as if the methods were fully dependent; origins "
     "are correlated as within the methods; an override moves the figure and not its error"
 )
+NARROW_RANGE = (
+    "The range is likely to be too narrow, since the errors take each method's model to be right. "
+    "On 199 Schedule P books, the 90% range of two averaged chain ladders held 75% of outcomes. "
+    "With the errors of a DynamicReserve it held 89%: add that method, and give its name as errors."
+)
 
 
 def headlines(total: pd.Series) -> dict[str, str]:

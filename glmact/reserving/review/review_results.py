@@ -23,7 +23,13 @@ from glmact.reserving.review.derived import DerivedResult
 from glmact.reserving.review.movement import Movement
 from glmact.reserving.review.roll_forward import explain
 from glmact.reserving.review.sources import Source
-from glmact.reserving.review.timing import completed_timing, earn, pattern_timing, widened
+from glmact.reserving.review.timing import (
+    completed_timing,
+    earn,
+    kept_process_error,
+    pattern_timing,
+    widened,
+)
 from glmact.reserving.review.valuation import Valuation, as_valuation, is_json
 from glmact.reserving.triangle import Triangle
 
@@ -151,7 +157,7 @@ class ReviewResults(DerivedResult):
             Source(
                 name,
                 self.results[name],
-                weights * earning.process,
+                weights * kept_process_error(self.results[name], earning.shares),
                 weights * earning.shares,
                 (earning.shares == 1) & (self.model.bases[name] == "paid"),
             )
@@ -365,7 +371,14 @@ class ReviewResults(DerivedResult):
             found.append(Finding(f"The reserve stands, but its error is NaN. {gaps}"))
         if self.model.previous is not None:
             found += self._movement.findings
-        return found + self._passed_findings({finding.text for finding in found})
+        found += self._passed_findings({finding.text for finding in found})
+        # The booked figure does not rest on the range, so here it is only a remark.
+        return found + [Finding(one.text, warning=False) for one in self.range_findings()]
+
+    def range_findings(self) -> list[Finding]:
+        """Say so if the errors are of a kind that real outcomes exceed too often."""
+        is_narrow = self.projection.columns["se"][-1] > 0 and not self.has_calibrated_errors
+        return [Finding(review_report.NARROW_RANGE)] if is_narrow else []
 
     def _passed_findings(self, said: set[str]) -> list[Finding]:
         """Pass on the cautions of the weighted methods, each once, unless it is ``said``."""

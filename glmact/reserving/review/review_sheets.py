@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from glmact.core.progress import track
+from glmact.core.types import FloatArray
 from glmact.report.formulas import Term, if_number, ratio, span, sum_product, term, total
 from glmact.report.live import LiveBook, LiveSheet
 from glmact.reserving import report
@@ -25,14 +26,27 @@ def _widest(ultimate: float, spec: str) -> str:
     return format(-10 * abs(np.nan_to_num(ultimate)), spec)
 
 
-def add_method(book: LiveBook, result: "ReserveResult") -> None:
-    """Add the sheet of one method's own report."""
+def add_method(book: LiveBook, result: "ReserveResult", shares: FloatArray | None = None) -> None:
+    """Add the sheet of one method's own report; with ``shares``, down to its earned reserve."""
     amounts = report.amount_format(result)
     sheet = book.sheet("Workings", _widest(result.total["ultimate"], amounts), in_front=False)
     sheet.title("Workings", f"{KEY} The other sheets stay as the method was fitted.")
     workings = MethodSheet(sheet, amounts)
-    workings.latest("claims", result.triangle)
-    workings.method("Method", result)
+    latest = workings.latest("claims", result.triangle)
+    outcome = workings.method("Method", result)
+    if shares is None:
+        return
+    sheet.title("Claims that have occurred", "The share that is not earned leaves the ultimate.")
+    headings = ["Earned share", "Unearned", "Ultimate", "Less latest"]
+    first = sheet.table("Origin", [*result.triangle.origins, "Total"], headings)
+    rows = []
+    for at, amount in latest.items():
+        share = sheet.put(first + at, 2, shares[at], ".1%", "input")
+        unearned = sheet.put(first + at, 3, (1 - share) * outcome.levels[at], amounts)
+        ultimate = sheet.put(first + at, 4, outcome.ultimates[at] - unearned, amounts)
+        rows.append([unearned, ultimate, sheet.put(first + at, 5, ultimate - amount, amounts)])
+    for column, cells in enumerate(zip(*rows, strict=True), 3):
+        sheet.put(first + len(shares), column, total(span(list(cells))), amounts, "total")
 
 
 def add_review(book: LiveBook, review: "ReviewResults", name: str = "") -> dict[str, Term]:

@@ -22,6 +22,7 @@ from glmact.report import Finding, format_number
 from glmact.reserving.review.booked import BookedSegment, weighted_sum
 from glmact.reserving.review.by_origin import age_grid, ages_at_valuation
 from glmact.reserving.review.rereserving import same_data
+from glmact.reserving.review.timing import passed_shares
 from glmact.reserving.review.valuation import valuation_label
 from glmact.reserving.triangle import Triangle
 
@@ -125,6 +126,12 @@ def _data_notes(old: BookedSegment, new: BookedSegment, common: _Common) -> list
         texts.append(
             "An origin is less earned than it was, so the valuations differ in what they cover. "
             "The difference is in new_origins."
+        )
+    passed = passed_shares(new.paid)[common.now]
+    if ((old.shares[common.then] < 1) & (new.shares[common.now] == 1) & (passed < 1)).any():
+        texts.append(
+            "The previous valuation left out claims that had yet to occur, and this one includes "
+            "them. The difference is in new_origins. To compare like with like, set earned."
         )
     first, step = age_grid(new.paid)
     old_first, old_step = age_grid(old.paid)

@@ -48,7 +48,7 @@ def run_off(result: "ReserveResult", method: str | None, draws: int | None, seed
     count = int(year[projection.future].max(initial=1))
     cells = projection.increments[projection.future]
     payments = np.bincount(year[projection.future] - 1, cells, count).astype(float)
-    notes = basis_findings(result)
+    notes = basis_findings(result) + result.range_findings()
     errors = None
     if projection.error_gaps:
         errors = np.full(count, np.nan)

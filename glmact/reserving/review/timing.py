@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from glmact.report import Finding
 from glmact.reserving.projection import Projection
 from glmact.reserving.review.by_origin import age_grid, ages_at_valuation, read_by_origin
 from glmact.reserving.triangle import Triangle
+
+if TYPE_CHECKING:
+    from glmact.reserving.results import ReserveResult
 
 EARNING_CONVENTIONS = {
     "Unearned": "the rest, at the level that the method expects: a chain ladder's ultimate, "
@@ -87,18 +90,22 @@ def completed_timing(
     return timing, unguided
 
 
+def passed_shares(triangle: Triangle) -> FloatArray:
+    """Return the part of each origin period that has passed; 1 for one without data."""
+    length = triangle.timeline.steps * age_grid(triangle)[1]
+    return np.where(triangle.ages > 0, np.clip(ages_at_valuation(triangle) / length, 0, 1), 1.0)
+
+
 def earned_shares(triangle: Triangle, share: Any = None) -> FloatArray:
     """Return the part of each origin's claims that has occurred: as given, or else by time."""
-    length = triangle.timeline.steps * age_grid(triangle)[1]
-    by_time = np.clip(ages_at_valuation(triangle) / length, 0, 1)
-    by_time[triangle.ages == 0] = 1.0
+    by_time = passed_shares(triangle)
     if share is None:
         if triangle.timeline.interpolated and triangle.timeline.age_grid is None:
             raise GlmactError(
                 "The realigned triangle has no dates, so the part of its latest origin that has "
                 "passed is not known. Give the share that is earned, such as 0.25."
             )
-        return np.asarray(by_time)
+        return by_time
     if not isinstance(share, Mapping | pd.Series) and not pd.api.types.is_list_like(share):
         share = {triangle.origins[-1]: share}
     shares = read_by_origin(triangle, share, "The earned share", by_time)
@@ -146,16 +153,11 @@ def _occurred_parts(ages: FloatArray, developed: FloatArray, age: float, span: f
 
 @dataclass(frozen=True, eq=False)
 class Earning:
-    """A forecast for the claims that have occurred.
-
-    ``process`` is the multiple of each origin's process error that is kept. That of its parameter
-    error is ``shares``.
-    """
+    """A forecast for the claims that have occurred."""
 
     shares: FloatArray
     increments: FloatArray
     timing: FloatArray
-    process: FloatArray
 
     def findings(self, triangle: Triangle) -> list[Finding]:
         """Say so if more has emerged than the share of the ultimate that is taken as earned."""
@@ -199,7 +201,6 @@ def earn(
     """Take the unearned share of each origin's level from the periods in which it would be paid."""
     earned = increments.copy()
     timing = timing.copy()
-    process = np.ones(len(shares))
     first, step = age_grid(triangle)
     ages = first + step * np.arange(increments.shape[1], dtype=float)
     future = triangle.future(len(ages))
@@ -219,7 +220,16 @@ def earn(
         sizes = parts * (np.abs(cells) if cells.any() else future[at])
         timing[at] = sizes / sizes.sum()
         earned[at] = parts * cells + (reserve - parts @ cells) * timing[at]
-        # Part of Mack's process error is doubt about the origin's level, which scales as its size.
-        kept = np.clip(reserve / cells.sum(), 0, 1) if cells.sum() > 0 else shares[at]
-        process[at] = max(np.sqrt(kept), shares[at])
-    return Earning(shares, earned, timing, process)
+    return Earning(shares, earned, timing)
+
+
+def kept_process_error(method: "ReserveResult", shares: FloatArray) -> FloatArray:
+    """Return the multiple of each origin's process error that its earned claims keep."""
+    if (shares == 1).all():
+        return shares
+    whole = method.projection.columns["reserve"][:-1]
+    earned = whole - (1 - shares) * method.origin_levels()
+    kept = np.where(whole > 0, earned / np.where(whole > 0, whole, 1.0), np.nan)
+    kept = np.where(np.isnan(kept), shares, np.clip(kept, 0, 1))
+    # Part of Mack's process error is doubt about the origin's level, which scales as its size.
+    return np.asarray(np.maximum(np.sqrt(kept), shares))

@@ -117,3 +117,23 @@ def test_simulated_motor_claims_at_the_end_of_march(external):
     paid = ga.Triangle.from_claims(claims, "accident_date", "payment_date", "paid", valuation=day)
     outcome = claims.query("accident_date <= @day < payment_date")["paid"].sum()
     assert ga.ChainLadder(paid).fit().earned().total["reserve"] == pytest.approx(outcome, rel=0.02)
+
+
+def test_each_method_keeps_its_own_earned_error_in_a_review(pair, review_of):
+    earned = [ga.ChainLadder(side).fit().earned(0.5) for side in pair]
+    assert_allclose(earned[1].unpaid(pair[0]).reserves["se"], earned[1].reserves["se"])
+    wanted = 0.25 * earned[0].reserves["se"] + 0.75 * earned[1].reserves["se"]
+    for overrides in (None, {1997: (3_000, "A large claim")}):
+        review = review_of(*pair, earned=0.5, overrides=overrides)
+        assert_allclose(review.reserves["se"], wanted)
+
+
+def test_a_change_from_earned_claims_to_whole_years_is_a_finding():
+    triangle = exact(3, 3, 6)
+    methods = {"paid": ga.ChainLadder(triangle)}
+    earned = ga.ReserveReview(triangle, methods=methods, earned=True).fit()
+    whole = ga.ReserveReview(triangle, methods=methods).fit()
+    movement = whole.movement(earned)
+    assert_allclose(movement.by_origin["new_origins"].sum(), 900, rtol=1e-5)
+    assert "this one includes them" in movement.findings[0].text
+    assert not whole.movement(whole).findings and not earned.movement(earned).findings

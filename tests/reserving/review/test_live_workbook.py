@@ -131,3 +131,19 @@ def test_the_html_review_has_contents_a_summary_and_a_section_a_segment(book, tm
     assert len(links) == 5 and all(f'id="{link}"' in page for link in links)
     assert page.index("<h2>Summary") < page.index(">Findings</h2>") < page.index("<h2>plain")
     assert "<script>" not in page and "<b>" not in page and "&lt;script&gt;" in page
+
+
+def test_the_workbook_of_an_earned_reserve_has_formulas_down_to_it(tmp_path):
+    paid = ga.Triangle.from_wide([[40, 80], [60, 130], [50, 90], [70]], cumulative=True)
+    earned = ga.ChainLadder(paid).fit().earned(0.75)
+    path = earned.report(tmp_path / "earned.xlsx", earned.simulate(20, seed=1))
+    live, saved = (
+        cell(
+            openpyxl.load_workbook(path, data_only=values)["Workings"],
+            "Claims that have occurred",
+            "Total",
+            "Less latest",
+        ).value
+        for values in (False, True)
+    )
+    assert live.startswith("=SUM(") and saved == pytest.approx(0.75 * 140 - 70)

@@ -237,3 +237,27 @@ def test_triangles_that_do_not_belong_are_refused(pair, load):
     ):
         with pytest.raises(ga.GlmactError, match=message):
             ga.ReserveReview(*sides, methods={"one": method})
+
+
+def test_a_range_from_uncalibrated_errors_says_so_wherever_it_is_used(pair, review_of):
+    def cautions(result):
+        return [one.warning for one in result.findings if "too narrow" in one.text]
+
+    review = review_of(*pair)
+    assert cautions(review) == [False] and not cautions(review.cash_flows(discount=0.03))
+    views = [review.cash_flows(level=0.75, draws=50), review.one_year(), review.run_off()]
+    assert [cautions(view) for view in views] == [[True]] * 3
+    segments = {"one": review, "other": review}
+    assert cautions(ga.BookReview(segments).fit()) == [False]
+    book = ga.BookReview(segments, correlation=0.5, cost_of_capital=0.06).fit()
+    assert cautions(book) == [True] and cautions(book.run_off()) == [True]
+
+
+def test_a_default_loss_ratio_serves_the_origins_that_are_not_named(pair):
+    paid = pair[0]
+    method = ga.ExpectedLoss(paid, {"default": 0.7, "1996": 0.8}, on_level={"default": 1, 1988: 2})
+    wanted = paid.exposure * ([1.4] + [0.7] * 7 + [0.8, 0.7])
+    assert_allclose(method.fit().reserves["ultimate"], wanted)
+    assert_allclose(method.with_triangle(paid.at(1995)).fit().reserves["ultimate"], wanted[:8])
+    with pytest.raises(ga.GlmactError, match="no origin 1969"):
+        ga.ExpectedLoss(paid, {"default": 0.7, 1969: 0.8})

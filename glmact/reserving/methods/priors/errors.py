@@ -56,22 +56,30 @@ class PriorFit:
         self.levels, self.shares = self.forecast(self.inputs)
         self.developed = self.part_developed(self.shares, self.ages)
         self.prior_cv = self._estimate_cv() if prior_cv is None else prior_cv
-        self.covariance = self._input_covariance(among, weighted.sum(axis=2))
+        self._among_factors = among
+        self._with_latest = weighted.sum(axis=2)
         self._steps = _STEP * np.where(self.inputs != 0, np.abs(self.inputs), 1.0)
         latest = slice(len(self.factors) + 1, -len(self.ages))
         self._steps[latest] = _STEP * np.abs(self.latest).max() or _STEP
 
-    def _input_covariance(self, among_factors: FloatArray, with_latest: FloatArray) -> FloatArray:
+    def release(self) -> None:
+        """Drop the large arrays that can be worked out again, since a book keeps many fits."""
+        for name in ("covariance", "_slopes"):
+            vars(self).pop(name, None)
+
+    @cached_property
+    def covariance(self) -> FloatArray:
+        """The covariance of the inputs."""
         count = len(self.ages)
         steps = len(self.factors)
         factors = slice(steps)
         latest = slice(steps + 1, -count)
         priors = slice(-count, None)
         covariance = np.zeros((len(self.inputs), len(self.inputs)))
-        covariance[factors, factors] = among_factors
+        covariance[factors, factors] = self._among_factors
         covariance[steps, steps] = 0.0 if self.tail is None else self.tail.se**2
-        covariance[factors, latest] = with_latest
-        covariance[latest, factors] = with_latest.T
+        covariance[factors, latest] = self._with_latest
+        covariance[latest, factors] = self._with_latest.T
         covariance[latest, latest] = np.diag(self.scale * np.abs(self.mean).sum(axis=1))
         covariance[priors, priors] = self.prior_covariance
         return covariance

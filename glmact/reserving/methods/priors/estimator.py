@@ -182,6 +182,7 @@ class BornhuetterFerguson(GivenPriors):
     triangle : Triangle
     loss_ratio : float, list, dict or Series, optional
         The expected ultimate per unit of the triangle's exposure, for all origins or by origin.
+        A dict's ``"default"`` serves the origins that it does not name.
     prior : float, list, dict or Series, optional
         The expected ultimates themselves, in place of ``loss_ratio``.
     trend : float, list, dict or Series

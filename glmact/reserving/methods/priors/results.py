@@ -50,10 +50,8 @@ class PriorResults(PriorViews, ModelResults):
         with np.errstate(all="ignore"):  # an overflow is refused below, by name
             increments = np.outer(fit.levels, fit.shares)
             future = triangle.future(len(fit.shares))
-            gradient = fit.gradient(future, np.nonzero(future)[0], len(future))
-            self._gradient = np.vstack([gradient, gradient.sum(axis=0)])
             process = fit.scale * np.abs(increments * future).sum(axis=1)
-            parameter = fit.variance(self._gradient)
+            parameter = fit.variance(self._reserve_gradient())
         self._set_forecast(
             triangle, increments, np.r_[process, process.sum()], parameter, fit.error_gaps
         )
@@ -65,6 +63,13 @@ class PriorResults(PriorViews, ModelResults):
         ModelResults.__init__(
             self, model, params, covariance, scale=fit.scale, df_resid=fit.df_resid
         )
+        fit.release()
+
+    def _reserve_gradient(self) -> FloatArray:
+        """Return the derivatives in the fit's inputs of each origin's reserve, and of the total."""
+        future = self.model.triangle.future(len(self._fit.shares))
+        gradient = self._fit.gradient(future, np.nonzero(future)[0], len(future))
+        return np.vstack([gradient, gradient.sum(axis=0)])
 
     def _parameters(self) -> tuple[pd.Series, FloatArray]:
         """Return the parameters, and their derivatives in the fit's inputs."""
@@ -80,8 +85,9 @@ class PriorResults(PriorViews, ModelResults):
     def prior_se(self) -> pd.Series:
         """The part of ``parameter_se`` that comes from the priors: by origin, then in total."""
         count = self.triangle.shape[0]
-        from_priors = np.arange(self._gradient.shape[1])[::-1] < count
-        errors = np.sqrt(self._fit.variance(self._gradient * from_priors))
+        gradient = self._reserve_gradient()
+        from_priors = np.arange(gradient.shape[1])[::-1] < count
+        errors = np.sqrt(self._fit.variance(gradient * from_priors))
         return pd.Series(errors, report.with_total(self).index, name="prior_se")
 
     def to_glm(self) -> GLMResults:
