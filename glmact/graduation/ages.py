@@ -49,7 +49,7 @@ def read_labels(given: pd.Series) -> tuple[FloatArray, FloatArray]:
 def are_band_starts(ages: FloatArray) -> bool:
     """Whether distinct ages, such as 0, 1, 5, 10, are those at which an abridged table's start."""
     is_round = (ages % 5 == 0) | (ages == 1)
-    return bool(is_round.all()) and np.count_nonzero(ages >= 5) >= 3
+    return bool(is_round.all() and np.count_nonzero(ages >= 5) >= 3)
 
 
 def may_be_bands(first: FloatArray, last: FloatArray) -> bool:
@@ -93,7 +93,7 @@ class Bands:
 
     def locate(self, first: FloatArray) -> FloatArray:
         """Return the ages at which the bands with some first ages are fitted; NaN for no band."""
-        return np.r_[self.at, np.nan][pd.Index(self.first).get_indexer(first)]
+        return np.asarray(np.r_[self.at, np.nan][pd.Index(self.first).get_indexer(first)])
 
     def place(
         self, index: pd.Index, first: FloatArray, last: FloatArray, *, are_single: bool

@@ -22,7 +22,7 @@ WITHIN_YEAR = {
     "uniform": "deaths spread evenly over each year of age",
 }
 #: Each status as a sum of joint lives: the coefficient, and which lives must all be alive.
-STATUSES = {
+STATUSES: dict[str, list[tuple[int, tuple[int, ...]]]] = {
     "joint": [(1, (0, 1))],
     "last": [(1, (0,)), (1, (1,)), (-1, (0, 1))],
     "reversionary": [(1, (1,)), (-1, (0, 1))],
@@ -167,7 +167,7 @@ class Annuity(Contract):
             starts = [life.at(years, np.zeros(1))[:, self.deferred] for life in lives]
             certain = self._discounted([], years, fractions) @ amounts
             values[:, sure] = np.prod(starts, axis=0) * certain[sure]
-        return values
+        return np.asarray(values)
 
     def describe(self) -> str:
         how = {"due": "in advance", "arrears": "in arrears", "continuous": "continuously"}
