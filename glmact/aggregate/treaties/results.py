@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from glmact.aggregate.treaties import plots, remarks
 from glmact.aggregate.treaties.basis import Figures
@@ -27,10 +28,20 @@ _SHORT = {"attachment_probability": "attaches", "exhaustion_probability": "exhau
 _FORMATS = {"rate_on_line": ".2%", "attaches": ".2%", "exhausts": ".2%", "frequency": ".4g"}
 
 
-def _interval_end(draws: FloatArray, level: float) -> float:
-    """Return a quantile of evenly spread draws, of which some may be infinite."""
-    end = float(np.quantile(np.minimum(draws, 1e300), level, method="hazen"))
-    return np.inf if end > 1e200 else end
+def _interval(estimate: float, draws: FloatArray, alpha: float) -> tuple[float, float]:
+    """Return percentiles of the draws, widened to a lognormal interval about the estimate.
+
+    Draws of a layer's cost have a long lower tail in the log, so their upper percentile alone
+    falls below the truth too often. No end goes beyond the draws, of which some may be infinite.
+    """
+    finite = np.minimum(draws, 1e300)
+    levels = [alpha / 2, 0.25, 0.75, 1 - alpha / 2]
+    lower, first, third, upper = np.quantile(finite, levels, method="hazen").tolist()
+    if first > 0 and third < 1e200 and 0 < estimate < np.inf:
+        reach = (third / first) ** (special.ndtri(1 - alpha / 2) / (2 * special.ndtri(0.75)))
+        lower = min(lower, max(estimate / reach, finite.min()))
+        upper = max(upper, min(estimate * reach, finite.max()))
+    return np.inf if lower > 1e200 else lower, np.inf if upper > 1e200 else upper
 
 
 class TreatyResults(Result):
@@ -134,12 +145,12 @@ class TreatyResults(Result):
         by_basis = self._calculation.by_basis
         drawn = {"expected_loss": [each[:, 0] for each in by_basis]}
         drawn["premium"] = [self._premium(each) for each in by_basis]
-        levels = {"lower": self._interval_alpha / 2, "upper": 1 - self._interval_alpha / 2}
-        return {
-            f"{name}_{end}": [_interval_end(one, level) for one in values]
-            for name, values in drawn.items()
-            for end, level in levels.items()
-        }
+        found = {}
+        for name, by_cover in drawn.items():
+            pairs = zip(self._known.layers[name], by_cover, strict=True)
+            ends = np.reshape([_interval(*pair, self._interval_alpha) for pair in pairs], (-1, 2))
+            found |= {f"{name}_lower": ends[:, 0], f"{name}_upper": ends[:, 1]}
+        return found
 
     @property
     def known(self) -> "TreatyResults":

@@ -41,7 +41,7 @@ class MixedExponential(Law):
 
     def shapes(self, free: FloatArray) -> FloatArray:
         log_means, log_weights = self.parts(free)
-        return np.exp(np.append(log_means[1:], log_weights[1:]))
+        return np.asarray(np.exp(np.append(log_means[1:], log_weights[1:])))
 
     def _mix(
         self, z: FloatArray, free: FloatArray, exact: FloatArray | float

@@ -193,8 +193,15 @@ def test_an_uncertain_poisson_mean_gives_the_negative_binomial():
     names = ["expected_loss", "std", "premium", "attachment_probability"]
     assert_allclose(result.layers[names], mixed.layers[names], rtol=3e-3)
     assert result.known.layers["premium"].item() == pytest.approx(644_691, abs=1)
-    high = Treaty(stats.poisson(stats.gamma.ppf(0.975, 10) / 4), PARETO, layer).fit()
-    assert result.layers["premium_upper"].item() == pytest.approx(high.params.item(), rel=0.02)
+    means = [*stats.gamma.ppf([0.25, 0.75, 127 / 128], 10), stats.gamma.ppf(0.975, 11)]
+    first, third, last, exact = (
+        Treaty(stats.poisson(m / 4), PARETO, layer).fit().params.item() for m in means
+    )
+    upper = result.layers["premium_upper"].item()
+    # The lognormal end with those quartiles, up to the last draw; it holds the exact Poisson limit.
+    lognormal = 644_691 * (third / first) ** (1.96 / 1.349)
+    assert upper == pytest.approx(min(lognormal, last), rel=0.02)
+    assert upper > exact
 
 
 def test_an_uncertain_count_spreads_the_gross_loss():
