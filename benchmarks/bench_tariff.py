@@ -26,7 +26,7 @@ class Book:
 
 
 def french() -> Book:
-    """The bands are those of Noll, Salzmann and Wüthrich (2018)."""
+    """The French motor policies, with claims capped at 4 and exposure at 1."""
     data = pd.read_parquet(external("freMTPL2freq.parquet")).drop(columns="policy_id")
     data = data.assign(
         claim_count=data["claim_count"].clip(upper=4), exposure=data["exposure"].clip(upper=1)

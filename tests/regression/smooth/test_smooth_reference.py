@@ -1,4 +1,4 @@
-"""Smooth terms against mgcv 1.8 (cubic regression splines, REML), and against dense algebra."""
+"""Smooth terms against mgcv 1.8.41 (cubic regression splines, REML), and against dense algebra."""
 
 import numpy as np
 import pandas as pd
