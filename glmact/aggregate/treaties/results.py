@@ -145,7 +145,7 @@ class TreatyResults(Result):
         by_basis = self._calculation.by_basis
         drawn = {"expected_loss": [each[:, 0] for each in by_basis]}
         drawn["premium"] = [self._premium(each) for each in by_basis]
-        found = {}
+        found: dict[str, Any] = {}
         for name, by_cover in drawn.items():
             pairs = zip(self._known.layers[name], by_cover, strict=True)
             ends = np.reshape([_interval(*pair, self._interval_alpha) for pair in pairs], (-1, 2))
