@@ -1,5 +1,11 @@
 """Seeds, and statistics of simulated samples."""
 
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
 import numpy as np
 
 from glmact.core.errors import GlmactError
@@ -7,7 +13,13 @@ from glmact.core.matrix import indicators
 from glmact.core.types import FloatArray, IntArray, Matrix
 
 MAX_DRAWS = 10_000_000
-_MOST_DENSE = 64
+_MOST_DENSE = 4_000
+#: BLAS takes threads to a larger product, which on a busy machine wait far longer than they work.
+_ONE_THREAD = 250_000
+_MOST_THREADS = 4
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
@@ -23,10 +35,45 @@ def seed_sequence(seed: Seed) -> np.random.SeedSequence:
     return np.random.SeedSequence(seed)
 
 
+def thread_count() -> int:
+    """Return how many threads to draw in: the cores, or fewer if OMP_NUM_THREADS says so."""
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    allowed = int(asked) if asked.isdecimal() else _MOST_THREADS
+    return max(1, min(allowed, os.cpu_count() or 1, _MOST_THREADS))
+
+
+def in_threads(
+    work: Callable[[Item], Value], items: Iterable[Item], threads: int
+) -> Iterator[Value]:
+    """Yield the results of some work in order, with only a few in memory at a time."""
+    if threads == 1:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        waiting: deque[Future[Value]] = deque()
+        for item in items:
+            waiting.append(pool.submit(work, item))
+            if len(waiting) > threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+
+
 def summing(positions: IntArray, count: int) -> Matrix:
     """Return the matrix that sums each draw's cells into ``count`` groups; a small one is dense."""
     matrix = indicators(positions, count)
-    return matrix.toarray() if count <= _MOST_DENSE else matrix
+    return matrix.toarray() if len(positions) * count <= _MOST_DENSE else matrix
+
+
+def times(draws: FloatArray, matrix: Matrix) -> FloatArray:
+    """Return ``draws @ matrix`` for a matrix from `summing`, or its transpose."""
+    if not isinstance(matrix, np.ndarray):
+        return np.asarray(draws @ matrix)
+    product = np.empty((len(draws), matrix.shape[1]))
+    step = _ONE_THREAD // max(matrix.size, 1)
+    for start in range(0, len(draws), step):
+        np.matmul(draws[start : start + step], matrix, out=product[start : start + step])
+    return product
 
 
 def tail_mean(sample: FloatArray, level: float) -> float:

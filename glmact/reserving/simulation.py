@@ -14,12 +14,15 @@ from glmact.core.results import Result
 from glmact.core.simulation import (
     MAX_DRAWS,
     Seed,
+    in_threads,
     quantile_error,
     seed_sequence,
     standardised,
     summing,
     tail_mean,
     tail_mean_error,
+    thread_count,
+    times,
 )
 from glmact.core.types import BoolArray, FloatArray
 from glmact.report import Chart, Finding, Table, format_number
@@ -50,11 +53,16 @@ class Draws:
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """A way to draw future cells. ``chunk`` caps the draws asked of a slow one at a time."""
+    """A way to draw future cells. ``chunk`` caps the draws asked of a slow one at a time.
+
+    ``threaded`` says that ``draw`` changes nothing and spends its time in numpy, so that several
+    chunks can be drawn at once. Each has its own stream, so the draws are the same either way.
+    """
 
     description: str
     draw: Callable[[np.random.Generator, int], Draws]
     chunk: int = 10_000
+    threaded: bool = False
 
 
 def residual_pool(residuals: FloatArray) -> FloatArray:
@@ -84,16 +92,27 @@ def run(
     sequence = seed_sequence(seed)
     starts = range(0, draws, size)
     degenerate = reflected = 0
-    for start in track(starts, "Simulating", progress):
-        rng = np.random.default_rng(sequence.spawn(1)[0])
+
+    def attempt(rng: np.random.Generator, count: int) -> tuple[Draws, BoolArray]:
+        with np.errstate(all="ignore"):
+            batch = sampler.draw(rng, count)
+            return batch, np.isfinite(batch.cells.sum(axis=1))
+
+    def begin(chunk: tuple[int, np.random.SeedSequence]) -> tuple[Any, ...]:
+        start, stream = chunk
+        rng = np.random.default_rng(stream)
+        return start, rng, *attempt(rng, min(size, draws - start))
+
+    threads = min(thread_count(), len(starts)) if sampler.threaded else 1
+    chunks = in_threads(begin, ((start, sequence.spawn(1)[0]) for start in starts), threads)
+    for start, rng, batch, valid in track(chunks, "Simulating", progress, len(starts)):
         end = min(start + size, draws)
-        for _ in range(_ATTEMPTS):
-            with np.errstate(all="ignore"):
-                batch = sampler.draw(rng, end - start)
-                valid = np.isfinite(batch.cells.sum(axis=1))
+        for retry in range(_ATTEMPTS):
+            if retry:
+                batch, valid = attempt(rng, end - start)
             cells = batch.cells if valid.all() else batch.cells[valid]
-            by_origin[start : start + len(cells)] = cells @ to_origin
-            by_calendar[start : start + len(cells)] = cells @ to_calendar
+            by_origin[start : start + len(cells)] = times(cells, to_origin)
+            by_calendar[start : start + len(cells)] = times(cells, to_calendar)
             degenerate += int((~valid).sum())
             reflected += 0 if batch.reflected is None else int(batch.reflected[valid].sum())
             start += len(cells)

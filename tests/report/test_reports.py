@@ -77,7 +77,7 @@ def test_control_characters_are_spelled_out(tmp_path):
     page = result.report(tmp_path / "a.html").read_text("utf-8")
     pictures = [base64.b64decode(code) for code in re.findall(r'base64,([^"]*)', page)]
     assert [ElementTree.fromstring(svg).tag[-3:] for svg in pictures] == ["svg"] * len(pictures)
-    assert any(rb"North\x0bEast" in svg for svg in pictures)
+    assert any(rb"a\x00b" in svg for svg in pictures)
     for text in (page, str(result.summary()), result.summary().as_latex()):
         assert not re.search("[\x00-\x09\x0b-\x1f\uffff]", text)
     frame = pd.DataFrame({labels[0]: labels}, labels)

@@ -95,3 +95,14 @@ def test_the_signed_bootstrap_in_closed_form_equals_refitting():
     refitted = glm_sampling._refitted_means(result, 1.0)(np.random.default_rng(1), 40)
     assert (np.ptp(np.sign(closed), axis=0) == 2).any()  # some periods turn in the resampling
     assert_allclose(closed, refitted, rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "parametric"])
+def test_threads_change_no_draw(monkeypatch, method):
+    result = MODELS["odp"]().fit()
+    monkeypatch.setattr("os.cpu_count", lambda: 3)
+    totals = []
+    for threads in "13":
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        totals.append(result.simulate(9_000, seed=1, method=method).total)
+    assert_array_equal(*totals)

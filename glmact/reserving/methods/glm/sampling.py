@@ -10,7 +10,7 @@ from statsmodels.genmod import families
 
 from glmact.core.checks import check_choice
 from glmact.core.errors import GlmactError
-from glmact.core.simulation import signed_gamma, summing
+from glmact.core.simulation import signed_gamma, summing, times
 from glmact.core.solver import irls, mean_bounds
 from glmact.core.types import BoolArray, FloatArray, IntArray, Matrix
 from glmact.families import QuasiLikelihood
@@ -31,7 +31,7 @@ def sampler(results: "ReserveGLMResults", method: str | None) -> Sampler:
     """Return the bootstrap, or parametric draws, each with process error."""
     check_choice("method", method, (None, "bootstrap", "parametric"))
     power = variance_power(results.family)
-    chunk = 10_000
+    uses_solver = False
     source = "hat-adjusted Pearson residuals resampled, and the model refitted"
     if method == "parametric" or (method is None and power is None):
         means = _parametric_means(results)
@@ -44,7 +44,7 @@ def sampler(results: "ReserveGLMResults", method: str | None) -> Sampler:
         means = _chain_ladder_means(results)
     else:
         means = _refitted_means(results, power)
-        chunk = 100
+        uses_solver = True
     process, law = _process(results)
     negative = results.projection.increments[results.projection.future] < 0
 
@@ -57,7 +57,10 @@ def sampler(results: "ReserveGLMResults", method: str | None) -> Sampler:
         cells = process(rng, np.where(finite, mean, 0.0))
         return Draws(np.where(finite, cells, np.nan), reflected)
 
-    return Sampler(f"{source}; {law} process error", draw, chunk)
+    description = f"{source}; {law} process error"
+    if uses_solver:
+        return Sampler(description, draw, chunk=100)
+    return Sampler(description, draw, threaded=True)
 
 
 def _process(results: "ReserveGLMResults") -> tuple[Process, str]:
@@ -186,7 +189,7 @@ def _reflect(responses: FloatArray, periods: Sequence[tuple[IntArray, Matrix]]) 
     ):  # each turn raises the total, so this ends
         settled = True
         for (positions, matrix), side in zip(periods, signs, strict=True):
-            negative = responses @ matrix < 0
+            negative = times(responses, matrix) < 0
             if negative.any():
                 turn = np.where(negative, -1.0, 1.0)
                 responses *= turn.take(positions, axis=1)
@@ -215,14 +218,14 @@ def _chain_ladder_means(results: "ReserveGLMResults") -> Means:
         if is_signed:
             dev_signs, origin_signs = _reflect(responses, [(col, by_dev), (row, by_origin)])
         levels, shares = _chain_ladder_terms(
-            responses @ by_origin, responses @ by_dev, results.triangle.ages, needed
+            times(responses, by_origin), times(responses, by_dev), results.triangle.ages, needed
         )
         return (levels * origin_signs, shares * dev_signs) if is_signed else (levels, shares)
 
     def means(rng: np.random.Generator, size: int) -> FloatArray:
         levels, shares = refit(pseudo(rng, size))
-        forecast: FloatArray = levels @ from_origin
-        forecast *= shares @ from_dev
+        forecast = times(levels, from_origin)
+        forecast *= times(shares, from_dev)
         return forecast * results.future_cells.sign if is_signed else forecast
 
     return means
