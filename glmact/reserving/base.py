@@ -137,5 +137,15 @@ class ReservingMethod(Estimator, ABC):
 
     @classmethod
     def quick_builder(cls, options: Mapping[str, Any]) -> Callable[[Triangle], Any] | None:
-        """Return a cheaper stand-in for the constructor with these options, for a portfolio."""
+        """Return a cheaper stand-in for the constructor with these options, for a portfolio.
+
+        Parameters
+        ----------
+        options : dict
+            The arguments besides the triangle.
+
+        Returns
+        -------
+        callable or None
+        """
         return None

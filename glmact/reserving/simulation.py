@@ -190,30 +190,77 @@ class ReserveSimulation(Result):
         )
 
     def quantile(self, level: Any) -> Any:
-        """Return the total's quantile at a level, or a Series for several."""
+        """Return the total's quantile at a level, or a Series for several.
+
+        Parameters
+        ----------
+        level : float or list
+            A probability, such as 0.995.
+
+        Returns
+        -------
+        float or Series
+        """
         return self._at_levels(np.quantile, level)
 
     def tvar(self, level: Any) -> Any:
-        """Return the mean of the totals above the quantile, or a Series for several levels."""
+        """Return the mean of the totals above the quantile, or a Series for several levels.
+
+        Parameters
+        ----------
+        level : float or list
+            A probability, such as 0.995.
+
+        Returns
+        -------
+        float or Series
+        """
         return self._at_levels(tail_mean, level)
 
     expected_shortfall = tvar
 
     def mc_error(self, level: Any = None) -> Any:
-        """Return the Monte Carlo standard error of the mean, or of the quantile at ``level``."""
+        """Return the Monte Carlo standard error of the mean, or of the quantile at ``level``.
+
+        Parameters
+        ----------
+        level : float or list, optional
+
+        Returns
+        -------
+        float or Series
+        """
         if level is None:
             return self.std() / float(np.sqrt(len(self.total)))
         return self._at_levels(quantile_error, level)
 
     def risk_measures(self, levels: Any = LEVELS) -> pd.DataFrame:
-        """Return quantiles and TVaR of the total, each with its Monte Carlo standard error."""
+        """Return quantiles and TVaR of the total, each with its Monte Carlo standard error.
+
+        Parameters
+        ----------
+        levels : list of float
+
+        Returns
+        -------
+        DataFrame
+        """
         statistics: dict[str, Any] = {"quantile": np.quantile, "quantile_mc_error": quantile_error}
         statistics |= {"tvar": tail_mean, "tvar_mc_error": tail_mean_error}
         levels = np.atleast_1d(levels)
         return pd.DataFrame({name: self._at_levels(f, levels) for name, f in statistics.items()})
 
     def table(self, levels: Any = (0.5, 0.75, 0.95, 0.995)) -> pd.DataFrame:
-        """Return the mean, standard deviation and quantiles, by origin and in total."""
+        """Return the mean, standard deviation and quantiles, by origin and in total.
+
+        Parameters
+        ----------
+        levels : list of float
+
+        Returns
+        -------
+        DataFrame
+        """
         levels = np.atleast_1d(check_probability("levels", levels))
         samples = {**dict(self.by_origin.items()), "Total": self.total}
         rows = [(x.mean(), x.std(ddof=1), *np.quantile(x, levels)) for x in samples.values()]

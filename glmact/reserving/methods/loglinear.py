@@ -44,7 +44,7 @@ def _hyp0f1(order: float, argument: FloatArray) -> FloatArray:
 
 
 class LogLinearReserve(ReserveGLM):
-    """Least squares on the logs of the increments.
+    """Least squares on the logs of the increments, with the predictors of Doray (1997).
 
     Parameters
     ----------
@@ -101,7 +101,18 @@ class LogLinearReserve(ReserveGLM):
     def fit(  # type: ignore[override]
         self, *, draws: int = ERROR_DRAWS, seed: Seed = 0
     ) -> "LogLinearResults":
-        """Fit and forecast; ``draws`` and ``seed`` are for the bootstrap of the errors."""
+        """Fit the logs, and forecast the amounts.
+
+        Parameters
+        ----------
+        draws : int
+            Of the bootstrap that gives the errors.
+        seed : int
+
+        Returns
+        -------
+        LogLinearResults
+        """
         fit = fit_arrays(self.frame.matrix, self.endog, self.family, self.weights, self.offset)
         if fit.df_resid <= 0:
             raise GlmactError(

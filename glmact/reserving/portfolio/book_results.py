@@ -144,7 +144,14 @@ class BookReviewResults(BookTotals):
         return Valuation({name: one.booked_segment() for name, one in self.segments.items()})
 
     def save(self, fname: str | PathLike[str] | BinaryIO, remove_data: bool = False) -> None:
-        """Save the `Valuation` if the name ends in ``.json``; otherwise pickle, as any result."""
+        """Save the `Valuation` if the name ends in ``.json``; otherwise pickle, as any result.
+
+        Parameters
+        ----------
+        fname : path or binary file
+        remove_data : bool
+            For a pickle only.
+        """
         if is_json(fname, remove_data):
             self.to_valuation().save(str(fname))
         else:

@@ -132,6 +132,20 @@ class Portfolio:
         row. Labels are read once for the whole table, so all triangles share their grain, but
         each has its own origins and its own latest diagonal. One that cannot be built, say for
         a cell given twice, brings a warning and is listed in `failures`.
+
+        Parameters
+        ----------
+        data : DataFrame
+        by : str or list of str
+            The columns that name the segments.
+        origin, dev, value, cumulative, calendar, exposure
+            As in `Triangle.from_long`.
+        grain, dev_grain, dev_unit, year_end, dayfirst
+            Likewise.
+
+        Returns
+        -------
+        Portfolio
         """
         layout: dict[str, Any] = {"grain": grain, "dev_grain": dev_grain, "dev_unit": dev_unit}
         layout |= {"year_end": year_end, "dayfirst": dayfirst}
@@ -209,7 +223,17 @@ class Portfolio:
         return self._of(self.index[keep], [self.entries[at] for at in np.flatnonzero(keep)])
 
     def map(self, change: Callable[[Triangle], Triangle]) -> "Portfolio":
-        """Apply a function, such as ``Triangle.trim``, to each; any it refuses join `failures`."""
+        """Apply a function, such as ``Triangle.trim``, to each; any it refuses join `failures`.
+
+        Parameters
+        ----------
+        change : callable
+            From a triangle to a triangle.
+
+        Returns
+        -------
+        Portfolio
+        """
 
         def apply(item: Triangle | str) -> Triangle | str:
             if isinstance(item, str):
@@ -227,7 +251,17 @@ class Portfolio:
         return self._of(self.index, [apply(item) for item in self.entries])
 
     def at(self, valuation: Any) -> "Portfolio":
-        """Return the triangles as they stood at an earlier calendar period or date."""
+        """Return the triangles as they stood at an earlier calendar period or date.
+
+        Parameters
+        ----------
+        valuation : period or date
+            As in `Triangle.at`.
+
+        Returns
+        -------
+        Portfolio
+        """
         # Reading a label is slow, and most triangles share a timeline.
         places: dict[tuple[int, int], int] = {}
         reached = False

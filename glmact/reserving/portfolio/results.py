@@ -131,7 +131,16 @@ class PortfolioResults(BookTotals):
         return pd.DataFrame(self._draws().T, columns=self.total.index)
 
     def quantiles(self, levels: Any = _LEVELS) -> pd.DataFrame:
-        """Return quantiles of each triangle's simulated total."""
+        """Return quantiles of each triangle's simulated total.
+
+        Parameters
+        ----------
+        levels : list of float
+
+        Returns
+        -------
+        DataFrame
+        """
         levels = check_probability("levels", levels).ravel()
         values = np.quantile(self._draws(), levels, axis=1).T
         return pd.DataFrame(values, self.total.index, [f"{100 * level:g}%" for level in levels])
@@ -276,7 +285,17 @@ class PortfolioResults(BookTotals):
         return self.total.join(self.quantiles()) if self._simulated else self.total
 
     def totals(self, correlation: Any) -> pd.DataFrame:
-        """Add up by the first part of the key; without a correlation, give only the two bounds."""
+        """Add up by the first part of the key; without a correlation, give only the two bounds.
+
+        Parameters
+        ----------
+        correlation : float, DataFrame or array, optional
+            As in `aggregate`.
+
+        Returns
+        -------
+        DataFrame
+        """
         index = self.total.index
         by = index.names[0] if index.nlevels > 1 else None
         correlation = self._default_correlation() if correlation is None else correlation
@@ -318,13 +337,36 @@ class PortfolioResults(BookTotals):
         ]
 
     def summary(self, correlation: Any = None, *, alpha: float = 0.05) -> Summary:  # type: ignore[override]
-        """Return the totals, each triangle and the failures; see `aggregate` for the argument."""
+        """Return the totals, each triangle and the failures.
+
+        Parameters
+        ----------
+        correlation : float, DataFrame or array, optional
+            As in `aggregate`.
+        alpha : float
+            As in any summary.
+
+        Returns
+        -------
+        Summary
+        """
         if correlation is None:
             return super().summary(alpha)
         return Summary(self.document([Section("", self._tables(correlation))]))
 
     def report(self, path: str | PathLike[str], correlation: Any = None) -> Path:
-        """Write the summary, plots and reserves by origin as ``.html`` or ``.xlsx``."""
+        """Write the summary, plots and reserves by origin as ``.html`` or ``.xlsx``.
+
+        Parameters
+        ----------
+        path : path
+        correlation : float, DataFrame or array, optional
+            As in `aggregate`.
+
+        Returns
+        -------
+        Path
+        """
         with SHARED_SETTINGS:
             return write(self.document(self._sections(correlation)), path)
 

@@ -151,12 +151,31 @@ class CashFlows(Result):
         """Return a quantile or TVaR of the present value, less its best estimate.
 
         Several levels give a Series.
+
+        Parameters
+        ----------
+        level : float or list
+            A probability, such as 0.995.
+        measure : {"quantile", "tvar"}
+
+        Returns
+        -------
+        float or Series
         """
         check_choice("measure", measure, _MEASURES)
         return getattr(self._simulation, measure)(level) - self.total["present_value"]
 
     def risk_measures(self, levels: Any = (0.6, 0.75, 0.9, 0.95, 0.995)) -> pd.DataFrame:
-        """Return the risk adjustment by each measure, with its Monte Carlo standard error."""
+        """Return the risk adjustment by each measure, with its Monte Carlo standard error.
+
+        Parameters
+        ----------
+        levels : list of float
+
+        Returns
+        -------
+        DataFrame
+        """
         table = self._simulation.risk_measures(levels)
         table[list(_MEASURES)] -= self.total["present_value"]
         return table

@@ -81,7 +81,17 @@ class EarnedResults(DerivedResult):
     def backtest(
         self, holdout: int = 1, *, draws: int = 2_000, seed: Seed = 0, method: str | None = None
     ) -> Backtest:
-        """Back-test `whole`, since the held-out cells include claims that occurred later."""
+        """Back-test `whole`, since the held-out cells include claims that occurred later.
+
+        Parameters
+        ----------
+        holdout, draws, seed, method
+            As in `ReserveResult.backtest`.
+
+        Returns
+        -------
+        Backtest
+        """
         return self.whole.backtest(holdout, draws=draws, seed=seed, method=method)
 
     @property

@@ -114,17 +114,46 @@ class OneYear(Result):
         return np.asarray(self._draws().total - self.total["reserve"])
 
     def quantile(self, level: Any) -> Any:
-        """Return the loss's quantile at a level, or a Series for several."""
+        """Return the loss's quantile at a level, or a Series for several.
+
+        Parameters
+        ----------
+        level : float or list
+            A probability, such as 0.995.
+
+        Returns
+        -------
+        float or Series
+        """
         return self._draws().quantile(level) - self.total["reserve"]
 
     def tvar(self, level: Any) -> Any:
-        """Return the mean of the losses above the quantile, or a Series for several levels."""
+        """Return the mean of the losses above the quantile, or a Series for several levels.
+
+        Parameters
+        ----------
+        level : float or list
+            A probability, such as 0.995.
+
+        Returns
+        -------
+        float or Series
+        """
         return self._draws().tvar(level) - self.total["reserve"]
 
     expected_shortfall = tvar
 
     def risk_measures(self, levels: Any = (0.75, 0.9, 0.95, 0.99, 0.995)) -> pd.DataFrame:
-        """Return quantiles and TVaR of the loss, each with its Monte Carlo standard error."""
+        """Return quantiles and TVaR of the loss, each with its Monte Carlo standard error.
+
+        Parameters
+        ----------
+        levels : list of float
+
+        Returns
+        -------
+        DataFrame
+        """
         table = self._draws().risk_measures(levels)
         table[["quantile", "tvar"]] -= self.total["reserve"]
         return table

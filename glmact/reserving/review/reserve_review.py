@@ -197,7 +197,16 @@ class ReserveReview(ReservingMethod):
         return self._with_shares(shares, ultimates, shares)
 
     def without_earning(self, ultimates: FloatArray) -> "ReserveReview":
-        """Return the review of whole origin periods, given their booked ultimates."""
+        """Return the review of whole origin periods, given their booked ultimates.
+
+        Parameters
+        ----------
+        ultimates : array
+
+        Returns
+        -------
+        ReserveReview
+        """
         return self._with_shares(np.ones(len(ultimates)), ultimates, False)
 
     def _with_shares(

@@ -268,7 +268,14 @@ class ReviewResults(DerivedResult):
     ) -> Backtest:
         """Back-test the weighted methods on paid claims, without overrides or earning.
 
-        See `ReserveResult.backtest`.
+        Parameters
+        ----------
+        holdout, draws, seed, method
+            As in `ReserveResult.backtest`.
+
+        Returns
+        -------
+        Backtest
         """
         tested = self
         if self.is_earned:
@@ -304,7 +311,14 @@ class ReviewResults(DerivedResult):
         return Valuation({"": self.booked_segment()})
 
     def save(self, fname: str | PathLike[str] | BinaryIO, remove_data: bool = False) -> None:
-        """Save the `Valuation` if the name ends in ``.json``; otherwise pickle, as any result."""
+        """Save the `Valuation` if the name ends in ``.json``; otherwise pickle, as any result.
+
+        Parameters
+        ----------
+        fname : path or binary file
+        remove_data : bool
+            For a pickle only.
+        """
         if is_json(fname, remove_data):
             self.to_valuation().save(str(fname))
         else:

@@ -22,7 +22,20 @@ _Table = TypeVar("_Table", pd.Series, pd.DataFrame)
 
 
 class Grid:
-    """The cells of a `Triangle`, as arrays, frames, text and plots."""
+    """The cells of a `Triangle`, as arrays, frames, text and plots.
+
+    Parameters
+    ----------
+    values : array
+        Origin by development; NaN where a cell is missing or in the future.
+    timeline : Timeline
+    cumulative : bool
+    exposure : array, optional
+    basis : str, optional
+        What the amounts are, such as ``"paid"``.
+    keep_width : bool
+        Keep last columns that have no values.
+    """
 
     def __init__(
         self,

@@ -36,7 +36,19 @@ class DerivedLadder(ChainLadder):
         return self.rules.estimate(cumulative, self.rules.trimmed(cumulative, eligible)).factors
 
     def estimate_factors(self, cumulative: FloatArray, eligible: BoolArray) -> FloatArray:
-        """Return the factors of a stack of triangles that continue this one."""
+        """Return the factors of a stack of triangles that continue this one.
+
+        Parameters
+        ----------
+        cumulative : array
+            Triangle by origin by development.
+        eligible : array of bool
+            The link ratios that may be averaged.
+
+        Returns
+        -------
+        array
+        """
         triangle = self.triangle
         factors = np.nan_to_num(self.select(self.derived_factors), nan=1.0)
         projected = mack.project(np.nan_to_num(triangle.latest_values), triangle.ages, factors)

@@ -188,7 +188,16 @@ class ChainLadder(ReservingMethod):
         return carried
 
     def links_after(self, new: BoolArray) -> BoolArray:
-        """Mark the links that will be eligible once the ``new`` cells are known as well."""
+        """Mark the links that will be eligible once the ``new`` cells are known as well.
+
+        Parameters
+        ----------
+        new : array of bool
+
+        Returns
+        -------
+        array of bool
+        """
         triangle = self.triangle
         inside = new[:, : triangle.shape[1]]
         last = int(triangle.timeline.diagonals(inside.shape[1])[inside].max(initial=0))
@@ -203,7 +212,17 @@ class ChainLadder(ReservingMethod):
         return self.rules.estimate(self.triangle.cumulative_values, self.used)
 
     def variances(self, *, with_dropped: bool) -> FloatArray:
-        """Return each step's sigma^2: selected, estimated or extrapolated."""
+        """Return each step's sigma^2: selected, estimated or extrapolated.
+
+        Parameters
+        ----------
+        with_dropped : bool
+            Count the highs and lows that the average drops.
+
+        Returns
+        -------
+        array
+        """
         links = self.links
         if with_dropped and self.rules.drops:
             links = self.rules.estimate(self.triangle.cumulative_values, self.rules.eligible)
@@ -229,7 +248,16 @@ class ChainLadder(ReservingMethod):
         return self.links.factors
 
     def select(self, estimates: FloatArray) -> FloatArray:
-        """Return the factors that follow from a stack of averages, before any tail attaches."""
+        """Return the factors that follow from a stack of averages, before any tail attaches.
+
+        Parameters
+        ----------
+        estimates : array
+
+        Returns
+        -------
+        array
+        """
         factors = estimates
         if self.pattern is not None:
             weights = self.data_weights
@@ -249,7 +277,19 @@ class ChainLadder(ReservingMethod):
         return list(np.select(list(kinds.values()), list(kinds), "blend").tolist())
 
     def estimate_factors(self, cumulative: FloatArray, eligible: BoolArray) -> FloatArray:
-        """Return the factors, selected or estimated, of a stack of triangles."""
+        """Return the factors, selected or estimated, of a stack of triangles.
+
+        Parameters
+        ----------
+        cumulative : array
+            Triangle by origin by development.
+        eligible : array of bool
+            The link ratios that may be averaged.
+
+        Returns
+        -------
+        array
+        """
         used = self.rules.trimmed(cumulative, eligible)
         factors = self.select(self.rules.estimate(cumulative, used).factors)
         return np.where(self.unreached & np.isnan(factors), 1.0, factors)
@@ -288,7 +328,17 @@ class ChainLadder(ReservingMethod):
         return self.tail.extend(factors, self.last_step)[:-1], sigma2, needed, tail
 
     def reforecast(self, year: BoolArray, paid: FloatArray) -> FloatArray:
-        """Return the forecast once a stack of ``year``'s amounts is known, with any tail last."""
+        """Return the forecast once a stack of ``year``'s amounts is known, with any tail last.
+
+        Parameters
+        ----------
+        year : array of bool
+        paid : array
+
+        Returns
+        -------
+        array
+        """
         triangle = self.triangle
         factors = self.estimate_factors(advance(triangle, year, paid), self.links_after(year))
         width = triangle.shape[1]
@@ -311,7 +361,16 @@ class ChainLadder(ReservingMethod):
 
     @staticmethod
     def fit_stack(models: Sequence["ChainLadder"]) -> tuple[FloatArray, BoolArray, BoolArray]:
-        """Fit chain ladders of one `stack_key` at once; see `stacked.fit`."""
+        """Fit chain ladders of one `stack_key` at once; see `stacked.fit`.
+
+        Parameters
+        ----------
+        models : list of ChainLadder
+
+        Returns
+        -------
+        tuple of arrays
+        """
         selections = (
             np.array([model.used for model in models]),
             np.array([model.selected_factors for model in models]),
@@ -322,7 +381,17 @@ class ChainLadder(ReservingMethod):
 
     @classmethod
     def quick_builder(cls, options: Mapping[str, Any]) -> Callable[[Triangle], Any] | None:
-        """Return a builder of `stacked.PlainLadder`, if that is all that the options ask for."""
+        """Return a builder of `stacked.PlainLadder`, if that is all that the options ask for.
+
+        Parameters
+        ----------
+        options : dict
+            The arguments besides the triangle.
+
+        Returns
+        -------
+        callable or None
+        """
         known: dict[str, Any] = {"average": _STACKED, "last_sigma": stacked.SIGMA_RULES}
         is_plain = all(isinstance(v, str) and v in known.get(k, ()) for k, v in options.items())
         return (

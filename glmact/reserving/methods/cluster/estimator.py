@@ -21,6 +21,8 @@ LAWS = ("poisson", "binomial", "negative-binomial")
 class PoissonCluster(ReservingMethod):
     """Each claim starts a Poisson stream of payments; the triangle counts those payments.
 
+    The model is that of Jessen, Mikosch and Samorodnitsky.
+
     Parameters
     ----------
     triangle : Triangle
@@ -66,17 +68,15 @@ class PoissonCluster(ReservingMethod):
         if variance_ratio is not None:
             if not isinstance(claims, str) or claims == "poisson":
                 raise GlmactError("variance_ratio is for claims='binomial' or 'negative-binomial'.")
-            check_number(
-                "variance_ratio", variance_ratio, *((0, 1) if claims == "binomial" else (1, np.inf))
-            )
+            bounds = (0, 1) if claims == "binomial" else (1, np.inf)
+            check_number("variance_ratio", variance_ratio, *bounds)
         if (payments_per_claim is None) != (delays is None):
             raise GlmactError("Give both payments_per_claim and delays, or neither.")
         self.variance_ratio = variance_ratio
         self.rates = None
         if delays is not None:
-            self.rates = check_number("payments_per_claim", payments_per_claim, 0) * _shares(
-                delays, "delays", whole=False
-            )
+            payments = check_number("payments_per_claim", payments_per_claim, 0)
+            self.rates = payments * _shares(delays, "delays", whole=False)
         self.payment_mean = check_number("payment_mean", payment_mean, 0)
         self.payment_variance = check_number("payment_variance", payment_variance, 0, closed=True)
         self.payment_covariance = check_number(
@@ -135,16 +135,16 @@ class PoissonCluster(ReservingMethod):
             return self.variance_ratio or 1.0, ""
         rate = np.r_[0, rates.cumsum()][self.triangle.ages]
         used = rate * self.means > 0
-        rate, due = rate[used], (rate * self.means)[used]
+        rate = rate[used]
+        due = rate * self.means[used]
         df = len(due) - (self.rates is None)
         if df < 1:
             raise GlmactError(
                 "One origin cannot show how claim numbers vary. Give variance_ratio=."
             )
         # A total's variance is its mean times 1 + rate * ratio.
-        ratio = float(
-            (np.sum((self.triangle.latest_values[used] - due) ** 2 / due) / df - 1) / rate.mean()
-        )
+        dispersion = np.sum((self.triangle.latest_values[used] - due) ** 2 / due) / df
+        ratio = float((dispersion - 1) / rate.mean())
         if ratio <= 0 and self.claims == "binomial":
             raise GlmactError(
                 "The totals vary too little for any binomial law. Give variance_ratio=."
@@ -170,9 +170,8 @@ class PoissonCluster(ReservingMethod):
 
 def _shares(values: Any, name: str, *, whole: bool) -> FloatArray:
     shares = np.array([check_number(name, value, 0, 1, closed=True) for value in np.ravel(values)])
-    if shares.sum() > 1.002 or (
-        whole and abs(shares.sum() - 1) > 1e-6
-    ):  # printed shares are rounded
+    is_over = shares.sum() > 1.002  # printed shares are rounded
+    if is_over or (whole and abs(shares.sum() - 1) > 1e-6):
         raise GlmactError(f"{name} must be probabilities, but they sum to {shares.sum():.6g}.")
     return shares
 

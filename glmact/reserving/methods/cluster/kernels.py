@@ -1,7 +1,7 @@
 """The number of claims given their payments (Jessen, Mikosch and Samorodnitsky).
 
 A law of claim numbers is a frozen discrete scipy.stats distribution. Sums are taken directly, in
-logs: the paper's recursion overflows, and costs the square of the number of payments.
+logs: their recursion overflows, and costs the square of the number of payments.
 """
 
 from typing import Any
@@ -39,21 +39,23 @@ def posterior(law: Any, payments: float, rate: float) -> tuple[FloatArray, Float
                 f"{payments:,.0f} payments are impossible under the given parameters."
             )
         floor = logs.max() - _NEGLIGIBLE
-        wider = (
-            (logs[0] > floor and claims[0] > lowest),
-            (logs[-1] > floor and claims[-1] < highest),
-        )
-        if not any(wider):
+        is_cut_below = logs[0] > floor and claims[0] > lowest
+        is_cut_above = logs[-1] > floor and claims[-1] < highest
+        if not (is_cut_below or is_cut_above):
             weights = np.exp(logs[logs > floor] - logs.max())
             return claims[logs > floor], weights / weights.sum()
-        low, high = low - wider[0] * (high - low), high + wider[1] * (high - low)
+        width = high - low
+        if is_cut_below:
+            low -= width
+        if is_cut_above:
+            high += width
     raise GlmactError(
         f"The number of claims ranges over more than {MAX_CLAIMS:,} values. Check the exposure."
     )
 
 
 def claim_moments(law: Any, payments: float, rate: float) -> tuple[float, float]:
-    """Return the paper's R_k, the expected number of claims after k payments, and its variance."""
+    """Return the expected number of claims after so many payments, and its variance."""
     claims, weights = posterior(law, payments, rate)
     mean = float(weights @ claims)
     return mean, float(weights @ (claims - mean) ** 2)
@@ -74,7 +76,6 @@ def mean_variance(law: Any, rate: float) -> float:
     for payments in np.array_split(grid, 1 + len(claims) * len(grid) // 1_000_000):
         joint = stats.poisson.pmf(payments[:, None], rate * claims) * prior
         mass = joint.sum(axis=1)
-        total += float(
-            np.sum(joint @ deviation**2 - (joint @ deviation) ** 2 / np.where(mass > 0, mass, 1.0))
-        )
+        explained = (joint @ deviation) ** 2 / np.where(mass > 0, mass, 1.0)
+        total += float(np.sum(joint @ deviation**2 - explained))
     return total

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class ClusterResults(ReserveResult):
-    """A fitted `PoissonCluster`. ``process_se`` is the paper's conditional error.
+    """A fitted `PoissonCluster`. ``process_se`` is conditional on the payments so far.
 
     With a ``payment_mean`` the tables are of amounts, the past being valued at that mean too.
 
@@ -29,8 +29,8 @@ class ClusterResults(ReserveResult):
     params : Series
         Payments per claim, and their share in each development period.
     claims : DataFrame
-        By origin: the claims expected, the payments so far, and the claims that those imply (the
-        paper's R) with their standard error.
+        By origin: the claims expected, the payments so far, and the claims that those imply,
+        with their standard error.
     counts : DataFrame
         The predicted numbers of payments.
     """
@@ -100,7 +100,7 @@ class ClusterResults(ReserveResult):
     ) -> tuple[FloatArray, FloatArray]:
         """Return groups' process variance, and the root of their parameter covariance."""
         model = self.model
-        (row, col) = np.nonzero(self._future)
+        row, col = np.nonzero(self._future)
         due = np.zeros((count, len(mean)))
         np.add.at(due, (group, row), self._rates[col])
         process = due @ mean * (model.payment_variance + model.payment_mean**2)
@@ -116,10 +116,19 @@ class ClusterResults(ReserveResult):
         return process, np.square(gradient).sum(axis=1)
 
     def errors(self, *, conditional: bool = True) -> pd.DataFrame:
-        """Return the paper's prediction error of each future cell, and of each origin's ``total``.
+        """Return the prediction error of each future cell, and of each origin's ``total``.
 
         The total allows for the covariance between periods. Unconditional errors average over the
         payments that might have been seen. Both take the parameters as known.
+
+        Parameters
+        ----------
+        conditional : bool
+            Whether the errors are given the payments that were seen.
+
+        Returns
+        -------
+        DataFrame
         """
         mean = self._mean
         variance = self._variance
@@ -151,13 +160,12 @@ class ClusterResults(ReserveResult):
     def _sampler(self, method: str | None) -> Sampler:
         check_choice("method", method, (None, "parametric"))
         model = self.model
-        (row, col) = np.nonzero(self._future)
-        pull = (self._variance / np.where(self._mean > 0, self._mean, 1.0))[:, None] * (
-            self._seen @ self._root
-        )
-        loadings = (
-            self._root[col] / np.where(self._rates > 0, self._rates, 1.0)[col, None] - pull[row]
-        )
+        row, col = np.nonzero(self._future)
+        # A cell's relative error: that of its rate, less the claims that faster past rates deny.
+        dispersion = self._variance / np.where(self._mean > 0, self._mean, 1.0)
+        through_claims = dispersion[:, None] * (self._seen @ self._root)
+        through_rate = self._root[col] / np.where(self._rates > 0, self._rates, 1.0)[col, None]
+        loadings = through_rate - through_claims[row]
         spread = np.square(loadings).sum(axis=1)
         loadings *= np.sqrt(np.log1p(spread) / np.where(spread > 0, spread, 1.0))[:, None]
 
@@ -198,19 +206,19 @@ class ClusterResults(ReserveResult):
             f"mean {model.payment_mean:g}, variance {model.payment_variance:g}, covariance "
             f"{model.payment_covariance:g}"
         )
+        numbers = f"{law}, with the exposure as mean" if isinstance(law, str) else "as given"
+        rates = "given"
+        if model.rates is None:
+            rates = "payments over expected claims; errors by the delta method"
         return {
-            "Claim numbers": f"{law}, with the exposure as mean"
-            if isinstance(model.claims, str)
-            else "as given",
-            "Payment rates": "given"
-            if model.rates is not None
-            else "payments over expected claims; errors by the delta method",
+            "Claim numbers": numbers,
+            "Payment rates": rates,
             "Payments": f"{moments}; past payments are valued at the mean",
             "Tail": f"none: development ends at period {len(self._rates)}",
         }
 
     def _method_findings(self) -> list[Finding]:
-        texts = [*filter(None, [self._note])]
+        texts = [self._note] if self._note else []
         residuals = self._residual_grids()[0]
         residuals = residuals[np.isfinite(residuals)]
         if len(residuals) >= 10 and (dispersion := float(np.mean(residuals**2))) > 1.5:

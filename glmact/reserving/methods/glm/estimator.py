@@ -153,7 +153,17 @@ class ReserveGLM(RegressionModel, ReservingMethod):
         return found
 
     def reflect(self, response: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Turn periods of negative sum positive; return the response and every cell's sign."""
+        """Turn periods of negative sum positive; return the response and every cell's sign.
+
+        Parameters
+        ----------
+        response : array
+            The increments of the cells that are fitted.
+
+        Returns
+        -------
+        tuple of arrays
+        """
         signs = np.ones((self.triangle.shape[0], self.horizon))
         for _ in range(sum(signs.shape)):  # each turn raises the total, so this ends
             before = response
@@ -183,6 +193,10 @@ class ReserveGLM(RegressionModel, ReservingMethod):
         method, variances : optional
             For random terms, as in `HGLM.fit`.
         maxiter : int
+
+        Returns
+        -------
+        ReserveGLMResults
         """
         rule = scale_rule(scale, self.family)
         maxiter = check_count("maxiter", maxiter)

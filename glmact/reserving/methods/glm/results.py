@@ -128,6 +128,17 @@ class ReserveGLMResults(ReserveResult, GLMResults):
     def encode_rows(
         self, data: Data | None, exposure: Column | None, offset: Column | None
     ) -> tuple[pd.Index, DesignMatrix, FloatArray]:
+        """Return the labels, design and linear predictor of some cells.
+
+        Parameters
+        ----------
+        data, exposure, offset
+            As in `predict`.
+
+        Returns
+        -------
+        tuple
+        """
         if np.any(self.model.signs != 1):
             raise GlmactError("With signed periods, read fittedvalues and forecast instead.")
         return super().encode_rows(data, exposure, offset)

@@ -66,7 +66,8 @@ class CredibilityIBNR(ReservingMethod):
     case : str
         ``"counts_fixed"``, ``"counts_permanent"``, ``"counts_gamma"``,
         ``"counts_distribution_free"``, ``"amounts_unrestricted"``, ``"amounts_common_severity"``,
-        ``"amounts_permanent"`` or ``"accounting_totals"``: his sections 4 to 11.
+        ``"amounts_permanent"`` or ``"accounting_totals"``. Each says what varies between
+        origins, and what is observed; they are sections 4 to 11 of Norberg (1986).
     sizes : number, array, scipy.stats law, or dict of them
         For counts: the claim sizes seen, or their law. The default predicts counts.
     sizes_by : {"dev", "origin", "cell"}
@@ -145,6 +146,10 @@ class CredibilityIBNR(ReservingMethod):
             By origin, from the start of business. If it is longer than ``totals``, its first
             entries are earlier origins, whose late claims are part of the totals.
         parameters : IBNRParameters
+
+        Returns
+        -------
+        CredibilityIBNR
         """
         if not isinstance(parameters, IBNRParameters):
             raise GlmactError("parameters must be an IBNRParameters.")
@@ -206,16 +211,20 @@ class CredibilityIBNR(ReservingMethod):
         values = triangle.incremental_values
         count, width = triangle.shape
         full = width if self.parameters is None else len(self.parameters.mean)
-        if full < width or count * full > MAX_CELLS * (
-            1 if self.case == "accounting_totals" else 12
-        ):
+        if full < width:
             raise GlmactError(
-                f"The model has {full} periods: fewer than the triangle's {width}, or too "
-                "many. Use to_grain()."
+                f"The parameters cover {full} periods, fewer than the triangle's {width}. Extend "
+                "them, or use to_grain()."
             )
-        usable = (
-            (values >= 0) & (values == np.round(values)) if self.of_counts else ~np.isnan(values)
-        )
+        most = MAX_CELLS if self.case == "accounting_totals" else 12 * MAX_CELLS
+        if count * full > most:
+            raise GlmactError(
+                f"{count:,} origins by {full:,} periods are too many: the limit is {most:,} "
+                "cells. Use to_grain()."
+            )
+        usable = ~np.isnan(values)
+        if self.of_counts:
+            usable = (values >= 0) & (values == np.round(values))
         if np.any(bad := ~usable & (np.arange(width) < triangle.ages[:, None])):
             what = "is not a count of claims" if self.of_counts else "is missing"
             raise GlmactError(
@@ -224,32 +233,35 @@ class CredibilityIBNR(ReservingMethod):
         self.data = np.pad(values, ((0, 0), (0, full - width)), constant_values=np.nan)
         volume = 1.0 if triangle.exposure is None else triangle.exposure.to_numpy()
         self.exposure: FloatArray = np.where(triangle.ages > 0, volume, 0.0)
-        if np.any(
-            bad := ~(self.exposure >= 0)
-            | ((self.exposure == 0) & np.nan_to_num(values).any(axis=1))
-        ):
-            raise GlmactError(
-                "The exposure must be positive; not so for "
-                f"{named('origin', triangle.origins[bad])}."
-            )
-        self.sizes = (
-            Sizes(
-                1.0 if self.given_sizes is None else self.given_sizes,
-                self.sizes_by,
-                triangle.origins,
-                full,
-            )
-            if self.of_counts
-            else None
-        )
+        has_claims = np.nan_to_num(values).any(axis=1)
+        if np.any(bad := ~(self.exposure >= 0) | ((self.exposure == 0) & has_claims)):
+            where = named("origin", triangle.origins[bad])
+            raise GlmactError(f"The exposure must be positive; not so for {where}.")
+        self.sizes = None
+        if self.of_counts:
+            sizes = 1.0 if self.given_sizes is None else self.given_sizes
+            self.sizes = Sizes(sizes, self.sizes_by, triangle.origins, full)
 
     def estimate(self, data: FloatArray, *, repair: bool) -> tuple[IBNRParameters, list[str]]:
-        """Return valid parameters for some data, and what was done to make them so."""
+        """Return valid parameters for some data, and what was done to make them so.
+
+        Parameters
+        ----------
+        data : array
+            Increments, origin by development; NaN in the future.
+        repair : bool
+            As in the constructor.
+
+        Returns
+        -------
+        IBNRParameters
+        list of str
+        """
         if self.parameters is not None:
             return self.parameters, []
         with np.errstate(all="ignore"):
             found = CASES[self.case][str(self.estimator)](data, self.exposure)
-            notes = []
+        notes = []
         if found.risk_variance < 0 or (found.risk_variance == 0 and self.case == "counts_gamma"):
             found = replace(found, risk_variance=0.0, risk_moments=None)
             notes.append(
@@ -264,12 +276,12 @@ class CredibilityIBNR(ReservingMethod):
                 "The variance between origins is undefined: the amounts behind it sum to zero. "
                 "Use another estimator, or give parameters."
             )
-        faults = [
-            f"the variance within {named('dev', np.flatnonzero(within < 0) + 1)} is negative"
-        ] * bool(within.min() < 0)
-        faults += ["the covariance between origins has a negative eigenvalue"] * _indefinite(
-            found.between()
-        )
+        faults = []
+        if within.min() < 0:
+            where = named("dev", np.flatnonzero(within < 0) + 1)
+            faults.append(f"the variance within {where} is negative")
+        if _indefinite(found.between()):
+            faults.append("the covariance between origins has a negative eigenvalue")
         if faults:
             text = f"The estimated covariance is not positive definite: {' and '.join(faults)}."
             if not repair:
@@ -284,7 +296,18 @@ class CredibilityIBNR(ReservingMethod):
         return found, notes
 
     def fit(self, *, draws: int = 200, seed: Seed = 0) -> IBNRResults:
-        """Estimate and predict; ``draws`` and ``seed`` are for the parameter error's bootstrap."""
+        """Estimate the parameters, and predict the future cells.
+
+        Parameters
+        ----------
+        draws : int
+            Of the bootstrap that gives the parameter error.
+        seed : int
+
+        Returns
+        -------
+        IBNRResults
+        """
         found, notes = self.estimate(self.data, repair=self.repair)
         wanted = self.parameters is None and found.covariance is not None
         # Higher moments are about zero, and so would not match a repaired covariance.
@@ -309,10 +332,9 @@ def _aligned(totals: Any, exposure: Any) -> tuple[FloatArray, pd.Index]:
     if isinstance(totals, pd.Series):
         return np.array(paid), totals.index
     paid = [np.nan] * (np.size(exposure) - len(paid)) + paid
-    labelled = isinstance(exposure, pd.Series) and len(exposure) == len(paid)
-    return np.array(paid), exposure.index.sort_values() if labelled else pd.RangeIndex(
-        1, len(paid) + 1
-    )
+    if isinstance(exposure, pd.Series) and len(exposure) == len(paid):
+        return np.array(paid), exposure.index.sort_values()
+    return np.array(paid), pd.RangeIndex(1, len(paid) + 1)
 
 
 def _checked_products(given: Any, width: int) -> dict[str, FloatArray] | None:

@@ -1,4 +1,7 @@
-"""Predictors by known parameters, and simulation of the models."""
+"""Predictors by known parameters, and simulation of the models.
+
+Sections and equations are numbered as in Norberg (1986).
+"""
 
 import numpy as np
 from scipy.linalg import block_diag

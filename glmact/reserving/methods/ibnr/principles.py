@@ -1,4 +1,7 @@
-"""Norberg's reserve principles, and the moments and the exact fractile behind them."""
+"""Norberg's reserve principles, and the moments and the exact fractile behind them.
+
+Equations are numbered as in Norberg (1986).
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -31,11 +34,14 @@ _MAX_POINTS = 4_000_000
 
 
 def defined(case: str) -> tuple[str, ...]:
-    """Return the principles that the paper defines for a case."""
+    """Return the principles that Norberg defines for a case."""
     if case in _CREDIBILITY:
-        return (*PRINCIPLES[:2], *PRINCIPLES[4:])
-    more = {"amounts_permanent": PRINCIPLES[3:4], "accounting_totals": ()}
-    return (*PRINCIPLES[:2], *more.get(case, PRINCIPLES[2:4]))
+        return ("mean", "loaded", "credibility_loaded", "credibility_normal_power")
+    if case in KNOWN_LAW:
+        return ("mean", "loaded", "fractile", "normal_power")
+    if case == "amounts_permanent":
+        return ("mean", "loaded", "normal_power")
+    return ("mean", "loaded")
 
 
 def reserve(results: "IBNRResults", name: str, level: float, loading: Loading) -> float:
@@ -90,7 +96,10 @@ def _prior_variance(results: "IBNRResults") -> float:
 
 def _lacking(results: "IBNRResults", keys: str, exposures: str) -> GlmactError:
     if results.model.parameters is not None:
-        return GlmactError(f"This needs the products {keys} among the parameters.")
+        return GlmactError(
+            "This principle needs moments above the second. Give the products "
+            f"{keys} in IBNRParameters, or choose 'mean' or 'loaded'."
+        )
     if results.parameters.products is None:
         return GlmactError(
             "Moments above the second are not estimated once the covariance has been repaired, "
@@ -120,24 +129,29 @@ def _credibility_powers(results: "IBNRResults", level: FloatArray) -> tuple[Floa
     """Approximate each level's posterior moments: (7.8) and (7.11), or (9.15) and (9.16)."""
     found = results.parameters
     model = results.model
-    m = found.level_moments()
+    moments = found.level_moments()
     if found.risk_variance == 0:
         return np.ones(len(level)), np.ones(len(level))
     if not model.of_counts:
         second, third = (
-            m[h] + (m[h + 1] - m[h]) / found.risk_variance * (level - 1) for h in (2, 3)
+            moments[order]
+            + (moments[order + 1] - moments[order]) / found.risk_variance * (level - 1)
+            for order in (2, 3)
         )
         return second, third
     due = np.maximum(model.exposure * (~np.isnan(model.data) @ found.mean), 1e-30)
     own = np.cumprod((np.nansum(model.data, axis=1)[:, None] - np.arange(3)) / due[:, None], axis=1)
     noises = {
-        2: 4 * m[3] / due + 2 * m[2] / due**2,
-        3: 9 * m[5] / due + 18 * m[4] / due**2 + 6 * m[3] / due**3,
+        2: 4 * moments[3] / due + 2 * moments[2] / due**2,
+        3: 9 * moments[5] / due + 18 * moments[4] / due**2 + 6 * moments[3] / due**3,
     }
-    spreads = {h: max(m[2 * h] - m[h] ** 2, 0.0) for h in noises}
+    spreads = {order: max(moments[2 * order] - moments[order] ** 2, 0.0) for order in noises}
     second, third = (
-        m[h] + spreads[h] / np.maximum(spreads[h] + noises[h], 1e-300) * (own[:, h - 1] - m[h])
-        for h in noises
+        moments[order]
+        + spreads[order]
+        / np.maximum(spreads[order] + noises[order], 1e-300)
+        * (own[:, order - 1] - moments[order])
+        for order in noises
     )
     return second, third
 
@@ -148,9 +162,9 @@ def _central_moments(
     """Return the total's second and third moments from those of the levels: (6.15) and (6.18)."""
     ahead = np.where(results.projection.future, results.cumulants, 0.0).sum(axis=2)
     first, second, third = ahead * results.model.exposure
-    return float(np.sum(second * level + first**2 * variance)), float(
-        np.sum(third * level + 3 * first * second * variance + first**3 * skew)
-    )
+    total_variance = np.sum(second * level + first**2 * variance)
+    total_third = np.sum(third * level + 3 * first * second * variance + first**3 * skew)
+    return float(total_variance), float(total_third)
 
 
 def _fractile(results: "IBNRResults", level: float) -> float:

@@ -1,4 +1,4 @@
-"""The third and fourth order parameters of Norberg's unrestricted model (his 8.1.C).
+"""The third and fourth order parameters of the unrestricted model: Norberg (1986), 8.1.C.
 
 Given an origin's risk conditions, B_h[d] is the h-th cumulant of period d's amount for a unit of
 exposure. A key such as ``"112"`` names the array of the expected products B_1[d] B_1[e] B_2[f].
@@ -77,7 +77,10 @@ def predictive_moments(
             """Sum over future periods; if ``crossed``, the first index is each past period."""
             if key not in given:
                 return np.full(age if crossed else (), np.nan)
-            part = given[key][(slice(age),) * crossed + (slice(age, None),) * (len(key) - crossed)]
+            periods = [slice(age, None)] * len(key)
+            if crossed:
+                periods[0] = slice(age)
+            part = given[key][tuple(periods)]
             return np.asarray(part.sum(axis=tuple(range(crossed, len(key)))))
 
         # The credibility predictor of anything is its mean, plus its covariances times `score`.

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from glmact.reserving.methods.ibnr.estimator import CredibilityIBNR
 
 _NO_LOADING = (
-    "The credibility approximation of the variance is negative. As in the paper it is taken as "
-    "zero, so the credibility loaded reserve has no loading."
+    "The credibility approximation of the variance is negative. As in Norberg (1986) it is taken "
+    "as zero, so the credibility loaded reserve has no loading."
 )
 
 
@@ -51,24 +51,43 @@ class IBNRResults(ReserveResult):
         self._notes = notes
         self._future = model.triangle.future(len(found.mean))
         self._joint = model.case in ("amounts_unrestricted", "accounting_totals")
-        if model.sizes is not None:
-            self.mean_sizes = model.sizes.moments[0]
-            self.cumulants = model.sizes.moments * found.mean
-        else:
-            within = prediction.within_variance(found)
-            third = (
-                2 * within**2 / np.where(found.mean != 0, found.mean, np.inf)
-                if found.third is None
-                else found.third
-            )
-            self.mean_sizes = np.ones(self._future.shape)
-            self.cumulants = np.array([found.mean, within, third])[:, None] * self.mean_sizes
+        self.mean_sizes, self.cumulants = self._cell_moments()
         mean, self.level_means, self.level_variances, self._error = self._predict(found, model.data)
         self._means = (mean * self.mean_sizes)[self._future]
         self._seed = seed_sequence(seed)
         self._deviations = self._bootstrap(draws)
         by_dev = {"mean": found.mean} | ({} if found.within is None else {"within": found.within})
         self._by_dev = pd.DataFrame(by_dev, pd.RangeIndex(1, len(found.mean) + 1, name="dev"))
+        self.params = self._named_parameters()
+        if not self._joint:
+            self.levels = pd.Series(self.level_means, model.triangle.origins, name="level")
+        row = np.nonzero(self._future)[0]
+        by_origin = self._variances(row, len(mean))
+        in_total = self._variances(np.zeros_like(row), 1)
+        process, parameter = np.hstack([by_origin, in_total])
+        gaps = []
+        if np.isnan(self._deviations).any():
+            gaps.append(
+                "Most simulated triangles cannot be refitted: there are too few claims. Give "
+                "parameters."
+            )
+        self._set_forecast(self._valued(), mean * self.mean_sizes, process, parameter, gaps)
+
+    def _cell_moments(self) -> tuple[FloatArray, FloatArray]:
+        """Return each cell's mean claim size, and its three cumulants for a unit of exposure."""
+        found = self.parameters
+        sizes = self.model.sizes
+        if sizes is not None:
+            return sizes.moments[0], sizes.moments * found.mean
+        within = prediction.within_variance(found)
+        third = found.third
+        if third is None:  # a gamma's
+            third = 2 * within**2 / np.where(found.mean != 0, found.mean, np.inf)
+        ones = np.ones(self._future.shape)
+        return ones, np.array([found.mean, within, third])[:, None] * ones
+
+    def _named_parameters(self) -> pd.Series:
+        found = self.parameters
         named = {
             f"{name} {dev}": value
             for name, column in self._by_dev.items()
@@ -77,28 +96,17 @@ class IBNRResults(ReserveResult):
         if found.covariance is not None:
             pairs = zip(*np.triu_indices(len(found.mean)), strict=True)
             named |= {f"covariance {d + 1}, {e + 1}": found.covariance[d, e] for d, e in pairs}
-        elif model.case not in ("counts_fixed", "counts_permanent", "amounts_permanent"):
+        elif self.model.case not in ("counts_fixed", "counts_permanent", "amounts_permanent"):
             named["risk_variance"] = found.risk_variance
-        self.params = pd.Series(named)
-        if not self._joint:
-            self.levels = pd.Series(self.level_means, model.triangle.origins, name="level")
-        row = np.nonzero(self._future)[0]
-        source = model.triangle
-        parts = self._variances(row, len(mean)), self._variances(np.zeros_like(row), 1)
-        valued = Triangle(
-            source.incremental_values * self.mean_sizes[:, : source.shape[1]],
-            source.timeline,
-            cumulative=False,
-        )
-        shown = source if np.all(self.mean_sizes == 1) else valued.with_exposure(source.exposure)
-        process, parameter = np.hstack(parts)
-        gaps = []
-        if np.isnan(self._deviations).any():
-            gaps.append(
-                "Most simulated triangles cannot be refitted: there are too few claims. Give "
-                "parameters."
-            )
-        self._set_forecast(shown, mean * self.mean_sizes, process, parameter, gaps)
+        return pd.Series(named)
+
+    def _valued(self) -> Triangle:
+        """Return the triangle with any counts valued at their mean size."""
+        source = self.model.triangle
+        if np.all(self.mean_sizes == 1):
+            return source
+        amounts = source.incremental_values * self.mean_sizes[:, : source.shape[1]]
+        return Triangle(amounts, source.timeline, cumulative=False).with_exposure(source.exposure)
 
     def _predict(
         self, found: IBNRParameters, data: FloatArray
@@ -137,17 +145,13 @@ class IBNRResults(ReserveResult):
         fixed = model.case == "counts_fixed"  # there the levels are parameters too
         if model.parameters is not None and not fixed:
             return np.zeros((1, len(self._means)))
+        exposure = model.exposure * self.level_means if fixed else model.exposure
         for _ in range(draws):
-            square = prediction.simulate_square(
-                rng, model.exposure * (self.level_means if fixed else 1), self.parameters
-            )
+            square = prediction.simulate_square(rng, exposure, self.parameters)
             past = np.where(np.isnan(model.data), np.nan, square)
             with suppress(GlmactError):
-                found.append(
-                    self._predict(
-                        model.estimate(past, repair=True)[0], past if fixed else model.data
-                    )[0]
-                )
+                estimates = model.estimate(past, repair=True)[0]
+                found.append(self._predict(estimates, past if fixed else model.data)[0])
         if len(found) < draws / 2:
             return np.full((1, len(self._means)), np.nan)
         cells = (np.array(found) * self.mean_sizes)[:, self._future]
@@ -156,7 +160,7 @@ class IBNRResults(ReserveResult):
     def _variances(self, group: IntArray, count: int) -> FloatArray:
         """Return the process and parameter variances of sums of future cells."""
         members = indicators(group, count)
-        (row, col) = np.nonzero(self._future)
+        row, col = np.nonzero(self._future)
         if self.model.case == "accounting_totals":
             process = np.diagonal(members.T @ self._error @ members)
         elif self._joint:
@@ -169,12 +173,10 @@ class IBNRResults(ReserveResult):
             volume = self.model.exposure[row]
             shared = np.zeros((count, len(self.level_means)))
             np.add.at(shared, (group, row), volume * self.cumulants[0, row, col])
-            process = (
-                volume * self.cumulants[1, row, col] * self._noise_level[row]
-            ) @ members + shared**2 @ self.level_variances
-        return np.array(
-            [np.maximum(process, 0), np.square(self._deviations @ members).mean(axis=0)]
-        )
+            noise = volume * self.cumulants[1, row, col] * self._noise_level[row]
+            process = noise @ members + shared**2 @ self.level_variances
+        parameter = np.square(self._deviations @ members).mean(axis=0)
+        return np.array([np.maximum(process, 0), parameter])
 
     @property
     def _noise_level(self) -> FloatArray:
@@ -198,6 +200,10 @@ class IBNRResults(ReserveResult):
             The probability of a fractile.
         loading : float or callable
             A multiple of the standard deviation, or a function of the variance.
+
+        Returns
+        -------
+        float
         """
         check_choice("name", name, PRINCIPLES)
         found = principles.reserve(self, name, *_checked(level, loading))
@@ -206,14 +212,24 @@ class IBNRResults(ReserveResult):
         return found
 
     def principles(self, level: float = 0.995, loading: Loading = 1.0) -> pd.Series:
-        """Return the total reserve under every principle that this fit supports."""
+        """Return the total reserve under every principle that this fit supports.
+
+        Parameters
+        ----------
+        level, loading
+            As in `principle`.
+
+        Returns
+        -------
+        Series
+        """
         found = self._principles(*_checked(level, loading))[0]
         if self._unloaded():
             warn(_NO_LOADING)
         return found
 
     def _principles(self, level: float, loading: Loading) -> tuple[pd.Series, list[str]]:
-        """Return the reserves, and why any that the paper defines is missing."""
+        """Return the reserves, and why any that Norberg (1986) defines is missing."""
         found = {}
         reasons = []
         for name in principles.defined(self.model.case):
@@ -232,41 +248,32 @@ class IBNRResults(ReserveResult):
     def _sampler(self, method: str | None) -> Sampler:
         check_choice("method", method, (None, "parametric"))
         model = self.model
-        (row, col) = np.nonzero(self._future)
+        row, col = np.nonzero(self._future)
         root = prediction.matrix_root(self._error) if self._joint else self._error
 
         def draw(rng: np.random.Generator, size: int) -> Draws:
             shift = self._deviations[rng.integers(len(self._deviations), size=size)]
             if self._joint:
                 normal = rng.standard_normal((size, *root.shape[:-1]))
-                error = (
-                    normal @ root.T
-                    if root.ndim == 2
-                    else np.einsum("ijk,nik->nij", root, normal)[:, row, col]
-                )
+                if root.ndim == 2:  # one covariance of all cells, and not one for each origin
+                    return Draws(self._means + shift + normal @ root.T)
+                error = np.einsum("ijk,nik->nij", root, normal)[:, row, col]
                 return Draws(self._means + shift + error)
             levels = np.tile(self.level_means, (size, 1))
-            relative = (
-                signed_gamma(rng, levels, levels * 0 + self.level_variances)
-                / np.where(levels != 0, levels, 1.0)
-            )[:, row]
+            drawn = signed_gamma(rng, levels, np.tile(self.level_variances, (size, 1)))
+            relative = (drawn / np.where(levels != 0, levels, 1.0))[:, row]
             mean = self._means * relative + shift
             if model.sizes is None:
-                return Draws(
-                    signed_gamma(
-                        rng, mean, model.exposure[row] * self.cumulants[1, row, col] * relative
-                    )
-                )
+                variance = model.exposure[row] * self.cumulants[1, row, col] * relative
+                return Draws(signed_gamma(rng, mean, variance))
             counts = rng.poisson(np.maximum(mean / self.mean_sizes[row, col], 0)).astype(float)
             for at, place in enumerate(model.sizes.place[row, col].tolist()):
                 counts[:, at] = model.sizes.total(rng, counts[:, at], place)
             return Draws(counts)
 
-        law = (
-            "normal errors"
-            if self._joint
-            else f"gamma levels, then {'Poisson claims' if model.of_counts else 'gamma amounts'}"
-        )
+        law = "normal errors"
+        if not self._joint:
+            law = f"gamma levels, then {'Poisson claims' if model.of_counts else 'gamma amounts'}"
         return Sampler(f"{law}, with the predictor's moments; bootstrap parameter error", draw)
 
     def _residual_grids(self) -> tuple[FloatArray, FloatArray]:
@@ -318,39 +325,48 @@ class IBNRResults(ReserveResult):
         count = len(self._deviations)
         found = {
             "Parameters": model.estimator or "given",
-            "Exposure": "equal for all origins"
-            if model.triangle.exposure is None
-            else "the triangle's",
-            "Process error": "that of the model's law, given the data"
-            if model.case in KNOWN_LAW
-            else "the linear predictor's, unconditional",
-            "Parameter error": f"{count} simulated triangles from seed {self._seed.entropy}; "
-            "the paper has no formula"
-            if count > 1
-            else "none",
+            "Exposure": "the triangle's",
+            "Process error": "the linear predictor's, unconditional",
+            "Parameter error": "none",
             "Tail": f"none: development ends at period {self.mean_sizes.shape[1]}",
         }
+        if model.triangle.exposure is None:
+            found["Exposure"] = "equal for all origins"
+        if model.case in KNOWN_LAW:
+            found["Process error"] = "that of the model's law, given the data"
+        if count > 1:
+            found["Parameter error"] = (
+                f"{count} simulated triangles from seed {self._seed.entropy}; "
+                "Norberg (1986) has no formula"
+            )
         if model.given_sizes is not None:
             found["Claim sizes"] = "taken as known; past claims are valued at their mean"
         if model.unknown_totals is not None:
             found["Origins"] = f"business starts with origin {self.triangle.origins[0]}"
-        given = self.parameters
-        offered = principles.defined(model.case)
-        assumed = {
-            "the levels": "credibility_loaded" in offered
-            and given.risk_variance > 0
-            and given.risk_moments is None,
-            "the amounts": not model.of_counts
-            and len(offered) > 2
-            and given.covariance is None
-            and given.third is None,
-        }
-        if names := [name for name, gamma in assumed.items() if gamma]:
+        if names := self._taken_as_gamma():
             found["Higher moments"] = f"a gamma's, for {' and '.join(names)}"
         return found
 
+    def _taken_as_gamma(self) -> list[str]:
+        """Name what a principle needs higher moments of, where the parameters have none."""
+        given = self.parameters
+        offered = principles.defined(self.model.case)
+        names = []
+        if (
+            "credibility_loaded" in offered
+            and given.risk_variance > 0
+            and given.risk_moments is None
+        ):
+            names.append("the levels")
+        lacks_third = given.covariance is None and given.third is None
+        if not self.model.of_counts and len(offered) > 2 and lacks_third:
+            names.append("the amounts")
+        return names
+
     def _method_findings(self) -> list[Finding]:
-        notes = self._notes + [_NO_LOADING] * self._unloaded()
+        notes = list(self._notes)
+        if self._unloaded():
+            notes.append(_NO_LOADING)
         if self.model.parameters is None and self.parameters.products is not None:
             complete = int(np.sum(~np.isnan(self.model.data[:, -1])))
             notes.append(
@@ -366,11 +382,10 @@ class IBNRResults(ReserveResult):
             Table("Reserve principles", reserves.to_frame(), note=" ".join([note, *reasons])),
             Table("For a unit of exposure", self._by_dev),
         ]
-        variance = (
-            f"The variance of the levels between origins is {self.params['risk_variance']:.4g}."
-            if "risk_variance" in self.params
-            else ""
-        )
+        variance = ""
+        if "risk_variance" in self.params:
+            between_levels = self.params["risk_variance"]
+            variance = f"The variance of the levels between origins is {between_levels:.4g}."
         if self._joint:
             devs = self._by_dev.index
             between = pd.DataFrame(self.parameters.between(), devs, devs)

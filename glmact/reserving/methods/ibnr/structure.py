@@ -1,4 +1,7 @@
-"""Norberg's structure parameters, and their estimators."""
+"""Norberg's structure parameters, and their estimators.
+
+Sections and equations are numbered as in Norberg (1986).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -53,11 +56,9 @@ class IBNRParameters:
 
     def between(self) -> FloatArray:
         """Return the covariance between origins of the periods' means."""
-        return (
-            self.risk_variance * np.outer(self.mean, self.mean)
-            if self.covariance is None
-            else self.covariance
-        )
+        if self.covariance is not None:
+            return self.covariance
+        return self.risk_variance * np.outer(self.mean, self.mean)
 
     def level_moments(self) -> FloatArray:
         """Return the risk level's moments about zero, of orders 0 to 6."""
@@ -97,9 +98,8 @@ def _chain_ladder_mean(data: FloatArray, exposure: FloatArray) -> FloatArray | N
     mean = np.zeros(data.shape[1])
     reach = ~np.isnan(data[:, some])
     cumulative = np.nan_to_num(data[:, some]).cumsum(axis=1)
-    before, after = (
-        (part * reach[:, 1:]).sum(axis=0) for part in (cumulative[:, :-1], cumulative[:, 1:])
-    )
+    before = (cumulative[:, :-1] * reach[:, 1:]).sum(axis=0)
+    after = (cumulative[:, 1:] * reach[:, 1:]).sum(axis=0)
     if not (some.any() and np.all((before > 0) & (after > before))):
         return None
     mean[some] = np.diff(np.r_[0, np.cumprod((before / after)[::-1])[::-1], 1])
@@ -182,7 +182,7 @@ def buhlmann_straub(data: FloatArray, exposure: FloatArray, *, counts: bool) -> 
     data = data * signs
     plain = np.abs(plain)
     pattern = _pattern(data, exposure, plain)
-    (own, volume) = _own_levels(data, exposure, pattern)
+    own, volume = _own_levels(data, exposure, pattern)
     noise = 1.0
     if not counts:
         cells = np.count_nonzero(np.outer(exposure, pattern) * seen)
@@ -317,8 +317,7 @@ def least_squares(amounts: FloatArray, exposure: FloatArray, *, common: bool) ->
         raise GlmactError(
             "Norberg's estimators tell the two variances apart by differences in exposure, and the "
             f"origins that reach {named('dev', np.flatnonzero(flat) + 1)} have none. Give "
-            "parameters, "
-            "or use case='amounts_common_severity' with estimator='pooled'."
+            "parameters, or use case='amounts_common_severity' with estimator='pooled'."
         )
     within = (fourth * (exposure @ squares) - third * (exposure**2 @ squares)) / determinant
     if common:

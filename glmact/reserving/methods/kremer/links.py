@@ -99,7 +99,7 @@ def _exponential(x: FloatArray, factor: float, rate: float) -> FloatArray:
     return factor * _growth(x, rate)
 
 
-#: His examples 1 to 6.
+#: Examples 1 to 6 of Kremer (1993).
 LINKS = {
     link.name: link
     for link in (
@@ -153,7 +153,7 @@ def _shifted_root(pairs: Pairs) -> FloatArray:
 
 
 def estimate(link: LinkFunction, pairs: Pairs, *, by_totals: bool) -> FloatArray | None:
-    """Solve the normal equations (4.2), or for one parameter the equation of totals (4.4)."""
+    """Fit a link by least squares, or by matching totals: Kremer (1993), (4.2) and (4.4)."""
     x = pairs.before
     volume = pairs.volume
     ones = np.ones(len(pairs.before))
@@ -168,11 +168,9 @@ def estimate(link: LinkFunction, pairs: Pairs, *, by_totals: bool) -> FloatArray
         return line if line is None or not link.log_scale else np.array([np.exp(line[1]), line[0]])
     if link.function in (_proportional, _root, _growth):
         column = np.sqrt(x) if link.function is _root else x
-        return (
-            np.array([target.sum() / column.sum()])
-            if by_totals
-            else regress([column], target, volume)
-        )
+        if by_totals:
+            return np.array([target.sum() / column.sum()])
+        return regress([column], target, volume)
 
     def misses(params: FloatArray) -> FloatArray:
         miss = FittedLink(link, params).value(x) - target
@@ -189,7 +187,7 @@ def estimate(link: LinkFunction, pairs: Pairs, *, by_totals: bool) -> FloatArray
 
 
 def objection(fitted: FittedLink, pairs: Pairs) -> str:
-    """Say why a fitted curve is inadequate, by the rules of his section 6; empty if it is not."""
+    """Say why a fitted curve is inadequate, or give no text: Kremer (1993), section 6."""
     link = fitted.link
     last = fitted.estimates[-1]
     if link.function is _affine and fitted.estimates[0] <= 0:

@@ -43,7 +43,9 @@ class NonlinearChainLadder(StepwiseModel):
         the adequacy rules; a single link is used wherever it can be fitted. Failing that, a step
         is proportional.
     equation : {"least_squares", "totals"}
-        For links of one parameter: his (4.2), or (4.4), which gives the classical chain ladder.
+        How a link of one parameter is fitted: by least squares, or so that the fitted amounts add
+        up to the actual ones, which gives the classical chain ladder. These are equations (4.2)
+        and (4.4) of Kremer (1993).
     weights : "exposure" or array, optional
         Volumes, by origin or by cell.
 
@@ -79,53 +81,79 @@ class NonlinearChainLadder(StepwiseModel):
                 check_choice("links", link, LINKS)
         self.links: list[LinkFunction] = [LINKS.get(link, link) for link in given]
 
+    def _try(self, link: LinkFunction, pairs: Pairs) -> tuple[FittedLink | None, dict[str, Any]]:
+        """Return a link fitted to a step, if the data determine it, and its row of the table."""
+        row: dict[str, Any] = {"link": link.name, "QS": np.nan, "chosen": False}
+        row["inadequate"] = "cannot be fitted"
+        with np.errstate(all="ignore"):
+            found = estimate(link, pairs, by_totals=self.by_totals)
+            if found is None:
+                return None, row
+            fitted = FittedLink(link, found)
+            miss = pairs.after - to_amount(fitted, fitted.value(pairs.before))
+            slopes = list(fitted.gradient(pairs.before).T)
+            if regress(slopes, miss, pairs.volume, rcond=1e-8) is None:
+                return None, row
+        row["QS"] = pairs.mean_square(miss)
+        row["inadequate"] = objection(fitted, pairs)
+        return fitted, row | fitted.params
+
     def choose(self, pairs: Pairs) -> Choice:
-        """Fit every link to a step, and keep the adequate one of least QS."""
+        """Fit every link to a step, and keep the adequate one of least QS.
+
+        Parameters
+        ----------
+        pairs : Pairs
+            The step's amounts.
+
+        Returns
+        -------
+        Choice
+        """
+        fallback = LINKS["proportional"]
+        links = list(dict.fromkeys(self.links))
+        if not any(link.function is fallback.function for link in links):
+            links.append(fallback)
         rows = []
         best = np.inf
         chosen = None
         forms: list[tuple[Curve, float]] = []
-        floor = 1e-12 * np.mean(pairs.after**2)
-        fallback = LINKS["proportional"]
-        listed = any(link.function is fallback.function for link in self.links)
-        for link in dict.fromkeys([*self.links, *[fallback] * (not listed)]):
-            row: dict[str, Any] = {"link": link.name, "QS": np.nan, "chosen": False}
+        rounding = 1e-12 * np.mean(pairs.after**2)
+        for link in links:
+            fitted, row = self._try(link, pairs)
             rows.append(row)
-            with np.errstate(all="ignore"):
-                found = estimate(link, pairs, by_totals=self.by_totals)
-                if found is not None:
-                    fitted = FittedLink(link, found)
-                    miss = pairs.after - to_amount(fitted, fitted.value(pairs.before))
-                    slopes = list(fitted.gradient(pairs.before).T)
-                    determined = regress(slopes, miss, pairs.volume, rcond=1e-8) is not None
-            if found is None or not determined:
-                row["inadequate"] = "cannot be fitted"
+            if fitted is None:
                 continue
-            exact = np.abs(miss).max() <= 1e-11 * np.abs(pairs.after).max()
-            row |= {
-                "QS": 0.0 if exact else np.average(miss**2, weights=pairs.volume),
-                "inadequate": objection(fitted, pairs),
-                **fitted.params,
-            }
-            allowed = (link in self.links or chosen is None) and not (
-                self.select and row["inadequate"]
-            )
+            is_offered = link in self.links or chosen is None
+            is_allowed = is_offered and not (self.select and row["inadequate"])
             if link.function is fallback.function:
                 forms.insert(0, (fitted, 1.0))
-            elif allowed:
+            elif is_allowed:
                 forms.append((fitted, 1 / len(self.links)))
-            if allowed and row["QS"] < best * (1 - _TIE) - floor:
+            if is_allowed and row["QS"] < best * (1 - _TIE) - rounding:
                 best = row["QS"]
                 chosen = (fitted, row)
         if chosen is None:
             raise GlmactError(
                 f"No link can be fitted to the step to dev {pairs.dev}: its amounts cancel."
             )
-        chosen[1]["chosen"] = True
-        return Choice(chosen[0], rows, forms if self.select else [(chosen[0], 1.0)])
+        curve, row = chosen
+        row["chosen"] = True
+        return Choice(curve, rows, forms if self.select else [(curve, 1.0)])
 
     def fit(self, *, draws: int = ERROR_DRAWS, seed: Seed = 0) -> "NonlinearResults":
-        """Choose and fit each step; ``draws`` and ``seed`` are for the bootstrap of the errors."""
+        """Choose and fit the curve of each step.
+
+        Parameters
+        ----------
+        draws : int
+            Of the bootstrap that gives the errors.
+        seed : int
+
+        Returns
+        -------
+        NonlinearResults
+        """
         return NonlinearResults(self, self._fit_steps(), draws, seed)
 
 
@@ -155,5 +183,5 @@ class NonlinearResults(StepwiseResults):
             "Equation": "totals, for one parameter" if self.model.by_totals else "least squares",
         }
         if any(curve.log_scale for curve in self._curves.values()):
-            found["Log scale"] = "exponentiated without a correction for bias, as in the paper"
+            found["Log scale"] = "exponentiated without a correction for bias, as in Kremer (1993)"
         return found | super()._conventions()

@@ -46,6 +46,12 @@ class Pairs:
     volume: FloatArray
     ahead: FloatArray
 
+    def mean_square(self, miss: FloatArray) -> float:
+        """Return a curve's weighted mean squared error; zero if its misses are only rounding."""
+        if np.abs(miss).max() <= 1e-11 * np.abs(self.after).max():
+            return 0.0
+        return float(np.average(miss**2, weights=self.volume))
+
 
 @dataclass(frozen=True, eq=False)
 class Choice:
@@ -266,8 +272,10 @@ class StepwiseResults(BootstrapResult):
         df = len(root) - slopes.shape[1]
         size = 1.0 if curve.log_scale else float(np.abs(pairs.before).mean())
         sigma = float(np.sqrt(residual @ residual / df)) if df > 0 else np.nan
-        room = np.square(np.eye(len(root)) - slopes @ loadings).sum(axis=1)
-        spread = np.where((room > 1e-8) & (sigma > 1e-12 * size), sigma * np.sqrt(room), np.nan)
+        # Each residual's variance, as a share of its error's: 1 less the leverage.
+        unfitted = np.square(np.eye(len(root)) - slopes @ loadings).sum(axis=1)
+        has_residual = (unfitted > 1e-8) & (sigma > 1e-12 * size)
+        spread = np.where(has_residual, sigma * np.sqrt(unfitted), np.nan)
         squared_error = float(pairs.volume @ (pairs.after - to_amount(curve, fitted)) ** 2)
         reach = np.abs(np.r_[pairs.before, pairs.ahead]).max() if curve.log_scale else np.inf
         return _Form(curve, loadings, sigma / size, size, squared_error, residual / spread, reach)
@@ -341,7 +349,8 @@ class StepwiseResults(BootstrapResult):
 
     def _method_findings(self) -> list[Finding]:
         notes = self._cautions()
-        (reserve, se) = self.total[["reserve", "se"]]
+        reserve = self.total["reserve"]
+        se = self.total["se"]
         if abs(self._drift) > max(max(0.25, 4 / np.sqrt(self._draws)) * se, 1e-6 * abs(reserve)):
             notes.append(
                 f"The simulated outcomes average {format_number(reserve + self._drift)}, not the "

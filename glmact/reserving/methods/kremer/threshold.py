@@ -1,6 +1,6 @@
 """Kremer's threshold loss reserving."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,14 +32,15 @@ class Regimes:
     estimates: FloatArray
     log_scale = False
 
+    @property
+    def is_split(self) -> bool:
+        return self.threshold < np.inf
+
     def columns(self, before: FloatArray, first: FloatArray) -> list[FloatArray]:
         low = (first if self.on_first else before) <= self.threshold
-        line = [before, np.ones_like(before)][: 1 + self.intercept]
-        return [
-            column * side
-            for side in (low, ~low)[: 1 + (self.threshold < np.inf)]
-            for column in line
-        ]
+        line = [before, np.ones_like(before)] if self.intercept else [before]
+        sides = [low, ~low] if self.is_split else [low]
+        return [column * side for side in sides for column in line]
 
     def gradient(self, before: FloatArray, first: FloatArray) -> FloatArray:
         return np.stack(self.columns(before, first), axis=-1)
@@ -49,16 +50,26 @@ class Regimes:
 
     @property
     def params(self) -> dict[str, float]:
-        split = self.threshold < np.inf
-        names = ("factor", "intercept")[: 1 + self.intercept]
-        labels = [name + side for side in (("_low", "_high") if split else ("",)) for name in names]
-        return ({"threshold": self.threshold} if split else {}) | dict(
-            zip(labels, self.estimates.tolist(), strict=True)
-        )
+        names = ["factor", "intercept"] if self.intercept else ["factor"]
+        found = {}
+        if self.is_split:
+            found["threshold"] = self.threshold
+            names = [f"{name}_{side}" for side in ("low", "high") for name in names]
+        return found | dict(zip(names, self.estimates.tolist(), strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    """Fitted regimes, with their weighted mean squared error."""
+
+    regimes: Regimes
+    squared_error: float
 
 
 class ThresholdChainLadder(StepwiseModel):
     """A chain ladder in which large and small origins may develop by different factors.
+
+    The method is that of Kremer's "Threshold loss reserving".
 
     Parameters
     ----------
@@ -89,55 +100,70 @@ class ThresholdChainLadder(StepwiseModel):
         self.intercept = bool(intercept)
         self.alpha = None if alpha is None else check_number("alpha", alpha, 0, 1)
 
-    def _regimes(
-        self, pairs: Pairs, threshold: float, *, intercept: bool
-    ) -> tuple[float, Regimes] | None:
+    def _candidate(self, pairs: Pairs, threshold: float, *, intercept: bool) -> _Candidate | None:
         form = Regimes(threshold, self.on == "first", intercept, np.empty(0))
         found = regress(form.columns(pairs.before, pairs.first), pairs.after, pairs.volume)
         if found is None:
             return None
-        fitted = Regimes(threshold, form.on_first, intercept, found)
+        fitted = replace(form, estimates=found)
         miss = pairs.after - fitted.value(pairs.before, pairs.first)
-        exact = np.abs(miss).max() <= 1e-11 * np.abs(pairs.after).max()
-        return 0.0 if exact else float(np.average(miss**2, weights=pairs.volume)), fitted
+        return _Candidate(fitted, pairs.mean_square(miss))
+
+    def _test(self, split: _Candidate, pooled: _Candidate, count: int) -> dict[str, Any]:
+        """Return the likelihood-ratio test of a threshold against one line, as a table's row."""
+        ratio = split.squared_error / pooled.squared_error if pooled.squared_error else 1.0
+        statistic = -(count - 1) * np.log(ratio) if ratio else np.inf
+        return {
+            "threshold": split.regimes.threshold,
+            "S": split.squared_error,
+            "statistic": statistic,
+            "pvalue": float(stats.chi2.sf(statistic, 1 + self.intercept)),
+        }
 
     def choose(self, pairs: Pairs) -> Choice:
-        """Try each observed amount as the threshold, and test the best against a single line."""
-        pooled = self._regimes(pairs, np.inf, intercept=self.intercept) or self._regimes(
-            pairs, np.inf, intercept=False
-        )
+        """Try each observed amount as the threshold, and test the best against a single line.
+
+        Parameters
+        ----------
+        pairs : Pairs
+            The step's amounts.
+
+        Returns
+        -------
+        Choice
+        """
+        pooled = self._candidate(pairs, np.inf, intercept=self.intercept)
+        if pooled is None:
+            pooled = self._candidate(pairs, np.inf, intercept=False)
         assert pooled is not None  # the amounts before a step are never all zero
-        places = np.unique(pairs.first if self.on == "first" else pairs.before)[:-1]
-        splits = [
-            fit
-            for at in places
-            if (fit := self._regimes(pairs, float(at), intercept=self.intercept))
-        ]
-        best = min(splits, key=lambda fit: fit[0], default=None)
+        amounts = np.unique(pairs.first if self.on == "first" else pairs.before)[:-1]
+        tried = [self._candidate(pairs, float(at), intercept=self.intercept) for at in amounts]
+        splits = [split for split in tried if split is not None]
+        tests = {split: self._test(split, pooled, len(pairs.after)) for split in splits}
+        best = min(splits, key=lambda split: split.squared_error, default=None)
         chosen = pooled
-        rows = []
-        for fit in splits:
-            ratio = fit[0] / pooled[0] if pooled[0] else 1.0
-            statistic = -(len(pairs.after) - 1) * np.log(ratio) if ratio else np.inf
-            pvalue = float(stats.chi2.sf(statistic, 1 + self.intercept))
-            if fit is best and (self.alpha is None or pvalue < self.alpha):
-                chosen = fit
-            rows.append(
-                {
-                    "threshold": fit[1].threshold,
-                    "S": fit[0],
-                    "statistic": statistic,
-                    "pvalue": pvalue,
-                    "chosen": fit is chosen,
-                }
-            )
-        unsplit = {"threshold": np.nan, "S": pooled[0], "statistic": np.nan, "pvalue": np.nan}
-        forms: list[tuple[Curve, float]] = [(pooled[1], 1.0)]
-        forms += [(fit[1], 1 / len(splits)) for fit in splits]
-        return Choice(chosen[1], [{**unsplit, "chosen": chosen is pooled}, *rows], forms)
+        if best is not None and (self.alpha is None or tests[best]["pvalue"] < self.alpha):
+            chosen = best
+        unsplit = {"threshold": np.nan, "S": pooled.squared_error}
+        unsplit |= {"statistic": np.nan, "pvalue": np.nan}
+        rows = [row | {"chosen": one is chosen} for one, row in {pooled: unsplit, **tests}.items()]
+        forms: list[tuple[Curve, float]] = [(pooled.regimes, 1.0)]
+        forms += [(split.regimes, 1 / len(splits)) for split in splits]
+        return Choice(chosen.regimes, rows, forms)
 
     def fit(self, *, draws: int = ERROR_DRAWS, seed: Seed = 0) -> "ThresholdResults":
-        """Choose and fit each step; ``draws`` and ``seed`` are for the bootstrap of the errors."""
+        """Choose and fit the regimes of each step.
+
+        Parameters
+        ----------
+        draws : int
+            Of the bootstrap that gives the errors.
+        seed : int
+
+        Returns
+        -------
+        ThresholdResults
+        """
         return ThresholdResults(self, self._fit_steps(), draws, seed)
 
 
@@ -149,7 +175,7 @@ class ThresholdResults(StepwiseResults):
         exact = table.loc[table["chosen"] & (table["statistic"] == np.inf), "dev"]
         text = (
             f"The threshold fits exactly for {named('dev', exact)}, so its test statistic is "
-            "infinite. It is kept, as in the paper, but is no evidence of two regimes."
+            "infinite. It is kept, as Kremer does, but is no evidence of two regimes."
         )
         return ([text] if len(exact) else []) + super()._cautions()
 
@@ -158,14 +184,14 @@ class ThresholdResults(StepwiseResults):
 
     def _conventions(self) -> dict[str, str]:
         model = self.model
-        test = (
-            f"chi-square at {model.alpha or 0:g}, which ignores that the threshold was searched for"
-        )
+        test = "none"
+        if model.alpha is not None:
+            test = (
+                f"chi-square at {model.alpha:g}, which ignores that the threshold was searched for"
+            )
+        form = "lines" if model.intercept else "factors"
         return {
-            "Threshold": (
-                f"on the {model.on} cumulative amount; "
-                f"{'lines' if model.intercept else 'factors'} by least squares"
-            ),
-            "Test": "none" if model.alpha is None else test,
+            "Threshold": f"on the {model.on} cumulative amount; {form} by least squares",
+            "Test": test,
             **super()._conventions(),
         }

@@ -105,7 +105,17 @@ class PriorMethod(ReservingMethod):
     def ultimate_levels(
         self, latest: FloatArray, developed: FloatArray, volume: FloatArray
     ) -> FloatArray:
-        """Return the ultimate that the pattern spreads over the future; the arrays are stacks."""
+        """Return the ultimate that the pattern spreads over the future; the arrays are stacks.
+
+        Parameters
+        ----------
+        latest, developed, volume : array
+            By origin, in the last axis: the latest amount, its share of the ultimate, and `volume`.
+
+        Returns
+        -------
+        array
+        """
         level = self.expected_ultimates(latest, developed, volume)
         for _ in range(self.iterations - 1):
             level = latest + (1 - developed) * level
@@ -163,6 +173,17 @@ class GivenPriors(PriorMethod):
     def expected_ultimates(
         self, latest: FloatArray, developed: FloatArray, volume: FloatArray
     ) -> FloatArray:
+        """Return the priors, whatever has emerged.
+
+        Parameters
+        ----------
+        latest, developed, volume : array
+            By origin, in the last axis: the latest amount, its share of the ultimate, and `volume`.
+
+        Returns
+        -------
+        array
+        """
         return volume
 
     def _prior_fit(self) -> PriorFit:
@@ -324,7 +345,17 @@ class CapeCod(PriorMethod):
     def loss_ratios(
         self, latest: FloatArray, developed: FloatArray, volume: FloatArray
     ) -> FloatArray:
-        """Return each origin's loss ratio, at the latest origin's level of cost."""
+        """Return each origin's loss ratio, at the latest origin's level of cost.
+
+        Parameters
+        ----------
+        latest, developed, volume : array
+            By origin, in the last axis: the latest amount, its share of the ultimate, and `volume`.
+
+        Returns
+        -------
+        array
+        """
         # Gluck weights by the exposure at current rates, not as trended.
         used_up = (developed * volume / self.cost_levels) @ self._kernel
         claims = (latest / self.cost_levels) @ self._kernel
@@ -333,6 +364,17 @@ class CapeCod(PriorMethod):
     def expected_ultimates(
         self, latest: FloatArray, developed: FloatArray, volume: FloatArray
     ) -> FloatArray:
+        """Return each origin's exposure times its estimated loss ratio.
+
+        Parameters
+        ----------
+        latest, developed, volume : array
+            By origin, in the last axis: the latest amount, its share of the ultimate, and `volume`.
+
+        Returns
+        -------
+        array
+        """
         return self.loss_ratios(latest, developed, volume) * volume
 
     def fit(self) -> CapeCodResults:
