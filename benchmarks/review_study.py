@@ -16,7 +16,9 @@ def booked_ranges() -> None:
     """Score an even blend of the two chain ladders on Schedule P, at ten years of development."""
     table = ga.datasets.load("schedule_p")
     paid, incurred = (
-        ga.Portfolio.from_long(table, ["line", "company"], value=value, cumulative=True)
+        ga.Portfolio.from_long(
+            table, ["line", "company"], value=value, cumulative=True, exposure="premium"
+        )
         for value in ("paid", "incurred")
     )
     rows = []
@@ -32,14 +34,22 @@ def booked_ranges() -> None:
         misses = [
             one.latest.sum() - total["ultimate"] for one, total in zip(squares, totals, strict=True)
         ]
-        rows.append([*misses, *(total["se"] for total in totals), review.total["se"]])
-    paid_miss, incurred_miss, paid_se, incurred_se, booked_se = np.transpose(rows)
+        calibrated = ga.ReserveReview(
+            *sides,
+            methods={**review.results, "dynamic": ga.DynamicReserve(sides[0], incurred=sides[1])},
+            weights=review.weights,
+            errors="dynamic",
+        ).fit()
+        errors = [total["se"] for total in (*totals, review.total, calibrated.total)]
+        rows.append([*misses, *errors])
+    paid_miss, incurred_miss, paid_se, incurred_se, booked_se, calibrated_se = np.transpose(rows)
     blend = (paid_miss + incurred_miss) / 2
     ranges = {
         "Paid chain ladder": (paid_miss, paid_se),
         "Incurred chain ladder": (incurred_miss, incurred_se),
         "Their average, by the review's rule": (blend, booked_se),
         "Their average, as if independent": (blend, np.hypot(paid_se, incurred_se) / 2),
+        "Their average, with the errors of `DynamicReserve`": (blend, calibrated_se),
     }
     print(f"| {len(rows)} squares | Outcomes within the 90% range |\n|---|---|")
     for name, (miss, error) in ranges.items():

@@ -203,6 +203,7 @@ def test_a_starting_file_skips_by_name_the_segments_that_cannot_be_reserved(cli)
         book = ga.read_review("mixed.toml").fit()
     assert list(book.segments) == ["comauto"]
     assert "no claims" in book.conventions["Left out: empty"]
+    assert "leaves out segments empty, falling" in book.findings[0].text
 
 
 def test_segments_that_fail_alike_share_one_message(cli):

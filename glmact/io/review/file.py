@@ -108,6 +108,9 @@ class ReviewFile:
             previous=previous,
             title=content.get("title", "Reserve review"),
             notes=content["notes"] | notes,
+            left_out={
+                name: one["skip"] for name, one in content["segments"].items() if "skip" in one
+            },
             **_totals(content["totals"]),
         )
 
@@ -123,7 +126,6 @@ class ReviewFile:
         for name in names:
             own = self.content["segments"].get(name, {})
             if "skip" in own:
-                notes[f"Left out: {name}"] = own["skip"]
                 warn(f"Segment {name} is left out of every total: {own['skip']}")
                 continue
             if "note" in own:

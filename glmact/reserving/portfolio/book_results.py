@@ -16,6 +16,7 @@ from glmact.core.errors import (
     GlmactError,
     UndefinedError,
     held_warnings,
+    named,
     suggestion,
 )
 from glmact.core.progress import track
@@ -235,6 +236,8 @@ class BookReviewResults(BookTotals):
     def _facts(self) -> dict[str, str]:
         overall = self.overall
         found = {"Valuation": self.date, "Segments": f"{len(self.total):,}"}
+        if self.model.left_out:
+            found["Segments"] += f", and {len(self.model.left_out):,} left out"
         found["Reserve"] = format_number(overall["reserve"])
         found["Prediction error"] = book_report.error_in_words(self.total["se"], overall["se"])
         found |= review_report.headlines(overall)
@@ -254,10 +257,14 @@ class BookReviewResults(BookTotals):
         found = book_report.conventions(self)
         if self.model.previous is not None:
             found |= self._movement.conventions
+        found |= {f"Left out: {name}": why for name, why in self.model.left_out.items()}
         return found | self.model.notes
 
     def _findings(self) -> list[Finding]:
         found = [Finding(text) for text in dict.fromkeys([*self._cautions(), *self._views[1]])]
+        if self.model.left_out:
+            text = f"Every total leaves out {named('segment', self.model.left_out)}."
+            found.insert(0, Finding(f"{text} The conventions give the reasons."))
         if self.model.previous is not None:
             found += self._movement.findings
         margin: RiskMargin | None = self.views.get("risk_margin")

@@ -65,6 +65,8 @@ class BookReview(Estimator):
     title : str
     notes : dict, optional
         Text for the record, by heading, such as who made the selections.
+    left_out : dict, optional
+        Why each segment of the book that is not among ``segments`` is in no total.
 
     Examples
     --------
@@ -92,6 +94,7 @@ class BookReview(Estimator):
         seed: int = 0,
         title: str = "Reserve review",
         notes: Mapping[str, str] | None = None,
+        left_out: Mapping[str, str] | None = None,
     ) -> None:
         self.segments = _read_segments(segments)
         self.correlation = correlation
@@ -99,6 +102,7 @@ class BookReview(Estimator):
         self.totals = Totals(discount, inflation, level, one_year, cost_of_capital, draws, seed)
         self.title = str(title)
         self.notes = {str(name): str(text) for name, text in (notes or {}).items()}
+        self.left_out = {segment_name(key): str(why) for key, why in (left_out or {}).items()}
         index = pd.Index(list(self.segments), name="segment")
         if correlation is not None:
             read_correlation(correlation, index, index)

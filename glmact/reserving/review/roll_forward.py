@@ -6,6 +6,9 @@ weighted ultimate moves in three steps that add up by construction:
     previous  ->  old weights x before  ->  old weights x now  ->  new weights x now
              methods                experience               weights
 
+A selection that only the new data allow, such as leaving out a new link ratio, has no effect on the
+previous data. It is valued on today's, and moved from experience to methods.
+
 The methods are refitted from the objects in hand, so a stored valuation needs no code.
 """
 
@@ -172,16 +175,41 @@ def _on_previous_data(
         return result.refit(stored)
 
 
-def _earlier_ultimates(
-    review: "ReviewResults", old: BookedSegment, name: str, notes: list[Finding]
+def _earned_ultimates(result: "ReserveResult", rows: IntArray, shares: FloatArray) -> FloatArray:
+    ultimates = result.projection.columns["ultimate"][rows]
+    return ultimates - (1 - shares) * result.origin_levels()[rows]
+
+
+def _new_selections(
+    result: "ReserveResult", earlier: "ReserveResult", rows: IntArray, shares: FloatArray
 ) -> FloatArray:
-    """Return a current method's earned ultimates on the previous data; NaN if there are none."""
+    """Return the effect of the selections that a method lost on going back to earlier data."""
+    try:
+        with held_warnings():
+            without = earlier.refit(result.model.triangle)
+    except GlmactError:  # it needs them, or it reads other triangles, which stay at that date
+        return np.zeros(len(rows))
+    effect = _earned_ultimates(result, rows, shares) - _earned_ultimates(without, rows, shares)
+    return np.nan_to_num(effect)
+
+
+def _restated(
+    review: "ReviewResults",
+    old: BookedSegment,
+    new: BookedSegment,
+    common: _Common,
+    name: str,
+    notes: list[Finding],
+) -> tuple[FloatArray, FloatArray]:
+    """Return a method's earned ultimates on the previous data, or NaN; and `_new_selections`."""
     stored = old.methods.get(name)
-    basis = review.model.bases[name]
+    result = review.results[name]
+    shares = old.shares[common.then]
+    nothing = np.zeros(len(shares))
     sides = {"paid": (old.paid, review.triangle), "incurred": (old.incurred, review.model.incurred)}
     try:
-        refitted = _on_previous_data(review.results[name], *sides[basis])
-        if refitted.triangle.shape[0] != len(old.ultimates):
+        earlier = _on_previous_data(result, *sides[review.model.bases[name]])
+        if earlier.triangle.shape[0] != len(old.ultimates):
             raise GlmactError("Its triangle had other origins then.")
     except GlmactError as error:
         notes.append(
@@ -191,10 +219,12 @@ def _earlier_ultimates(
             )
         )
         if stored is None:
-            return np.full(len(old.ultimates), np.nan)
-        return stored.ultimates - (1 - old.shares) * stored.levels
-    ultimates = refitted.projection.columns["ultimate"][:-1]
-    return ultimates - (1 - old.shares) * refitted.origin_levels()
+            return np.full(len(shares), np.nan), nothing
+        return (stored.ultimates - (1 - old.shares) * stored.levels)[common.then], nothing
+    ultimates = _earned_ultimates(earlier, common.then, shares)
+    if stored is not None and stored.settings == new.methods[name].settings:
+        return ultimates, nothing
+    return ultimates, _new_selections(result, earlier, common.now, shares)
 
 
 def _causes(
@@ -227,8 +257,8 @@ def _causes(
     earlier = np.tile(previous, (len(held), 1))
     for at, name in enumerate(new.methods):
         if held[at].any():
-            refitted = _earlier_ultimates(review, old, name, notes)[then]
-            earlier[at] = np.where(np.isnan(refitted), previous, refitted)
+            refitted, selected = _restated(review, old, new, common, name, notes)
+            earlier[at] = np.where(np.isnan(refitted), previous, refitted) + selected
     stages = np.array(
         [
             previous,

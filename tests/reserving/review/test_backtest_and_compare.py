@@ -115,6 +115,9 @@ def test_every_result_pickles_plots_and_reports(load, tmp_path):
 def test_a_sample_of_real_triangles_is_reserved_or_refused(external):
     fitted = dict.fromkeys(practice_sweep.METHODS, 0)
     for _, paid, incurred in practice_sweep.triangles(external("clrd_full.csv.gz"), sample=10):
-        for name in fitted:  # anything but finite figures or a GlmactError is raised
-            fitted[name] += practice_sweep.outcomes(name, paid, incurred)["fit"] == "finite"
+        for at, name in enumerate(fitted):
+            # The views are slow, so each method's are tried once, on one of its first three fits.
+            views = fitted[name] == at % 3
+            # Anything but finite figures or a GlmactError is raised.
+            fitted[name] += practice_sweep.outcomes(name, paid, incurred, views)["fit"] == "finite"
     assert min(fitted.values()) >= 3

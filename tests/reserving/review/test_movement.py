@@ -180,3 +180,14 @@ def test_a_damaged_valuation_is_refused_or_still_adds_up(pair, review_of):
             continue
         assert_allclose(total.drop("ultimate").sum(), new.total["ultimate"])
     assert 150 < refused < 300
+
+
+@pytest.mark.parametrize("selection", [{"exclude": [(1995, 2)]}, {"factors": {9: 1.02}}])
+def test_a_selection_that_only_new_data_allow_is_an_assumption(pair, earlier, review_of, selection):
+    old, plain, new = review_of(*earlier), review_of(*pair), review_of(*pair, selection)
+    movement = new.movement(old)
+    assert_allclose(movement.total["experience"], (plain.params - old.params).sum())
+    assert_allclose(
+        movement.total["assumptions"], (new.params - plain.params).loc[:1996].sum(), atol=1e-8
+    )
+    adds_up(movement, old.total, new.total)

@@ -253,6 +253,14 @@ def test_a_range_from_uncalibrated_errors_says_so_wherever_it_is_used(pair, revi
     assert cautions(book) == [True] and cautions(book.run_off()) == [True]
 
 
+def test_calibrated_errors_need_no_such_caution(pair):
+    paid = pair[0].at(1993)
+    methods = {"paid": ga.ChainLadder(paid), "dynamic": ga.DynamicReserve(paid)}
+    review = ga.ReserveReview(paid, methods=methods, weights={"paid": 1}, errors="dynamic").fit()
+    assert not review.range_findings()
+    assert_allclose(review.total["se"], review.results["dynamic"].total["se"])
+
+
 def test_a_default_loss_ratio_serves_the_origins_that_are_not_named(pair):
     paid = pair[0]
     method = ga.ExpectedLoss(paid, {"default": 0.7, "1996": 0.8}, on_level={"default": 1, 1988: 2})
