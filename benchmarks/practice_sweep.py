@@ -96,21 +96,21 @@ def outcomes(
     incurred: ga.Triangle,
     views: bool = True,
     actual: float | None = None,
+    **options: Any,
 ) -> dict[str, str]:
     """Return, for the fit and each view of it, "finite" or the reason it was refused.
 
-    With the ``actual`` outcome, also say whether it lies within two standard errors.
+    With the ``actual`` outcome, also say whether it lies within two standard errors. The
+    ``options`` are those of ``fit``.
     """
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", ga.GlmactWarning)
         try:
-            result, found = (
-                _finite((METHODS | MODELS)[name](paid, incurred).fit()),
-                {"fit": "finite"},
-            )
+            result = _finite((METHODS | MODELS)[name](paid, incurred).fit(**options))
         except ga.GlmactError as error:
             return {"fit": str(error)}
+        found = {"fit": "finite"}
         if actual is not None:
             reserve, se = result.total[["reserve", "se"]]
             found["within 2 se"] = "yes" if abs(actual - reserve) <= 2 * se else "no"

@@ -112,8 +112,8 @@ class Movement(Result):
         return {
             "Experience": "the effect of the new data, re-estimated factors included, under the "
             "previous weights and overrides",
-            "Assumptions": "changed options of the methods, valued on the previous data if it allows them; then "
-            "changed weights and overrides, valued on the current data",
+            "Assumptions": "changed options of the methods, valued on the previous data if they "
+            "apply there; then changed weights and overrides, valued on the current data",
             "New origins": "with any newly earned part of an origin that was open",
             "Expected": "the previous booked ultimates, developed by the previous patterns",
         }

@@ -85,7 +85,7 @@ def test_the_cases_for_amounts_nest():
     unrestricted = fit(rows, "amounts_unrestricted", parameters=general)
     assert_allclose(unrestricted.reserves, common.reserves)
     assert_allclose(unrestricted.by_calendar, common.by_calendar)
-    with pytest.raises(ga.GlmactError, match="needs the products '111' and '12'"):
+    with pytest.raises(ga.GlmactError, match="Give the products '111' and '12'"):
         unrestricted.principle("credibility_loaded")
     # Section 9.1.C: each product is a moment of the level times the periods' own cumulants.
     cumulants, moments = RATES * MOMENTS, stats.gamma(4, scale=0.25).moment

@@ -42,10 +42,18 @@ def test_the_whole_result(name, cli, tmp_path):
     assert json.loads(out)["total"]["reserve"] == pytest.approx(reserve)
 
 
+@pytest.fixture(scope="module")
+def real_pairs(external):
+    return list(practice_sweep.triangles(external("clrd_full.csv.gz"), 25))
+
+
 @pytest.mark.parametrize("name", practice_sweep.MODELS)
-def test_real_triangles_are_reserved_or_refused(name, external):
+def test_real_triangles_are_reserved_or_refused(name, real_pairs):
+    # Few draws show as well as many whether a bootstrap's errors are finite.
+    fewest = {"Credibility IBNR": 8, "Nonlinear": 100, "Threshold": 100, "Log-linear": 100}
+    options = {"draws": fewest[name]} if name in fewest else {}
     found = [
-        practice_sweep.outcomes(name, paid, incurred, views=False)["fit"]
-        for _, paid, incurred in practice_sweep.triangles(external("clrd_full.csv.gz"), 25)
+        practice_sweep.outcomes(name, paid, incurred, views=False, **options)["fit"]
+        for _, paid, incurred in real_pairs
     ]
     assert "finite" in found
