@@ -16,7 +16,7 @@ from glmact.datasets import load, load_triangle
 from glmact.severity import diagnostics
 
 PAGE = Path(__file__).parent / "evidence/validation.md"
-REFERENCE = PAGE.parents[1] / "tests" / "reference"
+REFERENCE = PAGE.parents[2] / "tests" / "reference"
 CROSS = "incremental ~ C(origin) + C(dev)"
 
 

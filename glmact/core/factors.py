@@ -30,6 +30,8 @@ class Levels:
 
     def recode(self, known: tuple[Any, ...]) -> IntArray:
         """Return the codes against the ``known`` levels, with -1 for an unseen one."""
+        if known == self.levels:
+            return self.codes
         position = {level: code for code, level in enumerate(known)}
         return np.array([position.get(level, -1) for level in self.levels], np.intp)[self.codes]
 
@@ -79,17 +81,23 @@ def _refuse_mixed(code: str, values: pd.Series, index: pd.Index) -> None:
             )
 
 
+def _levels_seen(code: str, values: pd.Series, index: pd.Index) -> Levels:
+    """Code values by the levels that occur, in any order."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes = values.array.codes.astype(np.intp)
+        if codes.min(initial=0) >= 0 and np.bincount(codes, minlength=1).all():
+            return Levels(codes, tuple(values.cat.categories[: codes.max() + 1].tolist()))
+    is_plain = values.dtype.kind in "if" and isinstance(values.dtype, np.dtype)
+    codes, found = pd.factorize(values.to_numpy() if is_plain else values)
+    refuse_rows(index, codes < 0, f"{code} has no level", "Extend its levels to cover them.")
+    return Levels(codes, tuple(found.tolist()))
+
+
 def to_levels(
     code: str, values: pd.Series, index: pd.Index, order: Any = None, contrast: Any = None
 ) -> Levels:
     """Code ``values`` by the levels that occur: in ``order``, category order or sorted order."""
-    codes, found = pd.factorize(
-        values.to_numpy()
-        if values.dtype.kind in "if" and isinstance(values.dtype, np.dtype)
-        else values
-    )
-    refuse_rows(index, codes < 0, f"{code} has no level", "Extend its levels to cover them.")
-    seen = Levels(codes, tuple(found.tolist()))
+    seen = _levels_seen(code, values, index)
     if order is None and isinstance(values.dtype, pd.CategoricalDtype):
         order = values.cat.categories.tolist()
     if order is None:
@@ -145,9 +153,15 @@ def combine(codes: list[IntArray], size: int) -> tuple[IntArray, IntArray]:
         if span * count >= 2**62:
             joint = pd.factorize(joint, sort=True)[0]
             span = size
-        joint = joint * count + part
+        joint *= count
+        joint += part
         span = span * count
-    joint, found = pd.factorize(joint, sort=True)
+    if span <= size:  # a table of all the combinations is then quicker than hashing
+        is_found = np.bincount(joint) > 0
+        found = np.flatnonzero(is_found)
+        joint = (np.cumsum(is_found) - 1).take(joint)
+    else:
+        joint, found = pd.factorize(joint, sort=True)
     example = np.empty(len(found), dtype=np.intp)
     example[joint] = np.arange(size)
     return joint, example

@@ -1,5 +1,6 @@
 """What every result can do: summarise, plot and report itself."""
 
+import inspect
 import pickle
 from abc import ABC, abstractmethod
 from os import PathLike
@@ -15,6 +16,7 @@ from glmact.core.checks import check_choice, check_probability
 from glmact.core.storage import shell, without_rows
 from glmact.report import Chart, Document, Finding, Section, Summary, Table, draw, write
 from glmact.report.files import replace_file
+from glmact.report.threads import in_turn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,6 +41,12 @@ class Result(ABC):
     _for_prediction: tuple[str, ...] = ()
     #: The level of the intervals in the tables of coefficients.
     _alpha = 0.05
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in ("summary", "plot", "report"):
+            if inspect.isfunction(vars(cls).get(name)):
+                setattr(cls, name, in_turn(vars(cls)[name]))
 
     @abstractmethod
     def _title(self) -> str:
@@ -98,6 +106,7 @@ class Result(ABC):
         """Return the plots, not yet drawn, by the name that `plot` takes."""
         return self._charts()
 
+    @in_turn
     def document(self, sections: list[Section] | None = None) -> Document:
         """Return all that a report says, with other ``sections`` as its body if they are given.
 
@@ -112,6 +121,7 @@ class Result(ABC):
         body = self._sections() if sections is None else sections
         return Document(self._title(), self._facts(), self._conventions(), self._findings(), body)
 
+    @in_turn
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the estimates, conventions and findings, for printing or for a notebook.
 
@@ -131,6 +141,7 @@ class Result(ABC):
         described = self if alpha == self._alpha else shown
         return Summary(described.document([Section("", described._tables())]))
 
+    @in_turn
     def summary2(self, alpha: float = 0.05) -> summary2.Summary:
         """Return the summary as statsmodels' ``summary2`` object.
 
@@ -206,6 +217,7 @@ class Result(ABC):
         """
         return load_pickle(fname)
 
+    @in_turn
     def plot(self, kind: str | None = None, *, ax: Any = None) -> "Figure":
         """Draw the main plots, or the one named ``kind``, and return the matplotlib figure.
 
@@ -232,6 +244,7 @@ class Result(ABC):
         """The names that `plot` takes."""
         return list(self._charts())
 
+    @in_turn
     def report(self, path: str | PathLike[str]) -> Path:
         """Write a self-contained ``.html`` report or an ``.xlsx`` workbook.
 

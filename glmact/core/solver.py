@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -20,8 +21,8 @@ _FISHER_STEPS = 8
 #: Above so many rows, a fit starts with a few steps on a sample. Those are too few for a level
 #: that has no claim in the sample to run far off.
 _LARGE = 200_000
-_SAMPLE_STRIDE = 13
-_SAMPLE_STEPS = 3
+_SAMPLE_STRIDE = 7
+_SAMPLE_STEPS = 5
 #: Rows worked on at a time, so that the temporary arrays of a family's formulas stay in the cache.
 _BLOCK = 32_768
 #: numpy and scipy each bring a BLAS, whose threads spin against the other's when calls alternate.
@@ -226,7 +227,7 @@ class _Point:
     params: FloatArray
     linear: FloatArray
     mean: FloatArray
-    deviance: float
+    deviance: float | None
     objective: float
 
 
@@ -273,12 +274,30 @@ class _Problem:
         low, high = mean_bounds(self.family)
         if not (mean.min() >= low and mean.max() <= high):
             return None
-        deviance = sum(
+        if self.totals is None:
+            deviance = objective = self.deviance(mean)
+        else:
+            deviance = None
+            objective = 2 * float(self.weights @ mean - self.totals @ linear)
+        objective += 0.0 if self.penalty is None else self.penalty.value(params)
+        return _Point(params, linear, mean, deviance, objective) if np.isfinite(objective) else None
+
+    def deviance(self, mean: FloatArray) -> float:
+        return sum(
             float(self.family.deviance(self.response[part], mean[part], self.weights[part]))
             for part in _blocks(len(mean))
         )
-        objective = deviance + (0.0 if self.penalty is None else self.penalty.value(params))
-        return _Point(params, linear, mean, deviance, objective) if np.isfinite(objective) else None
+
+    @cached_property
+    def totals(self) -> FloatArray | None:
+        """The weighted counts of a large Poisson model with the log link, and otherwise None.
+
+        But for a constant, its deviance is then two inner products, and needs no logarithm.
+        """
+        is_poisson = type(self.family) is families.Poisson
+        if is_poisson and type(self.family.link) is families.links.Log:
+            return self.weights * self.response if len(self.response) > _BLOCK else None
+        return None
 
     def first_point(self) -> _Point:
         """Regress the working response at means near the data, or failing that at their average."""
@@ -387,7 +406,7 @@ class _Problem:
                         point.mean,
                         working,
                         factor,
-                        point.deviance,
+                        self.deviance(point.mean) if point.deviance is None else point.deviance,
                         iteration,
                     )
                 # A vanishing score with steps that stay large means a solution at infinity.

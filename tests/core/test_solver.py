@@ -36,9 +36,9 @@ def test_a_large_fit_reaches_the_same_answer_whatever_its_starting_sample_holds(
     rng, size = np.random.default_rng(0), 220_000
     level = rng.integers(0, 2, size)
     level[[1, 2, 3]] = 2
-    level[13] = 2 * is_sampled
+    level[7] = 2 * is_sampled
     claims = rng.poisson(0.1, size).astype(float)
-    claims[[1, 13]] = 1, 0
+    claims[[1, 7]] = 1, 0
     solution = irls(np.eye(3)[level], claims, ga.families.Poisson())
     means = np.bincount(level, claims) / np.bincount(level)
     assert np.exp(solution.params) == pytest.approx(means, rel=1e-9)
