@@ -43,45 +43,78 @@ plugins:
 
 nav:
   - Home: index.md
-  - Data:
+  - Tutorials:
+      - tutorials/reserving.md
+      - tutorials/pricing.md
+      - tutorials/mortality.md
+      - tutorials/reinsurance.md
+  - "Guide: data":
       - guide/files.md
       - guide/triangles.md
-  - Regression:
-      - guide/glm.md
-      - guide/hglm.md
-  - Reserving:
+  - "Guide: reserving":
       - guide/reserving.md
+      - guide/selections.md
+      - guide/reserving-methods.md
+      - guide/calibrated-ranges.md
+      - guide/portfolios.md
+      - guide/reserve-command.md
       - guide/reserve-review.md
+      - guide/booking.md
+      - guide/review-files.md
       - guide/reserving-models.md
       - guide/credibility-ibnr.md
-      - guide/portfolios.md
-      - guide/calibrated-ranges.md
-  - Experience rating:
+  - "Guide: pricing":
+      - guide/glm.md
+      - guide/smooths.md
+      - guide/tariff.md
+      - guide/validation.md
+      - guide/rating-plans.md
+      - guide/hglm.md
       - guide/credibility.md
       - guide/bonus-malus.md
-  - Mortality:
+  - "Guide: mortality":
+      - guide/mortality-experience.md
       - guide/graduation.md
-      - evidence/graduation-checks.md
-  - Large losses:
+      - guide/mortality-projection.md
+      - guide/life-values.md
+  - "Guide: losses":
+      - guide/severity.md
       - guide/large-losses.md
       - guide/exposure-curves.md
-  - Aggregate losses:
+      - guide/treaties.md
       - guide/aggregate.md
       - guide/de-pril.md
       - guide/claim-counts.md
       - guide/ruin.md
   - Reference:
-      - reference/equivalents.md
-      - evidence/validation.md
-      - evidence/recovery.md
-      - evidence/benchmarks.md
+      - reference/commands.md
+      - reference/glossary.md
       - reference/limits.md
+      - reference/equivalents.md
+      - reference/upgrading.md
+      - reference/bibliography.md
       - reference/architecture.md
+      - reference/contributing.md
   - API:
       - reference/api/data.md
+      - reference/api/results.md
       - reference/api/regression.md
+      - reference/api/pricing.md
       - reference/api/reserving.md
       - reference/api/credibility.md
       - reference/api/graduation.md
       - reference/api/severity.md
       - reference/api/aggregate.md
+  - Evidence:
+      - evidence/validation.md
+      - evidence/recovery.md
+      - evidence/benchmarks.md
+      - evidence/ranges.md
+      - evidence/reserving-checks.md
+      - evidence/reserve-review.md
+      - evidence/credibility.md
+      - evidence/graduation-checks.md
+      - evidence/projection.md
+      - evidence/severity.md
+      - evidence/totals.md
+      - evidence/errata.md

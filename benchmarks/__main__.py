@@ -17,12 +17,14 @@ def main() -> int:
     if unknown := set(sys.argv[1:]) - set(names):
         sys.exit(f"Unknown benchmark {', '.join(unknown)}. Choose from {', '.join(names)}.")
     warnings.simplefilter("ignore")  # the peers warn freely
-    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
-    print("| Task | Measured | Result | Target | Met |\n|---|---|---|---|---|")
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     missed = False
     for name in sys.argv[1:] or names:
+        module = importlib.import_module(f"benchmarks.bench_{name}")
+        print(f"\n## `{name}`\n\n{module.__doc__.splitlines()[0]}\n")
+        print("| Task | Measured | Result | Target | Met |\n|---|---|---|---|---|")
         try:
-            for row in importlib.import_module(f"benchmarks.bench_{name}").run():
+            for row in module.run():
                 met = "yes" if row.met else "**no**"
                 print(
                     f"| {row.task} | {row.measured} | {row.result} | {row.target} | {met} |",
@@ -30,7 +32,7 @@ def main() -> int:
                 )
                 missed |= not row.met
         except Unavailable as reason:
-            print(f"| The rest of {name} | not run: {reason} | | | |", flush=True)
+            print(f"| The rest | not run: {reason} | | | |", flush=True)
     return int(missed)
 
 
