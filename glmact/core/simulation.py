@@ -1,10 +1,8 @@
 """Seeds, and statistics of simulated samples."""
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from collections.abc import Iterator
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -13,13 +11,11 @@ from glmact.core.matrix import indicators
 from glmact.core.types import FloatArray, IntArray, Matrix
 
 MAX_DRAWS = 10_000_000
-_MOST_DENSE = 4_000
+_MOST_DENSE = 8_000
 #: BLAS takes threads to a larger product, which on a busy machine wait far longer than they work.
 _ONE_THREAD = 250_000
-_MOST_THREADS = 4
-
-Item = TypeVar("Item")
-Value = TypeVar("Value")
+#: So many draws of a small triangle stay in the processor's cache, and need no fresh memory.
+_BLOCK = 500
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
@@ -35,42 +31,31 @@ def seed_sequence(seed: Seed) -> np.random.SeedSequence:
     return np.random.SeedSequence(seed)
 
 
-def thread_count() -> int:
-    """Return how many threads to draw in: the cores, or fewer if OMP_NUM_THREADS says so."""
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    allowed = int(asked) if asked.isdecimal() else _MOST_THREADS
-    return max(1, min(allowed, os.cpu_count() or 1, _MOST_THREADS))
-
-
-def in_threads(
-    work: Callable[[Item], Value], items: Iterable[Item], threads: int
-) -> Iterator[Value]:
-    """Yield the results of some work in order, with only a few in memory at a time."""
-    if threads == 1:
-        yield from map(work, items)
-        return
-    with ThreadPoolExecutor(threads) as pool:
-        waiting: deque[Future[Value]] = deque()
-        for item in items:
-            waiting.append(pool.submit(work, item))
-            if len(waiting) > threads:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
+def blocks(draws: int) -> Iterator[slice]:
+    """Yield the draws a few at a time, for work that takes several passes over each."""
+    for start in range(0, draws, _BLOCK):
+        yield slice(start, min(start + _BLOCK, draws))
 
 
 def summing(positions: IntArray, count: int) -> Matrix:
-    """Return the matrix that sums each draw's cells into ``count`` groups; a small one is dense."""
-    matrix = indicators(positions, count)
-    return matrix.toarray() if len(positions) * count <= _MOST_DENSE else matrix
+    """Return the matrix that sums each draw's cells into ``count`` groups; a small one is dense.
+
+    With several rows of ``positions``, each cell counts in several groups.
+    """
+    sides = np.atleast_2d(positions)
+    if sides.shape[1] * count > _MOST_DENSE:
+        return reduce(add, (indicators(side, count) for side in sides))
+    return np.asarray((sides[:, :, None] == np.arange(count)).sum(axis=0), dtype=float)
 
 
 def times(draws: FloatArray, matrix: Matrix) -> FloatArray:
     """Return ``draws @ matrix`` for a matrix from `summing`, or its transpose."""
     if not isinstance(matrix, np.ndarray):
         return np.asarray(draws @ matrix)
-    product = np.empty((len(draws), matrix.shape[1]))
     step = _ONE_THREAD // max(matrix.size, 1)
+    if len(draws) <= step:
+        return np.asarray(draws @ matrix)
+    product = np.empty((len(draws), matrix.shape[1]))
     for start in range(0, len(draws), step):
         np.matmul(draws[start : start + step], matrix, out=product[start : start + step])
     return product

@@ -14,14 +14,12 @@ from glmact.core.results import Result
 from glmact.core.simulation import (
     MAX_DRAWS,
     Seed,
-    in_threads,
     quantile_error,
     seed_sequence,
     standardised,
     summing,
     tail_mean,
     tail_mean_error,
-    thread_count,
     times,
 )
 from glmact.core.types import BoolArray, FloatArray
@@ -53,16 +51,11 @@ class Draws:
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """A way to draw future cells. ``chunk`` caps the draws asked of a slow one at a time.
-
-    ``threaded`` says that ``draw`` changes nothing and spends its time in numpy, so that several
-    chunks can be drawn at once. Each has its own stream, so the draws are the same either way.
-    """
+    """A way to draw future cells. ``chunk`` caps the draws asked of a slow one at a time."""
 
     description: str
     draw: Callable[[np.random.Generator, int], Draws]
     chunk: int = 10_000
-    threaded: bool = False
 
 
 def residual_pool(residuals: FloatArray) -> FloatArray:
@@ -84,8 +77,8 @@ def run(
     if draws * (origins + len(periods)) > MAX_STORED:
         most = MAX_STORED // (origins + len(periods))
         raise GlmactError(f"{draws:,} draws of this triangle need over 2 GB. Use at most {most:,}.")
-    to_origin = summing(np.nonzero(result.projection.future)[0], origins)
-    to_calendar = summing(place, len(periods))
+    row = np.nonzero(result.projection.future)[0]
+    to_sums = summing(np.array([row, origins + place]), origins + len(periods))
     by_origin = np.empty((draws, origins))
     by_calendar = np.empty((draws, len(periods)))
     size = min(sampler.chunk, max(1, _CHUNK_CELLS // result.projection.future.size))
@@ -93,29 +86,21 @@ def run(
     starts = range(0, draws, size)
     degenerate = reflected = 0
 
-    def attempt(rng: np.random.Generator, count: int) -> tuple[Draws, BoolArray]:
-        with np.errstate(all="ignore"):
-            batch = sampler.draw(rng, count)
-            return batch, np.isfinite(batch.cells.sum(axis=1))
-
-    def begin(chunk: tuple[int, np.random.SeedSequence]) -> tuple[Any, ...]:
-        start, stream = chunk
-        rng = np.random.default_rng(stream)
-        return start, rng, *attempt(rng, min(size, draws - start))
-
-    threads = min(thread_count(), len(starts)) if sampler.threaded else 1
-    chunks = in_threads(begin, ((start, sequence.spawn(1)[0]) for start in starts), threads)
-    for start, rng, batch, valid in track(chunks, "Simulating", progress, len(starts)):
+    for start in track(starts, "Simulating", progress):
+        rng = np.random.default_rng(sequence.spawn(1)[0])
         end = min(start + size, draws)
-        for retry in range(_ATTEMPTS):
-            if retry:
-                batch, valid = attempt(rng, end - start)
-            cells = batch.cells if valid.all() else batch.cells[valid]
-            by_origin[start : start + len(cells)] = times(cells, to_origin)
-            by_calendar[start : start + len(cells)] = times(cells, to_calendar)
-            degenerate += int((~valid).sum())
-            reflected += 0 if batch.reflected is None else int(batch.reflected[valid].sum())
-            start += len(cells)
+        for _ in range(_ATTEMPTS):
+            with np.errstate(all="ignore"):
+                batch = sampler.draw(rng, end - start)
+                sums = times(batch.cells, to_sums)
+            # A cell that is not finite shows in its sums.
+            kept = slice(None) if np.isfinite(sums).all() else np.isfinite(sums).all(axis=1)
+            sums = sums[kept]
+            by_origin[start : start + len(sums)] = sums[:, :origins]
+            by_calendar[start : start + len(sums)] = sums[:, origins:]
+            degenerate += len(batch.cells) - len(sums)
+            reflected += 0 if batch.reflected is None else int(batch.reflected[kept].sum())
+            start += len(sums)
             if start == end or degenerate > max(start, 100):
                 break
         if start < end:

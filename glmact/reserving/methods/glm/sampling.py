@@ -10,7 +10,7 @@ from statsmodels.genmod import families
 
 from glmact.core.checks import check_choice
 from glmact.core.errors import GlmactError
-from glmact.core.simulation import signed_gamma, summing, times
+from glmact.core.simulation import blocks, signed_gamma, summing, times
 from glmact.core.solver import irls, mean_bounds
 from glmact.core.types import BoolArray, FloatArray, IntArray, Matrix
 from glmact.families import QuasiLikelihood
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 #: Takes a generator and a count, and returns that many rows of expected future increments.
 Means = Callable[[np.random.Generator, int], FloatArray]
+#: Takes a generator and means, which it may overwrite, and returns amounts about them.
 Process = Callable[[np.random.Generator, FloatArray], FloatArray]
 
 
@@ -50,17 +51,18 @@ def sampler(results: "ReserveGLMResults", method: str | None) -> Sampler:
 
     def draw(rng: np.random.Generator, size: int) -> Draws:
         mean = means(rng, size)
-        reflected = np.asarray(((mean < 0) != negative).any(axis=1))
-        finite = np.isfinite(mean)
-        if finite.all():
-            return Draws(process(rng, mean), reflected)
-        cells = process(rng, np.where(finite, mean, 0.0))
-        return Draws(np.where(finite, cells, np.nan), reflected)
+        reflected = np.zeros(size, dtype=bool)
+        reflected[np.flatnonzero((mean < 0) != negative) // max(len(negative), 1)] = True
+        lacking = np.flatnonzero(~np.isfinite(mean))
+        mean.flat[lacking] = 0.0
+        cells = process(rng, mean)
+        cells.flat[lacking] = np.nan
+        return Draws(cells, reflected)
 
     description = f"{source}; {law} process error"
     if uses_solver:
         return Sampler(description, draw, chunk=100)
-    return Sampler(description, draw, threaded=True)
+    return Sampler(description, draw)
 
 
 def _process(results: "ReserveGLMResults") -> tuple[Process, str]:
@@ -78,11 +80,15 @@ def _process(results: "ReserveGLMResults") -> tuple[Process, str]:
         return signed_gamma(rng, mean, scale * family.variance(np.abs(mean)))
 
     def gamma_of_one_scale(rng: np.random.Generator, mean: FloatArray) -> FloatArray:
-        amounts = np.abs(mean, order="C")  # a seed then gives the same draws in any layout
-        amounts /= scale
-        rng.standard_gamma(amounts, out=amounts)
-        amounts *= scale
-        return np.copysign(amounts, mean, out=amounts)
+        amounts = np.ascontiguousarray(mean)  # a seed then gives the same draws in any layout
+        cells = amounts.reshape(-1)
+        negative = np.flatnonzero(cells < 0)
+        cells *= 1 / scale
+        np.abs(cells, out=cells)
+        rng.standard_gamma(cells, out=cells)
+        cells *= scale
+        cells[negative] *= -1
+        return amounts
 
     if mean_bounds(family)[0] < 0:
         return normal, "normal"
@@ -159,23 +165,24 @@ def _chain_ladder_terms(
 ) -> tuple[FloatArray, FloatArray]:
     """Return the origins' levels and the periods' shares, whose products are the increments.
 
-    They follow from the sums of the rows and of the columns, with a row for each draw. Only the
-    development periods that are ``needed`` have any growth.
+    They follow from the sums of the rows and of the columns. All have a column for each draw, and
+    only the development periods that are ``needed`` have any growth.
     """
     # What came before each period, less that of the origins that have yet to reach it.
     devs = np.arange(len(needed))
-    earlier = (devs[:, None] < devs).astype(float)
-    young = (ages[:, None] <= devs).astype(float)
-    volume = by_dev @ earlier - by_origin @ young
+    earlier = (devs < devs[:, None]).astype(float)
+    young = (ages <= devs[:, None]).astype(float)
+    volume = earlier @ by_dev
+    volume -= young @ by_origin
     volume[volume <= 0] = np.nan
-    growth = np.ascontiguousarray((by_dev / volume).T)
-    growth[~needed | (devs == 0)] = 0.0
-    pattern = 1 + growth
-    shares = np.ones_like(growth)
+    shares = np.divide(by_dev, volume, out=volume)  # growth, until it is scaled below
+    shares[~needed] = 0.0
+    shares[0] = 1.0
+    pattern = np.ones_like(shares)
     for dev in devs[1:]:
-        shares[dev] = pattern[dev - 1] * growth[dev]
-        pattern[dev] *= pattern[dev - 1]
-    return by_origin / pattern[np.maximum(ages, 1) - 1].T, shares.T
+        shares[dev] *= pattern[dev - 1]
+        np.add(pattern[dev - 1], shares[dev], out=pattern[dev])
+    return by_origin / pattern[np.maximum(ages, 1) - 1], shares
 
 
 def _reflect(responses: FloatArray, periods: Sequence[tuple[IntArray, Matrix]]) -> list[FloatArray]:
@@ -207,26 +214,38 @@ def _chain_ladder_means(results: "ReserveGLMResults") -> Means:
     row, col = (positions[results.solved.regular] for positions in np.nonzero(results.model.used))
     by_origin = summing(row, future.shape[0])
     by_dev = summing(col, future.shape[1])
+    by_both = summing(np.array([row, future.shape[0] + col]), sum(future.shape))
     # A step matters only if some origin with claims has still to take it.
     needed = np.asarray(results.projection.increments.any(axis=0))
+    ages = results.triangle.ages
     is_signed = np.any(results.model.signs != 1)
     future_row, future_col = np.nonzero(future)
     from_origin = summing(future_row, future.shape[0]).T
     from_dev = summing(future_col, future.shape[1]).T
 
-    def refit(responses: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def refit(rng: np.random.Generator, size: int) -> tuple[FloatArray, FloatArray]:
+        sums = np.empty((sum(future.shape), size))
+        signs = []
+        for block in blocks(size):
+            responses = pseudo(rng, block.stop - block.start)
+            if is_signed:
+                signs.append(_reflect(responses, [(col, by_dev), (row, by_origin)]))
+            sums[:, block] = times(responses, by_both).T
+        levels, shares = _chain_ladder_terms(sums[: len(ages)], sums[len(ages) :], ages, needed)
         if is_signed:
-            dev_signs, origin_signs = _reflect(responses, [(col, by_dev), (row, by_origin)])
-        levels, shares = _chain_ladder_terms(
-            times(responses, by_origin), times(responses, by_dev), results.triangle.ages, needed
-        )
-        return (levels * origin_signs, shares * dev_signs) if is_signed else (levels, shares)
+            shares *= np.vstack([dev_signs for dev_signs, _ in signs]).T
+            levels *= np.vstack([origin_signs for _, origin_signs in signs]).T
+        return levels.T, shares.T
 
     def means(rng: np.random.Generator, size: int) -> FloatArray:
-        levels, shares = refit(pseudo(rng, size))
-        forecast = times(levels, from_origin)
-        forecast *= times(shares, from_dev)
-        return forecast * results.future_cells.sign if is_signed else forecast
+        levels, shares = refit(rng, size)
+        forecast = np.empty((size, len(future_row)))
+        for block in blocks(size):
+            of_origin = times(levels[block], from_origin)
+            np.multiply(of_origin, times(shares[block], from_dev), out=forecast[block])
+        if is_signed:
+            forecast *= results.future_cells.sign
+        return forecast
 
     return means
 
