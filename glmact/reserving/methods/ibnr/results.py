@@ -102,7 +102,7 @@ class IBNRResults(ReserveResult):
 
     def _valued(self) -> Triangle:
         """Return the triangle with any counts valued at their mean size."""
-        source = self.model.triangle
+        source: Triangle = self.model.triangle
         if np.all(self.mean_sizes == 1):
             return source
         amounts = source.incremental_values * self.mean_sizes[:, : source.shape[1]]
