@@ -76,7 +76,7 @@ def _reserve_chart(result: "ReserveResult") -> Chart:
         ax.errorbar(
             at, ultimate, table["se"], fmt="none", color="0.15", linewidth=1, label="One error"
         )
-        label_axis(ax.xaxis, list(table.index))
+        label_axis(ax.xaxis, list(table.index), 8)
         amount_axis(ax.yaxis)
         ax.set(xlabel="Origin", ylabel="Amount")
         ax.margins(y=0.15)

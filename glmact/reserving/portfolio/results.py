@@ -122,7 +122,7 @@ class PortfolioResults(BookTotals):
     def _draws(self) -> FloatArray:
         self.require_fits()
         if not self._simulated:
-            raise UndefinedError("Nothing was simulated. Give fit_many draws=, such as 10_000.")
+            raise UndefinedError("Nothing was simulated. Fit it with draws=, such as 10_000.")
         return np.array([self.jobs[at].draws for at in self._tables_at])
 
     @property

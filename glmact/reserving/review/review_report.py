@@ -176,7 +176,7 @@ def _paint_booked(review: "ReviewResults", ax: Any) -> None:
         base = base + amounts
     style = {"fmt": "_", "color": "0.15", "linewidth": 1, "markersize": 4}
     ax.errorbar(at, base, table["se"].fillna(0), label="Ultimate and error", **style)
-    label_axis(ax.xaxis, list(table.index))
+    label_axis(ax.xaxis, list(table.index), 8)
     amount_axis(ax.yaxis)
     ax.set(xlabel="Origin", ylabel="Amount")
     ax.use_sticky_edges = False
@@ -191,7 +191,7 @@ def _paint_methods(review: "ReviewResults", ax: Any) -> None:
     at = np.arange(len(table))
     booked = ax.bar(at, table["reserve"].fillna(0), color="#d5dbe3")
     lines = [ax.plot(at, values.to_numpy(), "o", markersize=4)[0] for _, values in unpaid.items()]
-    label_axis(ax.xaxis, list(table.index))
+    label_axis(ax.xaxis, list(table.index), 8)
     amount_axis(ax.yaxis)
     ax.set(xlabel="Origin", ylabel="Ultimate less paid")
     ax.legend([booked, *lines], ["Booked", *unpaid.columns], loc="upper left")
