@@ -157,5 +157,16 @@ def extrapolation() -> Iterator[str]:
     yield markdown(["Years ahead", *places], rows)
 
 
+def convergence() -> Iterator[str]:
+    """Count the Danish years and sexes in which a law's fit solves the score of its constant."""
+    parts = ga.datasets.load("danish_mortality").query("40 <= age <= 98").groupby(["sex", "year"])
+    for name in ("makeham", "GM(2,2)"):
+        solved = 0
+        for _, part in parts:
+            score = np.sum(part["deaths"] / law(part, name).fit().predict() - part["exposure"])
+            solved += abs(score) < 1e-6 * part["exposure"].sum()
+        yield f"{name}: {solved} of {parts.ngroups} converge"
+
+
 if __name__ == "__main__":
-    print_chosen(real, sizes, duplicates, extrapolation)
+    print_chosen(real, convergence, sizes, duplicates, extrapolation)

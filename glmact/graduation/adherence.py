@@ -99,18 +99,14 @@ def battery(
     cells: Comparison,
     *,
     parameters: float,
-    alpha: float,
     min_expected: float,
     lags: int,
     cumulative_ages: tuple[float, float] | None,
-    roughness: float,
     scale_estimated: bool = False,
     draws: int = 0,
     seed: Seed = 0,
-) -> pd.DataFrame:
+) -> dict[str, statistics.Outcome]:
     """Run every test; with ``draws``, those of signs and pattern take bootstrap p-values."""
-    check_number("alpha", alpha, 0, 1)
-    check_number("roughness", roughness, 0)
     runs = cells.runs(min_expected)
     inside = cells.within(cumulative_ages)
     z = np.concatenate(runs)
@@ -152,10 +148,14 @@ def battery(
                 own = [] if "expected" in found[name].detail else [found[name].detail]
                 detail = "; ".join([*own, "bootstrap"])
                 found[name] = statistics.Outcome(detail, found[name].statistic, pvalue)
-    return _verdicts(found, alpha, roughness)
+    return found
 
 
-def _verdicts(found: dict[str, statistics.Outcome], alpha: float, roughness: float) -> pd.DataFrame:
+def verdicts(found: dict[str, statistics.Outcome], alpha: float, roughness: float) -> pd.DataFrame:
+    """Return the table of a `battery`'s outcomes."""
+    check_number("alpha", alpha, 0, 1)
+    check_number("roughness", roughness, 0)
+
     def verdict(name: str, outcome: statistics.Outcome) -> str:
         if np.isnan(outcome.statistic):
             return "not tested"
@@ -218,6 +218,11 @@ def graduation_tests(
     alpha, min_expected, lags, cumulative_ages, roughness
         As in `MortalityResults.tests`; deviations are cumulated over all ages by default.
 
+    Returns
+    -------
+    DataFrame
+        As from `MortalityResults.tests`.
+
     Examples
     --------
     >>> import glmact as ga
@@ -251,12 +256,11 @@ def graduation_tests(
         values["expected"],
         values.get("rates"),
     )
-    return battery(
+    found = battery(
         cells,
         parameters=check_number("parameters", parameters, 0, closed=True),
-        alpha=alpha,
         min_expected=min_expected,
         lags=lags,
         cumulative_ages=cumulative_ages,
-        roughness=roughness,
     )
+    return verdicts(found, alpha, roughness)

@@ -13,6 +13,7 @@ from glmact.core.data import column, numbers, refuse_rows
 from glmact.core.errors import GlmactError, listing, named
 from glmact.core.types import BoolArray, FloatArray
 from glmact.graduation.experience import OLDEST, PLAUSIBLE, Experience
+from glmact.graduation.infancy import mu_and_q
 
 
 class Curve(ABC):
@@ -115,7 +116,8 @@ class Curve(ABC):
         reach = -special.ndtri(alpha / 2) * error
         ends = np.sort([self.rate(linear - reach), self.rate(linear + reach)], axis=0)
         se = np.abs(self.slope(linear)) * error * (np.exp(-mu) if self.experience.initial else 1)
-        columns = {"mu": mu, "q": -np.expm1(-mu), "se": se, "lower": ends[0], "upper": ends[1]}
+        mu, q = mu_and_q(mu, self.experience.infants(table), from_q=self.experience.initial)
+        columns = {"mu": mu, "q": q, "se": se, "lower": ends[0], "upper": ends[1]}
         return pd.DataFrame(columns, table.index)
 
     def doubts(self, table: pd.DataFrame, mu: FloatArray) -> list[str]:

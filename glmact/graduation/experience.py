@@ -15,7 +15,7 @@ from glmact.core.formula import Formula, parse_formula
 from glmact.core.frame import ModelFrame
 from glmact.core.types import BoolArray, Column, Data, FloatArray, IntArray
 from glmact.families.dual import DualGamma
-from glmact.graduation import meanings
+from glmact.graduation import infancy, meanings
 from glmact.graduation.ages import AGE_BASES as AGE_BASES
 from glmact.graduation.ages import OLDEST as OLDEST
 from glmact.graduation.ages import (
@@ -48,6 +48,8 @@ class Experience:
         The rows that inform the fit: under the dual model, those with deaths.
     bands : Bands or None
         Any groups of ages. ``table``, ``cells`` and ``ages`` hold the ages that they are fitted at.
+    has_infants : bool
+        Whether age 0 is the first year of life, with the high mortality of real infants.
     """
 
     _row_data = ("deaths", "exposure", "death_size", "inflation", "used", "weights")
@@ -100,6 +102,29 @@ class Experience:
         empty = (counts.exposure == 0) & (counts.weights > 0)
         self._sort_into_cells(source, list(dict.fromkeys([self.age, *names, *also])), empty)
         self._weigh(variance_ratio, duplicates, meanings.amount_variances(source, exposure))
+        self.has_infants = self._find_infants()
+
+    def _find_infants(self) -> bool:
+        youngest = np.unique(self.ages)[:2]
+        if self.age_basis == "nearest" or len(youngest) < 2 or youngest[0] != self._first_year:
+            return False
+        if youngest[1] < youngest[0] + 1:  # the data divide the first year themselves
+            return False
+        rows = [self.ages == age for age in youngest]
+        return infancy.is_apparent(
+            *(self.deaths[at].sum() / self.exposure[at].sum() for at in rows)
+        )
+
+    @property
+    def _first_year(self) -> float:
+        """The label of the first year of life: 0, or by age next birthday 1."""
+        return AGE_BASES[self.age_basis]
+
+    def infants(self, table: pd.DataFrame) -> BoolArray:
+        """Mark the rows whose rates follow the rule for the first year of life."""
+        if not self.has_infants:
+            return np.zeros(len(table), bool)
+        return numbers(table, self.age, "age") == self._first_year
 
     def _place_ages(
         self, source: pd.DataFrame, first: FloatArray, last: FloatArray, counts: Counts
@@ -186,9 +211,16 @@ class Experience:
     def make_central(self) -> None:
         """Take half the deaths off initial exposure, for a model that needs it central."""
         if self.initial:
-            self.exposure = self.exposure - self.deaths / 2
+            infants = self.infants(self.table)
+            crude = self.by_cell(self.deaths)[self.cell] / self.by_cell(self.exposure)[self.cell]
+            lived = np.full(len(crude), 0.5)
+            lived[infants] = infancy.share_lived(
+                infancy.central_rate(np.minimum(crude[infants], 0.5))
+            )
+            self.exposure = self.exposure - self.deaths * (1 - lived)
             self.initial = False
-            self.notes.append("Initial exposure is made central by taking off half the deaths.")
+            text = "Initial exposure is made central by taking off half the deaths"
+            self.notes.append(f"{text}, and more in infancy." if self.has_infants else f"{text}.")
 
     def note(self, text: str) -> None:
         """Warn, and keep the words for the summary."""

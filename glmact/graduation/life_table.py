@@ -12,9 +12,10 @@ from scipy import special
 from glmact.core.checks import check_choice, check_count, check_number
 from glmact.core.errors import GlmactError, suggestion
 from glmact.core.types import FloatArray, IntArray
+from glmact.graduation import infancy
 from glmact.graduation.curve import Curve
 from glmact.graduation.experience import AGE_BASES, OLDEST, Experience
-from glmact.graduation.survival import CLOSINGS, annuity_values, closing_doubts
+from glmact.graduation.survival import CLOSINGS, annuity_values, closing_doubts, decrements
 from glmact.graduation.values.contracts import Contract, value_and_slopes
 from glmact.graduation.values.interest import check_interest
 from glmact.graduation.values.valuation import check_ages
@@ -61,6 +62,8 @@ class Path:
     mu: FloatArray
     loadings: FloatArray
     doubts: list[str]
+    #: Whether the table starts with the first year of life, and treats it apart.
+    infant: bool
 
     def estimates(
         self, values: FloatArray, slopes: FloatArray, alpha: float
@@ -180,7 +183,18 @@ def paths(curve: Curve, ages: IntArray, where: Where) -> Iterator[Path]:
         linear = curve.checked(cells)
         mu = curve.force(linear)
         doubts = [*notes, *curve.doubts(cells, mu)]
-        yield Path(curve, label, ages, cells, share @ mu, share * curve.slope(linear), doubts)
+        mu = share @ mu
+        loadings = share * curve.slope(linear)
+        infant = data.has_infants and ages[0] == 0 and size > 1 and mu[0] < 1
+        if infant and data.initial:
+            loadings[0] *= infancy.slope(_infant_rate, mu[:1])
+            mu[:1] = _infant_rate(mu[:1])
+        yield Path(curve, label, ages, cells, mu, loadings, doubts, bool(infant))
+
+
+def _infant_rate(force: FloatArray) -> FloatArray:
+    """Return the central rate in infancy, from the constant force that has the same q."""
+    return infancy.central_rate(-np.expm1(-force))
 
 
 def tabulate(curve: Curve, ages: Ages, where: Where, basis: Basis) -> pd.DataFrame:
@@ -220,19 +234,20 @@ def _values(path: Path, contract: Contract, starts: IntArray, basis: Basis) -> p
     values = np.empty(len(starts))
     slopes = np.zeros((len(starts), len(path.mu)))
     for row, start in enumerate(starts):
-        values[row], slopes[row, start:] = value_and_slopes(contract, path.mu[start:], basis.close)
+        values[row], slopes[row, start:] = value_and_slopes(
+            contract, path.mu[start:], basis.close, infant=path.infant and start == 0
+        )
     return pd.DataFrame(path.estimates(values, slopes, basis.alpha), starts)
 
 
 def _columns(path: Path, basis: Basis) -> pd.DataFrame:
-    q = np.r_[-np.expm1(-path.mu[:-1]), 1.0]
-    alive = basis.radix * np.exp(-np.r_[0, np.cumsum(path.mu[:-1])])
-    columns = {"mu": path.mu, "q": q, "l": alive, "d": alive * q}
+    columns = decrements(path.mu, basis.radix, infant=path.infant)
     wanted = {"e": (0.0, "continuous")}
     if basis.interest is not None:
         wanted["annuity"] = basis.interest, "due"
     for name, (rate, timing) in wanted.items():
-        found = path.estimates(*annuity_values(path.mu, rate, timing, basis.close), basis.alpha)
+        values, slopes = annuity_values(path.mu, rate, timing, basis.close, infant=path.infant)
+        found = path.estimates(values, slopes, basis.alpha)
         columns |= {name if k == "estimate" else f"{name}_{k}": v for k, v in found.items()}
     return pd.DataFrame(columns)
 
@@ -252,6 +267,8 @@ def stack(parts: Sequence[tuple[Path, pd.DataFrame]], close: str, *, closes: boo
         "within_year": "constant force; e is the complete expectation of life",
         "uncertainty": "parameter error only, by the delta method",
     }
+    if any(path.infant for path, _ in parts):
+        table.attrs["infancy"] = infancy.CONVENTION
     doubts = []
     for path, _ in parts:
         doubts += path.doubts

@@ -247,7 +247,16 @@ class MortalityLawResults(MortalityResults):
         )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return Wald intervals, in columns 0 and 1; Heligman-Pollard's are of the logs."""
+        """Return Wald intervals, in columns 0 and 1; Heligman-Pollard's are of the logs.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+        """
         bounds = super().conf_int(alpha)
         if self._in_logs:
             return np.exp(bounds.div(self.params, axis=0) - 1).mul(self.params, axis=0)

@@ -154,7 +154,16 @@ class Graduation(Estimator):
         self.frame = self._model.frame
 
     def offset(self, table: pd.DataFrame) -> FloatArray:
-        """Return what the offsets and the standard table add to the regression's predictor."""
+        """Return what the offsets and the standard table add to the regression's predictor.
+
+        Parameters
+        ----------
+        table : DataFrame
+
+        Returns
+        -------
+        array
+        """
         offset = self.experience.frame.formula_offset(table)
         if self.standard is not None:
             offset = offset + self.link(self.standard.rates(table, self.experience))
@@ -172,6 +181,10 @@ class Graduation(Estimator):
         variances : dict or float, optional
             Variances of random terms to hold fixed, as in `HGLM.fit`.
         maxiter : int
+
+        Returns
+        -------
+        GraduationResults
         """
         rule = 1.0 if scale is None else scale_rule(scale, self.family)
         if isinstance(self._model, HGLM):
@@ -322,11 +335,29 @@ class GraduationResults(MortalityResults):
         return replace(table, frame=table.frame[: self.regression.solved.matrix.ordinary_count])
 
     def wald_test_terms(self, *, scalar: bool = True) -> pd.DataFrame:
-        """Test each term as a whole, as `GLMResults.wald_test_terms` does."""
+        """Test each term as a whole, as `GLMResults.wald_test_terms` does.
+
+        Parameters
+        ----------
+        scalar : bool
+
+        Returns
+        -------
+        DataFrame
+        """
         return self.regression.wald_test_terms(scalar=scalar)
 
     def anova(self, kind: str = "sequential") -> pd.DataFrame:
-        """Return the analysis of deviance, as `GLMResults.anova` does."""
+        """Return the analysis of deviance, as `GLMResults.anova` does.
+
+        Parameters
+        ----------
+        kind : str
+
+        Returns
+        -------
+        DataFrame
+        """
         return self.regression.anova(kind)
 
     def _title(self) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from glmact.core.errors import GlmactError, counted
 from glmact.core.types import FloatArray
+from glmact.graduation import infancy
 from glmact.graduation.adherence import FAULTS
 from glmact.graduation.life_table import Basis, age_convention, tabulate
 from glmact.graduation.survival import CLOSINGS
@@ -56,13 +57,16 @@ def conventions(results: "MortalityResults") -> dict[str, str]:
     if data.dual or data.initial:
         dual = "gamma central exposure given deaths; the tests compare deaths"
         response = dual if data.dual else "binomial deaths on initial exposure"
-    return {
+    found = {
         "Response": response,
         "Age": age_convention(data.age_basis),
         "Life table": f"constant force within each year of age; by default {CLOSINGS['constant']}",
         "Duplicates": data.duplicates or "no allowance but the scale",
         "Scale": scale_convention(results.scale_rule),
     }
+    if data.has_infants:
+        found["Infancy"] = infancy.CONVENTION
+    return found
 
 
 def findings(results: "MortalityResults") -> list[Finding]:

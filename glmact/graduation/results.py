@@ -71,8 +71,16 @@ class MortalityResults(CheckedFit):
     def rates_at(self, data: Data, alpha: float = 0.05) -> pd.DataFrame:
         """Return mu and q, with a band of level ``1 - alpha``, within or beyond the data.
 
-        ``data`` is a list of ages, or a table of age and the formula's other columns. An
-        implausible extrapolation gets a warning.
+        Parameters
+        ----------
+        data : list or DataFrame
+            Ages, or a table of age and the formula's other columns. An implausible extrapolation
+            gets a warning.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
         """
         cells = self._new_cells(data)
         table = self.curve.bands(cells, alpha)
@@ -83,7 +91,17 @@ class MortalityResults(CheckedFit):
     def get_prediction(
         self, data: Data | None = None, *, exog: Data | None = None
     ) -> MeanPrediction:
-        """Return `predict`'s rates with their errors, as statsmodels' ``PredictionResultsMean``."""
+        """Return `predict`'s rates with their errors, as statsmodels' ``PredictionResultsMean``.
+
+        Parameters
+        ----------
+        data, exog
+            As in `predict`.
+
+        Returns
+        -------
+        PredictionResultsMean
+        """
         data = either("data", data, "exog", exog)
         rate = self.predict(data)
         curve = self.curve
@@ -101,7 +119,17 @@ class MortalityResults(CheckedFit):
     ) -> pd.Series:
         """Return graduated rates (q if exposure is initial), or with ``exposure`` expected deaths.
 
-        ``data`` is as in `rates_at`; by default, the rows that were fitted.
+        Parameters
+        ----------
+        data : list or DataFrame, optional
+            As in `rates_at`; by default, the rows that were fitted.
+        exposure : str or array, optional
+        exog : DataFrame, optional
+            statsmodels' name for ``data``.
+
+        Returns
+        -------
+        Series
         """
         data = either("data", data, "exog", exog)
         cells = self.experience.table if data is None else self._new_cells(data)
@@ -183,7 +211,7 @@ class MortalityResults(CheckedFit):
         for doubt in path.doubts:
             warn(doubt)
         mu = pd.Series(path.mu, path.ages)
-        return GraduatedTable(mu, path.log_root(), close, "the graduated table")
+        return GraduatedTable(mu, path.log_root(), close, infancy=path.infant)
 
     def annuity(
         self,
@@ -303,7 +331,17 @@ class MortalityResults(CheckedFit):
         return self.tests()
 
     def report(self, path: str | PathLike[str], life_table: pd.DataFrame | None = None) -> Path:
-        """Write an ``.html`` or ``.xlsx`` report, with the default life table or the one given."""
+        """Write an ``.html`` or ``.xlsx`` report, with the default life table or the one given.
+
+        Parameters
+        ----------
+        path : str or path
+        life_table : DataFrame, optional
+
+        Returns
+        -------
+        Path
+        """
         if life_table is not None and not isinstance(life_table, pd.DataFrame):
             raise GlmactError("life_table must be a table that life_table() returned.")
         return write(self.document(report.sections(self, life_table)), path)

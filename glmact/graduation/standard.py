@@ -14,6 +14,7 @@ from glmact.core.errors import GlmactError, listing, named
 from glmact.core.types import Column, FloatArray, IntArray
 from glmact.graduation.ages import AGE_BASES, read_labels
 from glmact.graduation.experience import Experience
+from glmact.graduation.infancy import mu_and_q
 from glmact.graduation.values.given import CLOSING_FORCE
 from glmact.graduation.values.table import Cells, MortalityTable
 
@@ -77,7 +78,8 @@ class Standard(ABC):
             force = self._force(table, data)
         bounds = "above 0 and at most 1" if self._holds_q(data) else "positive"
         refuse_rows(table.index, ~(force > 0), f"The standard rate is not {bounds}", "Correct it.")
-        return np.asarray(-np.expm1(-force) if data.initial else force)
+        mu, q = mu_and_q(force, data.infants(table), from_q=self._holds_q(data))
+        return q if data.initial else mu
 
     def _holds_q(self, data: Experience) -> bool:
         return self.rate == "q" or (self.rate is None and data.initial)

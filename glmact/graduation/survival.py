@@ -1,16 +1,22 @@
-"""The columns of a whole life table, from a force that is constant in each year of age."""
+"""The columns of a whole life table, from a force that is constant in each year of age.
+
+``infant`` says that the table starts with the first year of life, which has its own rule.
+"""
 
 import numpy as np
 from scipy import special
 
 from glmact.core.errors import GlmactError
 from glmact.core.types import FloatArray
+from glmact.graduation import infancy
 
 TIMINGS = ("due", "arrears", "continuous")
 CLOSINGS = {
     "constant": "the last age is open-ended, and its force of mortality holds for ever",
     "certain": "all who reach the last age die within the year, evenly over it",
 }
+#: Gauss-Legendre points in a year; they integrate a force of up to 10 to twelve digits.
+NODES, WEIGHTS = special.roots_sh_legendre(12)
 ENDLESS = (
     "The table cannot be closed at a constant force: mortality at the last age is zero, or is "
     "outweighed by negative interest or by increases. End it at another age, or use "
@@ -31,10 +37,42 @@ def _one_year(force: FloatArray, delta: float, timing: str) -> tuple[FloatArray,
     return value, np.where(small, total / 3 - 0.5, slope)
 
 
-def annuity_values(
+def decrements(mu: FloatArray, radix: float, *, infant: bool) -> dict[str, FloatArray]:
+    """Return the columns ``mu``, ``q``, ``l`` and ``d``."""
+    q = np.r_[-np.expm1(-mu[:-1]), 1.0]
+    lost = mu[:-1].copy()
+    if infant:
+        q[:1] = infancy.chance(mu[:1])
+        lost[:1] = -np.log1p(-q[:1])
+    alive = radix * np.exp(-np.r_[0, np.cumsum(lost)])
+    return {"mu": mu, "q": q, "l": alive, "d": alive * q}
+
+
+def _from_birth(
     mu: FloatArray, interest: float, timing: str, close: str
 ) -> tuple[FloatArray, FloatArray]:
+    """Put the first year of life before the values from age 1."""
+    later, later_slopes = annuity_values(mu[1:], interest, timing, close)
+    times = {"due": np.zeros(1), "arrears": np.ones(1), "continuous": NODES}[timing]
+    amounts = (WEIGHTS if timing == "continuous" else 1.0) / (1 + interest) ** times
+
+    def reached(rate: FloatArray) -> FloatArray:
+        return (1 - infancy.chance(rate)) / (1 + interest)
+
+    def value(rate: FloatArray) -> FloatArray:
+        return np.asarray(infancy.survival(rate, times) @ amounts + reached(rate) * later[0])
+
+    slopes = np.pad(later_slopes, (1, 0))
+    slopes[0] = np.r_[infancy.slope(value, mu[:1]), reached(mu[:1]) * later_slopes[0]]
+    return np.r_[value(mu[:1]), later], slopes
+
+
+def annuity_values(
+    mu: FloatArray, interest: float, timing: str, close: str, *, infant: bool = False
+) -> tuple[FloatArray, FloatArray]:
     """Value 1 a year for life at each age of a table, with a row of derivatives for each."""
+    if infant:
+        return _from_birth(mu, interest, timing, close)
     size = len(mu)
     delta = float(np.log1p(interest))
     pay, pay_slope = _one_year(mu, delta, timing)

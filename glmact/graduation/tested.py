@@ -136,18 +136,17 @@ class CheckedFit(FitStatistics):
             ages, at = np.unique(cells.ages, return_inverse=True)
             share = np.cumsum(np.bincount(at, cells.expected)) / cells.expected.sum()
             cumulative_ages = ages[0], ages[np.abs(share - 0.5).argmin()]
-        return adherence.battery(
+        found = adherence.battery(
             cells,
             parameters=self.edf,
-            alpha=alpha,
             min_expected=min_expected,
             lags=lags,
             cumulative_ages=cumulative_ages,
-            roughness=roughness,
             scale_estimated=self._scale_is_estimated,
             draws=check_count("draws", draws, 0, 100_000),
             seed=seed,
         )
+        return adherence.verdicts(found, alpha, roughness)
 
     def actual_expected(
         self, response: str | None = None, *, min_expected: float = 0

@@ -130,7 +130,16 @@ class WhittakerResults(MortalityResults):
         return pd.Series(self._errors[self._places], self.params.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return pointwise intervals for ``params``, in columns 0 and 1."""
+        """Return pointwise intervals for ``params``, in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+        """
         reach = -special.ndtri(check_probability("alpha", alpha) / 2) * self.bse
         return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
 

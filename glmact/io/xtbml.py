@@ -23,6 +23,8 @@ _IMPROVEMENT = "projection scale"
 _MORTALITY = re.compile(r"mortality|cso|life table|group life|^$", re.IGNORECASE)
 _BY_LAST_BIRTHDAY = re.compile(r"\bALB\b|(?i:age last birthday)")
 _BY_NEAREST_BIRTHDAY = re.compile(r"\bANB\b|(?i:age nearest birthday)")
+#: The CMI's "92" series lists select rates by attained age. Its files say so, but for AM92's.
+_BY_ATTAINED_AGE = re.compile(r"q\[x-t\]\+t|\(AM92\)\. Minimum Select Age")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +55,7 @@ class PublishedTables:
         held = [f"{at} by {' and '.join(one.index.names)}" for at, one in enumerate(self.tables)]
         return GlmactError(
             f"{self.name} does not hold one table of {wanted}; its tables are {listing(held)}. "
-            "Choose with table=, or take the values from tables."
+            "Choose with table=; each of tables has its description as its name."
         )
 
     def to_table(self, table: int | None = None, *, age_shift: float | None = None) -> LifeTable:
@@ -82,12 +84,16 @@ class PublishedTables:
             age_shift = 0.5 if is_last else 0.0
         if axes in ([["age"]], [["age", "year"]]):
             return LifeTable(chosen[0].rename("q"), age_shift=age_shift, name=self.name)
-        if axes != [["age", "duration"], ["age"]]:
+        is_one_year = axes == [["age"], ["age"]] and _BY_ATTAINED_AGE.search(str(chosen[0].name))
+        if axes != [["age", "duration"], ["age"]] and not is_one_year:
             raise self._ambiguous("q by age")
-        select, ultimate = chosen
-        return LifeTable(
-            ultimate.rename("q"), select=select.unstack(), age_shift=age_shift, name=self.name
-        )
+        select = _by_age_at_selection(chosen[0])
+        if np.any(np.diff(select.index) > 1):
+            raise GlmactError(
+                f"The select rates of {self.name} are for bands of ages. Take its ultimate rates "
+                "with table=1, or give LifeTable select rates for each age."
+            )
+        return LifeTable(chosen[1].rename("q"), select=select, age_shift=age_shift, name=self.name)
 
     def to_scale(self, table: int | None = None) -> pd.Series | pd.DataFrame:
         """Return a scale of improvement, as `MortalityTable.improved` takes it.
@@ -111,6 +117,15 @@ class PublishedTables:
 
     def __repr__(self) -> str:
         return f"<PublishedTables: {self.name} ({self.content})>"
+
+
+def _by_age_at_selection(select: pd.Series) -> pd.DataFrame:
+    """Return select rates with a row for each age at selection, and durations across."""
+    grid = select.unstack() if select.index.nlevels > 1 else select.to_frame(1)
+    if not _BY_ATTAINED_AGE.search(str(select.name)):
+        return grid
+    columns = {name: grid[name].shift(-years) for years, name in enumerate(grid)}
+    return pd.DataFrame(columns).dropna(how="all")
 
 
 def _text(element: ElementTree.Element, path: str) -> str:

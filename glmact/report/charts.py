@@ -101,7 +101,7 @@ def heat_map(title: str, frame: pd.DataFrame, label: str = "Standardised residua
             values, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest"
         )
         ax.figure.colorbar(shown, ax=ax, label=label)
-        label_axis(ax.xaxis, list(frame.columns), 12)
+        label_axis(ax.xaxis, list(frame.columns), 8)
         label_axis(ax.yaxis, list(frame.index), 12)
         ax.set(xlabel=frame.columns.name, ylabel=frame.index.name, facecolor="#e9ebee")
         ax.grid(visible=False)

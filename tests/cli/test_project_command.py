@@ -1,5 +1,6 @@
 import io
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import glmact as ga
+from glmact.cli.commands import project
+from glmact.report import Summary
 
 DANES = ga.datasets.load("danish_mortality")
 WOMEN = ["--where", "sex=female", "--ages", "50-89", "--model", "lee-carter"]
@@ -26,7 +29,9 @@ def test_csv_has_rs_forecast(cli, path, reference):
     assert (status, rates.loc[(65, 2032), "mu"]) == (0, pytest.approx(expected))
 
 
-def test_values_on_a_base_table_with_a_backtest_and_a_report(cli, path, tmp_path):
+def test_values_on_a_base_table_with_a_backtest_and_a_report(cli, path, tmp_path, monkeypatch):
+    written = {}  # the conformance tests draw these charts, which takes seconds
+    monkeypatch.setattr(project, "write", lambda document, to: written.update({Path(to): document}))
     ages = np.arange(60, 111)
     q = pd.Series(-np.expm1(-np.exp(-11 + 0.1 * ages)), pd.Index(ages, name="Age"), name="qx")
     q.to_csv(tmp_path / "base.csv")
@@ -41,7 +46,7 @@ def test_values_on_a_base_table_with_a_backtest_and_a_report(cli, path, tmp_path
     table = ga.LifeTable(q).improved(model.fit().forecast(long_term_rate=0.015), base_year=2010)
     assert content["values"][1]["estimate"] == pytest.approx(table.annuity(70, 0.03).iloc[0, 0])
     assert [row["model"] for row in content["backtest"]] == ["cbd"]
-    assert "Cohort annuity" in (tmp_path / "report.html").read_text("utf-8")
+    assert "Cohort annuity" in Summary(written[tmp_path / "report.html"]).as_text()
 
 
 def test_the_hmds_pair_of_files(cli, tmp_path):

@@ -9,6 +9,7 @@ from scipy import stats
 
 import glmact as ga
 from glmact.graduation import statistics
+from glmact.graduation.adherence import Comparison, battery
 
 #: With 100 deaths expected at each age, these are the standardised deviations.
 Z = np.array([1.0, 0.5, 2.5, -0.5, -1.0, -0.2, 0.3, 1.2, 0.4, 0.8, -1.5, 0.6])
@@ -111,28 +112,66 @@ def test_cumulative_deviations_allow_for_the_fit(men):
     assert whole.loc["cumulative_deviations", "verdict"] == "not tested"
 
 
+def pvalues(ages, deaths, expected, design=None):
+    """Run the tests on arrays; ``design`` is that of a log-linear fit that gave ``expected``."""
+
+    def absorbed(groups):
+        weighted = expected[:, None] * design
+        totals = (groups == np.arange(groups.max() + 1)[:, None]) @ weighted
+        return np.sum(totals * np.linalg.solve(design.T @ weighted, totals.T).T, axis=1)
+
+    is_fitted = design is not None
+    part = np.zeros(len(ages), int)
+    cells = Comparison(
+        part, ages, deaths, expected, expected, expected, None, absorbed if is_fitted else None
+    )
+    found = battery(
+        cells,
+        parameters=2 if is_fitted else 0,
+        min_expected=5,
+        lags=1,
+        cumulative_ages=(40, 69) if is_fitted else None,
+    )
+    return {name: outcome.pvalue for name, outcome in found.items() if name != "smoothness"}
+
+
 def test_size_under_true_rates():
     """Each test rejects at most 5% of the time, within Monte Carlo error, and is not idle."""
-    rng, age = np.random.default_rng(0), np.arange(60)
+    rng, age = np.random.default_rng(0), np.arange(60.0)
     expected = 400 * np.exp(-(((age - 35) / 16) ** 2))
-    draws = [ga.graduation_tests(rng.poisson(expected), expected)["pvalue"] for _ in range(1000)]
-    sizes = (pd.DataFrame(draws).drop(columns="smoothness") < 0.05).mean()
+    samples = rng.poisson(expected, (1000, 60))
+    found = pd.DataFrame(pvalues(age, deaths, expected) for deaths in samples)
+    assert_allclose(ga.graduation_tests(samples[0], expected)["pvalue"][:-1], found.iloc[0])
+    sizes = (found < 0.05).mean()
     assert sizes.max() < 0.05 + 3 * sqrt(0.05 * 0.95 / 1000)
     assert sizes.min() > 0.015
 
 
 def test_size_after_fitting_and_power_against_a_wrong_law(men):
-    rng, mu = np.random.default_rng(1), np.exp(-10.7 + 0.1 * men.age)
+    rng, age = np.random.default_rng(1), men.age.to_numpy(float)
+    true = np.exp(-10.7 + 0.1 * age) * men.exposure.to_numpy()
+    design = np.vander(age, 2)
 
-    def failures(rate, draws):
-        data = (men.assign(deaths=rng.poisson(rate * men.exposure)) for _ in range(draws))
-        fits = (ga.MortalityLaw("deaths ~ age", d, exposure="exposure").fit() for d in data)
-        return pd.DataFrame(fit.tests()["verdict"] == "fail" for fit in fits).mean()
+    def refitted(deaths):
+        expected = true
+        for _ in range(5):  # Newton's steps to Gompertz's law
+            step = np.linalg.solve(design.T * expected @ design, design.T @ (deaths - expected))
+            expected = expected * np.exp(design @ step)
+        return pvalues(age, deaths, expected, design)
 
-    sizes = failures(mu, 200)
-    assert sizes.max() < 0.05 + 3 * sqrt(0.05 * 0.95 / 200)
-    assert sizes["smoothness"] == 0
-    assert failures(mu + 0.002, 10).drop(["signs", "smoothness"]).min() >= 0.8
+    def tests(deaths, **options):
+        law = ga.MortalityLaw("deaths ~ age", men.assign(deaths=deaths), exposure="exposure")
+        return law.fit().tests(**options)
+
+    samples = rng.poisson(true, (200, len(age)))
+    found = pd.DataFrame(map(refitted, samples))
+    own = tests(samples[0], cumulative_ages=(40, 69))
+    assert_allclose(own["pvalue"][:-1], found.iloc[0], rtol=1e-5)
+    assert own.loc["smoothness", "verdict"] == "pass"
+    assert (found < 0.05).mean().max() < 0.05 + 3 * sqrt(0.05 * 0.95 / 200)
+    wrong = rng.poisson(true + 0.002 * men.exposure, (10, len(age)))
+    failures = pd.DataFrame(tests(deaths)["verdict"] == "fail" for deaths in wrong).mean()
+    assert failures.drop(["signs", "smoothness"]).min() >= 0.8
 
 
 @pytest.mark.parametrize(

@@ -78,9 +78,10 @@ def test_another_optimiser_finds_nothing_better(men, law, kind):
 
 
 @pytest.mark.parametrize("law", ["makeham", "GM(2,2)"])
-def test_every_year_and_sex_converges(danish, law):
-    parts = danish.groupby(["sex", "year"])
-    assert parts.ngroups == 78
+def test_both_sexes_converge_in_every_fifth_year(danish, law):
+    """benchmarks/graduation_checks.py tries every year."""
+    parts = danish.query("year % 5 == 0").groupby(["sex", "year"])
+    assert parts.ngroups == 16
     for _, part in parts:
         result = model(part, law).fit()
         ratio = part.deaths / result.predict() - part.exposure  # the score of the constant

@@ -6,9 +6,11 @@ from scipy import integrate
 from statsmodels.tools.numdiff import approx_fprime
 
 import glmact as ga
+from glmact.graduation import report
 from glmact.graduation.survival import annuity_values
 from glmact.graduation.values.contracts import Annuity, value_and_slopes
 from glmact.graduation.values.interest import YieldCurve
+from glmact.report import Summary
 
 
 def fit(data, formula="deaths ~ age", **options):
@@ -154,11 +156,17 @@ def test_bad_arguments(gompertz, options, message):
         gompertz.life_table(**options)
 
 
-def test_reports(danish, gompertz, tmp_path):
-    text = gompertz.report(tmp_path / "g.html").read_text("utf-8")
-    for words in ("Crude and graduated rates", "Kolmogorov-Smirnov", "Closed at age 98", "fail"):
-        assert words in text
+def test_reports(danish, gompertz):
+    """The conformance tests draw every report, so this one only reads the words."""
+
+    def words_of(result):
+        return Summary(result.document(report.sections(result, None))).as_text()
+
+    text = words_of(gompertz)
+    for words in ("Kolmogorov-Smirnov", "Closed at age 98", "fail"):
+        assert words in " ".join(text.split())
+    assert "Crude and graduated rates" in [chart.title for chart in gompertz.charts().values()]
     data = danish.query("sex == 'male' and age > 90 and year > 2006")
     surface = ga.Whittaker("deaths ~ age + year", data, exposure="exposure", smoothing=100).fit()
     assert "cells" in surface.plot_kinds
-    assert "year 2012" in surface.report(tmp_path / "w.html").read_text("utf-8")
+    assert "year 2012" in words_of(surface)

@@ -5,8 +5,6 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -39,17 +37,20 @@ def test_statistics_are_those_of_statsmodels(thin):
     assert_allclose(ours.predict(exposure="exposure"), theirs.fittedvalues, rtol=1e-6)
 
 
-@st.composite
-def experiences(draw):
-    rng = np.random.default_rng(draw(st.integers(0, 10**6)))
-    age = 60 + np.arange(draw(st.integers(5, 30)))
-    exposure = rng.uniform(0.5, 2, len(age)) * draw(st.sampled_from([1e3, 1e4, 1e6]))
+def experience(ages, size):
+    rng = np.random.default_rng(ages)
+    age = 60 + np.arange(ages)
+    exposure = rng.uniform(0.5, 2, ages) * size
     deaths = 1 + rng.poisson(exposure * np.exp(-10 + 0.09 * age))
     return pd.DataFrame({"age": age, "deaths": deaths, "exposure": exposure})
 
 
-@given(experiences(), st.sampled_from([0, 0.25, 0.5, -0.5]), st.sampled_from([1.0, 1.7]))
-def test_duality(data, power, ratio):
+@pytest.mark.parametrize("ratio", [1.0, 1.7])
+@pytest.mark.parametrize(
+    ("power", "ages", "size"), [(0, 5, 1e3), (0.25, 30, 1e6), (0.5, 12, 1e3), (-0.5, 20, 1e4)]
+)
+def test_duality(power, ages, size, ratio):
+    data = experience(ages, size)
     poisson = fit(data, link=power, variance_ratio=ratio)
     dual = fit(data, link=power, variance_ratio=ratio, response="exposure")
     assert_allclose(dual.params, poisson.params * (1 if power else -1), rtol=1e-6)

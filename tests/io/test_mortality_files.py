@@ -81,6 +81,7 @@ def xml(*tables, content="Annuitant Mortality", name="Simulated, ANB"):
         axes = "".join(
             f"<AxisDef><AxisName>{n.title()}</AxisName></AxisDef>" for n in values.index.names
         )
+        axes += f"<TableDescription>{values.name or ''}</TableDescription>"
         return f"<Table><MetaData>{axes}</MetaData><Values>{cells(values)}</Values></Table>"
 
     about = f"<TableName>{name}</TableName><ContentType>{content}</ContentType>"
@@ -108,6 +109,19 @@ def test_xtbml_round_trip(seed):
     assert_allclose(read.to_scale(), scale.unstack())
     with pytest.raises(ga.GlmactError, match=r"not mortality\. Use to_scale"):
         read.to_table()
+
+
+@pytest.mark.filterwarnings("ignore::glmact.GlmactWarning")
+@pytest.mark.parametrize("words", ["values of q[x-t]+t", "(AM92). Minimum Select Age: 17"])
+def test_select_rates_that_are_listed_by_attained_age(words):
+    rng = np.random.default_rng(0)
+    select = rates(rng, age=range(60, 64), duration=[1, 2]).rename(words)
+    ultimate = rates(rng, age=range(60, 70))
+    table = ga.read_xtbml(io.StringIO(xml(select, ultimate))).to_table()
+    found = table.life_table(61, duration=0)["q"][:3]
+    assert_allclose(found, [select[61, 1], select[62, 2], ultimate[63]])
+    table = ga.read_xtbml(io.StringIO(xml(select.xs(1, level=1), ultimate))).to_table()
+    assert_allclose(table.life_table(61, duration=0)["q"][:2], [select[61, 1], ultimate[62]])
 
 
 def test_xtbml_says_what_its_ages_mean_and_asks_which_table():

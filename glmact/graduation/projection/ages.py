@@ -14,7 +14,7 @@ SLOWING_AGE = 90
 NO_IMPROVEMENT_AGE = 110
 
 
-def _between(at: FloatArray, ages: FloatArray) -> FloatArray:
+def between(at: FloatArray, ages: FloatArray) -> FloatArray:
     """Return the weights that interpolate between rows, and repeat the first and the last."""
     return np.column_stack([np.interp(ages, at, unit) for unit in np.eye(len(at))])
 
@@ -24,7 +24,7 @@ def rate_weights(at: FloatArray, ages: FloatArray, log_mu: FloatArray) -> FloatA
 
     ``log_mu`` is one year's. If it falls over the last ages, it is held level beyond them.
     """
-    weights = _between(at, ages)
+    weights = between(at, ages)
     weights += np.outer(np.minimum(ages - at[0], 0), _slope(at, np.arange(len(at)) < 2))
     slope = _slope(at, at >= min(at[-1] - SLOPE_SPAN, at[-2]))
 
@@ -46,4 +46,4 @@ def _slope(at: FloatArray, used: BoolArray) -> FloatArray:
 def improvement_weights(at: FloatArray, ages: FloatArray) -> FloatArray:
     """Return the weights on the rows' changes in log mu that give the change at some exact ages."""
     fading = np.interp(ages, [at[-1], max(NO_IMPROVEMENT_AGE, at[-1] + 1)], [1.0, 0.0])
-    return _between(at, ages) * fading[:, None]
+    return between(at, ages) * fading[:, None]

@@ -92,7 +92,9 @@ class Outlook:
                 f"No deaths to jump off from at {named('age', surface.ages[deaths == 0])}. "
                 "Raise jump_off_years (--jump-off-years), or jump off from the fitted rates."
             )
-        expected = surface.exposure * surface.weights * np.exp(self.dynamics.underlying)
+        # A cohort takes its own blip with it, so that must not stay behind at its age.
+        log_mu = self.dynamics.underlying + self.dynamics.blips
+        expected = surface.exposure * surface.weights * np.exp(log_mu)
         self._shift = np.log(deaths / expected[:, recent].sum(axis=1))
         if self.assumptions.parameter_uncertainty:
             self._shift_error = np.sqrt(self.dynamics.scale / deaths)
@@ -101,13 +103,15 @@ class Outlook:
         """Return the law of log mu, from the data's last year to ``horizon`` years after."""
         law = self.dynamics.project(horizon, self.assumptions.parameter_uncertainty)
         centre = law.centre
+        blips = law.blips
         if self._long_term is not None:
             # The model's weight eases from 1 to 0, with no kink at either end.
             done = np.minimum(np.arange(1, horizon + 1) / max(self.assumptions.convergence, 1), 1)
             weight = 1 - done**2 * (3 - 2 * done)
-            changes = weight * np.diff(centre) + (1 - weight) * self._long_term[:, None]
-            centre = np.column_stack([centre[:, 0], changes]).cumsum(axis=1)
-        law = replace(law, centre=centre + self._shift[:, None])
+            changes = weight * np.diff(law.underlying) + (1 - weight) * self._long_term[:, None]
+            blips = blips * np.r_[1.0, weight]
+            centre = np.column_stack([centre[:, 0], changes]).cumsum(axis=1) + blips
+        law = replace(law, centre=centre + self._shift[:, None], blips=blips)
         if self._shift_error is None:
             return law
         by_age = indicators(np.repeat(np.arange(len(centre)), horizon + 1), len(centre))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from glmact.core.types import FloatArray, Matrix
 from glmact.graduation.projection.surface import Surface
@@ -16,6 +17,9 @@ Order = tuple[int, int, int]
 #: The streams of random numbers; the first is the one that valuations give to a projection.
 _TREND_STREAM = 0
 _NOISE_STREAM = 1_000
+#: A year is judged against so many of the nearest, and must differ by this much in log mu.
+_NEIGHBOURS = 9
+_LEAST_SHOCK = 0.07
 
 
 @dataclass(frozen=True)
@@ -34,13 +38,19 @@ class LogRates:
 
     The cells, taken a row at a time, are ``centre + design @ root @ z``, plus ``noise`` times a
     normal of their own. The columns of ``root`` are in order of time, so a longer horizon only
-    adds to them.
+    adds to them. ``blips`` is the part of ``centre`` that belongs to single years of birth, and is
+    no improvement.
     """
 
     centre: FloatArray
     design: Matrix
     root: FloatArray
     noise: float = 0.0
+    blips: FloatArray | float = 0.0
+
+    @property
+    def underlying(self) -> FloatArray:
+        return self.centre - self.blips
 
     @property
     def horizon(self) -> int:
@@ -84,6 +94,8 @@ class Dynamics(ABC):
         Log mu in every cell, with the years left out bridged.
     underlying : array
         The same without what the model takes for passing shocks.
+    blips : array or 0
+        The passing shocks that belong to years of birth.
     params : Series
     root : array
         ``root @ root.T`` is their covariance.
@@ -95,6 +107,7 @@ class Dynamics(ABC):
     surface: Surface
     fitted: FloatArray
     underlying: FloatArray
+    blips: FloatArray | float = 0.0
     params: pd.Series
     root: FloatArray
     edf: float
@@ -122,13 +135,20 @@ class Dynamics(ABC):
         """Return what is known to be wrong with the model's forecasts."""
         return []
 
-    def shock_years(self) -> list[int]:
-        """Return the years that are far out of line with the rest."""
-        rates = self.surface.deaths * self.surface.weights
-        observed = self.surface.used.any(axis=0)
-        level = np.average(self.fitted, axis=0, weights=rates.sum(axis=1))[observed]
-        years = self.surface.years[observed]
+    def unusual_years(self) -> pd.Series:
+        """Return deaths as a multiple of the trend, in the years that are far out of line."""
+        surface = self.surface
+        observed = surface.used.any(axis=0)
+        shares = (surface.deaths * surface.weights).sum(axis=1)
+        level = np.average(self.fitted, axis=0, weights=shares)[observed]
+        years = surface.years[observed]
         steps = np.diff(level) / np.diff(years)
-        excess = steps - np.median(steps)
-        spread = 1.4826 * np.median(np.abs(excess))  # a standard deviation that ignores them
-        return [int(year) for year in years[1:][excess > max(4 * spread, 0.07)]]
+        # Medians, so that the unusual years move neither the trend nor the yardstick.
+        spread = 1.4826 * np.median(np.abs(steps - np.median(steps)))
+        nearest = np.argsort(np.abs(years[:, None] - years), kind="stable")[:, :_NEIGHBOURS]
+        trend = [
+            stats.siegelslopes(level[near], years[near] - year).intercept
+            for year, near in zip(years, nearest, strict=True)
+        ]
+        excess = pd.Series(level - trend, years)
+        return np.exp(excess[excess.abs() > max(4 * spread, _LEAST_SHOCK)])

@@ -91,6 +91,12 @@ class MortalityProjection(Estimator):
         )
         cells.make_central()
         columns = cells.plain_columns()
+        labels = set(cells.plain_columns(factors=True)) - {cells.age}
+        if not columns and len(labels) == 1:
+            raise GlmactError(
+                f"A projection needs calendar years as numbers, but {labels.pop()} holds text or "
+                "categories. Give 'deaths ~ age + year', with years such as 2019."
+            )
         if len(columns) != 2 or cells.age not in columns:
             raise GlmactError(
                 "A projection takes 'deaths ~ age + year', with two plain numeric columns, unlike "

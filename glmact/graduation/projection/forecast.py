@@ -12,6 +12,7 @@ from glmact.core.errors import GlmactError, held_warnings, named, warn
 from glmact.core.results import Result
 from glmact.core.simulation import Seed, seed_sequence
 from glmact.core.types import FloatArray, IntArray
+from glmact.graduation.infancy import mu_and_q
 from glmact.graduation.projection import ages as by_age
 from glmact.graduation.projection import charts
 from glmact.graduation.projection.assumptions import Outlook
@@ -68,6 +69,7 @@ class MortalityForecast(Result, MortalityTable, Improvement):
         )
         self.name = f"the {outlook.dynamics.name} forecast"
         self.first_age = max(int(np.ceil(surface.ages[0] - result.age_shift)), 0)
+        self.infancy = bool(result.infants.any())
         self.default_year = int(self.years[0])
         self._law = self._longest = outlook.law(len(self.years))
         self._notes = self._doubts()
@@ -93,14 +95,18 @@ class MortalityForecast(Result, MortalityTable, Improvement):
         mu = np.exp(self._law.centre[:, 1:]).ravel()
         errors = self._errors.ravel()
         reach = np.exp(-special.ndtri(self.alpha / 2) * errors)
-        columns = {"mu": mu, "lower": mu / reach, "upper": mu * reach, "q": -np.expm1(-mu)}
+        q = mu_and_q(mu, np.repeat(self.result.infants, len(self.years)))[1]
+        columns = {"mu": mu, "lower": mu / reach, "upper": mu * reach, "q": q}
         index = pd.MultiIndex.from_product([self.ages, self.years], names=["age", "year"])
         return pd.DataFrame(columns | {"log_se": errors}, index)
 
     @cached_property
     def improvement(self) -> pd.DataFrame:
-        """The fall in the median mu since the year before, with ages down and years across."""
-        return self._frame(-np.expm1(np.diff(self._law.centre)))
+        """The fall in the median mu since the year before, with ages down and years across.
+
+        The default model's blips for single years of birth are in `rates`, but not in this.
+        """
+        return self._frame(-np.expm1(np.diff(self._law.underlying)))
 
     def simulate(self, draws: int = 1000, *, seed: Seed = None) -> FloatArray:
         """Simulate the future force of mortality.
@@ -138,10 +144,16 @@ class MortalityForecast(Result, MortalityTable, Improvement):
             self._longest = self.outlook.law(int(years.max() - fitted[-1]))
         return self._longest, years - fitted[0]
 
-    def _log_rates(self, weights: FloatArray, years: IntArray, past: FloatArray) -> FloatArray:
+    def _log_rates(self, weights: FloatArray, years: IntArray, *, underlying: bool) -> FloatArray:
         """Return weighted sums over the fit's ages, each in its own year."""
         law, columns = self._reaching(years)
-        return np.asarray(np.sum(weights * np.hstack([past, law.centre[:, 1:]]).T[columns], axis=1))
+        dynamics = self.outlook.dynamics
+        grids = [dynamics.fitted, law.centre[:, 1:]]
+        if underlying:
+            # The past is joined to the future, so that the jump-off cancels.
+            past = dynamics.underlying + law.centre[:, :1] - dynamics.underlying[:, -1:]
+            grids = [past, law.underlying[:, 1:]]
+        return np.asarray(np.sum(weights * np.hstack(grids).T[columns], axis=1))
 
     def _loadings(self, weights: FloatArray, years: IntArray) -> FloatArray:
         """Return the errors of `_log_rates`. The past shares those of the data's last year."""
@@ -164,7 +176,7 @@ class MortalityForecast(Result, MortalityTable, Improvement):
     def force(self, cells: Cells) -> FloatArray:
         assert cells.years is not None
         weights = self._rate_weights(cells.ages)
-        return np.exp(self._log_rates(weights, cells.years, self.outlook.dynamics.fitted))
+        return np.exp(self._log_rates(weights, cells.years, underlying=False))
 
     def risks(self, cells: Cells) -> list[Risk]:
         assert cells.years is not None
@@ -194,12 +206,8 @@ class MortalityForecast(Result, MortalityTable, Improvement):
 
     def improve(self, mu: FloatArray, cells: Cells, base_year: int) -> FloatArray:
         weights, years, base = self._changes(cells, base_year)
-        # The past without its shocks, joined to the future so that the jump-off cancels.
-        past = self.outlook.dynamics.underlying
-        past = past + (self._law.centre[:, :1] - past[:, -1:])
-        return mu * np.exp(
-            self._log_rates(weights, years, past) - self._log_rates(weights, base, past)
-        )
+        later = self._log_rates(weights, years, underlying=True)
+        return mu * np.exp(later - self._log_rates(weights, base, underlying=True))
 
     def improvement_risks(self, cells: Cells, base_year: int) -> list[Risk]:
         weights, years, base = self._changes(cells, base_year)
@@ -210,7 +218,7 @@ class MortalityForecast(Result, MortalityTable, Improvement):
 
     def _doubts(self) -> list[str]:
         """Say where the central forecast is one that nobody would sign."""
-        centre = self._law.centre
+        centre = self._law.underlying
         yearly = (centre[:, 0] - centre[:, -1]) / len(self.years)
         found = []
         if len(self.years) >= 5 and (wild := (yearly > 0.08) | (yearly < -0.03)).any():

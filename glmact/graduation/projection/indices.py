@@ -12,6 +12,7 @@ from glmact.core.matrix import DesignMatrix
 from glmact.core.solver import irls
 from glmact.core.types import FloatArray, IntArray, Matrix
 from glmact.graduation.projection import charts
+from glmact.graduation.projection.ages import between
 from glmact.graduation.projection.bilinear import fit_bilinear
 from glmact.graduation.projection.constrained import ConstrainedFactor
 from glmact.graduation.projection.dynamics import Dynamics, LogRates, Options, in_time_order
@@ -43,7 +44,7 @@ class Indices(Dynamics):
         self.structure = structure
         self.name = structure.name
         values, root, self.edf = self._maximise(options.maxiter)
-        self._values = values
+        self._values, root = self._bridge_ages(values, root)
         self._fit_series(options)
         self.fitted = self.underlying = self._fitted_rates()
         self.scale = surface.scale(self.fitted, self.edf, options.scale)
@@ -85,6 +86,26 @@ class Indices(Dynamics):
             "little, to determine its parameters. Keep to ages with more deaths, or use the "
             f"default model, {DEFAULT}, which needs fewer."
         )
+
+    def _bridge_ages(self, values: FloatArray, root: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Interpolate the parameters of ages without exposure, which the likelihood leaves free."""
+        surface = self.surface
+        seen = surface.used.any(axis=1)
+        at = surface.at
+        self._is_bridged = ~seen & (at > at[seen][0]) & (at < at[seen][-1])
+        if not self._is_bridged.any():
+            return values, root
+        weights = between(at[seen], at[self._is_bridged])
+        both = np.column_stack([values, root])
+        for name in filter(self.blocks.has, "ab"):
+            block = both[self.blocks[name]]
+            block[self._is_bridged] = weights @ block[seen]
+        if self.blocks.has("b"):
+            total = both[self.blocks["b"], 0].sum()
+            both[self.blocks["b"]] /= total
+            both[self.blocks["k"]] *= total
+            self.loadings = both[None, self.blocks["b"], 0]
+        return both[:, 0], both[:, 1:]
 
     def _terms(self, age: IntArray, year: IntArray, cohort: IntArray, years: int) -> list[Term]:
         """Return the terms that are linear, once the loadings are known."""
@@ -238,6 +259,8 @@ class Indices(Dynamics):
         notes = []
         for name, (noun, labels, source) in tied.items():
             shared = source != np.arange(len(source))
+            if noun == "age":
+                shared &= ~self._is_bridged
             if self.blocks.has(name) and shared.any():
                 notes.append(
                     f"Too few deaths to estimate {name} at {named(noun, labels[shared])}: "

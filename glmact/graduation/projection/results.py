@@ -10,6 +10,7 @@ import pandas as pd
 from glmact.core.errors import UndefinedError, counted, listing, named, warn
 from glmact.core.simulation import Seed
 from glmact.graduation.ages import AGE_BASES
+from glmact.graduation.infancy import mu_and_q
 from glmact.graduation.life_table import age_convention
 from glmact.graduation.projection import charts
 from glmact.graduation.projection.assumptions import Assumptions, Outlook
@@ -29,6 +30,8 @@ _PANDEMIC = (2020, 2021)
 _PATTERN = 0.3
 #: A residual of this many robust standard deviations points to a fault in the data.
 _OUTLIER = 8.0
+#: Well under any nation's force of mortality at 70; it is taken to rise by 10% a year of age.
+_LIGHTEST_AT_70 = 0.004
 
 
 class MortalityProjectionResults(FittedSurface):
@@ -57,6 +60,8 @@ class MortalityProjectionResults(FittedSurface):
         self._year = model.year
         #: How far the start of a year of age lies below its label.
         self.age_shift = AGE_BASES[model.experience.age_basis]
+        #: Marks the row of the surface, if any, that is the first year of life.
+        self.infants = model.experience.infants(pd.DataFrame({model.age: dynamics.surface.ages}))
         self.edf = dynamics.edf
         self.df_model = self.edf - 1
         self.nobs = int(dynamics.surface.used.sum())
@@ -111,7 +116,7 @@ class MortalityProjectionResults(FittedSurface):
             "exposure": surface.exposure,
             "crude": surface.deaths / np.where(surface.exposure > 0, surface.exposure, np.nan),
             "mu": np.exp(log_mu),
-            "q": -np.expm1(-np.exp(log_mu)),
+            "q": mu_and_q(np.exp(log_mu), self.infants)[1],
             "residual": np.where(surface.used, signs * sizes, np.nan),
         }
         index = pd.MultiIndex.from_product([surface.ages, surface.years], names=["age", "year"])
@@ -217,14 +222,34 @@ class MortalityProjectionResults(FittedSurface):
                 "and are pooled. If they differ by sex or country, fit each apart."
             )
         fitted = surface.years[surface.used.any(axis=0)]
-        unusual = {*self.dynamics.shock_years(), *(year for year in _PANDEMIC if year in fitted)}
+        ratios = self.dynamics.unusual_years()
+        if len(low := ratios[ratios < 1]):
+            notes.append(
+                f"Deaths in {listing(low.index)} are up to {1 - low.min():.0%} below the trend. If "
+                "some have yet to be reported, or the exposure is for more than was observed, the "
+                "forecast is too low: correct the data, or use exclude_years= (--exclude-years)."
+            )
+        unusual = {*ratios.index[ratios > 1], *(year for year in _PANDEMIC if year in fitted)}
         if unusual:
             notes.append(
                 f"The fit includes {listing(sorted(unusual))}, when deaths were far above trend or "
                 "there was a pandemic. That moves the trend and widens the ranges; if it will not "
                 "recur, use exclude_years= (--exclude-years)."
             )
-        return notes + self._outlier_notes()
+        return notes + self._unit_notes() + self._outlier_notes()
+
+    def _unit_notes(self) -> list[str]:
+        surface = self.dynamics.surface
+        deaths, exposure = surface.observations()
+        ages = surface.ages[surface.cells()[0]]
+        is_judged = (ages >= 50) & (ages <= 100)
+        least = exposure[is_judged] @ (_LIGHTEST_AT_70 * np.exp(0.1 * (ages[is_judged] - 70)))
+        if deaths[is_judged].sum() >= least - 3 * np.sqrt(least):
+            return []
+        return [
+            "Mortality from age 50 is lighter than any nation's has been. Check that the exposure "
+            "is in years, and that the deaths are counts from all causes."
+        ]
 
     def _outlier_notes(self) -> list[str]:
         sizes = self.rates["residual"].abs().dropna().sort_values(ascending=False)

@@ -20,6 +20,8 @@ MOST_YEARS = 150
 LEAST_AGES = 3
 #: No population's force of mortality is above 1 before this age, or above 3 after it.
 _VERY_OLD = 90
+#: Chance does not turn so many expected deaths into none.
+_MANY_DEATHS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,6 +164,7 @@ def build_surface(data: Experience, year: str, excluded: Sequence[int]) -> Surfa
     surface.require_years()
     _refuse_gaps(surface)
     _refuse_impossible(surface)
+    _refuse_unreported(surface)
     return surface
 
 
@@ -191,6 +194,13 @@ def _check_excluded(excluded: Sequence[int], years: IntArray) -> tuple[int, ...]
 
 def _refuse_gaps(surface: Surface) -> None:
     absent = ~surface.used.any(axis=0) & ~np.isin(surface.years, surface.excluded)
+    present = surface.years[~absent]
+    if (step := np.diff(present).min()) > 1:
+        raise GlmactError(
+            f"There is a gap in the years after each one: they are {step} or more apart. Give "
+            "single years. If each row is a period, label it by its middle year, and name the "
+            "years between in exclude_years= (--exclude-years)."
+        )
     if absent.any():
         raise GlmactError(
             f"There is a gap in the years: no exposure in {listing(surface.years[absent])}. Add "
@@ -215,4 +225,18 @@ def _refuse_impossible(surface: Surface) -> None:
             f"The death rate is impossible in {counted(len(row), 'cell')} ({named('age', cells)}): "
             f"deaths are up to {rate:,.3g} times the exposure. Check that the columns are not "
             "swapped, and that exposure is in years and not in thousands."
+        )
+
+
+def _refuse_unreported(surface: Surface) -> None:
+    """Refuse a year with exposure but no deaths, if the other years' rates would give it many."""
+    deaths = surface.deaths * surface.weights
+    exposure = surface.exposure * surface.weights
+    totals = exposure.sum(axis=1)
+    expected = deaths.sum(axis=1) / np.where(totals > 0, totals, np.inf) @ exposure
+    if (barren := ~deaths.any(axis=0) & (expected > _MANY_DEATHS)).any():
+        raise GlmactError(
+            f"There is exposure in {listing(surface.years[barren])} but no deaths, where about "
+            f"{expected[barren].sum():,.0f} are expected. Add them, or name those years in "
+            "exclude_years= (--exclude-years)."
         )

@@ -135,11 +135,14 @@ class LocalTrend(Dynamics):
         ]
         if parameter_uncertainty:
             roots.append((gain @ self._root, -np.inf))
-        design = self._design(blocks, self.surface.cohorts(horizon)[:, -horizon - 1 :])
+        cohorts = self.surface.cohorts(horizon)[:, -horizon - 1 :]
+        design = self._design(blocks, cohorts)
         centre = (design @ (gain @ self._values)).reshape(-1, horizon + 1)
         centre += self._mean - MEAN_IMPROVEMENT * np.arange(horizon + 1)
         centre[:, 0] = self.underlying[:, -1]
-        return LogRates(centre, design, in_time_order(roots), self.sizes["cell"])
+        blips = np.r_[self._birth_blips, np.zeros(horizon)][cohorts]
+        blips[:, 0] = 0
+        return LogRates(centre, design, in_time_order(roots), self.sizes["cell"], blips)
 
     # Description.
 
@@ -155,6 +158,8 @@ class LocalTrend(Dynamics):
         design = self._design(blocks, surface.cohorts())
         shocks = self._values - lasting @ self._values
         self.underlying = self.fitted - (design @ shocks).reshape(surface.shape)
+        self._birth_blips = shocks[blocks["cohort"]]
+        self.blips = self._birth_blips[surface.cohorts()]
 
         last, before = (design[years - back :: years] @ lasting for back in (1, 2))
         self.root = np.vstack([last, before - last]) @ self._root

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from glmact.core.checks import check_choice, check_count, check_number
 from glmact.core.errors import GlmactError
 from glmact.core.types import FloatArray
+from glmact.graduation import infancy
 from glmact.graduation.ages import OLDEST
-from glmact.graduation.survival import ENDLESS, TIMINGS
+from glmact.graduation.survival import ENDLESS, NODES, TIMINGS, WEIGHTS
 from glmact.graduation.values.interest import YieldCurve
 
 WITHIN_YEAR = {
@@ -27,8 +27,6 @@ STATUSES: dict[str, list[tuple[int, tuple[int, ...]]]] = {
     "last": [(1, (0,)), (1, (1,)), (-1, (0, 1))],
     "reversionary": [(1, (1,)), (-1, (0, 1))],
 }
-#: Gauss-Legendre points in a year; they integrate a force of up to 10 to twelve digits.
-_NODES, _WEIGHTS = special.roots_sh_legendre(12)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +36,8 @@ class Survival:
     mu: FloatArray
     close: str
     within_year: str
+    #: Whether the first year is the first of life, and follows `infancy`.
+    infant: bool = False
 
     def at(self, years: int, fractions: FloatArray) -> FloatArray:
         """Return the chance of living to each fraction of each year, by scenario."""
@@ -49,6 +49,9 @@ class Survival:
             within = np.exp(-mu * fractions)
         alive = np.ones_like(mu)
         alive[:, 1:] = np.exp(-np.cumsum(mu[:, :-1], axis=1))
+        if self.infant:
+            within[:, 0] = infancy.survival(mu[:, 0], fractions)
+            alive[:, 1:] *= (1 - infancy.chance(mu[:, :1])) * np.exp(mu[:, :1])
         if self.close == "certain":
             within[:, last] = 1 - fractions
             alive[:, last + 1 :] = 0
@@ -156,8 +159,8 @@ class Annuity(Contract):
         return self.deferred + (self.term or self.guarantee)
 
     def _by_year(self, lives: Sequence[Survival], years: int) -> FloatArray:
-        fractions = _NODES
-        amounts = _WEIGHTS
+        fractions = NODES
+        amounts = WEIGHTS
         if self.timing != "continuous":
             fractions = (np.arange(self.frequency) + (self.timing == "arrears")) / self.frequency
             amounts = np.full(self.frequency, 1 / self.frequency)
@@ -202,7 +205,7 @@ class Assurance(Contract):
             values = ends[..., 0] * one_year - ends[..., 1]
         else:
             # By parts: what is neither earned as interest nor left at the year's end is paid out.
-            annuity = self._discounted(lives, years, _NODES) @ _WEIGHTS
+            annuity = self._discounted(lives, years, NODES) @ WEIGHTS
             values = ends[..., 0] - ends[..., 1] + np.log(one_year) * annuity
         if self.endowment:
             values[:, self._settled - 1] += self.endowment * ends[:, self._settled - 1, 1]
@@ -215,9 +218,10 @@ class Assurance(Contract):
 
 
 def value_and_slopes(
-    contract: Contract, mu: FloatArray, close: str, within_year: str = "constant"
+    contract: Contract, mu: FloatArray, close: str, *, infant: bool = False
 ) -> tuple[float, FloatArray]:
     """Return a single life's value, and its derivative with respect to each year's force."""
     step = 1e-20
-    values = contract.value([Survival(mu + 1j * step * np.eye(len(mu)), close, within_year)])
+    nudged = mu + 1j * step * np.eye(len(mu))
+    values = contract.value([Survival(nudged, close, "constant", infant)])
     return float(values[0].real), values.imag / step

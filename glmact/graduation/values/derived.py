@@ -10,6 +10,7 @@ from glmact.core.checks import check_count
 from glmact.core.errors import GlmactError, named
 from glmact.core.types import FloatArray
 from glmact.graduation.ages import OLDEST
+from glmact.graduation.infancy import mu_and_q
 from glmact.graduation.values.given import LifeTable, as_grid
 from glmact.graduation.values.risk import Risk
 from glmact.graduation.values.table import LAST_YEAR, Cells, MortalityTable
@@ -27,10 +28,31 @@ class Improvement(ABC):
 
     @abstractmethod
     def improve(self, mu: FloatArray, cells: Cells, base_year: int) -> FloatArray:
-        """Return the forces in some cells, given those of the base year at the same ages."""
+        """Return the forces in some cells, given those of the base year at the same ages.
+
+        Parameters
+        ----------
+        mu : array
+        cells : Cells
+        base_year : int
+
+        Returns
+        -------
+        array
+        """
 
     def improvement_risks(self, cells: Cells, base_year: int) -> list[Risk]:
-        """Return the errors that `improve` adds to the logs."""
+        """Return the errors that `improve` adds to the logs.
+
+        Parameters
+        ----------
+        cells : Cells
+        base_year : int
+
+        Returns
+        -------
+        list of Risk
+        """
         return []
 
 
@@ -39,7 +61,8 @@ class ImprovementScale(Improvement):
 
     name = "the given scale, on q"
 
-    def __init__(self, rates: Any) -> None:
+    def __init__(self, rates: Any, *, infancy: bool) -> None:
+        self._infancy = infancy
         if isinstance(rates, Real):
             rates = {0: rates}
         self.rates = as_grid(rates, "improvement", "year")
@@ -65,8 +88,9 @@ class ImprovementScale(Improvement):
         ages = self.rates.index.to_numpy()
         row = np.clip(cells.ages, ages[0], ages[-1]) - ages[0]
         change = reached[row, cells.years - first] - reached[row, base_year - first]
-        q = -np.expm1(-mu) * np.exp(change)
-        return np.asarray(-np.log1p(-np.minimum(q, 1 - 1e-13)))
+        infants = (cells.ages == 0) & self._infancy
+        q = mu_and_q(mu, infants)[1] * np.exp(change)
+        return mu_and_q(-np.log1p(-np.minimum(q, 1 - 1e-13)), infants, from_q=True)[0]
 
 
 class ImprovedTable(MortalityTable):
@@ -80,7 +104,7 @@ class ImprovedTable(MortalityTable):
                 f"The rates of {base.name} already change by year. Improve one year's table."
             )
         if not isinstance(improvement, Improvement):
-            improvement = ImprovementScale(improvement)
+            improvement = ImprovementScale(improvement, infancy=base.infancy)
         self.base = base
         self.improvement: Improvement = improvement
         self.base_year = check_count("base_year", base_year, 0, LAST_YEAR)
@@ -90,6 +114,7 @@ class ImprovedTable(MortalityTable):
         self.close = base.close
         self.is_select = base.is_select
         self.age_shift = base.age_shift
+        self.infancy = base.infancy
         self.default_year = improvement.default_year
         self.force(Cells(np.array([base.last_age])).in_year(self.base_year))  # to refuse it now
 
@@ -130,6 +155,7 @@ class BlendedTable(MortalityTable):
         self.by_year = own.by_year or self.standard.by_year
         self.is_select = own.is_select or self.standard.is_select
         self.age_shift = own.age_shift
+        self.infancy = own.infancy
         self.default_year = own.default_year or self.standard.default_year
 
     def _parts(self, cells: Cells) -> list[tuple[MortalityTable, FloatArray]]:

@@ -11,6 +11,7 @@ from glmact.core.data import to_floats
 from glmact.core.errors import GlmactError, named, warn
 from glmact.core.types import FloatArray, IntArray
 from glmact.graduation.ages import OLDEST, read_labels
+from glmact.graduation.infancy import is_apparent, mu_and_q
 from glmact.graduation.survival import CLOSINGS
 from glmact.graduation.values.risk import Risk
 from glmact.graduation.values.table import LAST_YEAR, Cells, MortalityTable
@@ -41,6 +42,9 @@ def consecutive(labels: pd.Index, what: str, most: int) -> IntArray:
 
 def as_grid(given: Any, name: str, across: str) -> pd.DataFrame:
     """Return rates with whole ages down, in order, and any years or durations across."""
+    for method in ("to_scale" if name == "improvement" else "to_table", "forecast"):
+        if hasattr(type(given), method):
+            raise GlmactError(f"{name} cannot be a {type(given).__name__}. Use its {method}().")
     if isinstance(given, Mapping):
         given = pd.Series(given)
     if isinstance(given, pd.Series) and given.index.nlevels == 2 and given.index.is_unique:
@@ -90,6 +94,8 @@ class LifeTable(MortalityTable):
         By default ``"certain"`` if q ends at 1; otherwise the last age is open-ended.
     age_shift : float
         As in `MortalityTable`.
+    infancy : bool, optional
+        As in `MortalityTable`. By default, if the rate at age 0 is over twice that at 1.
     name : str
 
     Examples
@@ -108,6 +114,7 @@ class LifeTable(MortalityTable):
         select: pd.DataFrame | None = None,
         close: str | None = None,
         age_shift: float = 0.0,
+        infancy: bool | None = None,
         name: str = "the given table",
     ) -> None:
         check_choice("close", close, (None, *CLOSINGS))
@@ -135,6 +142,18 @@ class LifeTable(MortalityTable):
         self.by_year = bool(grid.columns[-1] > 0)
         self._select = None if select is None else self._read_select(select)
         self.is_select = select is not None
+        self._holds_q = rate == "q"
+        self.infancy = self._find_infancy(infancy)
+
+    def _find_infancy(self, asked: bool | None) -> bool:
+        check_choice("infancy", asked, (None, True, False))
+        rates = self._mu.max(axis=1).to_numpy()
+        is_possible = self.first_age == 0 < self.last_age and not self.age_shift and rates[0] < 1
+        if asked and not is_possible:
+            raise GlmactError("infancy=True needs a table from birth, with a rate there below 1.")
+        if asked is not None:
+            return asked
+        return bool(is_possible) and is_apparent(rates[0], rates[1])
 
     def _read_select(self, select: pd.DataFrame) -> pd.DataFrame:
         if self.by_year:
@@ -174,14 +193,14 @@ class LifeTable(MortalityTable):
                 f"There is no rate for {named('age', np.unique(cells.ages[absent]))} in "
                 f"{self.name}. Extend it, or keep to ages {self.first_age} to {self.last_age}."
             )
-        return found
+        return mu_and_q(found, (cells.ages == 0) & self.infancy, from_q=self._holds_q)[0]
 
 
 class GraduatedTable(LifeTable):
     """A graduation's rates at exact ages; ``root`` times normals is the error in their logs."""
 
-    def __init__(self, mu: pd.Series, root: FloatArray, close: str, name: str) -> None:
-        super().__init__(mu=mu, close=close, name=name)
+    def __init__(self, mu: pd.Series, root: FloatArray, close: str, *, infancy: bool) -> None:
+        super().__init__(mu=mu, close=close, infancy=infancy, name="the graduated table")
         self._root = root
 
     def risks(self, cells: Cells) -> list[Risk]:

@@ -12,7 +12,7 @@ from glmact.core.checks import check_count, check_number
 from glmact.core.errors import GlmactError
 from glmact.core.simulation import Seed, seed_sequence
 from glmact.core.types import BoolArray, FloatArray, IntArray
-from glmact.graduation.survival import CLOSINGS, annuity_values
+from glmact.graduation.survival import CLOSINGS, annuity_values, decrements
 from glmact.graduation.values.contracts import WITHIN_YEAR, Annuity
 from glmact.graduation.values.interest import YieldCurve, check_interest
 from glmact.graduation.values.risk import Risk
@@ -54,6 +54,9 @@ class MortalityTable(Valuation):
     age_shift : float
         How far a life's exact age exceeds its label as the year of age starts: 0, or 0.5 for an
         insurer's table by age last birthday at the policy anniversary.
+    infancy : bool
+        Whether deaths at age 0 come early in the year, as real infants' do. The force there is
+        then the central rate.
     """
 
     name: str
@@ -63,15 +66,34 @@ class MortalityTable(Valuation):
     by_year = False
     is_select = False
     age_shift = 0.0
+    infancy = False
     #: The year of valuation when none is given.
     default_year: int | None = None
 
     @abstractmethod
     def force(self, cells: Cells) -> FloatArray:
-        """Return the central force of mortality in some cells."""
+        """Return the central force of mortality; each kind of table supplies this.
+
+        Parameters
+        ----------
+        cells : Cells
+
+        Returns
+        -------
+        array
+        """
 
     def risks(self, cells: Cells) -> list[Risk]:
-        """Return the errors in the logs of `force`."""
+        """Return the errors in the logs of `force`.
+
+        Parameters
+        ----------
+        cells : Cells
+
+        Returns
+        -------
+        list of Risk
+        """
         return []
 
     @property
@@ -79,7 +101,16 @@ class MortalityTable(Valuation):
         return self
 
     def valuation_year(self, year: int | None) -> int | None:
-        """Return the year given, or else the table's own."""
+        """Return the year given, or else the table's own.
+
+        Parameters
+        ----------
+        year : int or None
+
+        Returns
+        -------
+        int or None
+        """
         year = self.default_year if year is None else check_count("year", year, 0, LAST_YEAR)
         if year is None and self.by_year:
             raise GlmactError(f"The rates of {self.name} change by year. Give year=.")
@@ -88,7 +119,18 @@ class MortalityTable(Valuation):
     def lives(
         self, ages: Sequence[int], year: int | None, cohort: bool, duration: int | None
     ) -> list[Life]:
-        """Return the rates that lives of some ages meet from the start of a year."""
+        """Return the rates that lives of some ages meet from the start of a year.
+
+        Parameters
+        ----------
+        ages : list of int
+        year, cohort, duration
+            As in `annuity`.
+
+        Returns
+        -------
+        list of Life
+        """
         if duration is not None:
             duration = check_count("duration", duration, 0)
         if max(ages) > self.last_age:
@@ -98,11 +140,22 @@ class MortalityTable(Valuation):
             ahead = np.arange(self.last_age - age + 1)
             years = None if year is None else year + ahead * bool(cohort)
             cells = Cells(age + ahead, years, None if duration is None else duration + ahead)
-            found[age] = Life(age, self.force(cells), self.close, self.risks(cells))
+            infant = self.infancy and age == 0
+            found[age] = Life(age, self.force(cells), self.close, self.risks(cells), infant)
         return [found[age] for age in ages]
 
     def describe(self, year: int | None, cohort: bool, duration: int | None) -> dict[str, str]:
-        """Name the conventions under which lives meet the rates."""
+        """Name the conventions under which lives meet the rates.
+
+        Parameters
+        ----------
+        year, cohort, duration
+            As in `annuity`.
+
+        Returns
+        -------
+        dict
+        """
         found = {"table": self.name}
         if self.by_year and cohort:
             found["year"] = f"cohort rates, for a life of that age at the start of {year}"
@@ -173,9 +226,8 @@ class MortalityTable(Valuation):
         first = check_count("age", self.first_age if age is None else age, 0)
         life = self.lives(check_ages("age", first), year, cohort, duration)[0]
         ahead = np.arange(len(life.mu))
-        q = np.r_[-np.expm1(-life.mu[:-1]), 1.0]
-        alive = check_number("radix", radix, 0) * np.exp(-np.r_[0, np.cumsum(life.mu[:-1])])
-        columns: dict[str, Any] = {"mu": life.mu, "q": q, "l": alive, "d": alive * q}
+        radix = check_number("radix", radix, 0)
+        columns: dict[str, Any] = decrements(life.mu, radix, infant=life.infant)
         if year is not None and self.by_year:
             columns = {"year": year + ahead * bool(cohort)} | columns
         conventions = self.describe(year, cohort, duration)
@@ -185,7 +237,9 @@ class MortalityTable(Valuation):
             wanted["annuity"] = check_interest(interest), "due"
             conventions["annuity"] = f"annuities are whole-life and due, at {100 * interest:g}%"
         for name, (rate, timing) in wanted.items():
-            columns[name], slopes = annuity_values(life.mu, rate, timing, self.close)
+            columns[name], slopes = annuity_values(
+                life.mu, rate, timing, self.close, infant=life.infant
+            )
             if life.risks:
                 columns[f"{name}_se"] = _delta_errors(slopes * life.mu, life.risks)
         table = pd.DataFrame(columns, pd.Index(life.age + ahead, name="age"))

@@ -12,6 +12,7 @@ from glmact.core.checks import check_choice, check_count, check_number
 from glmact.core.errors import GlmactError, warn
 from glmact.core.simulation import Seed, seed_sequence
 from glmact.core.types import FloatArray
+from glmact.graduation import infancy
 from glmact.graduation.ages import OLDEST
 from glmact.graduation.survival import closing_doubts
 from glmact.graduation.values import risk
@@ -41,6 +42,8 @@ class Life:
     mu: FloatArray
     close: str
     risks: Sequence[risk.Risk]
+    #: Whether the life is newborn, on a table that treats the first year apart.
+    infant: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ class Book:
 
     def _value(self, pair: Sequence[Life], forces: Sequence[FloatArray]) -> FloatArray:
         both = zip(pair, forces, strict=True)
-        lives = [Survival(mu, life.close, self.within_year) for life, mu in both]
+        lives = [Survival(mu, life.close, self.within_year, life.infant) for life, mu in both]
         return self.contract.value(lives, self.status)
 
     def estimates(self) -> FloatArray:
@@ -99,6 +102,8 @@ class Book:
     def labelled(self, table: pd.DataFrame, uncertainty: str) -> pd.DataFrame:
         """Put the conventions in a table's ``attrs``, and warn of a closing rule that matters."""
         table.attrs = self.conventions | {"uncertainty": uncertainty}
+        if any(life.infant for pair in self.lives for life in pair):
+            table.attrs["infancy"] = infancy.CONVENTION
         doubts = [
             text
             for pair in self.lives
@@ -355,7 +360,14 @@ def _second_life(table: "MortalityTable", second: Second) -> tuple["MortalityTab
 
 
 class MortalityScenarios(Valuation):
-    """Simulated futures of a table. Each is the same in every call, so values can be added."""
+    """Simulated futures of a table. Each is the same in every call, so values can be added.
+
+    Parameters
+    ----------
+    table : MortalityTable
+    draws, seed
+        As in `MortalityTable.scenarios`.
+    """
 
     def __init__(self, table: "MortalityTable", draws: int, seed: Seed) -> None:
         self.table = table

@@ -80,6 +80,45 @@ def test_a_wrong_cell_is_named(block, project):
         project(block.assign(deaths=block["deaths"].mask(is_wrong, 3 * block["deaths"])))
 
 
+@pytest.mark.parametrize(("model", "year"), [(None, 2012), ("lc", 2012), ("lc", 2004)])
+def test_a_year_with_deaths_unreported_is_named(block, project, model, year):
+    halved = block["deaths"].mask(block["year"] == year, block["deaths"] // 2)
+    with pytest.warns(ga.GlmactWarning, match=f"Deaths in {year} are up to [45].% below") as caught:
+        project(block.assign(deaths=halved), model)
+    assert not any("above trend" in str(warning.message) for warning in caught)
+
+
+def test_exposure_in_months_is_doubted(block, project):
+    with pytest.warns(ga.GlmactWarning, match="exposure is in years"):
+        project(block.assign(exposure=12 * block["exposure"]), "cbd")
+
+
+@pytest.mark.parametrize("model", ["lc", "apc"])
+def test_an_absent_age_lies_between_its_neighbours(project, model):
+    result = project(steady(size=1e7).query("age != 77"), model)
+    truth = steady(range(2020, 2023)).set_index(["age", "year"])["mu"]
+    assert_allclose(result.forecast(3).rates["mu"], truth, rtol=0.01)
+    if model == "lc":
+        assert result.age_effects["b"].sum() == pytest.approx(1)
+
+
+def test_the_blip_of_one_year_of_birth_is_no_improvement(project):
+    data = steady(range(2005, 2020), size=1e7)
+    data["deaths"] *= np.where(data["year"] - data["age"] == 1945, 1.15, 1)
+    result = project(data)
+    for options in ({}, {"jump_off": "actual"}):
+        future = result.forecast(4, **options)
+        rates = future.rates["mu"].unstack()[2023]
+        truth = steady([2023])["mu"].to_numpy() * np.where(rates.index == 78, 1.15, 1)
+        assert_allclose(rates, truth, rtol=0.02)
+        assert_allclose(future.improvement, 0.03, atol=0.005)
+    base = ga.LifeTable(mu=dict.fromkeys(range(70, 85), 0.5))
+    improved = base.improved(future, base_year=2015).life_table(year=2023, cohort=False)
+    assert_allclose(improved["mu"], 0.5 * 0.97**8, rtol=0.02)
+    with pytest.raises(ga.GlmactError, match=r"Use its forecast\(\)"):
+        base.improved(result, base_year=2015)
+
+
 def test_jump_off_from_actual_rates(fits, block):
     result = fits["lee-carter"]
     future = result.forecast(2, jump_off="actual")
@@ -192,6 +231,8 @@ def test_the_default_beats_lee_carter_on_sweden(external, project):
             lambda d: d.assign(deaths=d["deaths"].mask(d.index == d.index[0], 1e5)),
             "impossible in 1 cell .age 70 in 1997",
         ),
+        (lambda d: d.assign(deaths=d["deaths"] * (d["year"] < 2012)), "in 2012 but no deaths"),
+        (lambda d: d.assign(year=d["year"].astype(str) + "/"), "year holds text"),
         (lambda d: d.assign(deaths=-d["deaths"]), "deaths is negative"),
         (lambda d: d.query("age < 72"), "Too few ages"),
         (lambda d: d.query("age % 2 == 0"), "more than a year apart"),
