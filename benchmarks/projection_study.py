@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from unittest import mock
 
+import numpy as np
 import pandas as pd
 
 import glmact as ga
@@ -90,6 +91,22 @@ def sensitivity() -> Iterator[str]:
     yield markdown(["Typical sizes", "CRPS", "Held"], rows)
 
 
+def sizes() -> Iterator[str]:
+    """Thin England's deaths at random, to stand for smaller populations, and shorten the window."""
+    men = populations()[ENGLAND].query("55 <= age <= 89")
+    rng = np.random.default_rng(0)
+    parts = []
+    for share, window in ((10, 30), (50, 30), (200, 30), (1, 20), (1, 10)):
+        deaths = rng.binomial(men["deaths"].astype(int), 1 / share)
+        data = men.assign(deaths=deaths, exposure=men["exposure"] / share)
+        test = project(data, "cbd").backtest(BOTH, window=window, origins=[1990, 1995, 2001])
+        label = f"One life in {share}" if share > 1 else f"All lives, {window} years fitted"
+        parts.append(test.cells.reset_index().assign(case=label))
+    cells = pd.concat(parts, ignore_index=True)
+    cells["case"] = pd.Categorical(cells["case"], cells["case"].unique())
+    yield side_by_side(cells, "case", "Data")
+
+
 def horizons() -> Iterator[str]:
     cells = scores(BOTH, origins=([1979, 1981], []), horizon=30, draws=300)
     labels = pd.cut(cells["horizon"], [0, 10, 20, 30], labels=["1-10", "11-20", "21-30"])
@@ -122,4 +139,4 @@ def convergence() -> Iterator[str]:
 
 
 if __name__ == "__main__":
-    print_chosen(models, sensitivity, horizons, ages, convergence)
+    print_chosen(models, sensitivity, sizes, horizons, ages, convergence)

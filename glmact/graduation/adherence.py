@@ -256,11 +256,11 @@ def graduation_tests(
         values["expected"],
         values.get("rates"),
     )
-    found = battery(
+    outcomes = battery(
         cells,
         parameters=check_number("parameters", parameters, 0, closed=True),
         min_expected=min_expected,
         lags=lags,
         cumulative_ages=cumulative_ages,
     )
-    return verdicts(found, alpha, roughness)
+    return verdicts(outcomes, alpha, roughness)

@@ -124,7 +124,7 @@ class Experience:
         """Mark the rows whose rates follow the rule for the first year of life."""
         if not self.has_infants:
             return np.zeros(len(table), bool)
-        return numbers(table, self.age, "age") == self._first_year
+        return np.asarray(numbers(table, self.age, "age") == self._first_year)
 
     def _place_ages(
         self, source: pd.DataFrame, first: FloatArray, last: FloatArray, counts: Counts

@@ -7,6 +7,7 @@ complex step gives exact derivatives.
 
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -59,7 +60,8 @@ def survival(mu: FloatArray, fractions: FloatArray) -> FloatArray:
 
 def slope(function: Callable[[FloatArray], FloatArray], at: FloatArray) -> FloatArray:
     """Return the derivative of a function that is built from these."""
-    return np.asarray(function(at + 1j * _STEP).imag / _STEP)
+    nudged: Any = at + 1j * _STEP
+    return np.asarray(function(nudged).imag / _STEP)
 
 
 def mu_and_q(
