@@ -184,11 +184,29 @@ class GEVResults(LikelihoodResults):
         return unwrap(np.where(level > 0, amount, 0.0))
 
     def quantile(self, level: Any) -> Any:
-        """Return the quantile of a block's maximum."""
+        """Return the quantile of a block's maximum.
+
+        Parameters
+        ----------
+        level : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return self._quantile(self._point, check_probability("level", level))
 
     def return_level(self, blocks: Any) -> Any:
-        """Return the amount that one maximum in ``blocks`` exceeds, on average."""
+        """Return the amount that one maximum in ``blocks`` exceeds, on average.
+
+        Parameters
+        ----------
+        blocks : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return self.quantile(1 - 1 / as_numbers("blocks", blocks, 1.001, 1e12))
 
     def _interval(self, name: str, statistic: Any, alpha: float) -> pd.Series:
@@ -199,11 +217,34 @@ class GEVResults(LikelihoodResults):
         return pd.Series([statistic(self._point), *ends], ["estimate", "lower", "upper"], name=name)
 
     def shape_interval(self, alpha: float = 0.05) -> pd.Series:
-        """Return the shape with its profile-likelihood interval of level ``1 - alpha``."""
+        """Return the shape with its profile-likelihood interval.
+
+        Parameters
+        ----------
+        alpha : float
+            The interval has level ``1 - alpha``.
+
+        Returns
+        -------
+        Series
+            ``estimate``, ``lower`` and ``upper``.
+        """
         return self._interval("shape", lambda at: at[2], alpha)
 
     def quantile_interval(self, level: float, alpha: float = 0.05) -> pd.Series:
-        """Return a quantile with its profile-likelihood interval of level ``1 - alpha``."""
+        """Return a quantile with its profile-likelihood interval.
+
+        Parameters
+        ----------
+        level : float
+        alpha : float
+            The interval has level ``1 - alpha``.
+
+        Returns
+        -------
+        Series
+            ``estimate``, ``lower`` and ``upper``.
+        """
         level = check_number("level", level, 0, 1)
         return self._interval("quantile", lambda at: self._quantile(at, level), alpha)
 

@@ -51,6 +51,21 @@ def test_the_price_is_the_librarys_however_the_file_holds_the_claims(cli, claims
         assert_allclose(pd.read_csv(io.StringIO(output))[names], expected[names], rtol=1e-5)
 
 
+def test_a_reporting_level_on_payments_is_above_each_deductible(cli, claims, tmp_path):
+    paid = pd.read_csv(tmp_path / "paid.csv").query("loss >= 300")
+    paid.rename(columns={"loss": "Claim cost"}).to_csv(tmp_path / "large.csv", index=False)
+    options = [*TERMS, "--paid", "--above", 300, "--format", "csv"]
+    found = pd.read_csv(io.StringIO(cli("treaty", tmp_path / "large.csv", *options)[1]))
+    large = claims.query("loss - excess >= 300")
+    fit = ga.Severity("loss ~ 1", large, deductible=large["excess"] + 300, policy_limit="cap").fit()
+    assert_allclose(found["estimate"], fit.params, rtol=1e-6)
+
+
+def test_a_year_among_the_terms_is_not_taken_for_a_trend(cli, claims, tmp_path):
+    options = [*TERMS, "--year", "year", "--terms", "year", "--largest-loss", "9k"]
+    assert "--terms holds year" in cli("treaty", tmp_path / "claims.csv", *options)[1]
+
+
 def test_covers_keep_their_order_and_a_profile_is_read(cli, claims, tmp_path):
     (tmp_path / "bands.csv").write_text("Sum insured,Premium,Loss ratio,Curve\n9000,50000,0.6,Y3\n")
     covers = ["--quota-share", "30%", *LAYER, "--stop-loss", "10k xs 30k"]

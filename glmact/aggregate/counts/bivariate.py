@@ -66,7 +66,16 @@ class BivariateLaw(ABC):
             ) from None
 
     def logpmf(self, x: Any, y: Any) -> Any:
-        """Return log P(X = x, Y = y)."""
+        """Return log P(X = x, Y = y).
+
+        Parameters
+        ----------
+        x, y : int or array
+
+        Returns
+        -------
+        float or array
+        """
         x, y = self._paired(amounts("x", x), amounts("y", y))
         (x, first) = whole_numbers("x", x, MAX_PAIR)
         (y, second) = whole_numbers("y", y, MAX_PAIR)
@@ -74,20 +83,56 @@ class BivariateLaw(ABC):
         return like_input(np.where(first & second, logs, -np.inf))
 
     def pmf(self, x: Any, y: Any) -> Any:
-        """Return P(X = x, Y = y)."""
+        """Return P(X = x, Y = y).
+
+        Parameters
+        ----------
+        x, y : int or array
+
+        Returns
+        -------
+        float or array
+        """
         return like_input(np.exp(self.logpmf(x, y)))
 
     def pgf(self, s: Any, t: Any) -> Any:
-        """Return E[s^X t^Y] for real arguments; infinite where the series diverges."""
+        """Return E[s^X t^Y] for real arguments; infinite where the series diverges.
+
+        Parameters
+        ----------
+        s, t : float or array
+
+        Returns
+        -------
+        float or array
+        """
         with np.errstate(all="ignore"):
             return like_input(self._pgf(*self._paired(amounts("s", s), amounts("t", t))))
 
     def mgf(self, s: Any, t: Any) -> Any:
-        """Return E[exp(s X + t Y)]."""
+        """Return E[exp(s X + t Y)].
+
+        Parameters
+        ----------
+        s, t : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return self.pgf(*(np.exp(np.minimum(amounts("s and t", one), 300)) for one in (s, t)))
 
     def marginal(self, which: int) -> CountLaw:
-        """Return the law of X (0) or of Y (1), which `compound` takes as a count."""
+        """Return the law of X (0) or of Y (1), which `compound` takes as a count.
+
+        Parameters
+        ----------
+        which : {0, 1}
+
+        Returns
+        -------
+        CountLaw
+        """
         check_choice("which", which, (0, 1))
         return self._marginal(which)
 
@@ -96,7 +141,16 @@ class BivariateLaw(ABC):
         return np.array([self._marginal(which).mean() for which in (0, 1)])
 
     def central_moment(self, r: int, s: int) -> float:
-        """Return E[(X - EX)^r (Y - EY)^s], for orders up to 4."""
+        """Return E[(X - EX)^r (Y - EY)^s], for orders up to 4.
+
+        Parameters
+        ----------
+        r, s : int
+
+        Returns
+        -------
+        float
+        """
         return self._moment(check_count("r", r, 0, 4), check_count("s", s, 0, 4))
 
     def cov(self) -> FloatArray:
@@ -116,7 +170,19 @@ class BivariateLaw(ABC):
         size: int | None = None,
         random_state: Seed = None,
     ) -> IntArray:
-        """Draw pairs, one a row; ``size`` and ``random_state`` are scipy's names for the two."""
+        """Draw pairs, one a row.
+
+        Parameters
+        ----------
+        draws : int
+            ``size`` is scipy's name for it.
+        seed : int, optional
+            ``random_state`` is scipy's name for it.
+
+        Returns
+        -------
+        array
+        """
         draws = either("draws", draws, "size", size)
         seed = either("seed", seed, "random_state", random_state)
         rng = np.random.default_rng(seed_sequence(seed))
@@ -155,6 +221,16 @@ class BivariateGeneralisedPoisson(BivariateLaw):
             self.parameter_values |= {f"lambda_{at}": part.rate, f"theta_{at}": part.theta}
 
     def log_probabilities(self, x: IntArray, y: IntArray) -> FloatArray:
+        """Return the log probabilities of some cells.
+
+        Parameters
+        ----------
+        x, y : array
+
+        Returns
+        -------
+        array
+        """
         shared = np.minimum(x, y)
         first, second, both = (
             part.log_probabilities(int(counts.max(initial=0)) + 1)
@@ -199,7 +275,13 @@ class BivariateGeneralisedPoisson(BivariateLaw):
 
 
 class BivariatePoisson(BivariateGeneralisedPoisson):
-    """X = N1 + N3 and Y = N2 + N3, for independent Poisson counts with these means."""
+    """X = N1 + N3 and Y = N2 + N3, for independent Poisson counts with these means.
+
+    Parameters
+    ----------
+    lambda_1, lambda_2, lambda_3 : float
+        The means of N1, N2 and N3.
+    """
 
     def __init__(self, lambda_1: float, lambda_2: float, lambda_3: float) -> None:
         super().__init__(lambda_1, 0.0, lambda_2, 0.0, lambda_3, 0.0)
@@ -228,6 +310,16 @@ class MixedPoisson(BivariateLaw):
 
     def log_probabilities(self, x: IntArray, y: IntArray) -> FloatArray:
         # Given their sum, the counts split binomially.
+        """Return the log probabilities of some cells.
+
+        Parameters
+        ----------
+        x, y : array
+
+        Returns
+        -------
+        array
+        """
         total = x + y
         split = special.gammaln(total + 1) - special.gammaln(x + 1) - special.gammaln(y + 1)
         split += y * np.log(self.ratio) - total * np.log1p(self.ratio)
@@ -280,7 +372,12 @@ class _MixedMarginal(CountLaw):
 
 
 class BivariatePoissonGamma(MixedPoisson):
-    """Poisson counts of means L and ``ratio * L``, where L is gamma with this shape and rate."""
+    """Poisson counts of means L and ``ratio * L``, where L is gamma with this shape and rate.
+
+    Parameters
+    ----------
+    ratio, shape, rate : float
+    """
 
     def __init__(self, ratio: float, shape: float, rate: float) -> None:
         given = {"ratio": ratio, "shape": shape, "rate": rate}
@@ -308,6 +405,10 @@ class BivariatePoissonInverseGaussian(MixedPoisson):
     """Poisson counts of means L and ``ratio * L``, where L is inverse Gaussian.
 
     L has mean ``mu`` and variance ``mu * gamma``.
+
+    Parameters
+    ----------
+    ratio, mu, gamma : float
     """
 
     def __init__(self, ratio: float, mu: float, gamma: float) -> None:

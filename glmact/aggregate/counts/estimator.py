@@ -62,7 +62,18 @@ class CountModel(Estimator):
         self.cells = Cells(x, y, sums_by(which, times[used]))
 
     def fit(self, method: str = "ml", *, maxiter: int = 200) -> CountResults:
-        """Estimate the law by maximum likelihood (``"ml"``) or by ``"moments"``."""
+        """Estimate the law by maximum likelihood (``"ml"``) or by ``"moments"``.
+
+        Parameters
+        ----------
+        method : {"ml", "moments"}
+        maxiter : int
+            The most steps of the optimiser.
+
+        Returns
+        -------
+        CountResults
+        """
         check_choice("method", method, ("ml", "moments"))
         maxiter = check_count("maxiter", maxiter)
         if method == "moments":

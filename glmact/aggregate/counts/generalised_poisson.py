@@ -42,27 +42,72 @@ class CountLaw(ABC):
         return self.tabulated.cumulants
 
     def logpmf(self, n: Any) -> Any:
-        """Return log P(count = n)."""
+        """Return log P(count = n).
+
+        Parameters
+        ----------
+        n : int or array
+
+        Returns
+        -------
+        float or array
+        """
         at, valid = whole_numbers("n", n, MAX_COUNT)
         return like_input(
             np.where(valid, self.log_probabilities(int(at.max(initial=0)) + 1)[at], -np.inf)
         )
 
     def pmf(self, n: Any) -> Any:
-        """Return P(count = n)."""
+        """Return P(count = n).
+
+        Parameters
+        ----------
+        n : int or array
+
+        Returns
+        -------
+        float or array
+        """
         return like_input(np.exp(self.logpmf(n)))
 
     def sf(self, n: Any) -> Any:
-        """Return P(count > n)."""
+        """Return P(count > n).
+
+        Parameters
+        ----------
+        n : int or array
+
+        Returns
+        -------
+        float or array
+        """
         above = np.r_[1.0, np.cumsum(self.tabulated.pmf[:0:-1])[::-1], 0.0]
         return like_input(above[np.clip(amounts("n", n) + 1, 0, len(above) - 1).astype(int)])
 
     def cdf(self, n: Any) -> Any:
-        """Return P(count <= n)."""
+        """Return P(count <= n).
+
+        Parameters
+        ----------
+        n : int or array
+
+        Returns
+        -------
+        float or array
+        """
         return 1 - self.sf(n)
 
     def ppf(self, level: Any) -> Any:
-        """Return the least count whose cdf reaches ``level``."""
+        """Return the least count whose cdf reaches ``level``.
+
+        Parameters
+        ----------
+        level : float or array
+
+        Returns
+        -------
+        int or array
+        """
         below = np.cumsum(self.tabulated.pmf)[:-1]
         return like_input(np.searchsorted(below, check_probability("level", level)) * 1.0)
 
@@ -75,7 +120,16 @@ class CountLaw(ABC):
         return float(self._cumulants()[1])
 
     def central_moment(self, order: int) -> float:
-        """Return E[(count - mean)^order]."""
+        """Return E[(count - mean)^order].
+
+        Parameters
+        ----------
+        order : int
+
+        Returns
+        -------
+        float
+        """
         pmf = self.tabulated.pmf
         return float(pmf @ (np.arange(len(pmf)) - self.mean()) ** check_count("order", order, 0, 8))
 
@@ -87,7 +141,19 @@ class CountLaw(ABC):
         size: int | None = None,
         random_state: Seed = None,
     ) -> IntArray:
-        """Draw counts; ``size`` and ``random_state`` are scipy's names for the two arguments."""
+        """Draw counts.
+
+        Parameters
+        ----------
+        draws : int
+            ``size`` is scipy's name for it.
+        seed : int, optional
+            ``random_state`` is scipy's name for it.
+
+        Returns
+        -------
+        array
+        """
         draws = either("draws", draws, "size", size)
         seed = either("seed", seed, "random_state", random_state)
         rng = np.random.default_rng(seed_sequence(seed))
@@ -157,6 +223,16 @@ class GeneralisedPoisson(CountLaw):
         return float(np.logaddexp.reduce(self._terms(61)))
 
     def log_probabilities(self, size: int) -> FloatArray:
+        """Return the log probabilities of 0 to ``size - 1``.
+
+        Parameters
+        ----------
+        size : int
+
+        Returns
+        -------
+        array
+        """
         return self._terms(size) - self.log_total
 
     def _cumulants(self) -> FloatArray:
@@ -166,7 +242,16 @@ class GeneralisedPoisson(CountLaw):
         return self.rate * np.array([m, m**3, (3 * m - 2) * m**4])
 
     def pgf(self, z: Any) -> Any:
-        """Return E[z^count] for real z, by Lambert's W; infinite where the series diverges."""
+        """Return E[z^count] for real z, by Lambert's W; infinite where the series diverges.
+
+        Parameters
+        ----------
+        z : float or array
+
+        Returns
+        -------
+        float or array
+        """
         z = amounts("z", z)
         with np.errstate(all="ignore"):
             if self.theta < 0 or not self.rate:
@@ -177,5 +262,14 @@ class GeneralisedPoisson(CountLaw):
         return like_input(np.where(np.abs(point) < np.exp(-1), value, np.inf))
 
     def mgf(self, t: Any) -> Any:
-        """Return E[exp(t count)]."""
+        """Return E[exp(t count)].
+
+        Parameters
+        ----------
+        t : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return self.pgf(np.exp(np.minimum(amounts("t", t), 700)))

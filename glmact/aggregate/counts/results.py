@@ -142,7 +142,17 @@ class CountResults(ModelResults):
         return groups
 
     def grouped(self, groups: Sequence[Any] | None = None, least: float = 5.0) -> pd.DataFrame:
-        """Return observed and expected frequencies by group, as `chi_square` uses them."""
+        """Return observed and expected frequencies by group, as `chi_square` uses them.
+
+        Parameters
+        ----------
+        groups, least
+            As in `chi_square`.
+
+        Returns
+        -------
+        DataFrame
+        """
         if groups is None:
             masks = self._automatic(check_number("least", least, 0))
         else:

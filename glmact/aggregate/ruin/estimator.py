@@ -124,19 +124,59 @@ class Ruin(Estimator):
         return like_input(np.reshape(found, values.shape))
 
     def net_premium(self, retention: Any = None) -> Any:
-        """Return the yearly premium that is left after paying the reinsurer."""
+        """Return the yearly premium that is left after paying the reinsurer.
+
+        Parameters
+        ----------
+        retention : float or array
+            Of each claim; ``inf`` is no reinsurance.
+
+        Returns
+        -------
+        float or array
+        """
         return self._each(retention, lambda kept: kept.premium)
 
     def expected_profit(self, retention: Any = None) -> Any:
-        """Return the net premium less the expected retained claims, for a year."""
+        """Return the net premium less the expected retained claims, for a year.
+
+        Parameters
+        ----------
+        retention : float or array
+            Of each claim; ``inf`` is no reinsurance.
+
+        Returns
+        -------
+        float or array
+        """
         return self._each(retention, lambda k: k.premium - k.rate * float(k.claim.moments[0]))
 
     def adjustment_coefficient(self, retention: Any = None) -> Any:
-        """Return Lundberg's exponent, per unit of money; zero if no profit is expected."""
+        """Return Lundberg's exponent, per unit of money; zero if no profit is expected.
+
+        Parameters
+        ----------
+        retention : float or array
+            Of each claim; ``inf`` is no reinsurance.
+
+        Returns
+        -------
+        float or array
+        """
         return self._each(retention, lambda kept: kept.adjustment_coefficient)
 
     def lundberg_bound(self, retention: Any = None) -> Any:
-        """Return exp(-adjustment coefficient * surplus), which bounds ruin at any time."""
+        """Return exp(-adjustment coefficient * surplus), which bounds ruin at any time.
+
+        Parameters
+        ----------
+        retention : float or array
+            Of each claim; ``inf`` is no reinsurance.
+
+        Returns
+        -------
+        float or array
+        """
         return self._each(retention, lambda kept: kept.lundberg(self.surplus))
 
     def _gerber(self, kept: Retained) -> float:
@@ -145,7 +185,17 @@ class Ruin(Estimator):
         return kept.gerber(self.surplus, self.horizon)
 
     def gerber_bound(self, retention: Any = None) -> Any:
-        """Return Gerber's (1979) bound on ruin within the horizon; it never exceeds Lundberg's."""
+        """Return Gerber's (1979) bound on ruin within the horizon; it never exceeds Lundberg's.
+
+        Parameters
+        ----------
+        retention : float or array
+            Of each claim; ``inf`` is no reinsurance.
+
+        Returns
+        -------
+        float or array
+        """
         return self._each(retention, self._gerber)
 
     def ruin_probability(
@@ -162,6 +212,10 @@ class Ruin(Estimator):
         method : {"auto", "recursion", "seal"}
             De Vylder and Goovaerts' recursion, or Seal's formula. They give the same number at
             the same step, and ``"auto"`` takes the quicker. Without a horizon neither is needed.
+
+        Returns
+        -------
+        float or array
         """
         check_choice("method", method, ("auto", "recursion", "seal"))
         step = None if step is None else check_number("step", step, 0)

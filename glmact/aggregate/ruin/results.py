@@ -63,7 +63,16 @@ class RetentionResults(Result):
         return row
 
     def table(self, retentions: Any) -> pd.DataFrame:
-        """Return the columns of `retentions` at any retentions; ``inf`` is no reinsurance."""
+        """Return the columns of `retentions` at any retentions; ``inf`` is no reinsurance.
+
+        Parameters
+        ----------
+        retentions : list of float
+
+        Returns
+        -------
+        DataFrame
+        """
         values = amounts("retentions", retentions).ravel()
         return pd.DataFrame(
             [self._row(float(one)) for one in values], pd.Index(values, name="retention")

@@ -105,6 +105,10 @@ def discretise(
         The claim X pays ``min(max(X - attachment, 0), limit)``. Without a limit, the vector
         ends where less than 1e-16 of the mass remains.
 
+    Returns
+    -------
+    array
+
     Examples
     --------
     >>> from scipy import stats

@@ -68,6 +68,10 @@ def de_pril_transform(distribution: Any, size: int | None = None) -> FloatArray:
     size : int, optional
         By default the length of the vector.
 
+    Returns
+    -------
+    array
+
     Examples
     --------
     >>> from scipy import stats
@@ -114,6 +118,10 @@ def inverse_de_pril(
         the whole law sum to one, and is right only if the vector holds all of the transform.
     size : int, optional
         By default the length of the transform.
+
+    Returns
+    -------
+    array
 
     Examples
     --------
@@ -175,7 +183,16 @@ class SundtClass:
 
     @classmethod
     def from_count(cls, count: Any) -> "SundtClass":
-        """Return a frozen scipy.stats binomial, Poisson or negative binomial as a member of R_1."""
+        """Return a frozen scipy.stats binomial, Poisson or negative binomial as a member of R_1.
+
+        Parameters
+        ----------
+        count : frozen scipy.stats distribution
+
+        Returns
+        -------
+        SundtClass
+        """
         pool = as_count(count)
         if not isinstance(pool, Pool) or len(pool.odds) + (pool.rate > 0) > 1:
             raise GlmactError(
@@ -210,7 +227,16 @@ class SundtClass:
         return -float(quad(self._slope, 0, 1, epsabs=1e-13, epsrel=1e-13, full_output=1)[0])
 
     def pmf(self, n: Any) -> Any:
-        """Return P(count = n)."""
+        """Return P(count = n).
+
+        Parameters
+        ----------
+        n : int or array
+
+        Returns
+        -------
+        float or array
+        """
         at, valid = whole_numbers("n", n, MAX_STEPS)
         pmf: FloatArray = np.ones(1)
         # Past the end of a bounded law the recursion only magnifies rounding error, so it is
@@ -226,7 +252,20 @@ class SundtClass:
         return like_input(np.maximum(padded(pmf, int(at.max(initial=0)) + 1)[at], 0) * valid)
 
     def compound_coefficients(self, severity: Any, size: int) -> tuple[FloatArray, FloatArray]:
-        """Return the a and b of the compound law at 0 to ``size - 1``, by (2.5)."""
+        """Return the a and b of the compound law at 0 to ``size - 1``.
+
+        This is equation (2.5) of Sundt and Ekuma (1999).
+
+        Parameters
+        ----------
+        severity : vector
+            The probabilities of a claim of 0, 1, 2 and so on.
+        size : int
+
+        Returns
+        -------
+        tuple of arrays
+        """
         claim = probabilities("severity", severity)
         size = check_count("size", size, 1, MAX_STEPS)
         check_work(size * self.k, len(claim))
@@ -241,7 +280,20 @@ class SundtClass:
         return np.r_[0, a[1:]] / (1 - a[0]), np.arange(size) * b / (1 - a[0])
 
     def de_pril(self, severity: Any, size: int) -> FloatArray:
-        """Return the De Pril transform of the compound law, by the recursion (2.7)."""
+        """Return the De Pril transform of the compound law at 0 to ``size - 1``.
+
+        This is the recursion (2.7) of Sundt and Ekuma (1999).
+
+        Parameters
+        ----------
+        severity : vector
+            The probabilities of a claim of 0, 1, 2 and so on.
+        size : int
+
+        Returns
+        -------
+        array
+        """
         a, b = self.compound_coefficients(severity, size)
         return _finite(divide(np.arange(len(a)) * a + b, np.trim_zeros(np.r_[1, -a[1:]]), len(a)))
 
@@ -258,6 +310,10 @@ def compound_de_pril(count: Any, severity: Any, size: int, method: str = "auto")
     method : {"auto", "recursion", "general"}
         Sundt and Ekuma's recursion (2.7), for a count in a class R_k; or the general form
         (2.6), for any count, which needs every power of the severity and no claim of zero.
+
+    Returns
+    -------
+    array
 
     Examples
     --------

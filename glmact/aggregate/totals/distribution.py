@@ -133,17 +133,44 @@ class AggregateLoss(Result):
         return values, np.minimum(at, len(self.pmf) - 1)
 
     def cdf(self, x: Any) -> Any:
-        """Return P(total <= x)."""
+        """Return P(total <= x).
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         values, at = self._locate("x", x)
         return like_input(np.where(at < 0, 0.0, np.where(values == np.inf, 1.0, self._below[at])))
 
     def sf(self, x: Any) -> Any:
-        """Return P(total > x)."""
+        """Return P(total > x).
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         values, at = self._locate("x", x)
         return like_input(np.where(at < 0, 1.0, np.where(values == np.inf, 0.0, self._above[at])))
 
     def quantile(self, level: Any) -> Any:
-        """Return the least grid amount whose cdf reaches ``level``: the value at risk."""
+        """Return the least grid amount whose cdf reaches ``level``: the value at risk.
+
+        Parameters
+        ----------
+        level : float or array
+
+        Returns
+        -------
+        float or array
+        """
         levels = check_probability("level", level)
         # The slack stops rounding error from deciding a level that the cdf meets exactly.
         at = np.searchsorted(self._below, levels * (1 - 1e-12))
@@ -160,7 +187,16 @@ class AggregateLoss(Result):
         return like_input(self.step * at)
 
     def ppf(self, level: Any) -> Any:
-        """Return `quantile`, by scipy's name."""
+        """Return `quantile`, by scipy's name.
+
+        Parameters
+        ----------
+        level : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return self.quantile(level)
 
     def rvs(
@@ -195,7 +231,18 @@ class AggregateLoss(Result):
         return like_input(np.where(chances < self.lost_mass, beyond, totals))
 
     def stop_loss(self, retention: Any, limit: float | None = None) -> Any:
-        """Return the expected part of the total above ``retention``, up to any ``limit``."""
+        """Return the expected part of the total above ``retention``, up to any ``limit``.
+
+        Parameters
+        ----------
+        retention : float or array
+        limit : float, optional
+            The cover's width.
+
+        Returns
+        -------
+        float or array
+        """
         values, at = self._locate("retention", retention)
         if limit is not None:
             width = amounts("limit", limit)
@@ -215,7 +262,16 @@ class AggregateLoss(Result):
         return np.where(at < 0, values, area[at] + part)
 
     def tvar(self, level: Any) -> Any:
-        """Return the mean of the worst ``1 - level`` of outcomes, splitting an atom at the edge."""
+        """Return the mean of the worst ``1 - level`` of outcomes, splitting an atom at the edge.
+
+        Parameters
+        ----------
+        level : float or array
+
+        Returns
+        -------
+        float or array
+        """
         edge = self.quantile(level)
         return like_input(edge + self.stop_loss(edge) / (1 - check_probability("level", level)))
 
@@ -238,7 +294,16 @@ class AggregateLoss(Result):
         return translated_gamma(*self._three_moments())
 
     def risk_measures(self, levels: Any = _LEVELS) -> pd.DataFrame:
-        """Return the quantile, TVaR and stop-loss premium at each level, and approximations."""
+        """Return the quantile, TVaR and stop-loss premium at each level, and approximations.
+
+        Parameters
+        ----------
+        levels : list of float, optional
+
+        Returns
+        -------
+        DataFrame
+        """
         levels = np.atleast_1d(check_probability("levels", levels))
         edges = self.quantile(levels)
         table = {"quantile": edges, "tvar": self.tvar(levels), "stop_loss": self.stop_loss(edges)}
@@ -273,7 +338,16 @@ class AggregateLoss(Result):
         }
 
     def accuracy_findings(self, strict: bool = True) -> list[Finding]:
-        """Say what limits the accuracy; unless ``strict``, a step must be gross to be a warning."""
+        """Say what limits the accuracy; unless ``strict``, a step must be gross to be a warning.
+
+        Parameters
+        ----------
+        strict : bool
+
+        Returns
+        -------
+        list of Finding
+        """
         found = []
         if self.lost_mass > _HARMLESS:
             text = (

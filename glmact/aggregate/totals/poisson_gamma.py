@@ -230,6 +230,10 @@ class PoissonGamma:
         ----------
         claims, expected : vector
             Each policy's past number of claims, and the number expected a priori in that time.
+
+        Returns
+        -------
+        PoissonGamma
         """
         seen = self._per_policy("claims", claims)
         due = self._per_policy("expected", expected)
@@ -331,10 +335,19 @@ class PoissonGamma:
         attachment: float = 0.0,
         limit: float | None = None,
     ) -> AggregateLoss:
-        """Return the distribution of the portfolio's loss; arguments are those of `sum_policies`.
+        """Return the distribution of the portfolio's loss.
 
-        ``severity`` may be left out if the portfolio was built with a fitted ``cost`` model.
-        ``[0, 1]`` gives the number of claims, for a portfolio without costs.
+        Parameters
+        ----------
+        severity : distribution or vector, optional
+            It may be left out if the portfolio was built with a fitted ``cost`` model. ``[0, 1]``
+            gives the number of claims, for a portfolio without costs.
+        step, order, method, size, discretisation, attachment, limit
+            As in `sum_policies`.
+
+        Returns
+        -------
+        AggregateLoss
         """
         severity = self._severity if severity is None else severity
         if severity is None:

@@ -61,6 +61,10 @@ def sum_policies(
     method : {"auto", "fft", "recursion"}
         ``"recursion"`` adds the De Pril transforms and inverts their sum.
 
+    Returns
+    -------
+    AggregateLoss
+
     Examples
     --------
     >>> from scipy import stats
@@ -137,6 +141,10 @@ def individual(
         By default whole amounts are rounded, and a severity is matched by ``"moments"``.
     size, attachment, limit
         As for `compound`.
+
+    Returns
+    -------
+    AggregateLoss
 
     Examples
     --------

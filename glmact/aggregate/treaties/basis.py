@@ -100,15 +100,30 @@ class Basis:
         risk = self.count, Atoms("", np.ones(1), np.ones(1))
         return total_of([risk], Options(1.0, None, "fft", "moments"), {}, self.weight).pmf
 
+    def _common_step(self, terms: list[float], span: float, unit: float | None) -> float | None:
+        """Return a step that holds each of finitely many claims and the terms, if one will do."""
+        if not isinstance(self.claim, Atoms):
+            return None
+        amounts = np.append(self.claim.values, [one for one in terms if one < np.inf])
+        for scale in (1.0, unit or 1.0):
+            found = common_step(amounts / scale)
+            if found and span / (found * scale) <= _MOST_POINTS:
+                return found * scale
+        return None
+
     def total(self, step: float | None) -> YearlyLoss:
         """Return the whole distribution of the year's total."""
+        risks = [(self.count, self.claim)]
+        outline = Outline(risks)
+        if step is not None and isinstance(self.claim, Atoms) and outline.paying:
+            # A share or a layer of a claim need not lie on the claims' own grid.
+            step = self._common_step([], outline.end(1e-5), step)
         options = Options(step, None, "auto", "moments", quiet=True)
-        return YearlyLoss.from_total(total_of([(self.count, self.claim)], options, {}, self.weight))
+        return YearlyLoss.from_total(total_of(risks, options, {}, self.weight))
 
-    def grid(self, cover: Cover, step: float | None, rough: bool) -> tuple[float, int]:
+    def grid(self, cover: Cover, longest: float | None, rough: bool) -> tuple[float, int]:
         """Choose the step and size on which to price a cover: it spans only the yearly terms."""
-        claim = self.claim
-        outline = Outline([(self.count, claim)])
+        outline = Outline([(self.count, self.claim)])
         if not outline.paying:
             return 1.0, 2
         span = _span(cover)
@@ -116,15 +131,16 @@ class Basis:
         if span > 50 * typical:
             span = min(span, outline.end(1e-15))
         terms = [cover.yearly_deductible, cover.yearly_limit]
-        if step is None and isinstance(claim, Atoms):
-            exact = common_step(np.append(claim.values, [one for one in terms if one < np.inf]))
-            step = exact if exact and span / exact <= _MOST_POINTS else None
+        step = self._common_step(terms, span, longest)
         if step is None:
             fine = min(typical, 2 * span or np.inf) / (_ROUGH if rough else _FINE)
             step = max(fine, min(span / _USUAL_POINTS, typical / _ROUGH), span / _MOST_POINTS)
-            step = _aligned(step, [claim.top, *terms])
+            step = _aligned(min(step, longest or np.inf), [self.claim.top, *terms])
             if step > typical / 4:
-                warn(f"So many claims reach {cover.name} that its grid is coarse. Give a step.")
+                warn(
+                    f"So many claims reach {cover.name} that its grid is coarse. Give a step "
+                    f"below {typical / 4:.3g}."
+                )
         check_points(2 * span / step, step)
         return step, int(np.ceil(span / step)) + 3
 

@@ -17,9 +17,11 @@ from glmact.core.progress import track
 from glmact.core.types import FloatArray
 
 _WHOLE = Payout(np.zeros(1), np.ones(1))
+#: The share of the variance between bases that may be noise; an interval is then 15% too wide.
+_MOST_NOISE = 0.25
 
 
-def exact_figures(
+def _exact_figures(
     fitted: Basis, bases: Sequence[Basis], programme: Programme, cover: Cover, step: float | None
 ) -> FloatArray:
     """Return a cover's `Figures` on each basis, on a grid that suits the fitted one; or NaN."""
@@ -44,6 +46,8 @@ class Calculation:
         The `Figures` of each cover on each basis. They are NaN where only their average is known.
     figures : list of Figures
         For each cover, over all the bases.
+    errors : array
+        The standard error that simulation leaves in each cover's mean.
     """
 
     def __init__(
@@ -61,7 +65,8 @@ class Calculation:
         self._years = years
         self._seed = seed
         covers = programme.covers
-        self.by_basis = [exact_figures(fitted, bases, programme, one, step) for one in covers]
+        self.by_basis = [_exact_figures(fitted, bases, programme, one, step) for one in covers]
+        self.errors = np.zeros(len(covers))
         self.figures = [self._overall(at) for at in range(len(covers))]
 
     @cached_property
@@ -83,11 +88,22 @@ class Calculation:
             mean, variance, *rest = each.mean(axis=0)
             return Figures(mean, variance + each[:, 0].var() if mean < np.inf else np.inf, *rest)
         found = figures_of(cover, self._simulated_subject(at))
-        if cover.has_yearly_terms or np.isinf(self.gross_means).any():
-            return found
-        # A share of what the earlier covers leave has an exact mean, even so.
-        each[:, 0] = cover.share * (self.gross_means - self._ceded_before(at))
-        return found if np.isnan(each[0, 0]) else Figures(each[:, 0].mean(), *found[1:])
+        paid = cover.pays(self.years.subjects[at]).reshape(len(self.bases), -1)
+        is_finite = np.isfinite(found.variance)
+        each[:, 1] = paid.var(axis=1) if is_finite else np.inf
+        if not (cover.has_yearly_terms or np.isinf(self.gross_means).any()):
+            # A share of what the earlier covers leave has an exact mean, even so.
+            each[:, 0] = cover.share * (self.gross_means - self._ceded_before(at))
+            return Figures(each[:, 0].mean(), *found[1:])
+        noise = each[:, 1].mean() / paid.shape[1]
+        self.errors[at] = np.sqrt(noise / len(self.bases))
+        if noise < _MOST_NOISE * paid.mean(axis=1).var():
+            each[:, 0] = paid.mean(axis=1)
+        return found
+
+    def on(self, basis: Basis) -> "Calculation":
+        """Return the same calculation for other claims."""
+        return Calculation(basis, [basis], self.programme, None, self._years, self._seed)
 
     def _ceded_before(self, at: int) -> FloatArray:
         first = min(at, len(self.programme.covers) - len(self.programme.stops))

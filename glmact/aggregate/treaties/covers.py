@@ -71,12 +71,32 @@ class Cover(ABC):
         return self.share if np.isinf(self.yearly_limit) else 0.0
 
     def pays(self, subject: Any) -> FloatArray:
-        """Return the payment for a year whose amounts subject to the cover total ``subject``."""
+        """Return the payment for a year whose amounts subject to the cover total ``subject``.
+
+        Parameters
+        ----------
+        subject : float or array
+            A year's total of the amounts that are subject to the cover.
+
+        Returns
+        -------
+        array
+        """
         excess = np.asarray(subject) - self.yearly_deductible
         return np.asarray(self.share * np.clip(excess, 0.0, self.yearly_limit))
 
     def reinstatement_premiums(self, subject: Any) -> FloatArray:
-        """Return what the cedant pays to reinstate in such a year, in premiums."""
+        """Return what the cedant pays to reinstate in such a year, in premiums.
+
+        Parameters
+        ----------
+        subject : float or array
+            A year's total of the amounts that are subject to the cover.
+
+        Returns
+        -------
+        array
+        """
         return np.zeros(np.shape(subject))
 
     @abstractmethod
@@ -162,11 +182,30 @@ class Layer(Cover):
         return self.yearly_limit
 
     def subject(self, claims: Any) -> FloatArray:
-        """Return the part of each claim that falls in the layer."""
+        """Return the part of each claim that falls in the layer.
+
+        Parameters
+        ----------
+        claims : float or array
+
+        Returns
+        -------
+        array
+        """
         return np.asarray(np.clip(np.asarray(claims) - self.attachment, 0.0, self.limit))
 
     def reinstatement_premiums(self, subject: Any) -> FloatArray:
-        """Return what the cedant pays to reinstate in such a year, in premiums."""
+        """Return what the cedant pays to reinstate in such a year, in premiums.
+
+        Parameters
+        ----------
+        subject : float or array
+            A year's total of the amounts that are subject to the cover.
+
+        Returns
+        -------
+        array
+        """
         if not self.reinstatements:
             return np.zeros(np.shape(subject))
         # The last limit to be used is not reinstated.

@@ -60,7 +60,8 @@ class Treaty(Estimator):
     profile : ExposureRating, optional
         Sets each cover's exposure-rated cost beside it. The profile's own layer is not used.
     step : float, optional
-        The grid's spacing, and that of a vector of probabilities. By default it is chosen.
+        The spacing of a vector of probabilities, or of the grid of the gross, ceded and net loss.
+        By default it is chosen. Each cover is priced on its own grid, which is at least as fine.
 
     References
     ----------

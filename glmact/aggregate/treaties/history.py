@@ -91,7 +91,8 @@ class ClaimHistory:
     to_year : int, optional
         The year to price; by default the one after the last.
     exposure : dict or Series, optional
-        The volume of business by year, such as policies or premium at today's rates.
+        The volume of business by year, such as policies or premium at today's rates. Each year's
+        totals are scaled to the coming volume before any aggregate term or stop loss applies.
     future : float, optional
         That of the year to price.
 
@@ -171,20 +172,48 @@ class ClaimHistory:
         return PoissonGamma.from_counts(counts, self._volumes, future=future, dispersed=dispersed)
 
     def as_if(self, programme: Programme) -> pd.DataFrame:
-        """Return each year's gross loss, and what each cover would have paid."""
-        gross = np.bincount(self._places, self.claims, len(self.years)).astype(float)
-        subjects = programme.subjects(gross, self.claims, self._places)
+        """Return each year's gross loss at the coming exposure, and what each cover would pay.
+
+        Parameters
+        ----------
+        programme : Programme
+            A `Treaty`'s covers.
+
+        Returns
+        -------
+        DataFrame
+            A row for each year.
+        """
+        # Yearly terms are set for the coming volume, which a smaller past book would seldom reach.
+        repeats = 1 / self._volumes[self._places]
+        gross = np.bincount(self._places, repeats * self.claims, len(self.years)).astype(float)
+        subjects = programme.subjects(gross, self.claims, self._places, repeats)
         paid = [cover.pays(one) for cover, one in zip(programme.covers, subjects, strict=True)]
         return pd.DataFrame(
             np.column_stack([gross, *paid]), self.years, ["gross", *programme.names]
         )
+
+    def average(self, by_year: pd.DataFrame) -> FloatArray:
+        """Average amounts over the past years, weighted by their exposure.
+
+        Parameters
+        ----------
+        by_year : DataFrame
+            A row for each year, as `as_if` gives.
+
+        Returns
+        -------
+        array
+            A value for each column.
+        """
+        return np.asarray(self._volumes @ by_year.to_numpy() / self.volume)
 
     def describe(self) -> str:
         """Say how the claims were adjusted."""
         text = f"{len(self.claims):,} claims of {self.years[0]} to {self.years[-1]}, taken as final"
         if self.trend:
             text += f", grown by {self.trend:.2%} a year to {self.to_year}"
-        return f"{text}, for each unit of exposure" if self._has_exposure else text
+        return f"{text}, scaled to the coming exposure" if self._has_exposure else text
 
     def notes(self) -> list[str]:
         """Say if the number of claims drifts, which an average over the years would miss."""

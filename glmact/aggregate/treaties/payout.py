@@ -45,7 +45,9 @@ class Payout:
     def of(self, claim: Claim) -> Claim:
         """Return the law of the payout on a claim."""
         if isinstance(claim, Atoms):
-            return Atoms(claim.label, self(claim.values), claim.weights)
+            # Subtracting an attachment leaves rounding error, which would hide a common step.
+            decimals = 14 - int(np.ceil(np.log10(claim.top or 1.0)))
+            return Atoms(claim.label, np.round(self(claim.values), decimals), claim.weights)
         assert isinstance(claim, Continuous)
         rising = np.flatnonzero(self.slopes)
         if not len(rising):

@@ -122,14 +122,17 @@ class Programme:
             left *= 1 - sum(cover.far_slope for cover in stage)
         return seen, left if left > 1e-9 else 0.0
 
-    def subjects(self, gross: FloatArray, claims: FloatArray, years: Any) -> list[FloatArray]:
+    def subjects(
+        self, gross: FloatArray, claims: FloatArray, years: Any, repeats: Any = 1.0
+    ) -> list[FloatArray]:
         """Return each cover's subject total for each year.
 
-        ``gross`` is by year. ``claims`` are at least those that reach a layer, in these ``years``.
+        ``gross`` is by year. ``claims`` are at least those that reach a layer, in these ``years``;
+        each counts ``repeats`` times.
         """
         found = [gross for _ in self.before]
         for layer in self.layers:
-            in_layer = layer.subject(self.kept * claims)
+            in_layer = repeats * layer.subject(self.kept * claims)
             found.append(np.bincount(years, in_layer, len(gross)).astype(float))
         left = gross - sum(cover.pays(s) for cover, s in zip(self.covers, found, strict=False))
         for stage in (self.after, self.stops):

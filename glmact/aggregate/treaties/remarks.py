@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from glmact.aggregate.treaties.yearly import SIMULATED
 from glmact.core.errors import listing
 from glmact.core.types import FloatArray
 from glmact.report import Finding
@@ -12,6 +13,10 @@ from glmact.severity.losses import amount
 
 if TYPE_CHECKING:
     from glmact.aggregate.treaties.estimator import Treaty
+
+
+#: A simulated cost whose standard error is a larger share of it than this is remarked on.
+_ROUGH_COST = 0.03
 
 
 def infinite_prices(layers: pd.DataFrame, is_drawn: bool) -> list[str]:
@@ -65,6 +70,34 @@ def on_parameters(model: "Treaty", is_drawn: bool) -> list[Finding]:
             Finding("The severity is taken as known. Pass a fitted one to allow for its error.")
         ]
     return []
+
+
+def on_simulation(layers: pd.DataFrame) -> list[Finding]:
+    """Name the covers whose cost or interval the simulated years are too few to settle."""
+    found = []
+    finite = np.isfinite(layers["expected_loss"])
+    for name, row in layers[finite & (layers["method"] == SIMULATED)].iterrows():
+        cost = row["expected_loss"]
+        error = row["expected_loss_error"]
+        if not cost:
+            text = (
+                f"No simulated year reaches {name}, so its cost is given as 0. Ask for more draws."
+            )
+        elif np.isinf(error):
+            text = f"{name} has an infinite variance, so its simulated cost is rough. Limit it."
+        elif error > _ROUGH_COST * cost:
+            text = (
+                f"Few simulated years reach {name}, so its cost has a standard error of "
+                f"{error / cost:.0%}. Ask for more draws."
+            )
+        elif np.isnan(row.get("expected_loss_lower", 0.0)):
+            text = (
+                f"The simulated years are too few to give {name} an interval. Ask for more draws."
+            )
+        else:
+            continue
+        found.append(Finding(text))
+    return found
 
 
 def _on_range(model: "Treaty") -> list[Finding]:

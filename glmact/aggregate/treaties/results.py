@@ -9,7 +9,7 @@ from scipy import special
 
 from glmact.aggregate.treaties import plots, remarks
 from glmact.aggregate.treaties.basis import Figures
-from glmact.aggregate.treaties.calculation import Calculation, exact_figures
+from glmact.aggregate.treaties.calculation import Calculation
 from glmact.aggregate.treaties.simulation import LARGEST
 from glmact.aggregate.treaties.yearly import EXACT, SIMULATED, YearlyLoss
 from glmact.core.checks import check_choice, check_count, check_probability
@@ -61,6 +61,7 @@ class TreatyResults(Result):
         - ``attachment_probability``: that it pays anything in a year.
         - ``exhaustion_probability``: that it pays its whole aggregate limit; 0 if it has none.
         - ``method``: ``"exact"`` on a grid, or ``"simulated"``.
+        - ``expected_loss_error``: the standard error from simulation; 0 if the mean is exact.
         - ``burning_cost`` and ``exposure_cost``, given a history or a profile.
         - With uncertainty, ``expected_loss_lower`` and ``_upper``, and the same for ``premium``.
     params : Series
@@ -117,6 +118,7 @@ class TreatyResults(Result):
         table["exhaustion_probability"] = figures[:, 4]
         payouts = map(programme.payout, programme.covers)
         table["method"] = [SIMULATED if payout is None else EXACT for payout in payouts]
+        table["expected_loss_error"] = self._calculation.errors
         return table
 
     def _frequency(self, cover: Any) -> float:
@@ -128,15 +130,14 @@ class TreatyResults(Result):
 
     def _other_costs(self) -> dict[str, Any]:
         model = self.model
-        programme = model.programme
         found: dict[str, Any] = {}
         if model.history is not None:
-            found["burning_cost"] = self.as_if.iloc[:, 1:].sum().to_numpy() / model.history.volume
-        if (basis := model.exposure_basis) is not None:
-            found["exposure_cost"] = [
-                exact_figures(basis, [basis], programme, cover, None)[0, 0]
-                for cover in programme.covers
-            ]
+            found["burning_cost"] = model.history.average(self.as_if.iloc[:, 1:])
+        if model.exposure_basis is not None and self._known is not None:
+            found["exposure_cost"] = self._known.layers["exposure_cost"]
+        elif model.exposure_basis is not None:
+            rated = self._calculation.on(model.exposure_basis)
+            found["exposure_cost"] = [figures.mean for figures in rated.figures]
         return found
 
     def _intervals(self) -> dict[str, Any]:
@@ -174,7 +175,7 @@ class TreatyResults(Result):
 
     @property
     def as_if(self) -> pd.DataFrame:
-        """Each past year's gross loss, and what each cover would have paid."""
+        """Each past year's gross loss at the coming exposure, and what each cover would pay."""
         if self.model.history is None:
             raise UndefinedError("There are no past years. Give the Treaty a history.")
         return self.model.history.as_if(self.model.programme)
@@ -321,10 +322,11 @@ class TreatyResults(Result):
         found = [*self._remarks, *map(Finding, self.alarms())]
         found += remarks.on_claims(self.model, self._calculation.gross_means)
         found += remarks.on_layers(self.model, self.layers)
+        found += remarks.on_simulation(self.layers)
         found += remarks.on_parameters(self.model, self._known is not None)
         for result in (*self._losses().values(), *self._evidence):
             found += result.findings
-        return list(dict.fromkeys(found))
+        return sorted(dict.fromkeys(found), key=lambda finding: not finding.warning)
 
     def _uncertainty_tables(self) -> list[Table]:
         ends = {"expected_loss_lower": "lower", "expected_loss_upper": "upper"}
@@ -341,8 +343,11 @@ class TreatyResults(Result):
     def _own_tables(self) -> list[Table]:
         layers = self.layers
         note = "frequency counts the claims that reach a layer; the chances are for a year."
+        prices = layers[_PRICE].copy()
+        if layers["expected_loss_error"].any():
+            prices.insert(1, "simulation error", layers["expected_loss_error"])
         tables = [
-            Table("Prices", layers[_PRICE], _FORMATS),
+            Table("Prices", prices, _FORMATS),
             Table("Risk to each cover", layers[_RISK].rename(columns=_SHORT), _FORMATS, note),
         ]
         if others := [name for name in ("burning_cost", "exposure_cost") if name in layers]:

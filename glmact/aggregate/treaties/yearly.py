@@ -52,7 +52,16 @@ class YearlyLoss(Result):
 
     @classmethod
     def from_total(cls, total: AggregateLoss) -> "YearlyLoss":
-        """Take a total on a grid, with one more value for what lies beyond it."""
+        """Take a total on a grid, with one more value for what lies beyond it.
+
+        Parameters
+        ----------
+        total : AggregateLoss
+
+        Returns
+        -------
+        YearlyLoss
+        """
         values = total.grid
         found = cls(values, total.pmf)
         if total.lost_mass > 0:
@@ -68,13 +77,35 @@ class YearlyLoss(Result):
 
     @classmethod
     def from_years(cls, years: FloatArray, far: FloatArray, slope: float) -> "YearlyLoss":
-        """Take simulated years, which hold ``slope`` of any claim too rare to be drawn."""
+        """Take simulated years, which hold ``slope`` of any claim too rare to be drawn.
+
+        Parameters
+        ----------
+        years : array
+        far : array
+            What those claims add to the gross mean and variance.
+        slope : float
+
+        Returns
+        -------
+        YearlyLoss
+        """
         found = cls(np.sort(years), np.full(len(years), 1 / len(years)), len(years))
         found._far = far * [slope, slope**2] if slope else np.zeros(2)
         return found
 
     def mapped(self, rising: Callable[[FloatArray], FloatArray], slope: float) -> "YearlyLoss":
-        """Return the law of a function that never falls, and in the end has this slope."""
+        """Return the law of a function that never falls, and in the end has this slope.
+
+        Parameters
+        ----------
+        rising : callable
+        slope : float
+
+        Returns
+        -------
+        YearlyLoss
+        """
         # Rounding can disturb the order of values that should be equal.
         values = np.maximum.accumulate(np.maximum(rising(self.values), 0.0))
         found = YearlyLoss(values, self.probabilities, self.draws)
@@ -85,7 +116,17 @@ class YearlyLoss(Result):
         return found
 
     def named(self, name: str, mean: float) -> "YearlyLoss":
-        """Return the law with a name, and with its mean where that is known more exactly."""
+        """Return the law with a name, and with its mean where that is known more exactly.
+
+        Parameters
+        ----------
+        name : str
+        mean : float
+
+        Returns
+        -------
+        YearlyLoss
+        """
         found = copy(self)
         found.name = name
         found._exact_mean = None if np.isnan(mean) else max(mean, 0.0)
@@ -126,14 +167,32 @@ class YearlyLoss(Result):
         )
 
     def sf(self, x: Any) -> Any:
-        """Return the chance that the loss exceeds ``x``."""
+        """Return the chance that the loss exceeds ``x``.
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         x = amounts("x", x)
         if self._unresolved and np.any(np.isfinite(x) & (x > self.values[-2])):
             self._refuse_beyond()
         return like_input(self._at_least[np.searchsorted(self.values, x * (1 + 1e-10), "right")])
 
     def cdf(self, x: Any) -> Any:
-        """Return the chance that the loss is at most ``x``."""
+        """Return the chance that the loss is at most ``x``.
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return like_input(1 - np.asarray(self.sf(x)))
 
     def _rank(self, chances: FloatArray) -> Any:
@@ -141,7 +200,16 @@ class YearlyLoss(Result):
         return np.searchsorted(-self._at_least[1:], -chances * (1 + 1e-10))
 
     def quantile(self, level: Any) -> Any:
-        """Return the least loss whose cdf reaches ``level``: the value at risk."""
+        """Return the least loss whose cdf reaches ``level``: the value at risk.
+
+        Parameters
+        ----------
+        level : float or array
+
+        Returns
+        -------
+        float or array
+        """
         chances = 1 - check_probability("level", level)
         if np.any(chances < self._unresolved):
             self._refuse_beyond()
@@ -155,7 +223,16 @@ class YearlyLoss(Result):
     ppf = quantile
 
     def quantile_error(self, level: float) -> float:
-        """Return a quantile's standard error from simulation; 0 if it is exact."""
+        """Return a quantile's standard error from simulation; 0 if it is exact.
+
+        Parameters
+        ----------
+        level : float
+
+        Returns
+        -------
+        float
+        """
         chance = 1 - float(check_probability("level", level))
         if not self.draws:
             return 0.0
@@ -164,7 +241,18 @@ class YearlyLoss(Result):
         return float(np.ptp(ends) / 4)
 
     def stop_loss(self, retention: Any, limit: float | None = None) -> Any:
-        """Return the expected part of the loss above ``retention``, up to any ``limit``."""
+        """Return the expected part of the loss above ``retention``, up to any ``limit``.
+
+        Parameters
+        ----------
+        retention : float or array
+        limit : float, optional
+            The cover's width.
+
+        Returns
+        -------
+        float or array
+        """
         starts = amounts("retention", retention)
         width = np.inf if limit is None else float(as_numbers("limit", limit, 0))
         self.sf(starts if np.isinf(width) else starts + width)  # refuses what is beyond the grid
@@ -173,7 +261,16 @@ class YearlyLoss(Result):
         return like_input(np.reshape(found, starts.shape) + far)
 
     def tvar(self, level: Any) -> Any:
-        """Return the mean of the worst ``1 - level`` of years, splitting an atom at the edge."""
+        """Return the mean of the worst ``1 - level`` of years, splitting an atom at the edge.
+
+        Parameters
+        ----------
+        level : float or array
+
+        Returns
+        -------
+        float or array
+        """
         edge = self.quantile(level)
         return like_input(edge + self.stop_loss(edge) / (1 - check_probability("level", level)))
 
@@ -182,17 +279,47 @@ class YearlyLoss(Result):
     def rvs(
         self, size: Any = None, random_state: Any = None, *, seed: Any = None, draws: Any = None
     ) -> Any:
-        """Draw years' losses; ``random_state`` is scipy's name for ``seed``."""
+        """Draw years' losses.
+
+        Parameters
+        ----------
+        size : int or tuple, optional
+            ``draws`` is another name for it.
+        seed : int, optional
+            ``random_state`` is scipy's name for it.
+
+        Returns
+        -------
+        float or array
+        """
         chances = uniforms(either("size", size, "draws", draws), random_state, seed)
         return like_input(self.values[self._rank(chances)])
 
     def known_levels(self, levels: Sequence[float] = _LEVELS) -> list[float]:
-        """Return those of the levels at which a quantile is known."""
+        """Return those of the levels at which a quantile is known.
+
+        Parameters
+        ----------
+        levels : list of float
+
+        Returns
+        -------
+        list of float
+        """
         least = _YEARS_BEYOND / self.draws if self.draws else self._unresolved
         return [level for level in levels if 1 - level >= least]
 
     def risk_measures(self, levels: Any = None) -> pd.DataFrame:
-        """Return the quantile and TVaR at each level, and a simulated quantile's error."""
+        """Return the quantile and TVaR at each level, and a simulated quantile's error.
+
+        Parameters
+        ----------
+        levels : list of float, optional
+
+        Returns
+        -------
+        DataFrame
+        """
         levels = self.known_levels() if levels is None else levels
         levels = np.atleast_1d(check_probability("levels", levels))
         table = {"quantile": self.quantile(levels), "tvar": self.tvar(levels)}
@@ -201,7 +328,14 @@ class YearlyLoss(Result):
         return pd.DataFrame(table, pd.Index(levels, name="level"))
 
     def draw_tail(self, ax: Any, **style: Any) -> None:
-        """Draw the chance of a larger loss on some axes, down to one in a thousand."""
+        """Draw the chance of a larger loss on some axes, down to one in a thousand.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes
+        **style
+            Of the line.
+        """
         chances = np.geomspace(1, max(1e-3, 2 * self._unresolved), 400)
         ax.plot(self.values[self._rank(chances)], chances, **style)
         amount_axis(ax.xaxis)

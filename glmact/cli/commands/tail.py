@@ -1,6 +1,7 @@
 """``glmact tail``."""
 
 import argparse
+import re
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,9 @@ def loss_column(table: pd.DataFrame) -> Any:
     """Return the name of the column that holds the losses, if only one can."""
     numeric = [name for name in table if column(table, name).dtype.kind in "iuf"]
     likely = [name for name in table if str(name).strip().lower() in _LOSS_NAMES]
-    for found in (likely, numeric):
+    words = {name: set(re.split(r"[\s_.]+", str(name).strip().lower())) for name in numeric}
+    compound = [name for name in numeric if words[name] <= set(_LOSS_NAMES)]  # as claim_cost is
+    for found in (likely, numeric, [] if likely else compound):
         if len(found) == 1:
             return found[0]
     raise GlmactError(f"Say which column holds the losses with --loss: {listing(table, 12)}.")

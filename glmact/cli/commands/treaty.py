@@ -1,6 +1,7 @@
 """``glmact treaty``."""
 
 import argparse
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -43,7 +44,7 @@ def _add_claim_arguments(parser: argparse.ArgumentParser) -> None:
     add("--loss", metavar="COLUMN", help="the ground-up amounts (detected unless given)")
     add("--deductible", metavar="COLUMN", help="a column or amount, which the insurer does not pay")
     add("--policy-limit", metavar="COLUMN", help="a column or amount at which losses are capped")
-    add("--paid", action="store_true", help="amounts and limits are net of the deductible")
+    add("--paid", action="store_true", help="losses, limits and --above are net of the deductible")
     add("--drop-small", action="store_true", help="leave out losses below their deductible")
     add("--above", metavar="AMOUNT", help="the reporting level; smaller losses are left out")
     add = parser.add_argument_group("the severity").add_argument
@@ -51,7 +52,7 @@ def _add_claim_arguments(parser: argparse.ArgumentParser) -> None:
     add("--terms", default="1", metavar="FORMULA", help='rating factors, such as "zone + class_"')
     add("--threshold", metavar="AMOUNT", help="splice a generalised Pareto tail here")
     add("--tail-terms", action="store_true", help="give that tail its own coefficients")
-    add("--largest-loss", metavar="AMOUNT", help="cap the coming year's losses here")
+    add("--largest-loss", metavar="AMOUNT", help="cap the coming year's ground-up losses here")
     group = parser.add_argument_group("the coming year")
     add = group.add_mutually_exclusive_group().add_argument
     add("--year", metavar="COLUMN", help="years or dates, for the count and the burning cost")
@@ -136,10 +137,12 @@ def _read_claims(arguments: argparse.Namespace) -> _Claims:
         floors, limits = read_policy_terms(table, deductible, limit)
     refuse_rows(table.index, np.isnan(loss), "The loss is missing", "Fill in or delete those rows.")
     above = 0.0 if arguments.above is None else notation.read_amount(arguments.above)
-    terms = (pd.Series(one, table.index) for one in (floors, limits, np.maximum(floors, above)))
+    # A payment reaches the reporting level only when the loss passes it by the deductible.
+    level = above + floors if arguments.paid else np.full(len(floors), above)
+    terms = (pd.Series(one, table.index) for one in (floors, limits, np.maximum(floors, level)))
     claims = _Claims(table.assign(loss=loss), *terms, notes)  # type: ignore[call-arg]
     if arguments.above is not None:
-        claims = claims.rows((loss >= above) & (limits > above), f"below {above:,.10g}")
+        claims = claims.rows((loss >= level) & (limits > level), f"below {above:,.10g}")
     if arguments.paid:
         claims = claims.rows(claims.table["loss"] != claims.deductible, "without a payment")
     small = claims.table["loss"] < claims.deductible * (1 - ROUNDING)
@@ -188,12 +191,30 @@ def _coming_limits(arguments: argparse.Namespace, claims: _Claims) -> pd.Series:
     return claims.limit.clip(upper=notation.read_amount(arguments.largest_loss))
 
 
+def _coming_year(arguments: argparse.Namespace, years: Any) -> int:
+    last = arguments.period[1] if arguments.period else years.max()
+    return int(arguments.to_year or last + 1)
+
+
+def _trend_notes(arguments: argparse.Namespace, years: Any) -> list[Finding]:
+    """Say for which year the losses are priced."""
+    if arguments.trend is not None:
+        text = f"The price is for {_coming_year(arguments, years)}, when the term trend is 0."
+        return [Finding(text, warning=False)]
+    if years is not None and re.search(rf"\b{re.escape(arguments.year)}\b", arguments.terms):
+        text = (
+            f"--terms holds {arguments.year}, but the price is for the mix of past years. To carry "
+            "a trend to the coming year, give --trend fit in its place."
+        )
+        return [Finding(text)]
+    return []
+
+
 def _trend_column(arguments: argparse.Namespace, years: Any) -> tuple[str, dict[str, Any]]:
     """Return the formula's term for the trend, and its column, which is 0 in the year to price."""
     if arguments.trend is None:
         return "", {}
-    last = arguments.period[1] if arguments.period else years.max()
-    elapsed = years - (arguments.to_year or last + 1)
+    elapsed = years - _coming_year(arguments, years)
     if arguments.trend == "fit":
         return " + trend", {"trend": elapsed}
     rate = check_number("--trend (0.03 for 3% a year)", notation.read_share(arguments.trend), -1, 1)
@@ -322,7 +343,7 @@ def run(arguments: argparse.Namespace) -> str:
     result = evidence[0]
     if _has_count(arguments):
         priced = _price(arguments, claims, years, fits, layers=covers, profile=profile)
-        result = priced.with_evidence(*claims.notes, *evidence)
+        result = priced.with_evidence(*claims.notes, *_trend_notes(arguments, years), *evidence)
         tables = {"totals": priced.totals(), **tables}
         if covers:
             tables = {"layers": priced.layers, **tables}

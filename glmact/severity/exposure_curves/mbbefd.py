@@ -4,13 +4,13 @@ Bernegger (1997) lists four cases for each formula. Here each is one expression 
 so that nothing is lost on or beside b = 1, bg = 1 or g = 1.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import exprel
 
-from glmact.core.checks import as_numbers, check_choice, check_count, check_number, either, unwrap
+from glmact.core.checks import as_numbers, check_choice, check_count, check_number, unwrap
 from glmact.core.errors import GlmactError
 from glmact.core.types import FloatArray
 from glmact.severity.exposure_curves.mbbefd_solve import (
@@ -22,7 +22,7 @@ from glmact.severity.exposure_curves.mbbefd_solve import (
     panels,
     ramp,
 )
-from glmact.severity.losses import uniforms
+from glmact.severity.law import LossLaw
 
 if TYPE_CHECKING:
     from glmact.severity.exposure_curves.mbbefd_fit import MBBEFDResults
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 SWISS_RE = {"Y1": 1.5, "Y2": 2.0, "Y3": 3.0, "Y4": 4.0}
 
 
-class ExposureLaw(ABC):
+class ExposureLaw(LossLaw):
     """What the limited and unlimited forms share; `_odds` is cdf / sf."""
 
     b: float
@@ -66,31 +66,85 @@ class ExposureLaw(ABC):
         return 1 / (1 + self._spare) if self._top == 1 else 0.0
 
     def exposure_curve(self, x: Any) -> Any:
-        """Return the share of the expected loss that lies below a deductible ``x``."""
+        """Return the share of the expected loss that lies below a deductible ``x``.
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return unwrap(np.minimum(self._curve(np.minimum(as_numbers("x", x, 0), self._top)), 1.0))
 
     def exposure_derivative(self, x: Any) -> Any:
-        """Return the slope of the exposure curve; at 1, that from the left."""
+        """Return the slope of the exposure curve; at 1, that from the left.
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         x = as_numbers("x", x, 0)
         return unwrap(np.where(x > self._top, 0.0, 1 / (1 + self._odds(x)) / self.mean()))
 
     def limited_mean(self, limit: Any) -> Any:
-        """Return the limited expected value, E[min(X, limit)]."""
+        """Return the limited expected value, E[min(X, limit)].
+
+        Parameters
+        ----------
+        limit : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return self.mean() * self.exposure_curve(as_numbers("limit", limit, 0))
 
     def sf(self, x: Any) -> Any:
-        """Return the chance of more than ``x``."""
+        """Return the chance of more than ``x``.
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         x = as_numbers("x", x)
         return unwrap(np.where(x >= self._top, 0.0, 1 / (1 + self._odds(x))))
 
     def cdf(self, x: Any) -> Any:
-        """Return the chance of at most ``x``."""
+        """Return the chance of at most ``x``.
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         x = as_numbers("x", x)
         odds = np.minimum(self._odds(x), 1e300)
         return unwrap(np.where(x >= self._top, 1.0, odds / (1 + odds)))
 
     def pdf(self, x: Any) -> Any:
-        """Return the density; at a total loss, x = 1, it is the mass there."""
+        """Return the density; at a total loss, x = 1, it is the mass there.
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         x = as_numbers("x", x)
         inside = np.clip(x, 0, min(self._top, 1e300))
         rate = -self._log_b
@@ -104,7 +158,16 @@ class ExposureLaw(ABC):
         return unwrap(np.where(x == self._top, self.total_loss_probability, density))
 
     def logpdf(self, x: Any) -> Any:
-        """Return the log of `pdf`."""
+        """Return the log of `pdf`.
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         with np.errstate(divide="ignore"):
             return unwrap(np.log(self.pdf(x)))
 
@@ -114,55 +177,53 @@ class ExposureLaw(ABC):
         return unwrap(np.where(partial, blend(-self._log_b, share, 1 - share), self._top))
 
     def ppf(self, q: Any) -> Any:
-        """Return the quantile."""
+        """Return the quantile.
+
+        Parameters
+        ----------
+        q : float or array
+
+        Returns
+        -------
+        float or array
+        """
         q = as_numbers("q", q, 0, 1)
         return self._invert(q, 1 - q)
 
     def isf(self, q: Any) -> Any:
-        """Return the value that is exceeded with chance ``q``."""
+        """Return the value that is exceeded with chance ``q``.
+
+        Parameters
+        ----------
+        q : float or array
+
+        Returns
+        -------
+        float or array
+        """
         q = as_numbers("q", q, 0, 1)
         return self._invert(1 - q, q)
-
-    def rvs(
-        self, size: Any = None, random_state: Any = None, *, seed: Any = None, draws: Any = None
-    ) -> Any:
-        """Draw values; ``random_state`` is scipy's name for ``seed``."""
-        size = either("size", size, "draws", draws)
-        return self.isf(uniforms(size, random_state, seed))
 
     def support(self) -> tuple[float, float]:
         """Return the ends of the range."""
         return 0.0, self._top
 
-    def median(self) -> float:
-        """Return the median."""
-        return float(self.ppf(0.5))
-
     def moment(self, order: int) -> float:
-        """Return a raw moment."""
+        """Return a raw moment.
+
+        Parameters
+        ----------
+        order : int
+
+        Returns
+        -------
+        float
+        """
         order = check_count("order", order, 0, 12)
         return moment_about(0.0, order, self._odds, self._edges()) if order else 1.0
 
-    def var(self) -> float:
-        """Return the variance."""
-        return moment_about(self.mean(), 2, self._odds, self._edges())
-
-    def std(self) -> float:
-        """Return the standard deviation."""
-        return float(np.sqrt(self.var()))
-
-    def stats(self, moments: str = "mv") -> tuple[float, ...]:
-        """Return those of the mean, variance, skewness and excess kurtosis named in "mvsk"."""
-        for letter in moments:
-            check_choice("moments", letter, "mvsk")
-        found = {"m": self.mean(), "v": self.var()}
-        for letter, order, normal in (("s", 3, 0), ("k", 4, 3)):
-            if letter in moments:
-                if not found["v"]:
-                    raise GlmactError("Every loss is total, so there is no skewness or kurtosis.")
-                central = moment_about(found["m"], order, self._odds, self._edges())
-                found[letter] = central / found["v"] ** (order / 2) - normal
-        return tuple(found[letter] for letter in "mvsk" if letter in moments)
+    def _central_moment(self, order: int) -> float:
+        return moment_about(self.mean(), order, self._odds, self._edges())
 
     @property
     def label(self) -> str:
@@ -212,7 +273,16 @@ class MBBEFD(ExposureLaw):
 
     @classmethod
     def from_ab(cls, a: float, b: float) -> "MBBEFD":
-        """Return the law with survival function (a + 1) b**x / (a + b**x); ``a`` may be inf."""
+        """Return the law with survival function (a + 1) b**x / (a + b**x); ``a`` may be inf.
+
+        Parameters
+        ----------
+        a, b : float
+
+        Returns
+        -------
+        MBBEFD
+        """
         a = float(as_numbers("a", a))
         b = check_number("b", b, 0)
         if a == -1 or (b == 1 and a != 0):
@@ -227,7 +297,16 @@ class MBBEFD(ExposureLaw):
 
     @classmethod
     def swiss_re(cls, c: float | str) -> "MBBEFD":
-        """Return the curve with parameter ``c``; "Y1" to "Y4" name c = 1.5, 2, 3 and 4."""
+        """Return the curve with parameter ``c``; "Y1" to "Y4" name c = 1.5, 2, 3 and 4.
+
+        Parameters
+        ----------
+        c : float or str
+
+        Returns
+        -------
+        MBBEFD
+        """
         if isinstance(c, str):
             check_choice("c", c, SWISS_RE)
             c = SWISS_RE[c]
@@ -243,17 +322,44 @@ class MBBEFD(ExposureLaw):
 
     @staticmethod
     def unlimited(b: float, g: float) -> "UnlimitedMBBEFD":
-        """Return the form without a largest loss."""
+        """Return the form without a largest loss.
+
+        Parameters
+        ----------
+        b, g : float
+
+        Returns
+        -------
+        UnlimitedMBBEFD
+        """
         return UnlimitedMBBEFD(b, g)
 
     @classmethod
     def from_mean(cls, mean: float, total_loss_probability: float) -> "MBBEFD":
-        """Return the law with a given mean and chance of a total loss."""
+        """Return the law with a given mean and chance of a total loss.
+
+        Parameters
+        ----------
+        mean, total_loss_probability : float
+
+        Returns
+        -------
+        MBBEFD
+        """
         return cls(*match_mean(mean, total_loss_probability))
 
     @classmethod
     def from_moments(cls, mean: float, std: float) -> "MBBEFD":
-        """Return the law with a given mean and standard deviation."""
+        """Return the law with a given mean and standard deviation.
+
+        Parameters
+        ----------
+        mean, std : float
+
+        Returns
+        -------
+        MBBEFD
+        """
         return cls(*match_moments(mean, std))
 
     @staticmethod
@@ -266,6 +372,10 @@ class MBBEFD(ExposureLaw):
             Each loss over its largest possible loss: above 0, and exactly 1 for a total loss.
         swiss_re : bool
             Whether to estimate only the Swiss Re parameter c, in place of b and g.
+
+        Returns
+        -------
+        MBBEFDResults
         """
         from glmact.severity.exposure_curves.mbbefd_fit import fit_rates
 

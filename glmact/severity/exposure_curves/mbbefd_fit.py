@@ -120,7 +120,17 @@ class MBBEFDResults(LikelihoodResults):
         return self.curve
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return Wald intervals of level ``1 - alpha`` for log b, log(g - 1) or log c, undone."""
+        """Return Wald intervals of level ``1 - alpha`` for log b, log(g - 1) or log c, undone.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            The two ends, by parameter.
+        """
         floor = (self.params.index == "g").astype(float)
         room = self.params - floor
         reach = super().conf_int(alpha).sub(self.params, axis=0).div(room, axis=0)

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from glmact.core.checks import as_numbers, check_count, check_layer, either, unwrap
+from glmact.core.checks import as_numbers, check_count, check_layer, unwrap
 from glmact.core.errors import UndefinedError
 from glmact.core.simulation import Seed, seed_sequence
 from glmact.core.types import FloatArray
-from glmact.severity.losses import MAX_PARAMETER_DRAWS, amount, uniforms
+from glmact.severity.law import LossLaw
+from glmact.severity.losses import MAX_PARAMETER_DRAWS, amount
 from glmact.severity.pareto_tail.gpd import TailLaw
 from glmact.severity.pareto_tail.uncertainty import TailError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LossDistribution:
+class LossDistribution(LossLaw):
     """An empirical body spliced to a fitted tail, in the manner of a frozen scipy.stats law.
 
     The body is discrete, so there is no density. A moment that does not exist is ``inf``.
@@ -57,21 +58,48 @@ class LossDistribution:
         return np.asarray(np.r_[0.0, np.cumsum(self.body)])
 
     def sf(self, x: Any) -> Any:
-        """Return the chance that a loss exceeds ``x``."""
+        """Return the chance that a loss exceeds ``x``.
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         x = as_numbers("x", x)
         above = len(self.body) - np.searchsorted(self.body, x, side="right")
         chance = self._atom * above + self.probability * np.exp(-self.tail.hazard(x))
         return unwrap(np.minimum(chance, 1.0))
 
     def cdf(self, x: Any) -> Any:
-        """Return the chance that a loss is at most ``x``."""
+        """Return the chance that a loss is at most ``x``.
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         x = as_numbers("x", x)
         below = np.searchsorted(self.body, x, side="right")
         chance = self._atom * below - self.probability * np.expm1(-self.tail.hazard(x))
         return unwrap(np.minimum(chance, 1.0))
 
     def isf(self, q: Any) -> Any:
-        """Return the least loss that is exceeded with chance at most ``q``."""
+        """Return the least loss that is exceeded with chance at most ``q``.
+
+        Parameters
+        ----------
+        q : float or array
+
+        Returns
+        -------
+        float or array
+        """
         q = as_numbers("q", q, 0, 1)
         with np.errstate(divide="ignore"):
             loss = self.tail.loss_at(np.maximum(np.log(self.probability) - np.log(q), 0.0))
@@ -83,45 +111,48 @@ class LossDistribution:
         return unwrap(loss)
 
     def ppf(self, q: Any) -> Any:
-        """Return the least loss at which `cdf` reaches ``q``."""
+        """Return the least loss at which `cdf` reaches ``q``.
+
+        Parameters
+        ----------
+        q : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return self.isf(1 - as_numbers("q", q, 0, 1))
 
     def support(self) -> tuple[float, float]:
         """Return the least and the greatest possible loss."""
         return self.isf(1.0), self.isf(0.0)
 
-    def rvs(
-        self, size: Any = None, random_state: Any = None, *, seed: Any = None, draws: Any = None
-    ) -> Any:
-        """Draw losses; ``random_state`` is scipy's name for ``seed``."""
-        size = either("size", size, "draws", draws)
-        return self.isf(uniforms(size, random_state, seed))
-
     def moment(self, order: int) -> float:
-        """Return a raw moment."""
+        """Return a raw moment.
+
+        Parameters
+        ----------
+        order : int
+
+        Returns
+        -------
+        float
+        """
         order = check_count("order", order, 0, 12)
         body = self._atom * float(np.sum(self.body**order))
         return body + self.probability * self.tail.moment(order)
 
-    def mean(self) -> float:
-        """Return the mean loss."""
-        return self.moment(1)
-
-    def var(self) -> float:
-        """Return the variance."""
-        square = self.moment(2)
-        return square - self.mean() ** 2 if np.isfinite(square) else np.inf
-
-    def std(self) -> float:
-        """Return the standard deviation."""
-        return float(np.sqrt(self.var()))
-
-    def median(self) -> float:
-        """Return the median."""
-        return float(self.ppf(0.5))
-
     def limited_mean(self, limit: Any) -> Any:
-        """Return the limited expected value, E[min(loss, limit)]."""
+        """Return the limited expected value, E[min(loss, limit)].
+
+        Parameters
+        ----------
+        limit : float or array
+
+        Returns
+        -------
+        float or array
+        """
         limit = as_numbers("limit", limit, 0)
         inside = np.minimum(limit, self.threshold)
         below = np.searchsorted(self.body, inside, side="right")
@@ -130,7 +161,18 @@ class LossDistribution:
         return unwrap(self._atom * body + self.probability * tail)
 
     def layer_moments(self, attachment: float, limit: float) -> tuple[float, float]:
-        """Return the mean and mean square of min(max(loss - attachment, 0), limit)."""
+        """Return the mean and mean square of min(max(loss - attachment, 0), limit).
+
+        Parameters
+        ----------
+        attachment : float
+        limit : float
+            The layer's width, or ``inf``.
+
+        Returns
+        -------
+        tuple of float
+        """
         attachment, limit = check_layer(attachment, limit)
         start = max(attachment, self.threshold)
         certain = min(start - attachment, limit)  # paid on every loss in the tail

@@ -58,6 +58,10 @@ class ParetoTail(ThresholdModel):
             Those take no terms or censoring, and suit a shape below 1/2.
         maxiter : int
             The most Newton steps.
+
+        Returns
+        -------
+        ParetoTailResults
         """
         check_choice("method", method, METHODS)
         maxiter = check_count("maxiter", maxiter, 1, 100_000)
@@ -94,6 +98,10 @@ class ParetoTail(ThresholdModel):
         method : {"ml", "pwm"}
         alpha : float
             The shape's Wald intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        ThresholdScan
         """
         check_choice("method", method, METHODS)
         names = self.frame.design.names

@@ -22,7 +22,8 @@ def log_axis(ax: Any, name: str) -> None:
     if decades < 0.8:
         axis.set_major_locator(ticker.MaxNLocator(5))
     elif decades < 2.6:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        is_crowded = name == "x" and decades > 1.8  # labels side by side need more room
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 3) if is_crowded else (1, 2, 5)))
     axis.set_major_formatter(short_number)
     axis.set_minor_formatter(ticker.NullFormatter())
 

@@ -51,28 +51,82 @@ class TailPricing(ABC):
         return self.conditional_distribution() if per == "exceedance" else self.distribution()
 
     def tail_probability(self, loss: Any) -> Any:
-        """Return the chance that a loss exceeds ``loss``: the tail estimate of McNeil (1997)."""
+        """Return the chance that a loss exceeds ``loss``: the tail estimate of McNeil (1997).
+
+        Parameters
+        ----------
+        loss : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return self.distribution().sf(as_numbers("loss", loss))
 
     def exceedance_frequency(self, loss: Any) -> Any:
-        """Return the expected number of losses above ``loss`` in a year."""
+        """Return the expected number of losses above ``loss`` in a year.
+
+        Parameters
+        ----------
+        loss : float or array
+
+        Returns
+        -------
+        float or array
+        """
         self._check_seen(loss)
         return self.loss_frequency * self.tail_probability(loss)
 
     def quantile(self, level: Any) -> Any:
-        """Return the unconditional quantile: a share ``level`` of all losses are at most this."""
+        """Return the unconditional quantile: a share ``level`` of all losses are at most this.
+
+        Parameters
+        ----------
+        level : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return self.distribution().ppf(check_probability("level", level))
 
     def conditional_quantile(self, level: Any) -> Any:
-        """Return the quantile among the losses that exceed the threshold."""
+        """Return the quantile among the losses that exceed the threshold.
+
+        Parameters
+        ----------
+        level : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return self.conditional_distribution().ppf(check_probability("level", level))
 
     def annual_quantile(self, level: Any) -> Any:
-        """Return the quantile of a year's largest loss; 0.995 gives the 1-in-200 event."""
+        """Return the quantile of a year's largest loss; 0.995 gives the 1-in-200 event.
+
+        Parameters
+        ----------
+        level : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return self.attachment_point(-np.log(check_probability("level", level)))
 
     def attachment_point(self, frequency: Any) -> Any:
-        """Return the amount that losses exceed ``frequency`` times a year, on average."""
+        """Return the amount that losses exceed ``frequency`` times a year, on average.
+
+        Parameters
+        ----------
+        frequency : float or array
+
+        Returns
+        -------
+        float or array
+        """
         frequency = as_numbers("frequency", frequency, 0)
         most = self.loss_frequency
         if np.any((frequency <= 0) | (frequency > most * (1 + 1e-12))):
@@ -83,7 +137,17 @@ class TailPricing(ABC):
         return self.distribution().isf(np.minimum(frequency / most, 1.0))
 
     def expected_shortfall(self, level: Any, per: str = "loss") -> Any:
-        """Return the mean of the largest ``1 - level`` of the losses, or of the exceedances."""
+        """Return the mean of the largest ``1 - level`` of the losses, or of the exceedances.
+
+        Parameters
+        ----------
+        level : float or array
+        per : {"loss", "exceedance"}
+
+        Returns
+        -------
+        float or array
+        """
         check_choice("per", per, BASES[:2])
         law = self._basis(per)
         levels = check_probability("level", level)
@@ -103,6 +167,19 @@ class TailPricing(ABC):
             )
 
     def layer_moments(self, attachment: float, limit: float, per: str) -> tuple[float, float]:
+        """Return the mean and variance of the layer's payment.
+
+        Parameters
+        ----------
+        attachment : float
+        limit : float
+            The layer's width, or ``inf``.
+        per : {"loss", "exceedance", "year"}
+
+        Returns
+        -------
+        tuple of float
+        """
         mean, square = self._basis(per).layer_moments(attachment, limit)
         if per != "exceedance":
             self._check_seen(attachment)
@@ -121,19 +198,48 @@ class TailPricing(ABC):
             The layer's width, so that it ends at ``attachment + limit``; ``inf`` for no end.
         per : {"loss", "exceedance", "year"}
             A year has unlimited free reinstatements.
+
+        Returns
+        -------
+        float
         """
         cost = self.layer_moments(attachment, limit, per)[0]
         return float(_said_if_infinite(cost, "mean", "cost of an unlimited layer"))
 
     def layer_variance(self, attachment: float, limit: float, per: str = "loss") -> float:
-        """Return the variance of the layer's payment, with the parameters taken as known."""
+        """Return the variance of the layer's payment, with the parameters taken as known.
+
+        Parameters
+        ----------
+        attachment : float
+        limit : float
+            The layer's width, or ``inf``.
+        per : {"loss", "exceedance", "year"}
+
+        Returns
+        -------
+        float
+        """
         variance = self.layer_moments(attachment, limit, per)[1]
         return float(_said_if_infinite(variance, "variance", "variance of an unlimited layer"))
 
     def layer_price(
         self, attachment: float, limit: float, loading: float, per: str = "loss"
     ) -> float:
-        """Return the variance principle's price: the cost plus ``loading`` times the variance."""
+        """Return the variance principle's price: the cost plus ``loading`` times the variance.
+
+        Parameters
+        ----------
+        attachment : float
+        limit : float
+            The layer's width, or ``inf``.
+        loading : float
+        per : {"loss", "exceedance", "year"}
+
+        Returns
+        -------
+        float
+        """
         if not check_number("loading", loading, 0, closed=True):
             return self.layer_cost(attachment, limit, per)
         mean, variance = self.layer_moments(attachment, limit, per)
@@ -141,6 +247,17 @@ class TailPricing(ABC):
         return float(_said_if_infinite(price, "variance", "price of an unlimited layer"))
 
     def quantile_table(self, yearly: bool) -> pd.DataFrame:
+        """Tabulate the high quantiles, and the expected shortfall if it is finite.
+
+        Parameters
+        ----------
+        yearly : bool
+            Add the quantiles of a year's largest loss.
+
+        Returns
+        -------
+        DataFrame
+        """
         levels = np.array(LEVELS)
         columns = {"of all losses": self.quantile(levels)}
         columns["of exceedances"] = self.conditional_quantile(levels)

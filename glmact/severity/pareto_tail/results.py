@@ -82,7 +82,17 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
         return super()._unlabelled
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
-        """Return the covariance of the parameters; arguments are statsmodels'."""
+        """Return the covariance of the parameters.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            As in statsmodels.
+
+        Returns
+        -------
+        DataFrame
+        """
         if self._fit.covariance is None:
             raise UndefinedError(_NO_ERRORS)
         return ModelResults.cov_params(self, *args, **kwargs)
@@ -128,12 +138,26 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
             The risk's values of the formula's columns; not needed without terms.
         frequency : float, optional
             Its expected number of losses above the threshold in a year, taken as known.
+
+        Returns
+        -------
+        RiskTail
         """
         frequency = None if frequency is None else check_number("frequency", frequency, 0)
         return RiskTail(self._fit, *self._row(data), frequency)
 
     def predict(self, data: Data | None = None, *, exog: Data | None = None) -> pd.Series:
-        """Return the scale of the tail for each row of ``data``, or for each exceedance."""
+        """Return the scale of the tail for each row of ``data``, or for each exceedance.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            ``exog`` is statsmodels' name for it.
+
+        Returns
+        -------
+        Series
+        """
         data = either("data", data, "exog", exog)
         if data is None:
             return pd.Series(self.scale, self.sample.index[self.sample.above], name="scale")
@@ -153,18 +177,58 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
         return self.at().frequency
 
     def shape_interval(self, alpha: float = 0.05) -> pd.Series:
-        """Return the shape with its profile-likelihood interval of level ``1 - alpha``."""
+        """Return the shape with its profile-likelihood interval.
+
+        Parameters
+        ----------
+        alpha : float
+            The interval has level ``1 - alpha``.
+
+        Returns
+        -------
+        Series
+            ``estimate``, ``lower`` and ``upper``.
+        """
         region = tail_region(self._fit, alpha)
         return interval(self._fit, region, "shape", self.shape, *region.bounds(lambda at: at[-1]))
 
     def quantile_interval(self, level: float, per: str = "loss", alpha: float = 0.05) -> pd.Series:
-        """Return a quantile and its profile interval; see `RiskTail.quantile_interval`."""
+        """Return a quantile and its profile interval; see `RiskTail.quantile_interval`.
+
+        Parameters
+        ----------
+        level : float
+        per : {"loss", "exceedance", "year"}
+            For `quantile`, `conditional_quantile` or `annual_quantile`.
+        alpha : float
+            The interval has level ``1 - alpha``.
+
+        Returns
+        -------
+        Series
+            ``estimate``, ``lower`` and ``upper``.
+        """
         return self.at().quantile_interval(level, per, alpha)
 
     def layer_interval(
         self, attachment: float, limit: float, per: str = "loss", alpha: float = 0.05
     ) -> pd.Series:
-        """Return a layer's cost and its profile interval; see `RiskTail.layer_interval`."""
+        """Return a layer's cost and its profile interval; see `RiskTail.layer_interval`.
+
+        Parameters
+        ----------
+        attachment : float
+        limit : float
+            The layer's width, or ``inf``.
+        per : {"loss", "exceedance", "year"}
+        alpha : float
+            The interval has level ``1 - alpha``.
+
+        Returns
+        -------
+        Series
+            ``estimate``, ``lower`` and ``upper``.
+        """
         return self.at().layer_interval(attachment, limit, per, alpha)
 
     def scan(
@@ -177,7 +241,17 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
         loading: float | None = None,
         alpha: float = 0.05,
     ) -> ThresholdScan:
-        """Refit at many thresholds by the same method; see `ParetoTail.scan`."""
+        """Refit at many thresholds, by the same method.
+
+        Parameters
+        ----------
+        thresholds, level, attachment, limit, loading, alpha
+            As in `ParetoTail.scan`.
+
+        Returns
+        -------
+        ThresholdScan
+        """
         names = self.model.frame.design.names
         layer = optional_layer(attachment, limit)
         return scan_thresholds(
@@ -189,11 +263,32 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
         return ParetoTailResults(self.model, fit, self._maxiter)
 
     def drop_largest(self, count: int = 1) -> "ParetoTailResults":
-        """Refit without the ``count`` largest losses."""
+        """Refit without the ``count`` largest losses.
+
+        Parameters
+        ----------
+        count : int
+
+        Returns
+        -------
+        ParetoTailResults
+        """
         return self._refit(self.sample.without_largest(check_count("count", count, 1, self.nobs)))
 
     def add_loss(self, loss: float, data: Data | None = None) -> "ParetoTailResults":
-        """Refit with one more loss, uncensored; ``data`` gives its values of any terms."""
+        """Refit with one more loss.
+
+        Parameters
+        ----------
+        loss : float
+            It is taken as uncensored.
+        data : dict, optional
+            Its values of any terms.
+
+        Returns
+        -------
+        ParetoTailResults
+        """
         return self._refit(self.sample.with_loss(check_number("loss", loss, 0), *self._row(data)))
 
     def stress(
@@ -220,6 +315,10 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
             A layer, whose cost for each loss is shown.
         data : dict, optional
             With terms: the risk that is priced, and that has the new loss.
+
+        Returns
+        -------
+        DataFrame
         """
         level = check_number("level", level, 0, 1)
         layer = optional_layer(attachment, limit)
@@ -250,9 +349,24 @@ class ParetoTailResults(LikelihoodResults, TailPricing):
     ) -> TailStudy:
         """Gather intervals, a threshold scan, stress tests and other laws, for one report.
 
-        ``levels`` are those of the quantiles, ``loading`` is that of `layer_price`, and
-        ``diagnostics`` is a result of `glmact.severity.diagnostics.review` to include. The model
-        must have no terms.
+        The model must have no terms.
+
+        Parameters
+        ----------
+        levels : list of float
+            Of the quantiles.
+        attachment, limit : float, optional
+            A layer to price.
+        loading : float, optional
+            As in `layer_price`.
+        alpha : float
+            Intervals have level ``1 - alpha``.
+        diagnostics : TailDiagnostics, optional
+            A result of `glmact.severity.diagnostics.review`, to include.
+
+        Returns
+        -------
+        TailStudy
         """
         layer = optional_layer(attachment, limit)
         return TailStudy(self, np.atleast_1d(levels).tolist(), layer, loading, alpha, diagnostics)

@@ -61,6 +61,15 @@ class RiskTail(TailPricing):
 
     It has the quantiles, prices and intervals of a model without terms.
 
+    Parameters
+    ----------
+    fit : TailEstimate
+    row : array
+        The risk's row of the design.
+    offset : float
+    frequency : float or None
+        Its yearly number of losses above the threshold, if that is known.
+
     Attributes
     ----------
     scale, shape : float
@@ -169,10 +178,22 @@ class RiskTail(TailPricing):
         return interval(fit, region, name, estimate, *region.bounds(value, hints))
 
     def quantile_interval(self, level: float, per: str = "loss", alpha: float = 0.05) -> pd.Series:
-        """Return a quantile with its profile-likelihood interval of level ``1 - alpha``.
+        """Return a quantile with its profile-likelihood interval.
 
-        ``per`` chooses `quantile` ("loss"), `conditional_quantile` ("exceedance") or
-        `annual_quantile` ("year"). The uncertain rate of exceedances is allowed for.
+        The uncertain rate of exceedances is allowed for.
+
+        Parameters
+        ----------
+        level : float
+        per : {"loss", "exceedance", "year"}
+            For `quantile`, `conditional_quantile` or `annual_quantile`.
+        alpha : float
+            The interval has level ``1 - alpha``.
+
+        Returns
+        -------
+        Series
+            ``estimate``, ``lower`` and ``upper``.
         """
         check_choice("per", per, BASES)
         level = check_number("level", level, 0, 1)
@@ -197,10 +218,24 @@ class RiskTail(TailPricing):
     def layer_interval(
         self, attachment: float, limit: float, per: str = "loss", alpha: float = 0.05
     ) -> pd.Series:
-        """Return `layer_cost` with its profile-likelihood interval of level ``1 - alpha``.
+        """Return `layer_cost` with its profile-likelihood interval.
 
         The uncertain rate of exceedances is allowed for. An unlimited layer has no upper end if
         the shape's interval reaches 1.
+
+        Parameters
+        ----------
+        attachment : float
+        limit : float
+            The layer's width, or ``inf``.
+        per : {"loss", "exceedance", "year"}
+        alpha : float
+            The interval has level ``1 - alpha``.
+
+        Returns
+        -------
+        Series
+            ``estimate``, ``lower`` and ``upper``.
         """
         attachment, limit = check_layer(attachment, limit)
         if attachment < self._law.threshold:

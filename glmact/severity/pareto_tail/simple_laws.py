@@ -182,7 +182,8 @@ def fit_lognormal(model: Any, sample: LossSample) -> "SimpleTailResults":
         raise ConvergenceError(_PARETO_LIMIT)
 
     def loglik(point: FloatArray) -> float:
-        shift, sigma = point[0], spread * np.exp(point[1])  # shift: the mean log's normal score
+        shift = point[0]  # the mean log's normal score
+        sigma = spread * np.exp(point[1])
         density = -count * (np.log(sigma) + (shift**2 + (spread / sigma) ** 2) / 2)
         beyond = special.log_ndtr((centre - capped) / sigma - shift).sum()
         return float(density + beyond - sample.count * special.log_ndtr(centre / sigma - shift))

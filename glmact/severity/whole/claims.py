@@ -12,6 +12,9 @@ from glmact.core.matrix import DesignMatrix
 from glmact.core.types import BoolArray, Column, FloatArray
 from glmact.severity.losses import ROUNDING, policy_limits
 
+#: A loss within this share of its policy limit is at it: single precision keeps seven digits.
+_AT_LIMIT = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Claims:
@@ -26,7 +29,7 @@ class Claims:
 
     @property
     def censored(self) -> BoolArray:
-        return self.loss >= self.limit * (1 - ROUNDING)
+        return self.loss >= self.limit * (1 - _AT_LIMIT)
 
     @property
     def count(self) -> float:
@@ -98,7 +101,7 @@ def check_losses(index: pd.Index, loss: FloatArray, floors: FloatArray, limits: 
     )
     refuse_rows(
         index,
-        loss > limits * (1 + ROUNDING),
+        loss > limits * (1 + _AT_LIMIT),
         "The loss is above its policy limit",
         "The limit is the ground-up loss at which cover ends, so add the deductible to a limit on "
         "the payment. If the full loss is known, set the limit to inf; otherwise cap the loss.",

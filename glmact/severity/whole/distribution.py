@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from glmact.core.checks import as_numbers, check_count, check_layer, check_number, either, unwrap
+from glmact.core.checks import as_numbers, check_count, check_layer, check_number, unwrap
 from glmact.core.errors import GlmactError
 from glmact.core.simulation import Seed, seed_sequence
 from glmact.core.types import FloatArray
-from glmact.severity.losses import MAX_PARAMETER_DRAWS, amount, uniforms
+from glmact.severity.law import LossLaw
+from glmact.severity.losses import MAX_PARAMETER_DRAWS, amount
 from glmact.severity.quadrature import TOLERANCE, cell_integrals
 from glmact.severity.whole.curves import Curve
 from glmact.severity.whole.fitting import Estimate
@@ -26,7 +27,7 @@ _ROUGH = 16
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ClaimDistribution:
+class ClaimDistribution(LossLaw):
     """The law of a claim under a fitted `Severity`, in the manner of a frozen scipy.stats law.
 
     `compound`, `Ruin` and `Treaty` take it as their severity. A moment that does not exist is
@@ -105,12 +106,30 @@ class ClaimDistribution:
         return np.where(claims < (risks.cap - risks.deducted)[:, None], logs, -np.inf)
 
     def sf(self, x: Any) -> Any:
-        """Return the chance that a claim exceeds ``x``."""
+        """Return the chance that a claim exceeds ``x``.
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         chance = self._mix(x, lambda curve, at: np.exp(self._log_survival(curve, at)))
         return unwrap(np.minimum(chance, 1.0))
 
     def cdf(self, x: Any) -> Any:
-        """Return the chance that a claim is at most ``x``."""
+        """Return the chance that a claim is at most ``x``.
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         chance = self._mix(x, lambda curve, at: 0.0 - np.expm1(self._log_survival(curve, at)))
         return unwrap(np.minimum(chance, 1.0))
 
@@ -121,7 +140,16 @@ class ClaimDistribution:
         return np.where(inside, curve.log_pdf(loss) - self._log_reach[:, None], -np.inf)
 
     def pdf(self, x: Any) -> Any:
-        """Return the density at ``x``."""
+        """Return the density at ``x``.
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return self._mix(x, lambda curve, at: np.exp(self._log_density(curve, at)))
 
     def _log_mix(self, x: Any, logs: Callable[[Curve, FloatArray], FloatArray]) -> Any:
@@ -131,11 +159,29 @@ class ClaimDistribution:
             return unwrap(np.log(self._mix(x, lambda curve, at: np.exp(logs(curve, at)))))
 
     def logpdf(self, x: Any) -> Any:
-        """Return the log of the density at ``x``."""
+        """Return the log of the density at ``x``.
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return self._log_mix(x, self._log_density)
 
     def logsf(self, x: Any) -> Any:
-        """Return the log of the chance that a claim exceeds ``x``."""
+        """Return the log of the chance that a claim exceeds ``x``.
+
+        Parameters
+        ----------
+        x : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return self._log_mix(x, self._log_survival)
 
     def _claim_at(self, log_sf: Any, which: Any = slice(None)) -> FloatArray:
@@ -162,28 +208,38 @@ class ClaimDistribution:
         return unwrap(np.where((chance > 0) & (chance < 1), high, ends).reshape(log_sf.shape))
 
     def isf(self, q: Any) -> Any:
-        """Return the least claim that is exceeded with chance at most ``q``."""
+        """Return the least claim that is exceeded with chance at most ``q``.
+
+        Parameters
+        ----------
+        q : float or array
+
+        Returns
+        -------
+        float or array
+        """
         with np.errstate(divide="ignore"):
             return self._invert(np.asarray(np.log(as_numbers("q", q, 0, 1))))
 
     def ppf(self, q: Any) -> Any:
-        """Return the least claim at which `cdf` reaches ``q``."""
+        """Return the least claim at which `cdf` reaches ``q``.
+
+        Parameters
+        ----------
+        q : float or array
+
+        Returns
+        -------
+        float or array
+        """
         with np.errstate(divide="ignore"):
             return self._invert(np.asarray(np.log1p(-as_numbers("q", q, 0, 1))))
-
-    def median(self) -> float:
-        """Return the median."""
-        return float(self.ppf(0.5))
 
     def support(self) -> tuple[float, float]:
         """Return the least and the greatest possible claim."""
         return float(self._claim_at(0.0).min()), float(self._claim_at(-np.inf).max())
 
-    def rvs(
-        self, size: Any = None, random_state: Any = None, *, seed: Any = None, draws: Any = None
-    ) -> Any:
-        """Draw claims; ``random_state`` is scipy's name for ``seed``."""
-        chances = uniforms(either("size", size, "draws", draws), random_state, seed)
+    def _from_uniform(self, chances: FloatArray) -> Any:
         # One uniform chooses the risk, and its place within that risk's share is the quantile.
         edges = np.append(0.0, np.cumsum(self._shares))
         which = np.clip(np.searchsorted(edges, chances) - 1, 0, len(self._shares) - 1)
@@ -211,7 +267,16 @@ class ClaimDistribution:
         return TOLERANCE if is_exact else 1e-3 / self.resolution**2
 
     def quick_sf(self, x: FloatArray) -> FloatArray:
-        """Return `sf`; for a mix of many risks, interpolated to about one part in a million."""
+        """Return `sf`; for a mix of many risks, interpolated to about one part in a million.
+
+        Parameters
+        ----------
+        x : array
+
+        Returns
+        -------
+        array
+        """
         if len(self._shares) <= _FEW_RISKS:
             return np.asarray(self.sf(x))
         logs = np.interp(np.log(np.maximum(x, 1e-300)), *self._table, right=-np.inf)
@@ -270,30 +335,46 @@ class ClaimDistribution:
         return unwrap(found)
 
     def layer_moments(self, attachment: float, limit: float) -> tuple[float, float]:
-        """Return the mean and mean square of min(max(claim - attachment, 0), limit)."""
+        """Return the mean and mean square of min(max(claim - attachment, 0), limit).
+
+        Parameters
+        ----------
+        attachment : float
+        limit : float
+            The layer's width, or ``inf``.
+
+        Returns
+        -------
+        tuple of float
+        """
         attachment, limit = check_layer(attachment, limit)
         return self.layer_mean(attachment, limit), self.layer_mean(attachment, limit, 2)
 
     def limited_mean(self, limit: Any) -> Any:
-        """Return the limited expected value, E[min(claim, limit)]."""
+        """Return the limited expected value, E[min(claim, limit)].
+
+        Parameters
+        ----------
+        limit : float or array
+
+        Returns
+        -------
+        float or array
+        """
         return self.layer_mean(0.0, limit)
 
     def moment(self, order: int) -> float:
-        """Return a raw moment."""
+        """Return a raw moment.
+
+        Parameters
+        ----------
+        order : int
+
+        Returns
+        -------
+        float
+        """
         return self._unlimited(order, 0.0) if check_count("order", order, 0, 12) else 1.0
-
-    def mean(self) -> float:
-        """Return the mean claim."""
-        return self.moment(1)
-
-    def var(self) -> float:
-        """Return the variance."""
-        square = self.moment(2)
-        return max(square - self.mean() ** 2, 0.0) if np.isfinite(square) else np.inf
-
-    def std(self) -> float:
-        """Return the standard deviation."""
-        return float(np.sqrt(self.var()))
 
     def above(self, threshold: float) -> "ClaimDistribution":
         """Return the law of a claim given that it exceeds an amount, which is not deducted.

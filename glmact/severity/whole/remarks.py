@@ -5,10 +5,26 @@ from typing import TYPE_CHECKING
 from glmact.core.errors import listing
 from glmact.report import Finding
 from glmact.severity.losses import pile_at_top
+from glmact.severity.whole.claims import Claims
 from glmact.severity.whole.fitting import Estimate
 
 if TYPE_CHECKING:
     from glmact.severity.whole.results import SeverityResults
+
+
+def _pile_below_limits(claims: Claims) -> list[str]:
+    """Say if losses crowd just under their limits, as capped ones do when they are rounded."""
+    gaps = 1 - claims.loss / claims.limit
+    near = claims.weights @ (~claims.censored & (gaps < 0.001))
+    # The next tenth below the limit is a hundred times as wide.
+    further = claims.weights @ ((gaps >= 0.001) & (gaps < 0.1))
+    if near < max(3, further / 5):
+        return []
+    return [
+        f"{near:,.0f} losses are less than 0.1% below their policy limit, and are taken as "
+        "complete. If they were capped and then rounded, set each to its limit; otherwise the "
+        "tail will be too light."
+    ]
 
 
 def alarms(result: "SeverityResults", estimate: Estimate) -> list[str]:
@@ -27,6 +43,7 @@ def alarms(result: "SeverityResults", estimate: Estimate) -> list[str]:
             f"The tail's index is {result.tail_index:.3f}, so the fitted mean is infinite. "
             "Quantiles and limited layers are finite."
         )
+    found += _pile_below_limits(claims)
     return found + pile_at_top(claims.loss[~claims.censored], "give policy_limit=")
 
 

@@ -42,6 +42,11 @@ def _reported_parameters(part: Part, prefix: str) -> tuple[pd.Series, FloatArray
     return pd.Series(np.r_[part.point[:width], part.law.shapes(free)], names), jacobian @ part.root
 
 
+def _range_of(amounts: FloatArray) -> str:
+    """Write the least and the greatest of some amounts, or their one value."""
+    return " to ".join(f"{end:,.10g}" for end in np.unique([amounts.min(), amounts.max()]))
+
+
 class SeverityResults(LikelihoodResults, Rating):
     """A fitted law of ground-up losses.
 
@@ -274,8 +279,10 @@ class SeverityResults(LikelihoodResults, Rating):
         deducted = floors if deduct else np.zeros(len(floors))
         risks = Risks(rows, limits, deducted, claims.weights / claims.count, before)
         what = "payments after deductibles and limits" if deduct else "claims as reported"
-        if deductible is not None or policy_limit is not None:
-            what += ", on new policy terms"
+        if deductible is not None:
+            what += f", with new deductibles of {_range_of(floors)}"
+        if policy_limit is not None:
+            what += f", with new policy limits of {_range_of(limits)}"
         if at:
             what += f", at {listing(f'{name} {value}' for name, value in at.items())}"
         return self._law_of(risks, what, is_moved=rows is not before)

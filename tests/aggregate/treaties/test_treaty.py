@@ -261,11 +261,64 @@ def test_burning_cost_by_hand():
     result = Treaty(
         history.count(), stats.expon(scale=20), Layer(10, 30, aggregate_limit=31), history=history
     ).fit()
-    first = (30 * 1.331 - 12) + (12 * 1.331 - 12)
-    assert first > 31
-    assert_allclose(result.as_if["30 xs 10"], [0, 31, 0, 30])
-    assert result.layers["burning_cost"].item() == pytest.approx(61 / 30 * 12)
+    # The book was 5/12 of the coming one in 2020, and 10/12 in 2022.
+    assert (30 * 1.331 - 12 + 12 * 1.331 - 12) * 12 / 5 > 31 and 30 * 12 / 10 > 31
+    assert_allclose(result.as_if["30 xs 10"], [0, 31, 0, 31])
+    assert result.layers["burning_cost"].item() == pytest.approx(31 * (5 + 10) / 30)
     assert history.count().mean() == pytest.approx(4 / 30 * 12)
+
+
+def test_a_growing_book_burns_a_stop_loss_as_it_would_at_the_coming_size():
+    past = {"loss": [10] * 7, "year": [1, 2, 2, 3, 3, 3, 3]}
+    history = ClaimHistory(past, loss="loss", year="year", exposure={1: 1, 2: 2, 3: 4}, future=8)
+    covers = [Layer(8, 5), StopLoss(50, 100)]
+    result = Treaty(history.count(), [0] * 10 + [1], covers, history=history).fit()
+    # Every year is eight claims at the coming size: 16 to the layer, and 64 left.
+    assert_allclose(result.as_if, [[80, 16, 14]] * 3)
+    assert_allclose(result.layers["burning_cost"], [16, 14])
+
+
+@pytest.mark.parametrize("step", [1000, 1 / 3])
+def test_terms_between_the_points_of_a_vector_are_exact(step):
+    # Each claim is 2 steps, of which 0.5 is in the layer, so a year of n claims has n / 2.
+    layer = Layer(1.5 * step, 1.2 * step, aggregate_deductible=0.5 * step, reinstatements=[1])
+    row = Treaty(COUNT, [0, 0, 1], layer, step=step).fit().layers.iloc[0]
+    mean = COUNT.expect(lambda n: np.clip(n / 2 - 0.5, 0, 2.4))
+    names = ["expected_loss", "attachment_probability", "exhaustion_probability"]
+    assert row[names].tolist() == pytest.approx([mean * step, COUNT.sf(1), COUNT.sf(5)], rel=1e-9)
+    net = Treaty(COUNT, [0, 0, 1], QuotaShare(0.3), step=step).fit().net
+    assert net.quantile(0.995) == pytest.approx(1.4 * step * COUNT.ppf(0.995))
+    assert net.var() == pytest.approx(2.5 * (1.4 * step) ** 2)
+
+
+def test_a_coarse_step_for_the_totals_leaves_the_price_as_actuar_has_it():
+    layer = Layer(2e6, 3e6, aggregate_deductible=1e6, reinstatements=[1, 1])
+    result = Treaty(COUNT, PARETO, layer, step=7e5).fit()
+    assert result.params.item() == pytest.approx(644_691, abs=1)
+
+
+def test_a_simulated_stop_loss_has_an_error_an_interval_and_an_exposure_cost():
+    # No claim of one unit reaches the layer, so the stop loss sees the Poisson count.
+    covers = [Layer(2, 1, reinstatements=[]), StopLoss(18, 10), StopLoss(34, 5), StopLoss(90, 5)]
+    model = Treaty(PoissonGamma.from_counts(20), [0, 1], covers)
+    result = model.fit(uncertainty=True, parameter_draws=64, draws=20_000)
+    known = result.known.layers
+    counts = np.arange(100)
+    paid = np.clip(counts - 18, 0, 10)
+    chances = stats.poisson.pmf(counts, 20)
+    error = np.sqrt((paid**2 @ chances - (paid @ chances) ** 2) / 20_000)
+    assert known["expected_loss_error"].iloc[:2].tolist() == pytest.approx([0, error], rel=0.02)
+    assert "Few simulated years reach stop loss 5 xs 34" in said(result.known)
+    assert "No simulated year reaches stop loss 5 xs 90" in said(result.known)
+    ends = [paid @ stats.poisson.pmf(counts, m) for m in stats.gamma.ppf([0.025, 0.975], 20)]
+    row = result.layers.iloc[1]
+    assert row["premium_lower"] == pytest.approx(ends[0], abs=0.1)
+    assert ends[1] - 0.3 < row["premium_upper"] < 10
+    bands = {"size": [500], "premium": [900], "c": [2]}
+    profile = ga.ExposureRating(bands, "c", sum_insured="size", premium="premium", loss_ratio=0.6)
+    covers = [Layer(100, 200, reinstatements=[]), QuotaShare(0.5), StopLoss(1e-9, 1e6)]
+    costs = Treaty(COUNT, [0, 1], covers, profile=profile).fit(draws=5000).layers["exposure_cost"]
+    assert costs.sum() == pytest.approx(0.6 * 900, rel=0.01)
 
 
 def test_a_model_that_the_history_contradicts_is_a_finding():

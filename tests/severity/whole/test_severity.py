@@ -355,3 +355,26 @@ def test_many_claims_start_from_a_sample_and_end_at_the_same_peak():
     logs = np.random.default_rng(5).normal(7, 1.5, 80_000)
     fit = ga.Severity("loss ~ 1", {"loss": np.exp(logs)}).fit()
     assert_allclose(fit.params, [logs.mean(), logs.std()], rtol=1e-7)
+
+
+def test_capped_losses_that_were_rounded_are_censored_or_said():
+    claims = claims_of("lognormal")
+    fit = ga.Severity("loss ~ 1", claims, **TERMS).fit()
+    assert "less than 0.1% below" not in said(fit)
+    indexed = claims[["loss", "excess", "cap"]] * 1.0371234
+    single = ga.Severity("loss ~ 1", indexed.astype({"loss": "float32"}), **TERMS).fit()
+    assert single.params["sigma"] == pytest.approx(fit.params["sigma"], rel=1e-5)
+    capped = (claims["loss"] == claims["cap"]).sum()
+    whole = indexed.assign(loss=np.floor(indexed["loss"])).query("loss > excess")
+    with pytest.warns(ga.GlmactWarning, match=f"{capped} losses are less than 0.1% below"):
+        ga.Severity("loss ~ 1", whole, **TERMS).fit()
+    assert "new policy limits of 50,000" in fit.payments(policy_limit=5e4).label
+
+
+def test_a_claims_law_has_scipys_other_methods():
+    fit = ga.Severity("loss ~ 1", claims_of("lognormal"), **TERMS).fit()
+    law = fit.distribution()
+    peer = stats.lognorm(fit.params["sigma"], scale=np.exp(fit.params["Intercept"]))
+    assert_allclose(law.interval(0.9), peer.interval(0.9))
+    assert_allclose(law.stats("mvsk"), peer.stats("mvsk"), rtol=1e-7)
+    assert law.logcdf(30.0) == pytest.approx(peer.logcdf(30.0))
