@@ -18,6 +18,8 @@ from glmact.core.types import BoolArray, FloatArray, IntArray, Matrix
 CHUNK_ENTRIES = 2_000_000
 #: The most codes of merged columns, so that the table of two such groups stays in the cache.
 _BUNDLE_CODES = 400
+#: From this many columns, a table's cross-product is quicker if it stays sparse to the end.
+_WIDE = 200
 
 
 def dense(matrix: Matrix) -> FloatArray:
@@ -102,8 +104,10 @@ class CodedColumns:
 
     def gram(self, weights: FloatArray) -> FloatArray:
         """Return the weighted cross-product of these columns."""
-        inner = dense(self.basis.T @ scale_rows(self.basis, self.total(weights)))
-        return np.asarray(self.transform.T @ inner @ self.transform)
+        inner = self.basis.T @ scale_rows(self.basis, self.total(weights))
+        if not sparse.issparse(self.transform) or self.width < _WIDE:
+            inner = dense(inner)
+        return dense(self.transform.T @ inner @ self.transform)
 
     def cross(self, other: "CodedColumns", weights: FloatArray) -> FloatArray:
         """Return the weighted cross-product of these columns with others."""

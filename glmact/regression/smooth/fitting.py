@@ -16,7 +16,8 @@ from glmact.core.solver import Cholesky, irls, mean_bounds, row_scores
 from glmact.core.types import FloatArray, Matrix
 from glmact.families.traits import has_log_link
 from glmact.regression.fitting import Fit
-from glmact.regression.smooth.components import main_effects, term_bases, times
+from glmact.regression.smooth.components import TermBasis, main_effects, term_bases, times
+from glmact.regression.smooth.factors import Blocks
 from glmact.regression.smooth.reml import WorkingModel
 from glmact.regression.smooth.smoothing import Smoothing
 
@@ -31,6 +32,8 @@ _HALVINGS = 30
 _PATIENCE = 30
 #: The most by which one step may raise the log of a mean, since an overshoot comes back slowly.
 _LARGEST_RISE = 3.0
+#: A credibility table of more levels than this is eliminated first.
+_MANY_LEVELS = 100
 
 
 def fit_smooths(start: Fit, frame: ModelFrame, scale: str | float, max_iter: int) -> Fit:
@@ -49,7 +52,9 @@ def fit_smooths(start: Fit, frame: ModelFrame, scale: str | float, max_iter: int
     weights = start.solution.working_weights
     bases = term_bases(frame.design.smooths, blocks, weights, main_effects(frame.formula))
     matrix = with_transforms(start.matrix, blocks, [basis.transform for basis in bases])
-    scoring = _Scoring(start, matrix, None if isinstance(scale, str) else scale)
+    scoring = _Scoring(
+        start, matrix, None if isinstance(scale, str) else scale, _large_table(bases)
+    )
     try:
         with np.errstate(all="ignore"):
             smoothing = scoring.settle(Smoothing.first(bases, scoring.model), max_iter)
@@ -62,6 +67,16 @@ def fit_smooths(start: Fit, frame: ModelFrame, scale: str | float, max_iter: int
     return keeping_shapes(
         smoothing, lambda one: at_smoothing(template, one, scoring.ordinary, one.scale, max_iter)
     )
+
+
+def _large_table(bases: Sequence[TermBasis]) -> slice | None:
+    """Return the columns of the largest credibility table, if it is worth treating apart."""
+    widths = [basis.width * (basis.term.kind == "credibility") for basis in bases]
+    at = int(np.argmax(widths))
+    if widths[at] <= max(_MANY_LEVELS, sum(basis.width for basis in bases) / 4):
+        return None
+    start = sum(basis.width for basis in bases[:at])
+    return slice(start, start + widths[at])
 
 
 def with_transforms(
@@ -169,8 +184,11 @@ class _Gram:
 class _Scoring:
     """The coefficients of all the columns that the smoothing may use, and their working model."""
 
-    def __init__(self, start: Fit, matrix: DesignMatrix, scale: float | None) -> None:
+    def __init__(
+        self, start: Fit, matrix: DesignMatrix, scale: float | None, table: slice | None
+    ) -> None:
         self.data = start
+        self.table = table
         self.matrix = matrix
         self.scale = scale
         self.count = matrix.ordinary_count
@@ -198,6 +216,7 @@ class _Scoring:
             data.df_resid,
             self.scale,
             self.full.diagonal()[self.count :],
+            None if self.table is None else Blocks.of(self.full, self.count, self.table),
         )
 
     def settle(self, smoothing: Smoothing, max_iter: int) -> Smoothing:

@@ -4,12 +4,13 @@ The variances are chosen again at each step of the fit (Breslow and Clayton, 199
 Shaw, 2015). Nothing here depends on the number of rows.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from glmact.core.solver import Cholesky
 from glmact.core.types import BoolArray, FloatArray, IntArray
+from glmact.regression.smooth.factors import BlockFactor, Blocks, WholeFactor
 
 #: Variances are measured in sampling variances. The search keeps them above the first of these,
 #: and an estimate below the second is zero.
@@ -23,7 +24,8 @@ class WorkingModel:
 
     It is ``misfit - 2 * step @ score + step @ information @ step``, for a step from ``effects``.
     ``scale`` is None if it is to be estimated, on ``df`` degrees of freedom. ``gross`` is each
-    column's information before the other terms took their share.
+    column's information before the other terms took their share. ``blocks`` hold the same
+    information in a quicker form, if a table has many levels.
     """
 
     information: FloatArray
@@ -33,17 +35,18 @@ class WorkingModel:
     df: float
     scale: float | None
     gross: FloatArray
+    blocks: Blocks | None = None
 
-    @property
+    @cached_property
     def target(self) -> FloatArray:
         """The score at effects of zero."""
         return np.asarray(self.score + self.information @ self.effects)
 
-    def factor(self, spreads: FloatArray) -> Cholesky:
+    def factor(self, spreads: FloatArray) -> WholeFactor | BlockFactor:
         """Return the factor of the penalised information of effects divided by ``spreads``."""
-        matrix = self.information * spreads * spreads[:, None]
-        matrix[np.diag_indices_from(matrix)] += 1
-        return Cholesky(matrix)
+        if self.blocks is None:
+            return WholeFactor(self.information, spreads)
+        return BlockFactor(self.blocks, spreads)
 
     def penalised_misfit(self, spreads: FloatArray, standard: FloatArray) -> float:
         """Return the deviance plus the penalty, at effects of ``spreads * standard``.
@@ -65,16 +68,21 @@ class WorkingModel:
         target = self.target
         information = self.information[np.ix_(own, own)]
         others = ~own & (spreads > 0)
-        rest = replace(self, information=self.information[np.ix_(others, others)])
+        if self.blocks is not None and others[self.blocks.place].any():
+            spreads = spreads * others
+            others = np.ones_like(others)
+            factor = self.factor(spreads)
+        else:
+            factor = WholeFactor(self.information[np.ix_(others, others)], spreads[others])
         cross = self.information[np.ix_(others, own)] * spreads[others, None]
-        shares = rest.factor(spreads[others]).solve(cross)
+        shares = factor.solve(cross)
         return information - cross.T @ shares, target[own] - shares.T @ (spreads * target)[others]
 
 
 @dataclass(frozen=True, eq=False)
 class _Point:
     point: FloatArray
-    factor: Cholesky
+    factor: WholeFactor | BlockFactor
     standard: FloatArray
     scale: float
     value: float
@@ -137,21 +145,14 @@ class RestrictedLikelihood:
     def trial(self, point: FloatArray) -> float:
         return self._at(point).value
 
-    def _by_component(self, values: FloatArray) -> FloatArray:
-        """Sum a vector, or a matrix both ways, over the columns of each estimated variance."""
-        for axis in range(values.ndim):
-            values = np.add.reduceat(values, self._starts, axis).compress(self.free, axis)
-        return values
-
     def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
         at = self._at(point)
-        # The share of each effect's prior variance that the data remove: its credibility.
-        learned = np.eye(len(at.standard)) - at.factor.inverse()
         effects = at.standard / np.sqrt(at.scale)
-        squares = self._by_component(effects**2)
+        squares = np.add.reduceat(effects**2, self._starts)[self.free]
         # Derivatives in each variance, times that variance.
-        first = self._by_component(learned.diagonal()) - squares
-        second = self._by_component(learned * (2 * np.outer(effects, effects) - learned))
+        credibilities, second = at.factor.learned(effects, self._starts)
+        first = credibilities[self.free] - squares
+        second = second[self.free][:, self.free]
         if self.model.scale is None:
             second = second - np.outer(squares, squares) / self.model.df
         relative = np.sinh(point) ** 2 + _FLOOR

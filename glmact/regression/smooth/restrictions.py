@@ -22,8 +22,6 @@ def project(factor: Cholesky, best: FloatArray, rises: FloatArray) -> tuple[Floa
     Distance is that of the factor's matrix. The dual of this problem is non-negative least squares
     (Lawson and Hanson, 1974). Also returns which of the rises are held at zero.
     """
-    if np.all(rises @ best >= 0):
-        return best, np.zeros(len(rises), dtype=bool)
     normals = unit_rows(linalg.solve_triangular(factor.upper, rises.T, trans="T").T).T
     whitened = factor.upper @ best
     pushes = optimize.nnls(normals, -whitened, maxiter=50 * len(rises) + 100)[0]

@@ -10,6 +10,7 @@ from scipy import linalg, optimize, sparse
 from glmact.core.types import BoolArray, FloatArray, IntArray, Matrix
 from glmact.regression.search import newton_search
 from glmact.regression.smooth.components import Component, TermBasis
+from glmact.regression.smooth.factors import WholeFactor
 from glmact.regression.smooth.reml import RestrictedLikelihood, WorkingModel
 from glmact.regression.smooth.restrictions import kept_steps, project, unit_rows
 
@@ -113,9 +114,12 @@ class Smoothing:
     def solved(self) -> "Smoothing":
         """Find the best effects at these variances."""
         spreads = self.spreads
-        factor = self.model.factor(spreads)
-        best = factor.solve(spreads * self.model.target)
-        shaped, ties = project(factor, best, self.rises * spreads)
+        best = self.model.factor(spreads).solve(spreads * self.model.target)
+        shaped = best
+        ties = np.zeros(len(self.rises), dtype=bool)
+        if np.any(self.rises * spreads @ best < 0):
+            whole = WholeFactor(self.model.information, spreads)
+            shaped, ties = project(whole, best, self.rises * spreads)
         return replace(self, ties=ties, effects=spreads * shaped, unshaped=spreads * best)
 
     def _held_variances(self) -> FloatArray:
