@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import glmact as ga
-from benchmarks.recovery import Outcome, Study, wald
+from benchmarks.recovery import Outcome, Study, reserving, wald
 
 POISSON = ga.families.Poisson()
 GAMMA = ga.families.Gamma(ga.families.links.Log())
@@ -67,6 +67,10 @@ def tariff(rng: np.random.Generator) -> dict[str, Outcome]:
     return outcomes(ga.Tariff("y ~ age + bonus + noise", data, exposure="years").fit(seed=1))
 
 
+def reserves(terms: str, square: reserving.Square, rng: np.random.Generator) -> dict[str, Outcome]:
+    return reserving.run(partial(ga.ReserveGLM, f"incremental ~ {terms}"), square, rng)
+
+
 STUDIES = [
     Study("GLM, s()", "2,400 claims", partial(counts, "s(age) + s(bonus) + s(noise)"), 100),
     Study(
@@ -78,4 +82,19 @@ STUDIES = [
     Study("GLM, s()", "2,000 gamma costs", costs, 100),
     Study("HGLM, s()", "1,200 claims in 50 fleets", fleets, 60),
     Study("Tariff", "2,400 claims", tariff, 30),
+    Study(
+        "ReserveGLM, s(dev)",
+        "Over-dispersed Poisson",
+        partial(reserves, "C(origin) + s(dev)", reserving.varied),
+    ),
+    Study(
+        "ReserveGLM, s(origin) and s(dev)",
+        "The same, with origins on a trend",
+        partial(reserves, "s(origin) + s(dev)", reserving.over_dispersed),
+    ),
+    Study(
+        "ReserveGLM, s(origin) and s(dev)",
+        "The same, with origins 15% off the trend",
+        partial(reserves, "s(origin) + s(dev)", reserving.varied),
+    ),
 ]

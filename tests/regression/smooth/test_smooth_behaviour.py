@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import glmact as ga
+from glmact.regression.smooth import fitting
 
 POISSON = ga.families.Poisson()
 
@@ -201,3 +202,22 @@ def test_what_has_no_smooth_terms_says_so(rated, book):
         ga.BonusMalus("claims ~ s(age)", book, policy="fleet")
     with pytest.raises(ga.UndefinedError, match="wald_test_terms"):
         rated.anova()
+
+
+@pytest.mark.parametrize("scale", [1.0, "pearson"])
+def test_a_large_table_solved_by_blocks_gives_the_dense_fit(book, monkeypatch, scale):
+    formula = "mixed ~ zone + s(age) + s(fleet, kind='credibility') + s(bonus, shape='increasing')"
+    model = ga.GLM(formula, book, POISSON, exposure="years")
+    whole = model.fit(scale=scale)
+    monkeypatch.setattr(fitting, "_MANY_LEVELS", 0)
+    blocks = model.fit(scale=scale)
+    assert whole.solved.smoothing.model.blocks is None and blocks.solved.smoothing.model.blocks
+    assert_allclose(blocks.fittedvalues, whole.fittedvalues, rtol=1e-7)
+    assert_allclose(blocks.wald_test_terms(), whole.wald_test_terms(), rtol=1e-5)
+
+
+def test_a_reserve_says_when_a_curve_alone_stands_for_the_origins():
+    paid = ga.datasets.load_triangle("taylor_ashe")
+    for origins, is_cautioned in [("s(origin)", True), ("C(origin)", False)]:
+        result = ga.ReserveGLM(f"incremental ~ {origins} + s(dev)", paid).fit()
+        assert ("errors are too small" in findings(result)) == is_cautioned

@@ -208,7 +208,7 @@ class ReserveGLMResults(ReserveResult, GLMResults):
                 f"Negative means are fitted for {_whole_periods(self.model, negative, used)}; the "
                 "coefficients describe their size. The reserve is then not the chain ladder's."
             )
-        texts += self._extrapolation_notes()
+        texts += self._extrapolation_notes() + self._scatter_notes()
         return [*map(Finding, texts), *smooth_report.findings(self)]
 
     def _extrapolation_notes(self) -> list[str]:
@@ -226,6 +226,21 @@ class ReserveGLMResults(ReserveResult, GLMResults):
                         f"{axis.describe()}. The errors do not allow for a change of course there."
                     )
         return notes
+
+    def _scatter_notes(self) -> list[str]:
+        """Caution where a curve alone stands for the origins, which seldom lie on one."""
+        formula = self.model.frame.formula
+        curves = [term for term in formula.smooths if term.kind == "spline"]
+        own = {code for term in formula.random for code in term.groups}
+        own |= {term.variables[0] for term in formula.smooths if term.kind == "credibility"}
+        own |= {code for term in formula.terms for code in term}
+        names = [term.name for term in curves if "origin" in term.variables]
+        if not names or own & {"origin", "C(origin)"}:
+            return []
+        return [
+            f"{names[0]} takes the origins to lie on a curve. If they scatter about it, the errors "
+            "are too small. C(origin) assumes no curve."
+        ]
 
     def _method_tables(self) -> list[Table]:
         return [self.coefficient_table(), *smooth_report.tables(self)]
