@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from scipy.interpolate import BSpline
 
 from glmact.core.coded import identity
-from glmact.core.data import refuse_rows
+from glmact.core.data import plain, refuse_rows
 from glmact.core.errors import GlmactError, listing, named, warn
 from glmact.core.expression import Expression
 from glmact.core.factors import Levels, factor_values, to_levels
@@ -236,6 +236,9 @@ class BandAxis(Axis):
 
 def as_levels(code: str, values: Any, index: pd.Index) -> Levels:
     """Return values as a factor; each distinct number is a level."""
+    if isinstance(values, pd.Series | pd.Index) and values.dtype.kind in "OmM":
+        # Labels of any types may stand together here, as dates or flags do beside "(missing)".
+        return to_levels(code, plain(pd.Series(values)), index)
     found = read(code, values, index)
     if isinstance(found, Levels):
         return found

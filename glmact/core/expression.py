@@ -17,7 +17,7 @@ from patsy import EvalEnvironment, EvalFactor, PatsyError
 
 from glmact.core.data import column
 from glmact.core.errors import GlmactError, suggestion, user_frame
-from glmact.core.pooling import Freezer, RowWise, filled_names, offset
+from glmact.core.pooling import Freezer, RowWise, filled, filled_names, offset
 from glmact.core.snapshot import original, snapshot
 from glmact.core.types import BoolArray, IntArray
 
@@ -29,6 +29,7 @@ _PROVIDED: dict[str, object] = {
     "exp": np.exp,
     "sqrt": np.sqrt,
     "offset": offset,
+    "filled": filled,
 }
 #: What to write in place of R's functions.
 _FROM_R = {

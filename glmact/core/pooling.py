@@ -13,6 +13,26 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
+#: The level of a missing value.
+MISSING = "(missing)"
+
+
+def filled(values: pd.Series, value: Any = None) -> pd.Series:
+    """Stand for ``filled()``: put ``value`` in each gap, or make the gaps a level of their own."""
+    if not isinstance(values, pd.Series):
+        values = pd.Series(values)
+    if value is None:
+        labels = values.astype("category").cat.as_unordered()
+        is_listed = MISSING in labels.cat.categories.tolist()
+        return (labels if is_listed else labels.cat.add_categories(MISSING)).fillna(MISSING)
+    if isinstance(values.dtype, pd.CategoricalDtype):  # a band is written as its text
+        value = next((level for level in values.cat.categories if str(level) == value), value)
+        if value not in values.cat.categories.tolist():
+            values = values.cat.add_categories([value])
+    elif values.isna().all():  # gaps alone have no type
+        return pd.Series(value, values.index)
+    return values.where(values.notna(), value)
+
 
 def offset(values: object) -> object:
     """Stand for ``offset()`` in a formula."""
@@ -23,6 +43,7 @@ def offset(values: object) -> object:
 _FILLERS = frozenset(
     [
         "combine_first",
+        "filled",
         "fillna",
         "fmax",
         "fmin",
@@ -36,7 +57,7 @@ _FILLERS = frozenset(
     ]
 )
 #: Functions and methods that work row by row in all their arguments, or only in the first.
-_IN_ALL = (patsy.builtins.I, offset, np.where, np.clip, np.round, pd.isna, pd.notna)
+_IN_ALL = (patsy.builtins.I, filled, offset, np.where, np.clip, np.round, pd.isna, pd.notna)
 _IN_FIRST = (patsy.builtins.C, np.digitize, np.interp, np.isin, np.nan_to_num, pd.cut)
 _STATEFUL = tuple(
     getattr(patsy.builtins, name) for name in ("bs", "cc", "cr", "center", "scale", "standardize")

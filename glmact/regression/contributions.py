@@ -73,11 +73,11 @@ def columns_read(expressions: Iterable[Expression]) -> tuple[str, ...]:
 
 
 def bare_column(code: str) -> str | None:
-    """Return the column whose own values an expression gives: ``x``, ``Q('x')`` or ``C(x)``."""
+    """Return the column whose own values an expression gives: ``x``, ``C(x)``, ``filled(x)``."""
     match ast.parse(code, mode="eval").body:
         case ast.Name(id=name) | ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(name)]):
             return str(name)
-        case ast.Call(func=ast.Name(id="C" | "I"), args=[inner, *_]):
+        case ast.Call(func=ast.Name(id="C" | "I" | "filled"), args=[inner, *_]):
             return bare_column(ast.unparse(inner))
     return None
 

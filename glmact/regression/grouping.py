@@ -7,9 +7,9 @@ import pandas as pd
 
 from glmact.core.data import plain
 from glmact.core.factors import to_levels
+from glmact.core.pooling import MISSING
 from glmact.core.types import FloatArray, IntArray
 
-MISSING = "(missing)"
 #: Numbers that differ by less than this share are one value, computed in two ways.
 _ROUNDING = 1e-12
 

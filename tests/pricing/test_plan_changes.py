@@ -180,3 +180,20 @@ def test_rebalancing_reaches_each_kind_of_target(plan, frequency, others):
 def test_a_typed_plan_is_checked(relativities):
     with pytest.raises(ga.GlmactError):
         ga.RatingPlan(1, relativities)
+
+
+def test_a_product_of_two_surfaces_keeps_the_tolerance(policies, others):
+    terms = "np.log(value):I(np.sqrt(age)) + I(np.sin(score) * np.log(age))"
+    count = ga.GLM(f"claims ~ {terms}", policies, F.Poisson(), exposure="years").fit()
+    plan = count.rating_plan(tolerance=0.01)
+    rows = others[others["score"].abs() < 2]
+    expected = count.predict(rows) * count.predict(rows, exposure=1)
+    assert_allclose((plan * plan.with_exposure(None)).predict(rows), expected, rtol=0.01)
+    assert 2 * plan.contents.error <= 0.01
+
+
+def test_a_number_beyond_the_data_is_priced_and_flagged(plan, frequency, others):
+    rows = others[:3].assign(age=[40, 200, -5])
+    scored = plan.score(rows)
+    assert_allclose(scored["prediction"], frequency.predict(rows))
+    assert scored["flag"].str.contains("age = .* is beyond").tolist() == [False, True, True]

@@ -179,7 +179,8 @@ def test_levels_at_their_limit_are_zero_and_empty_cells_have_no_price(terms, pol
     rows = policies.drop_duplicates(["zone", "fuel"])
     plan = reloaded(result.rating_plan())
     assert_allclose(plan.predict(rows), row_by_row(result, rows), rtol=1e-9)
-    assert (plan.predict(rows)[rows["zone"] == "C"] == 0).all()
+    with pytest.warns(ga.GlmactWarning, match="zone = 'C'.* has a relativity of zero"):
+        assert (plan.predict(rows)[rows["zone"] == "C"] == 0).all()
     assert "free" in " ".join(map(str, plan.findings))
 
 
@@ -257,3 +258,14 @@ def test_what_is_no_table_is_refused_by_name(terms, options, message, policies):
 def test_another_link_is_refused(policies):
     with pytest.raises(ga.UndefinedError, match="log link"):
         ga.GLM("cost ~ zone", policies).fit().rating_plan()
+
+
+def test_credibility_tables_take_labels_of_any_type(policies):
+    data = policies.assign(code=policies["zone"].map(ord).astype("category"))
+    data["day"] = pd.to_datetime(data["code"].astype(int), unit="D")
+    data["band"] = pd.cut(data["age"], [17, 25, 40, 70])  # older drivers have none
+    for term in ["code, young", "C(day)", "filled(band)"]:
+        result = fit(f"s({term}, kind='credibility')", data)
+        plan = reloaded(result.rating_plan())
+        assert len(plan.names) == 1
+        assert_allclose(plan.predict(data), result.predict(data), rtol=1e-9)

@@ -131,11 +131,35 @@ def test_variables_of_every_kind_are_written_so_that_they_refit():
     assert_allclose(again.fittedvalues, result.fittedvalues)
 
 
-def test_missing_values_are_counted_once():
+def test_rows_without_a_response_or_a_fixed_variable_are_counted_once():
     data = TRAIN[:1000].assign(age=TRAIN["age"].where(TRAIN.index > 2))
     with pytest.warns(ga.GlmactWarning, match="3 rows dropped") as caught:
-        result = ga.Tariff("claims ~ age", data, exposure="years").fit()
+        result = ga.Tariff("claims ~ age + zone", data, exposure="years", fixed="age").fit()
     assert len(caught) == 1 and result.nobs == 997
+
+
+def test_missing_values_are_rated_and_keep_their_rows():
+    rng = np.random.default_rng(4)
+    gaps = rng.random((4, 3000)) < 0.15
+    data = TRAIN[:3000].assign(rate=np.exp(30 / TRAIN["age"][:3000].mask(gaps[0], 20) + gaps[1]))
+    data["claims"] = rng.poisson(data["rate"] * np.where(gaps[2], 0.5, 1))
+    data["rate"] *= np.where(gaps[2], 0.5, 1)
+    data["age"] = data["age"].astype("Int64").mask(gaps[0])
+    data["code"] = (data["bonus"] % 3).astype("category").mask(gaps[1])
+    data["band"] = pd.cut(data["bonus"], [-1, 5, 10, 20]).mask(gaps[2])
+    data["zone"] = data["zone"].mask(gaps[3])
+    with pytest.warns(ga.GlmactWarning, match="Missing values are rated: age in"):
+        result = ga.Tariff("claims ~ age + code + band + zone", data, max_order=1).fit()
+    assert result.nobs == 3000 and "zone" not in result.formula
+    assert error(result.predict(data), data["rate"]) < 0.05
+    again = ga.GLM(result.formula, data, POISSON).fit()
+    assert_allclose(again.predict(data), result.predict(data))
+    plan = result.rating_plan()
+    assert_allclose(plan.predict(data), result.predict(data), rtol=1e-3)
+    blank = {"age": [None], "code": [None], "band": [None]}
+    truth = 0.5 * np.exp(30 / 20 + 1)
+    assert_allclose([result.predict(blank)[0], plan.predict(blank)[0]], truth, rtol=0.1)
+    assert "(missing)" in result.smooths["credibility(filled(code))"].table().index
 
 
 @pytest.mark.parametrize(

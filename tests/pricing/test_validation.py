@@ -220,3 +220,14 @@ def test_one_way_tables_are_plain_totals(others):
     assert len(found["age"]) == data["age"].nunique() and len(found["fuel:young"]) == 4
     plain = ga.one_way("cost ~ fuel", others)["fuel"]
     assert_allclose(plain["se"], others.groupby("fuel", observed=True)["cost"].sem())
+
+
+def test_a_tweedie_deviance_does_not_depend_on_which_model_is_first(fits, policies, others):
+    tweedie = F.Tweedie(var_power=1.5)
+    pure = ga.GLM("I(cost / years) ~ zone", policies, tweedie, weights="years").fit()
+    sizes = ga.GLM("I(cost / claims) ~ power", policies, F.Gamma(F.links.Log()), weights="claims")
+    product = fits["new"].rating_plan() * sizes.fit().rating_plan()
+    rates = product.predict(others, exposure=1)
+    expected = tweedie.deviance(others["cost"] / others["years"], rates, others["years"])
+    for models in ({"product": product, "pure": pure}, {"pure": pure, "product": product}):
+        assert_allclose(ga.validate(models, others).table.loc["product", "deviance"], expected)

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.factors import combine
+from glmact.core.pooling import MISSING
 from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.pricing.rating.readings import Key, Readings, spelling
-from glmact.regression.grouping import MISSING
 
 SCALES = ("linear", "log")
 #: What a curve does past its last knot: give no price, stay level, or carry straight on.
@@ -35,6 +35,7 @@ class Status(IntEnum):
     UNSEEN = 2
     OUTSIDE = 3
     COLLECTIVE = 4
+    BEYOND = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ class Location:
 
     @property
     def is_placed(self) -> BoolArray:
-        return np.asarray((self.status == Status.FOUND) | (self.status == Status.COLLECTIVE))
+        return np.asarray((self.status == Status.FOUND) | (self.status >= Status.COLLECTIVE))
 
     @property
     def nearest(self) -> IntArray:
@@ -327,7 +328,7 @@ class CurveAxis(_NumericAxis):
             share = (on_scale(values, self.scale) - places[position]) / widths[position]
         share[values == knots[position]] = 0.0
         share[values == knots[-1]] = 1.0
-        status = np.where(is_outside, Status.OUTSIDE, Status.FOUND)
+        status = np.select([is_outside, is_low | is_high], [Status.OUTSIDE, Status.BEYOND])
         return Location(position, status.astype(np.int8), share)
 
     def labels(self) -> pd.Index:

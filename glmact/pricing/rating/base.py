@@ -118,7 +118,8 @@ class PlanBase(Result):
         """Return each policy's rate times its exposure.
 
         A policy with an unseen level, a missing value or a number out of range is dealt with by
-        the plan's rules (`with_rules`), and named in a warning. By default it gets NaN.
+        the plan's rules (`with_rules`), and named in a warning. By default it gets NaN. The
+        warning also names a policy priced at zero, as a level without claims is.
 
         Parameters
         ----------

@@ -232,8 +232,8 @@ class _Extractor:
         ties = self.restrict(fitted)
         tasks = [*fitted.values(), *self.other_tasks()]
         shares = [self._share(task) for task in tasks]
-        # Half, so that a product of two plans keeps the tolerance; a surface cannot spare so much.
-        budget = (0.8 if _SURFACE_SHARE in shares else 0.5) * self.tolerance
+        # Half, so that a product of two plans keeps the tolerance.
+        budget = 0.49 * np.log1p(self.tolerance)
         tables: list[RateTable] = []
         total = 0.0
         for at, task in enumerate(track(tasks, "Tabulating")):

@@ -132,6 +132,11 @@ class Batch:
         for axis, found in zip(table.axes, locations, strict=True):
             is_new = found.status == Status.COLLECTIVE
             self._raise(_Flag(axis.reads, "is new", "given the collective", False), is_new)
+            is_beyond = found.status == Status.BEYOND
+            beyond = _Flag(
+                axis.reads, "is beyond the fitted data", "rated as its curve goes on", False
+            )
+            self._raise(beyond, is_beyond)
             faults += [(case, axis.reads, found.status == s) for s, case in _CASE_OF.items()]
         is_placed = ~np.any([where for _, _, where in faults], axis=0)
         faults.append(("unseen", table.columns, is_placed & np.isnan(values)))
@@ -143,7 +148,7 @@ class Batch:
             elif rule != "nearest":
                 values[where] = table.stand_in(rule)
         values[is_referred] = np.nan
-        self._raise(_Flag(table.columns, "has a relativity of zero", "free", False), values == 0)
+        self._raise(_Flag(table.columns, "has a relativity of zero", "free of charge"), values == 0)
         return values
 
     def apply_tie(self, tie: Tie, rates: FloatArray) -> None:
@@ -178,7 +183,7 @@ class Batch:
 
     @property
     def is_odd(self) -> BoolArray:
-        """The policies to which a rule was applied, or that could not be priced."""
+        """The policies to which a rule was applied, that could not be priced, or that are free."""
         found = [where for flag, where in self._flags.items() if flag.is_odd]
         return np.asarray(np.any([np.zeros(len(self.readings), dtype=bool), *found], axis=0))
 

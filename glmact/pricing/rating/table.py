@@ -11,6 +11,7 @@ import pandas as pd
 
 from glmact.core.checks import check_number
 from glmact.core.errors import GlmactError, suggestion
+from glmact.core.pooling import MISSING
 from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.pricing.rating.axes import (
     Axis,
@@ -22,7 +23,6 @@ from glmact.pricing.rating.axes import (
     on_scale,
 )
 from glmact.pricing.rating.readings import Readings, level_key
-from glmact.regression.grouping import MISSING
 
 #: Where a table's relativities come from.
 SOURCES = {

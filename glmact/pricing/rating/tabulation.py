@@ -13,7 +13,7 @@ from glmact.core.factors import combine
 from glmact.core.types import FloatArray
 from glmact.pricing.rating.axes import UNLISTED, Axis, CurveAxis, LevelAxis
 from glmact.pricing.rating.knots import Probe, find_bands, find_curve
-from glmact.pricing.rating.readings import level_key
+from glmact.pricing.rating.readings import Key, Readings
 from glmact.pricing.rating.table import MOST_AXES, MOST_CELLS, RateTable, cross, significant
 from glmact.pricing.rating.variables import Variable, constants
 from glmact.regression.contributions import Grouping, Part, bare_column
@@ -50,6 +50,12 @@ class Task:
     @property
     def grouped(self) -> set[str]:
         return {name for group in self.groups for name in group.columns}
+
+
+def _keys(points: pd.DataFrame) -> tuple[tuple[Key, ...], ...]:
+    """Return each row's levels, spelt as they will be when a policy is read."""
+    columns = map(Readings(points).levels, points.columns)
+    return tuple(zip(*([keys[at] for at in codes] for codes, keys in columns), strict=True))
 
 
 class _Tabulator:
@@ -127,8 +133,8 @@ class _Tabulator:
             found = self._attempt(name, named) if len(named) else None
             if found is not None and not np.isnan(found).all():
                 values = pd.concat([values, named[~np.isnan(found)]])
-        keys = tuple((level_key(value),) for value in values.tolist())
-        return LevelAxis((name,), keys), values.to_frame(name)
+        points = values.to_frame(name)
+        return LevelAxis((name,), _keys(points)), points
 
     def group_levels(self, group: Grouping) -> tuple[Axis, pd.DataFrame]:
         """Return the axis of the groups that occur, and of one more that stands for any other."""
@@ -137,15 +143,16 @@ class _Tabulator:
         examples = combine([variables[name].codes for name in names], len(self.data))[1]
         points = self.data.iloc[examples][list(names)]
         if group.listed is not None:
-            points = points[points[names[0]].isin(group.listed)]
-        keys = zip(*(map(level_key, points[name].tolist()) for name in names), strict=True)
-        axis = LevelAxis(names, tuple(keys), "new" if len(points) == len(examples) else "pooled")
+            points = points[points[names[0]].isin(group.listed) | points[names[0]].isna()]
+        axis = LevelAxis(names, _keys(points), "new" if len(points) == len(examples) else "pooled")
         columns = {}
         for name in names:
             values = points[name].tolist()
-            is_numeric = variables[name].is_numeric
-            new = 2 * int(np.abs(variables[name].numbers).max()) + 3 if is_numeric else UNLISTED
-            columns[name] = pd.Series([*values, new], dtype=None if is_numeric else object)
+            if variables[name].is_numeric:
+                new = 2 * int(np.abs(variables[name].numbers).max(initial=0)) + 3
+                columns[name] = pd.Series([*values, new])
+            else:
+                columns[name] = pd.Series([*values, UNLISTED], dtype=object)
         return axis, pd.DataFrame(columns)
 
     # Bands and curves.

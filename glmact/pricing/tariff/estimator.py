@@ -18,12 +18,13 @@ from glmact.core.expression import caller_namespace, unboxed
 from glmact.core.factors import combine, numbers_as_text_note
 from glmact.core.formula import Formula, Term, parse_formula
 from glmact.core.frame import ModelFrame
-from glmact.core.pooling import names_read
+from glmact.core.pooling import MISSING, names_read
 from glmact.core.progress import track
 from glmact.core.smooth_formula import calls_smooth, with_smooths
 from glmact.core.types import Column, Data, IntArray
 from glmact.families.traits import describe_family, has_log_link, own_family, variance_power
 from glmact.pricing.tariff.experience import Experience
+from glmact.pricing.tariff.gaps import with_gaps_filled
 from glmact.pricing.tariff.main_effects import choose_main_effects
 from glmact.pricing.tariff.results import Record, TariffResults, tariff_results
 from glmact.pricing.tariff.search import Limits, Search, Trial
@@ -57,6 +58,7 @@ class Tariff(Estimator):
         The response, and the rating variables joined by ``+``. Write ``C(zone)`` for a number that
         is only a label. Offsets, interactions, ``s()`` and random terms are kept as written.
     data : DataFrame
+        A missing value of a rating variable is rated too, and does not cost its row.
     family : Family, optional
         Poisson, which is the default, gamma, Tweedie or negative binomial, with the log link.
     exposure, weights, offset : str or array, optional
@@ -112,10 +114,13 @@ class Tariff(Estimator):
         self._namespace = _namespace_for([given, kept])
         given = with_smooths(given, self._namespace)
         kept = with_smooths(kept, self._namespace)
+        self._data = as_frame(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
+        given, self._notes = with_gaps_filled(given, kept, self._data, self._namespace)
+        for note in self._notes:
+            warn(note)
         offsets = tuple(dict.fromkeys([*given.offsets, *kept.offsets]))
         others = (*given.expressions, *kept.expressions)
         book = _Book(formula, given.responses, ((),), offsets, (), others)
-        self._data = as_frame(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
         self._arguments: dict[str, Any] = {
             "exposure": exposure,
             "weights": weights,
@@ -123,7 +128,6 @@ class Tariff(Estimator):
         }
         self.frame = ModelFrame(book, self._data, namespace=self._namespace, **self._arguments)
         self._groups = None if groups is None else self._group_codes(groups)
-        self._notes: list[str] = []
         self._variables, matrices = self._read_variables(given)
         terms = [*(term for term in given.terms if len(term) > 1), *matrices, *kept.terms]
         #: The terms that are kept as written.
@@ -162,10 +166,10 @@ class Tariff(Estimator):
         columns = variable.columns
         if variable.is_ordered:
             return
-        is_text = (
-            columns == [variable.label] and self.frame.data[variable.label].dtype != "category"
-        )
-        for note in numbers_as_text_note(variable.code, tuple(variable.values)) if is_text else ():
+        is_own = len(columns) == 1 and variable.label in (columns[0], f"filled({columns[0]})")
+        is_text = is_own and self.frame.data[columns[0]].dtype != "category"
+        levels = tuple(level for level in variable.values if level != MISSING)
+        for note in numbers_as_text_note(variable.code, levels) if is_text else ():
             self._notes.append(note)
             warn(note)
         if len(variable.values) > max(100, 0.9 * len(variable.codes)):
@@ -242,8 +246,9 @@ class Tariff(Estimator):
         for warning in caught:
             if str(warning.message) not in self.frame.notes:
                 warn(str(warning.message))
-        notes = [*self.frame.notes, *self._notes]
-        notes = [note for note in notes if note not in fitted.model.frame.notes]
+        told = fitted.model.frame.notes
+        notes = [f"In the search: {note}" for note in self.frame.notes if note not in told]
+        notes += [note for note in self._notes if note not in told]
         trials = self._trials(mains.trials, search.trials())
         record = Record(trials, seed, folds, search.critical_ratio, limits, notes)
         found.append(tariff_results(fitted, record))

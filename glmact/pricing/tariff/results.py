@@ -92,7 +92,7 @@ class TariffResults(GLMResults):
         } | super()._conventions()
 
     def _findings(self) -> list[Finding]:
-        found = [Finding(f"In the search: {note}") for note in self.record.notes]
+        found = [Finding(note) for note in self.record.notes]
         decisions = self.trials["decision"]
         if not decisions.isin(_TAKEN).any():
             text = (

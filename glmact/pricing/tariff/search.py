@@ -100,6 +100,8 @@ class Search:
             if variable.is_ordered:
                 self._offer(Table([variable], limits.cells))
         for pair in combinations(variables, 2) if limits.order > 1 and limits.interactions else ():
+            if pair[0].columns == pair[1].columns:  # as a number and the flag of its gaps
+                continue
             self._offer(Table(pair, limits.cells))
             self._offer_curve(pair)
 

@@ -120,8 +120,11 @@ def _required(found: Named | None, role: str, size: int) -> FloatArray:
 def _roles(
     forecasts: Iterable[Forecast], actual: Named | None, weights: Named | None
 ) -> tuple[Named, Named | None, Named | None]:
-    """Return the response, weights and exposure: those given, or else the first model's."""
-    items = list(forecasts)
+    """Return the response, weights and exposure: those given, or else the first model's.
+
+    A model that names a family leads, since a Tweedie deviance of rates is not that of totals.
+    """
+    items = sorted(forecasts, key=lambda item: item.family is None)
     informed = [item for item in items if _own_response(item) is not None]
     if actual is None and not informed:
         wanted = [item.response.name for item in items if item.response is not None]
