@@ -51,8 +51,10 @@ def frequency_severity(paid: ga.Triangle, reported: ga.Triangle, closed: ga.Tria
     return ga.FrequencySeverity(paid, closed)
 
 
-def berquist_sherman(paid: ga.Triangle, reported: ga.Triangle, closed: ga.Triangle) -> Any:
-    return ga.BerquistSherman(paid, reported=reported, closed=closed)
+def berquist_sherman(
+    paid: ga.Triangle, reported: ga.Triangle, closed: ga.Triangle, **options: Any
+) -> Any:
+    return ga.BerquistSherman(paid, reported=reported, closed=closed, **options)
 
 
 STUDIES = [
@@ -91,5 +93,10 @@ STUDIES = [
         "BerquistSherman",
         "Single claims, closed sooner",
         partial(claim_by_claim, berquist_sherman, 0.3),
+    ),
+    Study(
+        "BerquistSherman, linear",
+        "Single claims, closed sooner",
+        partial(claim_by_claim, partial(berquist_sherman, interpolation="linear"), 0.3),
     ),
 ]

@@ -75,6 +75,8 @@ class ReservingMethod(Estimator, ABC):
     spreads_priors = False
     #: Whether claims that have yet to occur are left out.
     is_earned = False
+    #: The arguments that hold further triangles, or chain ladders on them.
+    companions: tuple[str, ...] = ()
     _arguments: dict[str, Any]
 
     def __init__(self, triangle: Triangle) -> None:
@@ -115,17 +117,46 @@ class ReservingMethod(Estimator, ABC):
         ReservingMethod
             Of the same class, and not yet fitted.
         """
-        as_triangle(triangle)
+        return self._rebuilt(triangle, self._cut_companions(as_triangle(triangle)))
+
+    def with_data_of(self, other: Self) -> Self:
+        """Return the same method on all the triangles that another of its class reads.
+
+        Parameters
+        ----------
+        other : ReservingMethod
+            Such as the next valuation's.
+
+        Returns
+        -------
+        ReservingMethod
+            With the selections that still apply, and not yet fitted.
+        """
+        companions = {}
+        for name in self.companions:
+            own = self._arguments.get(name)
+            given = other._arguments.get(name)
+            data: Any = given.triangle if isinstance(given, ReservingMethod) else given
+            if isinstance(own, ReservingMethod) and data is not None:
+                data = own.with_triangle(data)
+            companions[name] = data
+        return self._rebuilt(other.triangle, companions)
+
+    def _rebuilt(self, triangle: Triangle, companions: dict[str, Any]) -> Self:
         arguments = dict(self._arguments)
         own = next(
             (name for name, value in arguments.items() if value is self.triangle), "triangle"
         )
-        carried = self._carry(triangle)
+        carried = self._carry(triangle) | companions
         accepted = {name: carried[name] for name in carried.keys() & arguments.keys()}
         return type(self)(**{**arguments, own: triangle, **accepted})
 
     def _carry(self, triangle: Triangle) -> dict[str, Any]:
         """Return the arguments that must change for another triangle, such as those by origin."""
+        return {}
+
+    def _cut_companions(self, triangle: Triangle) -> dict[str, Any]:
+        """Return the `companions` as they stood at an earlier valuation, refusing any other."""
         return {}
 
     def stack_key(self) -> Hashable | None:

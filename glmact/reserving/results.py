@@ -167,6 +167,10 @@ class ReserveResult(Forecast):
         """Return what a workbook needs to work out the ultimates by formula, if it can."""
         return self._workings()
 
+    def one_year_findings(self) -> list[Finding]:
+        """Return what the method has to say of its one-year error."""
+        return []
+
     def range_findings(self) -> list[Finding]:
         """Return the cautions that go with any quantile or margin taken from the errors."""
         return []

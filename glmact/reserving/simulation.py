@@ -58,12 +58,17 @@ class Sampler:
     chunk: int = 10_000
 
 
+def can_resample(residuals: FloatArray) -> bool:
+    """Whether the residuals that exist show any spread."""
+    pool = residuals[np.isfinite(residuals)]
+    return len(pool) > 1 and bool(np.ptp(pool))
+
+
 def residual_pool(residuals: FloatArray) -> FloatArray:
     """Return the residuals that exist, scaled for resampling; refuse if they show no spread."""
-    pool = residuals[np.isfinite(residuals)]
-    if len(pool) < 2 or not np.ptp(pool):
+    if not can_resample(residuals):
         raise GlmactError("There are too few residuals to resample. Use method='parametric'.")
-    return standardised(pool)
+    return standardised(residuals[np.isfinite(residuals)])
 
 
 def run(

@@ -185,7 +185,7 @@ class OneYear(Result):
 
     def _findings(self) -> list[Finding]:
         found = [finding for finding in self.result.findings if finding.warning]
-        found += self.result.range_findings()
+        found += self.result.range_findings() + self.result.one_year_findings()
         if self.result.projection.increments[:, self.result.triangle.shape[1] :].any():
             text = (
                 "A year's data say little about the tail, so most of its uncertainty is not in "
@@ -201,7 +201,8 @@ class OneYear(Result):
                 "its own estimate. The standard error is measured about that mean."
             )
             found.append(Finding(text))
-        if len(self.losses) >= 500 and error > 1.25 * whole > 0:
+        leeway = 1.25 if len(self.losses) >= 500 else 2.0  # for the noise of the draws
+        if error > leeway * whole > 0:
             found.append(Finding(UNSTABLE))
         return [*self._simulation.draw_findings(), *found]
 

@@ -184,11 +184,11 @@ def _new_selections(
     result: "ReserveResult", earlier: "ReserveResult", rows: IntArray, shares: FloatArray
 ) -> FloatArray:
     """Return the effect of the selections that a method lost on going back to earlier data."""
-    try:
-        with held_warnings():
+    with held_warnings():
+        if result.model.companions:
+            without = earlier.model.with_data_of(result.model).fit()
+        else:
             without = earlier.refit(result.model.triangle)
-    except GlmactError:  # it needs them, or it reads other triangles, which stay at that date
-        return np.zeros(len(rows))
     effect = _earned_ultimates(result, rows, shares) - _earned_ultimates(without, rows, shares)
     return np.nan_to_num(effect)
 
@@ -224,7 +224,16 @@ def _restated(
     ultimates = _earned_ultimates(earlier, common.then, shares)
     if stored is not None and stored.settings == new.methods[name].settings:
         return ultimates, nothing
-    return ultimates, _new_selections(result, earlier, common.now, shares)
+    try:
+        return ultimates, _new_selections(result, earlier, common.now, shares)
+    except GlmactError:
+        text = (
+            f"The options of method {name!r} have changed. It cannot be fitted to today's data "
+            "with only those that the previous data allow, so any selection on the new diagonals "
+            "is counted as experience."
+        )
+        notes.append(Finding(text))
+        return ultimates, nothing
 
 
 def _causes(

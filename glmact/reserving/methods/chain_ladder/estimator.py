@@ -409,6 +409,12 @@ class ChainLadder(ReservingMethod):
         if self.used[:, step].any():
             volume = self.triangle.cumulative_values[self.used[:, step], step].sum()
             return f"the amounts it would develop from sum to {volume:,.6g}"
+        finer = self.triangle.timeline.steps
+        if self.rules.windows[step] < finer:
+            return (
+                "no link ratio is left there: latest counts diagonals, and it takes "
+                f"latest={finer} to give every step one"
+            )
         return "no link ratio is left there"
 
     def _require(self, no_factor: BoolArray) -> None:

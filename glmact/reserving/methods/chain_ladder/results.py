@@ -19,7 +19,7 @@ from glmact.reserving.methods.chain_ladder.selection import by_steps
 from glmact.reserving.patterns import Pattern, fitted_pattern
 from glmact.reserving.results import ReserveResult
 from glmact.reserving.review.rereserving import Reforecaster
-from glmact.reserving.simulation import Draws, Sampler, residual_pool
+from glmact.reserving.simulation import Draws, Sampler, can_resample, residual_pool
 from glmact.reserving.tails import FittedTail
 from glmact.reserving.triangle.steps import key_of, with_ages
 from glmact.reserving.workings import Factors, Workings
@@ -285,7 +285,10 @@ class ChainLadderResults(ReserveResult, ModelResults):
     def _sampler(self, method: str | None) -> Sampler:
         check_choice("method", method, (None, "bootstrap", "parametric"))
         resample = method != "parametric" and bool(self._factor_variance[: len(self.factors)].any())
-        pool = residual_pool(self._residual_grids()[0]) if resample else np.zeros(0)
+        residuals = self._residual_grids()[0]
+        if method is None:  # selections can leave each step one ratio, and so no residual
+            resample &= can_resample(residuals)
+        pool = residual_pool(residuals) if resample else np.zeros(0)
         loadings = np.nan_to_num(self.links.loadings) * np.sqrt(self._sigma2[: len(self.factors)])
         future = self.triangle.future(len(self._factors) + 1)
         alphas = np.broadcast_to(self._alphas, len(self._factors))

@@ -69,6 +69,7 @@ class BerquistSherman(DerivedLadder):
     """
 
     source_name = "restated"
+    companions = ("paid", "incurred", "reported", "closed", "open_counts")
 
     def __init__(
         self,
@@ -191,7 +192,7 @@ class BerquistSherman(DerivedLadder):
 
     def unadjusted(self) -> ChainLadder:
         """Return the chain ladder with the same selections, on the triangle as it stands."""
-        return ChainLadder(self.triangle, **{**self._selections, **super()._carry(self.triangle)})
+        return ChainLadder(self.triangle, **{**self._selections, **self._carry(self.triangle)})
 
     def with_interpolation(self, interpolation: str) -> "BerquistSherman":
         """Return the same method with another rule for the payments between two counts.
@@ -204,14 +205,12 @@ class BerquistSherman(DerivedLadder):
         -------
         BerquistSherman
         """
-        selections = super()._carry(self.triangle)
+        selections = self._carry(self.triangle)
         return BerquistSherman(**{**self._arguments, **selections, "interpolation": interpolation})
 
-    def _carry(self, triangle: Triangle) -> dict[str, Any]:
+    def _cut_companions(self, triangle: Triangle) -> dict[str, Any]:
         back = valuations_back(self.triangle, triangle, "BerquistSherman", "counts")
-        names = ("paid", "incurred", "reported", "closed", "open_counts")
-        others = {name: checks.earlier(getattr(self, name), back) for name in names}
-        return super()._carry(triangle) | others
+        return {name: checks.earlier(getattr(self, name), back) for name in self.companions}
 
     def fit(self) -> "BerquistShermanResults":
         """Restate the triangle, and project the actual amounts by its factors.

@@ -77,6 +77,8 @@ class DisposalRate(ReservingMethod):
     [0.0, 250.0]
     """
 
+    companions = ("reported", "closed")
+
     def __init__(
         self,
         triangle: Triangle,
@@ -106,9 +108,9 @@ class DisposalRate(ReservingMethod):
                     f"{named('origin', triangle.origins[uneven])}. Complete it with fill_missing()."
                 )
 
-    def _carry(self, triangle: Triangle) -> dict[str, Any]:
+    def _cut_companions(self, triangle: Triangle) -> dict[str, Any]:
         back = valuations_back(self.triangle, triangle, "DisposalRate", "counts")
-        return {name: checks.earlier(getattr(self, name), back) for name in ("reported", "closed")}
+        return {name: checks.earlier(getattr(self, name), back) for name in self.companions}
 
     @property
     def cost_levels(self) -> FloatArray:

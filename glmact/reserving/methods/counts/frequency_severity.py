@@ -64,6 +64,7 @@ class FrequencySeverity(DerivedLadder):
     """
 
     source_name = "counts x severity"
+    companions = ("counts", "severity")
 
     def __init__(
         self,
@@ -110,10 +111,9 @@ class FrequencySeverity(DerivedLadder):
         counts, severities = self.parts
         return np.asarray(counts.factors.to_numpy() * severities.factors.to_numpy())
 
-    def _carry(self, triangle: Triangle) -> dict[str, Any]:
+    def _cut_companions(self, triangle: Triangle) -> dict[str, Any]:
         back = valuations_back(self.triangle, triangle, "FrequencySeverity", "counts")
-        parts = {"counts": earlier(self.counts, back), "severity": earlier(self.severity, back)}
-        return super()._carry(triangle) | parts
+        return {name: earlier(getattr(self, name), back) for name in self.companions}
 
     def fit(self) -> "FrequencySeverityResults":
         """Develop the counts and the severities, and project the amounts.

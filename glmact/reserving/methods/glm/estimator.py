@@ -95,6 +95,9 @@ class ReserveGLM(RegressionModel, ReservingMethod):
         self.negative_periods = negative_periods
         known = ~np.isnan(triangle.incremental_values)
         self.excluded = mark_cells(triangle, exclude, known, "increment")
+        self._named_cells = [
+            f"({triangle.origins[row]}, {col + 1})" for row, col in np.argwhere(self.excluded)
+        ]
         for label in [exclude_calendar] if np.ndim(exclude_calendar) == 0 else exclude_calendar:
             diagonals = triangle.timeline.diagonals_in(label, triangle.latest_diagonal)
             self.excluded |= known & np.isin(triangle.timeline.diagonals(width), diagonals)
@@ -128,6 +131,11 @@ class ReserveGLM(RegressionModel, ReservingMethod):
     def _remember(self, arguments: dict[str, Any]) -> None:
         # Excluded diagonals travel as cells, and the formula keeps what it needs of a namespace.
         super()._remember(arguments | {"exclude": (), "namespace": None})
+
+    @property
+    def settings(self) -> dict[str, str]:
+        """The options that the method was given, as text; its triangle is not among them."""
+        return super().settings | {"exclude": f"[{', '.join(self._named_cells)}]"}
 
     @property
     def namespace(self) -> dict[str, object]:

@@ -18,6 +18,7 @@ from glmact.reserving.review.rereserving import quietly
 from glmact.reserving.tails import Tail
 from glmact.reserving.triangle import Triangle
 from glmact.reserving.triangle.arithmetic import require_alike
+from glmact.reserving.triangle.steps import move_steps
 
 MAX_BOOTSTRAP = 1_000_000
 
@@ -54,6 +55,8 @@ class MunichChainLadder(ReservingMethod):
     6290
     """
 
+    companions = ("incurred",)
+
     def __init__(
         self,
         paid: Triangle,
@@ -73,12 +76,14 @@ class MunichChainLadder(ReservingMethod):
         ]
         self.last_sigma = last_sigma
 
-    def _carry(self, triangle: Triangle) -> dict[str, Any]:
+    def _cut_companions(self, triangle: Triangle) -> dict[str, Any]:
         back = valuations_back(self.triangle, triangle, "MunichChainLadder", "incurred ones")
-        return {
-            "incurred": self.incurred.drop_diagonals(back),
-            "sigma": self.ladders[0].selected_sigma[: triangle.shape[1] - 1],
-        }
+        return {"incurred": self.incurred.drop_diagonals(back)}
+
+    def _carry(self, triangle: Triangle) -> dict[str, Any]:
+        grids = self.triangle.timeline.age_grid, triangle.timeline.age_grid
+        selected = self.ladders[0].selected_sigma
+        return {"sigma": move_steps(selected, *grids, triangle.shape[1] - 1, "sigma")}
 
     def fit(self, *, draws: int = 2_000, seed: Seed = 0) -> MunichResults:
         """Estimate both chain ladders and their corrections, and project the two together.

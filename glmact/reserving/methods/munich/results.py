@@ -1,5 +1,6 @@
 """The results of the Munich chain ladder."""
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -216,11 +217,10 @@ class MunichResults(ReserveResult):
             known = [advance(side.triangle, year, new[:, at]) for at, side in enumerate(ladders)]
             cumulative = np.stack(known, axis=1)
             links = mack.estimate_links(cumulative, used)
-            ratios, rho, residuals = kernel.estimate_ratios(cumulative)
+            ratios, _, residuals = kernel.estimate_ratios(cumulative)
             lambdas = kernel.regress(
                 kernel.link_residuals(links.residuals, links.sigma2), residuals
             )
-            sigma = np.where(np.isnan(links.sigma2), self._parameters.sigma, np.sqrt(links.sigma2))
             factors = np.where(np.isnan(links.factors), self._parameters.factors, links.factors)
             tails = np.ones((size, 2))
             for at, ladder in enumerate(ladders):
@@ -228,7 +228,9 @@ class MunichResults(ReserveResult):
                     extended = ladder.tail.extend(factors[:, at], ladder.last_step)
                     factors[:, at] = extended[:, :-1]
                     tails[:, at] = extended[:, -1]
-            refit = kernel.Parameters(factors, ratios, lambdas, sigma, rho)
+            # A correction divides by rho. Estimated anew from a late step's two or three ratios,
+            # that comes near enough to zero to leave the draws without a finite variance.
+            refit = replace(self._parameters, factors=factors, ratios=ratios, lambdas=lambdas)
             latest = self._latest + new.sum(axis=-1)
             later = kernel.with_tails(
                 kernel.project(refit, latest, ages), latest, self._tails, tails

@@ -7,6 +7,7 @@ import pandas as pd
 
 from glmact.core.errors import named
 from glmact.core.types import BoolArray, FloatArray
+from glmact.report import Finding
 from glmact.reserving.diagnostics import warn_of_part_exposure
 from glmact.reserving.methods.chain_ladder.estimator import ChainLadder
 from glmact.reserving.methods.delta import DeltaResult, one_each, spread_over
@@ -111,6 +112,14 @@ class ExpectedLossResults(PriorViews, DeltaResult):
         timing = spread_over(self._shares, self.projection.future & ~year)
         reserves = self.model.volume - self._fit.latest
         return Reforecaster(lambda paid: timing * (reserves - paid.sum(axis=-1))[..., None])
+
+    def one_year_findings(self) -> list[Finding]:
+        """Say that the one-year error leaves out nearly all the risk."""
+        text = (
+            "The one-year error is small only because no data can move an expected-loss ultimate. "
+            "For the risk, use a method that responds to them, such as Bornhuetter-Ferguson."
+        )
+        return [Finding(text)]
 
     def _title(self) -> str:
         return "Expected loss"
