@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 def _pile_below_limits(claims: Claims) -> list[str]:
     """Say if losses crowd just under their limits, as capped ones do when they are rounded."""
     gaps = 1 - claims.loss / claims.limit
-    near = claims.weights @ (~claims.censored & (gaps < 0.001))
+    near = float(claims.weights @ (~claims.censored & (gaps < 0.001)))
     # The next tenth below the limit is a hundred times as wide.
-    further = claims.weights @ ((gaps >= 0.001) & (gaps < 0.1))
+    further = float(claims.weights @ ((gaps >= 0.001) & (gaps < 0.1)))
     if near < max(3, further / 5):
         return []
     return [
