@@ -76,7 +76,11 @@ def show_in_full(title: str, test: ga.Calibration) -> None:
     totals = test.outcomes
     newest = origins.xs(VALUATION, level="origin")
     small = totals["exposure"] < totals["exposure"].quantile(1 / 3)
+    volatile = totals["se"] > totals["reserve"] / 2
     shares = {
+        f"Above the median, of {volatile.sum()} with an error over half the reserve": (
+            totals["percentile"][volatile] > 0.5
+        ),
         "The newest origin's 0.5% point is negative": newest["lowest"] < 0,
         "Some origin's reserve is negative": (origins["reserve"] < 0).groupby(KEYS).any(),
         "Above the 99% point, of the smallest third": totals["percentile"][small] > 0.99,
@@ -232,7 +236,6 @@ def pooling(table: pd.DataFrame) -> None:
         found = scored(many, truth)
         rows = {line: summarised(part) for line, part in found.groupby("line")}
         rows["All"] = summarised(found)
-        rows["All but the worst"] = summarised(found.drop(found["crps"].idxmax()))
         show(f"Pooled by line, {name}", rows)
         companies(many, truth)
 

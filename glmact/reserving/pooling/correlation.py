@@ -23,7 +23,6 @@ _USUAL = 0.2
 _DOUBT = 0.2
 _PAIR_DOUBT = 0.15
 _MOST = 0.95
-_CALENDAR_EFFECTS = ("calendar", "adequacy")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,19 +35,19 @@ class Shocks:
 
 
 def calendar_shocks(evidence: Evidence | None, triangle: Triangle) -> Shocks:
-    """Return the shocks of past valuations, labelled by date or else counted from the latest."""
+    """Return the shocks of past valuations, labelled by date or else counted from the latest.
+
+    Those of adequacy are left out: a company strengthens all its case reserves at once, but that
+    moves no payment.
+    """
     if evidence is None:
         return Shocks([], np.zeros(0), np.zeros((0, 0)))
     timeline = triangle.timeline
     latest = triangle.latest_diagonal
-    labels: list[Hashable] = []
-    places: list[int] = []
-    for effect in _CALENDAR_EFFECTS:
-        own = np.flatnonzero(evidence.model.columns == effect)[:latest]
-        diagonals = np.arange(1, len(own) + 1)
-        dates = diagonals - latest if timeline.start is None else timeline.ends(diagonals)
-        labels += [(effect, timeline.periods_a_year, date) for date in dates.tolist()]
-        places += own.tolist()
+    places = np.flatnonzero(evidence.model.columns == "calendar")[:latest]
+    diagonals = np.arange(1, len(places) + 1)
+    dates = diagonals - latest if timeline.start is None else timeline.ends(diagonals)
+    labels: list[Hashable] = [(timeline.periods_a_year, date) for date in dates.tolist()]
     root = evidence.mode.root()[:, places]
     covariance = np.eye(len(places)) - root.T @ root
     values = evidence.mode.unit[places]

@@ -26,9 +26,10 @@ class DynamicPortfolio(Estimator):
     """`DynamicReserve` for a whole book, whose segments borrow strength from each other.
 
     Like segments share a prior for their volatilities, learned from all of them, and each one's
-    pattern is weighted by credibility with the others'. A young segment is developed as far as
-    the oldest has gone. The correlation between the reserves is estimated from the calendar
-    effects that the segments have had in common, so totals need no guess at it.
+    pattern is weighted by credibility with the others', unless its own data contradict theirs. A
+    young segment is developed as far as the oldest has gone. The correlation between the reserves
+    is estimated from the calendar effects that the segments have had in common, so totals need no
+    guess at it.
 
     Parameters
     ----------

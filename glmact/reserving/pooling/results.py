@@ -61,7 +61,10 @@ class DynamicPortfolioResults(PortfolioResults):
         fitted = [job for job in jobs if job.table is not None]
         columns = {
             "group": [groups[key] for key in index],
-            "credibility": [_credibility(evidence.get(key)) for key in index],
+            "credibility": [
+                _credibility(evidence.get(key)) if job.model.borrows_pattern else 1.0
+                for key, job in zip(index, fitted, strict=True)
+            ],
             "reached": [self.book[key].shape[1] for key in index],
             "developed": [job.width for job in fitted],
         }

@@ -3,17 +3,22 @@
 from glmact.reserving.methods.dynamic.estimator import DynamicReserve
 from glmact.reserving.methods.dynamic.results import DynamicReserveResults
 
-_BY_VALUATION = ["calendar", "case reserves"]
-
 
 class SegmentReserve(DynamicReserve):
-    """A `DynamicReserve` that notes what the correlation needs, since a book keeps no results."""
+    """A `DynamicReserve` that notes what pooling needs, since a book keeps no results."""
 
-    #: The part of the reserve's variance that is due to calendar effects, in the latest fit.
+    #: The part of the reserve's variance that is due to calendar effects.
     calendar_share = 0.0
+    borrows_pattern = False
 
     def fit(self) -> DynamicReserveResults:
+        """Fit the segment, and keep the notes.
+
+        Returns
+        -------
+        DynamicReserveResults
+        """
         result = super().fit()
-        shares = result.sources["share"].reindex(_BY_VALUATION)
-        self.calendar_share = min(float(shares.sum()), 1.0)
+        self.calendar_share = min(float(result.sources["share"]["calendar"]), 1.0)
+        self.borrows_pattern = result.borrows_pattern
         return result

@@ -318,3 +318,10 @@ def test_a_reserve_that_rests_on_one_late_claim_says_so(result):
     fitted = ga.DynamicReserve(geared).fit()
     assert any("rests on one" in one.text and "dev 10" in one.text for one in fitted.findings)
     assert not any("rests on one" in one.text for one in result.findings)
+
+
+def test_the_median_of_a_volatile_reserve_is_cautioned(result):
+    volatile = ga.DynamicReserve(simulated(noise=2.0, origins=5)[0]).fit()
+    for fitted in (volatile, result):
+        is_cautioned = any("Book the mean" in one.text for one in fitted.findings)
+        assert is_cautioned == (fitted is volatile)

@@ -198,3 +198,48 @@ def test_incurred_claims_alone_are_cautioned(pair, result):
     alone = ga.DynamicReserve(pair[1].with_basis("incurred")).fit()
     assert any("too narrow" in finding.text for finding in alone.findings)
     assert not any("too narrow" in finding.text for finding in result.findings)
+
+
+def test_one_late_claim_is_not_repeated_in_every_origin():
+    paid, unpaid = book(3)
+    unpaid = unpaid * np.random.default_rng(0).lognormal(0, 0.3, unpaid.shape)
+    ordinary = joint(paid, unpaid)
+    paid[0, -1] += 150
+    fitted = joint(paid, unpaid)
+    # A free pattern would add the claim to each of the nine open origins.
+    assert fitted.total["reserve"] - ordinary.total["reserve"] < 0.6 * 9 * 150
+    assert any("smooth pattern" in one.text and "dev 10" in one.text for one in fitted.findings)
+    assert not any("smooth pattern" in one.text for one in ordinary.findings)
+
+
+@pytest.mark.parametrize("years", [slice(7, 10), slice(7, 8)])
+def test_a_late_starter_pays_its_case_reserves(years):
+    paid, unpaid = book(4)
+    has_business = np.zeros((10, 1))
+    has_business[years] = 1
+    one, other = (
+        known(amounts * has_business).with_exposure(1000 * has_business[:, 0])
+        for amounts in (paid, paid + unpaid)
+    )
+    fitted = ga.DynamicReserve(one, incurred=other).fit()
+    truth = (unpaid * has_business)[DIAGONAL == 9].sum()
+    assert fitted.total["reserve"] == pytest.approx(truth, rel=0.05)
+    assert (fitted.by_calendar["reserve"].iloc[:5] > 0).all()
+    assert any("has passed dev 3" in one.text for one in fitted.findings)
+
+
+def test_expected_salvage_is_not_taken_for_swapped_triangles():
+    shares = np.array([0.7, 1.15, 1.1, 1.06, 1.04, 1.02, 1.01, 1.005, 1.002, 1.0])
+    rng = np.random.default_rng(0)
+    ultimate = rng.normal(700, 50, (10, 1))
+    paid = ultimate * (1 + (shares - 1) * rng.lognormal(0, 0.1, (10, 10)))
+    fitted = joint(paid, ultimate - paid)
+    assert_allclose(fitted.reserves["ultimate"], ultimate[:, 0], rtol=0.02)
+    with pytest.raises(ga.GlmactError, match="below the paid"):
+        ga.DynamicReserve(known(book(0)[0]), incurred=known(book(0)[1] / 2))
+
+
+def test_incurred_claims_in_another_unit_are_noticed(pair, result):
+    fitted = ga.DynamicReserve(pair[0], incurred=pair[1] * 1000).fit()
+    assert any("same unit" in one.text for one in fitted.findings)
+    assert not any("same unit" in one.text for one in result.findings)

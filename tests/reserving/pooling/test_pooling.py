@@ -146,3 +146,28 @@ def test_what_cannot_be_fitted_is_listed(book):
         ga.DynamicPrior.learn({"empty": empty})
     with pytest.raises(ga.GlmactError, match="Portfolio or a dict"):
         ga.DynamicPrior.learn(book["thin"])
+
+
+def test_a_pooled_pattern_that_the_triangle_contradicts_is_set_aside(book):
+    """The prior insists on the group's pattern, which would more than double the reserve."""
+    fast = np.array([0.5, 0.25, 0.1, 0.06, 0.04, 0.025, 0.015, 0.01])
+    start = ga.DynamicPrior.learn({key: book[key] for key in book.keys()[:2]}, pattern=True)
+    prior = ga.DynamicPrior(departure=1e-4, benchmark=start.benchmark)
+    odd = segment(np.random.default_rng(2), 0.003, pattern=fast)
+    fitted = ga.DynamicReserve(odd, prior=prior).fit()
+    assert fitted.total["reserve"] == pytest.approx(700 * (1 - fast.cumsum()).sum(), rel=0.1)
+    assert any("keeps its own" in one.text for one in fitted.findings)
+    assert not fitted.borrows_pattern
+
+
+def test_a_shared_change_of_adequacy_does_not_correlate_the_payments():
+    rng = np.random.default_rng(4)
+    strength = np.exp(rng.normal(0, 0.2, 15).cumsum())[DIAGONAL]
+    paid = ga.Portfolio({name: segment(rng) for name in "abcde"})
+
+    def incurred(one):
+        case = (incurred_of(one).cumulative - one.cumulative) * strength
+        return ga.Triangle.from_wide(one.cumulative + case, cumulative=True)
+
+    fitted = ga.DynamicPortfolio(paid, incurred=paid.map(incurred), pattern=False).fit()
+    assert fitted.calendar_correlation["estimate"].iloc[0] < 0.3  # the prior is 0.2

@@ -56,6 +56,8 @@ class Cells:
         The length of a development period and the age at the end of each, in years.
     note : str
         Why the triangle's exposure is not used, if it is not.
+    shrinks_pattern : bool
+        Whether the periods' shares, after the first, are drawn towards their smooth profile.
     """
 
     amounts: dict[str, FloatArray]
@@ -68,6 +70,7 @@ class Cells:
     ages: FloatArray
     note: str
     benchmark: Benchmark | None
+    shrinks_pattern: bool = False
 
     @property
     def is_joint(self) -> bool:
@@ -203,7 +206,9 @@ def _require_a_pattern(amounts: dict[str, FloatArray], benchmark: Benchmark | No
     if "incurred" in amounts and not np.nansum(np.abs(amounts["incurred"])):
         raise GlmactError("The incurred claims never change. Check them, or leave them out.")
     counts = known["an increment"].sum(axis=0)
-    if not borrowed and (counts.max() < 2 or len(counts) < 2):
+    # A single origin's case reserves still tell what it has to pay.
+    fewest = 1 if "case" in amounts else 2
+    if not borrowed and (counts.max() < fewest or len(counts) < 2):
         raise GlmactError(
             "Only one origin has business, so nothing shows how origins vary. DynamicReserve "
             "needs at least two, or the pattern of like triangles: see DynamicPortfolio."

@@ -48,6 +48,8 @@ _LARGEST_CASE = 30.0
 _LEAST_FUTURE_CASE = 0.3
 #: Adequacy moves in jumps, when practice changes: its shocks are Student's, of so many degrees.
 _JUMP_FREEDOM = 3.0
+#: How far a year's share of a shrunk pattern may be from the smooth one, over its size.
+_OWN_SHARE = 0.5
 #: The volatilities of each equation's noise.
 _NOISES = {"paid": ("noise", "power"), "incurred": ("incurred_noise", "incurred_power")}
 
@@ -178,6 +180,9 @@ class Design:
         borrowed = 0 if benchmark is None else len(benchmark.patterns["paid"])
         kinds = ("paid", "incurred") if self.cells.is_joint else ("paid",)
         blocks = [(kind, "pattern", np.diag(self.sizes[kind])[:, borrowed:]) for kind in kinds]
+        if self.cells.shrinks_pattern:
+            blocks = [(kind, effect, block[:, :1]) for kind, effect, block in blocks]
+            blocks += [(kind, "shrunk pattern", self._shrunk_shares(kind)) for kind in kinds]
         if benchmark is not None:
             blocks += [(kind, "departure", self._departures(kind, borrowed)) for kind in kinds]
         columns = [effect for _, effect, block in blocks for _ in range(block.shape[1])]
@@ -192,6 +197,11 @@ class Design:
         for kind, own in rows.items():
             rows[kind] = np.c_[np.pad(benchmark.patterns[kind], (0, width - borrowed)), own]
         return rows, ["pattern", *columns]
+
+    def _shrunk_shares(self, kind: str) -> FloatArray:
+        """Return the shares after the first as a multiple of their profile, and each one's own."""
+        later = np.diag(self.sizes[kind])[:, 1:]
+        return np.column_stack([later.sum(axis=1), _OWN_SHARE / np.sqrt(self.cells.period) * later])
 
     def _departures(self, kind: str, borrowed: int) -> FloatArray:
         """Return how a pattern leaves the benchmark's: by a walk with age, and period by period."""

@@ -8,11 +8,11 @@ from glmact.core.errors import GlmactError, warn
 from glmact.reserving.base import ReservingMethod, check_triangle
 from glmact.reserving.methods.companions import valuations_back
 from glmact.reserving.methods.dynamic.cells import Benchmark, Cells, case_reserves, read_cells
-from glmact.reserving.methods.dynamic.posterior import approximate, computable
-from glmact.reserving.methods.dynamic.predictive import predict
+from glmact.reserving.methods.dynamic.predictive import Predictive
 from glmact.reserving.methods.dynamic.prior import DynamicPrior, check_prior
 from glmact.reserving.methods.dynamic.results import DynamicReserveResults
-from glmact.reserving.methods.dynamic.tail import CASE, add_tail
+from glmact.reserving.methods.dynamic.safeguards import contradiction, forecast
+from glmact.reserving.methods.dynamic.tail import CASE, DynamicTail, add_tail
 from glmact.reserving.review.pairs import check_pair
 from glmact.reserving.tails import as_tail
 from glmact.reserving.triangle import Triangle
@@ -127,21 +127,66 @@ class DynamicReserve(ReservingMethod):
             )
         for note in notes:
             warn(note)
-        with computable():
-            found = predict(approximate(cells, self.prior))
-        tail = None
-        if self.tail is not None and (cells.is_joint or not self._pays_case):
-            tail = add_tail(found, self.triangle, self.tail, self._pays_case)
-        return DynamicReserveResults(self, found, tail, notes)
+        found, remarks = self._forecast(cells)
+        tail = self._tail_after(found)
+        if tail is not None and self.tail is None:
+            remarks.append(
+                f"No origin with business has passed dev {tail.start}, so after it each pays only "
+                "the case reserve that it is expected to have then. For later reports and growth, "
+                "give a tail, or pool with older triangles: see DynamicPortfolio."
+            )
+        return DynamicReserveResults(self, found, tail, notes + remarks)
+
+    def _forecast(self, cells: Cells) -> tuple[Predictive, list[str]]:
+        """Forecast, setting aside a pooled pattern that the triangle contradicts and can spare."""
+        found, remarks = forecast(cells, self.prior, self.triangle)
+        if cells.benchmark is None:
+            return found, remarks
+        try:
+            own_cells = self.cells()
+            own, own_remarks = forecast(own_cells, self.prior, self.triangle)
+        except GlmactError:  # too little for a pattern of its own
+            return found, remarks
+        if not (gap := contradiction(found, own)):
+            return found, remarks
+        if len(own_cells.ages) < len(cells.ages):
+            advice = "It is kept for the sake of the later periods: check that the two are alike."
+            return found, [*remarks, f"{gap} {advice}"]
+        return own, [*own_remarks, f"{gap} So the triangle keeps its own."]
+
+    def _tail_after(self, found: Predictive) -> DynamicTail | None:
+        """Return the tail that was asked for, or else a late starter's open case reserves."""
+        cells = found.fit.design.cells
+        if self.tail is not None:
+            if self._pays_case and not cells.is_joint:
+                return None
+            return add_tail(found, self.triangle, self.tail, self._pays_case)
+        stops_short = len(cells.ages) < self.triangle.shape[1]
+        is_known = not np.isnan(self.triangle.latest_values[cells.active]).any()
+        if not (cells.is_joint and stops_short and is_known):
+            return None
+        choice = as_tail(1.0, self.triangle)
+        assert choice is not None
+        return add_tail(found, self.triangle, choice, pays_case=True)
 
 
 def _check_incurred(paid: Triangle, incurred: object) -> Triangle:
+    """Refuse swapped triangles, and case reserves given as incurred claims.
+
+    Expected salvage also puts incurred claims below the paid, but neither at once nor by half.
+    """
     incurred = check_triangle(incurred)
     check_pair(paid, incurred)
     case = np.nan_to_num(case_reserves(paid, incurred))
     differences = np.count_nonzero(case)
     is_below = np.count_nonzero(case < 0) >= _SWAPPED_SHARE * differences and case.sum() < 0
-    if is_below and differences >= _FEWEST_DIFFERENCES:
+    amounts = np.nan_to_num(paid.cumulative_values)
+    has_paid = amounts > 0
+    origins = np.flatnonzero(has_paid.any(axis=1))
+    at_first_payment = case[origins, has_paid[origins].argmax(axis=1)]
+    is_at_once = np.count_nonzero(at_first_payment < 0) > len(origins) / 2
+    is_deep = np.count_nonzero(has_paid & (case < -amounts / 2)) > has_paid.sum() / 2
+    if is_below and differences >= _FEWEST_DIFFERENCES and (is_at_once or is_deep):
         raise GlmactError(
             "The incurred claims are nearly everywhere below the paid. Give paid claims first, and "
             "as incurred the paid claims plus the case reserves, in the same unit."

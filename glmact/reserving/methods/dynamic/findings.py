@@ -5,8 +5,8 @@ import pandas as pd
 
 from glmact.core.errors import named
 from glmact.report import Finding, format_number
-from glmact.reserving.methods.dynamic.cells import case_changes
 from glmact.reserving.methods.dynamic.predictive import Predictive
+from glmact.reserving.methods.dynamic.safeguards import dominant_cell
 from glmact.reserving.triangle import Triangle
 
 #: A change is reported if it is so many standard errors from zero: a 90% interval.
@@ -15,9 +15,9 @@ _FEW_INCREMENTS = 20
 #: Case reserves that the forecast leaves unpaid matter above this share of the reserve.
 _MATERIAL_CASE = 0.02
 _LITTLE_TRUST = 0.4
-#: A cell is named if it gives this share of the reserve, which is so many times its own amount.
-_DOMINANT_SHARE = 0.3
-_GEARING = 5.0
+#: Above this ratio of error to reserve, the median of the range has proved too low.
+_VOLATILE = 0.5
+_OTHER_UNIT = 50.0
 
 
 def data_findings(found: Predictive, triangle: Triangle, error: float) -> list[Finding]:
@@ -61,31 +61,41 @@ def data_findings(found: Predictive, triangle: Triangle, error: float) -> list[F
     return findings
 
 
-def dominant_cell(found: Predictive, triangle: Triangle) -> list[Finding]:
-    """Name a cell on which much of the reserve rests, as one late claim of an old origin can."""
-    fit = found.fit
-    design = fit.design
-    cells = design.cells
-    total = design.volume[np.nonzero(cells.future)[0]] @ design.expected["paid"][cells.future]
-    root = fit.mode.root() * fit.mode.scales
-    # At given volatilities, the reserve is linear in the observations.
-    weights = fit.model.matrix @ (root.T @ (root @ total[:-1])) / fit.mode.noise
-    known = {"paid": cells.observed}
-    if cells.is_joint:
-        known["incurred"] = case_changes(cells.amounts)
-    origin, dev = np.vstack([np.argwhere(where) for where in known.values()]).T
-    amounts = np.concatenate([cells.amounts[kind][where] for kind, where in known.items()])
-    gearing = weights / design.volume[origin]
-    parts = np.where(np.abs(gearing) > _GEARING, gearing * amounts, 0.0)
-    at = int(np.argmax(np.abs(parts)))
-    if not abs(parts[at]) > _DOMINANT_SHARE * np.abs(found.paid.mean).sum():
+def cell_findings(found: Predictive, triangle: Triangle) -> list[Finding]:
+    """Name any cell on which much of the reserve rests."""
+    cell = dominant_cell(found.fit)
+    if cell is None:
         return []
-    kind = "increment" if at < cells.observed.sum() else "change in incurred claims"
     text = (
-        f"About {format_number(parts[at])} of the reserve rests on one {kind}, of "
-        f"{format_number(amounts[at])} at origin {triangle.origins[origin[at]]} dev {dev[at] + 1}, "
+        f"About {format_number(cell.part)} of the reserve rests on {cell.describe(triangle)}, "
         "since few origins have reached that age. If it is a single large claim, reserve it apart, "
         "or pool the pattern with like triangles': see DynamicPortfolio."
+    )
+    return [Finding(text)]
+
+
+def shape_findings(found: Predictive, reserve: float, error: float) -> list[Finding]:
+    """Say so if the range is so skewed that its middle is not to be relied on."""
+    if not (found.rising[-1] and error > _VOLATILE * reserve >= 0 and error > 0):
+        return []
+    text = (
+        "The error is over half the reserve, so the range is strongly skewed. On real books as "
+        "volatile, about two outcomes in three were above its median. Book the mean, and take "
+        "only the outer quantiles from the range."
+    )
+    return [Finding(text)]
+
+
+def unit_findings(paid: Triangle, incurred: Triangle) -> list[Finding]:
+    """Say so if the incurred claims dwarf the paid at every age."""
+    amounts = paid.cumulative_values
+    ratios = incurred.cumulative_values[amounts > 0] / amounts[amounts > 0]
+    ratios = ratios[~np.isnan(ratios)]
+    if not (len(ratios) and ratios.min() > _OTHER_UNIT):
+        return []
+    text = (
+        f"The incurred claims are everywhere at least {ratios.min():,.0f} times the paid. Check "
+        "that both are in the same unit."
     )
     return [Finding(text)]
 
@@ -118,8 +128,9 @@ def case_findings(
         way, bias = ("stronger", "over") if change > 0 else ("weaker", "under")
         texts.append(
             f"The latest case reserves are {abs(change):.0%} {way} than on average (standard "
-            f"error {error:.0%}). The forecast allows for that; a chain ladder of incurred claims "
-            f"would tend to {bias}state the ultimate."
+            f"error {error:.0%}). The forecast takes out that much, but a change is seldom seen "
+            f"in full, so it may still {bias}state the ultimate. A chain ladder of incurred claims "
+            "would do so by more."
         )
     if trust["estimate"] < _LITTLE_TRUST:
         texts.append(

@@ -22,6 +22,7 @@ from glmact.reserving.methods.dynamic.posterior import (
 _SOURCES = {
     "pattern": "pattern",
     "departure": "pattern",
+    "shrunk pattern": "pattern",
     "level": "level",
     "speed": "settlement speed",
     "drift": "settlement speed",

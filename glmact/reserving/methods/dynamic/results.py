@@ -55,7 +55,8 @@ class DynamicReserveResults(ReserveResult):
         The average yearly change in log settlement speed, with its ``se``; positive is faster.
     tail : Series or None
         The tail's ``factor`` and its ``se``.
-    uses_exposure : bool
+    uses_exposure, borrows_pattern : bool
+        The second is true if the prior has a pooled pattern, and it was not set aside.
     """
 
     model: "DynamicReserve"
@@ -71,6 +72,7 @@ class DynamicReserveResults(ReserveResult):
         self._tail = tail
         self._notes = notes
         self.uses_exposure = self._cells.uses_exposure
+        self.borrows_pattern = self._cells.benchmark is not None
         self.volatilities = effects.volatility_table(found)
         self.params = self.volatilities["estimate"].rename(None)
         self.effects = effects.effect_tables(found, triangle)
@@ -252,9 +254,11 @@ class DynamicReserveResults(ReserveResult):
             "Settlement speed": "a random walk with a steady drift, in no assumed direction",
             "Calendar effects": "a random walk about the inflation implicit in the pattern",
         }
-        if prior.benchmark is not None:
-            peers = counted(prior.benchmark.triangles, "triangle")
+        if self._cells.benchmark is not None:
+            peers = counted(self._cells.benchmark.triangles, "triangle")
             found["Pattern"] = f"weighted by credibility with the pooled pattern of {peers}"
+        elif self._cells.shrinks_pattern:
+            found["Pattern"] = "weighted by credibility with a smooth one"
         if self._cells.is_joint:
             found["Case reserves"] = "their adequacy is a random walk across valuations, with jumps"
             found["IBNR"] = "the reserve less the latest case reserve"
@@ -273,11 +277,13 @@ class DynamicReserveResults(ReserveResult):
         found = [
             *map(Finding, notes),
             *findings.data_findings(self._predictive, self.triangle, self.total["se"]),
-            *findings.dominant_cell(self._predictive, self.triangle),
+            *findings.cell_findings(self._predictive, self.triangle),
+            *findings.shape_findings(self._predictive, self.total["reserve"], self.total["se"]),
             *findings.speed_findings(self.speed_trend),
         ]
-        if not self._cells.is_joint:
+        if self.model.incurred is None or not self._cells.is_joint:
             return found
+        found += findings.unit_findings(self.triangle, self.model.incurred)
         left = closing_case(self._predictive).mean.sum() if self._tail is None else 0.0
         adequacy = self.effects["adequacy"]
         return found + findings.case_findings(

@@ -65,8 +65,9 @@ def add_tail(
         )
     paid = found.paid.combine(indicators(np.nonzero(cells.future)[0], len(latest)).T)
     paid = replace(paid, mean=latest + paid.mean)
-    # A benchmark may have taken the pattern beyond the triangle.
-    choice = replace(choice, steps=max(choice.steps, len(cells.ages) - 1))
+    # A benchmark may have taken the pattern beyond the triangle, and a late start stops it short.
+    steps = len(cells.ages) - 1
+    choice = replace(choice, steps=steps if pays_case else max(choice.steps, steps))
     if pays_case:
         amounts = closing_case(found)
         share = amounts.mean.sum() / paid.mean.sum() if paid.mean.sum() > 0 else 0.0
