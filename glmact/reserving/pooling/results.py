@@ -134,6 +134,13 @@ class DynamicPortfolioResults(PortfolioResults):
                 "See how the total moves under another, as in aggregate(0.5) (--correlation 0.5)."
             )
             found.append(Finding(text))
+        if len(segments) > 1 and self.model.incurred is not None:
+            text = (
+                "With incurred claims the estimated correlation has proved higher than that of "
+                "real outcomes, so the total's error is on the prudent side. se_independent shows "
+                "how much of it is due to the correlation."
+            )
+            found.append(Finding(text, warning=False))
         return super()._findings() + found
 
     def _amount_tables(self, correlation: Any) -> list[Table]:

@@ -321,7 +321,8 @@ def test_a_reserve_that_rests_on_one_late_claim_says_so(result):
 
 
 def test_the_median_of_a_volatile_reserve_is_cautioned(result):
-    volatile = ga.DynamicReserve(simulated(noise=2.0, origins=5)[0]).fit()
+    triangle = ga.datasets.load_triangle("schedule_p", line="othliab", company=11231)
+    volatile = ga.DynamicReserve(triangle).fit()
     for fitted in (volatile, result):
         is_cautioned = any("Book the mean" in one.text for one in fitted.findings)
         assert is_cautioned == (fitted is volatile)

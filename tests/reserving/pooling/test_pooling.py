@@ -171,3 +171,4 @@ def test_a_shared_change_of_adequacy_does_not_correlate_the_payments():
 
     fitted = ga.DynamicPortfolio(paid, incurred=paid.map(incurred), pattern=False).fit()
     assert fitted.calendar_correlation["estimate"].iloc[0] < 0.3  # the prior is 0.2
+    assert any("prudent side" in one.text for one in fitted.findings)
