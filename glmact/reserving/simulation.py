@@ -1,7 +1,9 @@
 """Simulated reserves: running a method's sampler in chunks, and describing the draws."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,7 +24,7 @@ from glmact.core.simulation import (
     tail_mean_error,
     times,
 )
-from glmact.core.types import BoolArray, FloatArray
+from glmact.core.types import BoolArray, FloatArray, Matrix
 from glmact.report import Chart, Finding, Table, format_number
 from glmact.report.charts import amount_axis
 from glmact.report.text import number_format
@@ -64,6 +66,22 @@ def can_resample(residuals: FloatArray) -> bool:
     return len(pool) > 1 and bool(np.ptp(pool))
 
 
+class StagedDraw(ABC):
+    """A sampler's ``draw`` that finds each origin's sum first, and then its cells.
+
+    Most uses of a simulation need only the sums, which cost far less. The shortcut belongs to the
+    ``draw`` and not to the `Sampler`, so whatever wraps or replaces the one loses the other.
+    """
+
+    @abstractmethod
+    def __call__(self, rng: np.random.Generator, size: int) -> Draws:
+        """Return the future cells."""
+
+    @abstractmethod
+    def origin_sums(self, rng: np.random.Generator, size: int) -> Draws:
+        """Return the sums of those same cells, and leave ``rng`` where they would leave it."""
+
+
 def residual_pool(residuals: FloatArray) -> FloatArray:
     """Return the residuals that exist, scaled for resampling; refuse if they show no spread."""
     if not can_resample(residuals):
@@ -71,10 +89,53 @@ def residual_pool(residuals: FloatArray) -> FloatArray:
     return standardised(residuals[np.isfinite(residuals)])
 
 
+@dataclass(frozen=True, eq=False)
+class _Chunks:
+    """Draws in chunks of bounded ``size``, each from its own stream, and so repeatable."""
+
+    draws: int
+    size: int
+    sequence: np.random.SeedSequence
+    progress: bool | None
+
+    def sums(
+        self, draw: Callable[[np.random.Generator, int], Draws], matrix: Matrix | int
+    ) -> tuple[FloatArray, int, int]:
+        """Return each draw times a matrix, and how many were degenerate, and reflected.
+
+        For draws that are sums already, ``matrix`` is only their number.
+        """
+        found = np.empty((self.draws, matrix if isinstance(matrix, int) else matrix.shape[1]))
+        sequence = seed_sequence(self.sequence)
+        degenerate = reflected = 0
+        for start in track(range(0, self.draws, self.size), "Simulating", self.progress):
+            rng = np.random.default_rng(sequence.spawn(1)[0])
+            end = min(start + self.size, self.draws)
+            for _ in range(_ATTEMPTS):
+                with np.errstate(all="ignore"):
+                    batch = draw(rng, end - start)
+                    sums = batch.cells if isinstance(matrix, int) else times(batch.cells, matrix)
+                # A cell that is not finite shows in its sums.
+                kept = slice(None) if np.isfinite(sums).all() else np.isfinite(sums).all(axis=1)
+                sums = sums[kept]
+                found[start : start + len(sums)] = sums
+                degenerate += len(batch.cells) - len(sums)
+                reflected += 0 if batch.reflected is None else int(batch.reflected[kept].sum())
+                start += len(sums)
+                if start == end or degenerate > max(start, 100):
+                    break
+            if start < end:
+                raise GlmactError(
+                    f"Most draws are degenerate ({degenerate:,} of {start + degenerate:,}): the "
+                    "resampled triangles cannot be refitted. Use method='parametric'."
+                )
+        return found, degenerate, reflected
+
+
 def run(
     result: "ReserveResult", sampler: Sampler, draws: int, seed: Seed, progress: bool | None
 ) -> "ReserveSimulation":
-    """Draw in chunks of bounded size, each from its own stream, and keep only the sums."""
+    """Run a sampler, and keep only the sums by origin and by calendar period."""
     draws = check_count("The number of draws", draws, 2, MAX_DRAWS)
     triangle = result.triangle
     periods, place = result.projection.calendar_periods
@@ -82,44 +143,31 @@ def run(
     if draws * (origins + len(periods)) > MAX_STORED:
         most = MAX_STORED // (origins + len(periods))
         raise GlmactError(f"{draws:,} draws of this triangle need over 2 GB. Use at most {most:,}.")
-    row = np.nonzero(result.projection.future)[0]
-    to_sums = summing(np.array([row, origins + place]), origins + len(periods))
-    by_origin = np.empty((draws, origins))
-    by_calendar = np.empty((draws, len(periods)))
     size = min(sampler.chunk, max(1, _CHUNK_CELLS // result.projection.future.size))
-    sequence = seed_sequence(seed)
-    starts = range(0, draws, size)
-    degenerate = reflected = 0
+    chunks = _Chunks(draws, size, seed_sequence(seed), progress)
 
-    for start in track(starts, "Simulating", progress):
-        rng = np.random.default_rng(sequence.spawn(1)[0])
-        end = min(start + size, draws)
-        for _ in range(_ATTEMPTS):
-            with np.errstate(all="ignore"):
-                batch = sampler.draw(rng, end - start)
-                sums = times(batch.cells, to_sums)
-            # A cell that is not finite shows in its sums.
-            kept = slice(None) if np.isfinite(sums).all() else np.isfinite(sums).all(axis=1)
-            sums = sums[kept]
-            by_origin[start : start + len(sums)] = sums[:, :origins]
-            by_calendar[start : start + len(sums)] = sums[:, origins:]
-            degenerate += len(batch.cells) - len(sums)
-            reflected += 0 if batch.reflected is None else int(batch.reflected[kept].sum())
-            start += len(sums)
-            if start == end or degenerate > max(start, 100):
-                break
-        if start < end:
-            raise GlmactError(
-                f"Most draws are degenerate ({degenerate:,} of {start + degenerate:,}): the "
-                "resampled triangles cannot be refitted. Use method='parametric'."
-            )
+    def labelled(sums: FloatArray) -> pd.DataFrame:
+        return pd.DataFrame(sums, columns=triangle.timeline.calendar_labels(periods), copy=False)
+
+    def drawn_again() -> pd.DataFrame:
+        return labelled(chunks.sums(sampler.draw, summing(place, len(periods)))[0])
+
+    by_calendar: pd.DataFrame | Callable[[], pd.DataFrame] = drawn_again
+    if isinstance(sampler.draw, StagedDraw):
+        sums, degenerate, reflected = chunks.sums(sampler.draw.origin_sums, origins)
+    else:
+        row = np.nonzero(result.projection.future)[0]
+        to_both = summing(np.array([row, origins + place]), origins + len(periods))
+        sums, degenerate, reflected = chunks.sums(sampler.draw, to_both)
+        by_calendar = labelled(sums[:, origins:])
+    by_origin = sums[:, :origins]
     by_origin[:, triangle.ages == 0] = np.nan
     simulation = ReserveSimulation(
         result,
         pd.DataFrame(by_origin, columns=triangle.origins, copy=False),
-        pd.DataFrame(by_calendar, columns=triangle.timeline.calendar_labels(periods), copy=False),
+        by_calendar,
         sampler.description,
-        sequence.entropy,
+        chunks.sequence.entropy,
         degenerate,
         reflected,
     )
@@ -148,7 +196,7 @@ class ReserveSimulation(Result):
         self,
         result: "ReserveResult",
         by_origin: pd.DataFrame,
-        by_calendar: pd.DataFrame,
+        by_calendar: pd.DataFrame | Callable[[], pd.DataFrame],
         method: str,
         seed: Any,
         degenerate: int = 0,
@@ -159,10 +207,23 @@ class ReserveSimulation(Result):
         self.method = method
         self.seed = seed
         self.by_origin = by_origin
-        self.by_calendar = by_calendar
+        self._by_calendar = by_calendar
         self.degenerate = degenerate
         self.reflected = reflected
-        self.total: FloatArray = by_calendar.to_numpy().sum(axis=1)
+        if isinstance(by_calendar, pd.DataFrame):
+            self.total: FloatArray = by_calendar.to_numpy().sum(axis=1)
+        else:
+            self.total = np.nansum(by_origin.to_numpy(), axis=1)
+
+    @cached_property
+    def by_calendar(self) -> pd.DataFrame:
+        """The draws by calendar period, which some samplers work out only when first asked."""
+        source = self._by_calendar
+        return source if isinstance(source, pd.DataFrame) else source()
+
+    def __getstate__(self) -> dict[str, Any]:
+        by_calendar = self.by_calendar  # a sampler cannot be pickled
+        return {**vars(self), "_by_calendar": by_calendar}
 
     def mean(self) -> float:
         """Return the mean of the total."""

@@ -1,11 +1,14 @@
+import pickle
 import tracemalloc
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import glmact as ga
 from glmact.reserving.methods.glm import sampling as glm_sampling
+from glmact.reserving.methods.glm.staged import StagedGamma
 
 CROSS = "incremental ~ C(origin) + C(dev)"
 ASHE = ga.datasets.load_triangle("taylor_ashe")
@@ -97,12 +100,25 @@ def test_the_signed_bootstrap_in_closed_form_equals_refitting():
     assert_allclose(closed, refitted, rtol=1e-4)
 
 
+def test_cells_shared_from_an_origins_sum_are_independent_gammas():
+    mean = np.array([40.0, 3.0, -10.0, -25.0, 0.0, 0.5, 1e-4, 2e-4])
+    future = np.arange(6) < np.array([0, 6, 2])[:, None]
+    draw = StagedGamma(lambda _, size: np.tile(mean, (size, 1)), 2.0, future, mean < 0)
+    cells = draw(np.random.default_rng(1), 20_000).cells
+    for at in (0, 1, 2, 3, 5):
+        law = stats.gamma(abs(mean[at]) / 2, scale=2)
+        assert stats.kstest(np.sign(mean[at]) * cells[:, at], law.cdf).pvalue > 0.001
+    assert np.abs(np.corrcoef(cells[:, :4].T) - np.eye(4)).max() < 0.025
+    assert not cells[:, 4].any()
+    sums = draw.origin_sums(np.random.default_rng(1), 20_000).cells
+    expected = [np.zeros(20_000), cells[:, :6].sum(axis=1), cells[:, 6:].sum(axis=1)]
+    assert_allclose(sums.T, expected, rtol=1e-9, atol=1e-12)
+
+
 @pytest.mark.parametrize("method", ["bootstrap", "parametric"])
-def test_threads_change_no_draw(monkeypatch, method):
-    result = MODELS["odp"]().fit()
-    monkeypatch.setattr("os.cpu_count", lambda: 3)
-    totals = []
-    for threads in "13":
-        monkeypatch.setenv("OMP_NUM_THREADS", threads)
-        totals.append(result.simulate(9_000, seed=1, method=method).total)
-    assert_array_equal(*totals)
+def test_draws_by_calendar_period_are_those_by_origin(method):
+    raa = ga.datasets.load_triangle("raa")  # which has degenerate draws to replace
+    result = ga.ReserveGLM("incremental ~ C(origin) + C(dev)", raa).fit()
+    drawn = result.simulate(4_100, seed=np.random.default_rng(1), method=method)
+    again = pickle.loads(pickle.dumps(drawn))
+    assert_allclose(again.by_calendar.sum(axis=1), drawn.by_origin.sum(axis=1), atol=1e-6)

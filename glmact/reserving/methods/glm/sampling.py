@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,15 +17,14 @@ from glmact.core.types import BoolArray, FloatArray, IntArray, Matrix
 from glmact.families import QuasiLikelihood
 from glmact.families.traits import has_log_link, variance_power
 from glmact.reserving.methods.chain_ladder.estimator import ChainLadder
+from glmact.reserving.methods.glm.staged import Means, StagedGamma, changed_sign
 from glmact.reserving.review.rereserving import Reforecaster
 from glmact.reserving.simulation import Draws, Sampler, residual_pool
 
 if TYPE_CHECKING:
     from glmact.reserving.methods.glm.results import ReserveGLMResults
 
-#: Takes a generator and a count, and returns that many rows of expected future increments.
-Means = Callable[[np.random.Generator, int], FloatArray]
-#: Takes a generator and means, which it may overwrite, and returns amounts about them.
+#: Takes a generator and means and returns amounts about them.
 Process = Callable[[np.random.Generator, FloatArray], FloatArray]
 
 
@@ -51,17 +51,17 @@ def sampler(results: "ReserveGLMResults", method: str | None) -> Sampler:
 
     def draw(rng: np.random.Generator, size: int) -> Draws:
         mean = means(rng, size)
-        reflected = np.zeros(size, dtype=bool)
-        reflected[np.flatnonzero((mean < 0) != negative) // max(len(negative), 1)] = True
-        lacking = np.flatnonzero(~np.isfinite(mean))
-        mean.flat[lacking] = 0.0
-        cells = process(rng, mean)
-        cells.flat[lacking] = np.nan
-        return Draws(cells, reflected)
+        finite = np.isfinite(mean)
+        cells = process(rng, np.where(finite, mean, 0.0))
+        return Draws(np.where(finite, cells, np.nan), changed_sign(mean, negative))
 
     description = f"{source}; {law} process error"
     if uses_solver:
         return Sampler(description, draw, chunk=100)
+    # A variance in proportion to the mean gives all cells one gamma scale, which saves most work.
+    if law == "gamma" and power == 1 and results.scale > 1e-20 * results.solved.response.max():
+        staged = StagedGamma(means, results.scale, results.projection.future, negative)
+        return Sampler(description, staged)
     return Sampler(description, draw)
 
 
@@ -79,24 +79,11 @@ def _process(results: "ReserveGLMResults") -> tuple[Process, str]:
     def gamma(rng: np.random.Generator, mean: FloatArray) -> FloatArray:
         return signed_gamma(rng, mean, scale * family.variance(np.abs(mean)))
 
-    def gamma_of_one_scale(rng: np.random.Generator, mean: FloatArray) -> FloatArray:
-        amounts = np.ascontiguousarray(mean)  # a seed then gives the same draws in any layout
-        cells = amounts.reshape(-1)
-        negative = np.flatnonzero(cells < 0)
-        cells *= 1 / scale
-        np.abs(cells, out=cells)
-        rng.standard_gamma(cells, out=cells)
-        cells *= scale
-        cells[negative] *= -1
-        return amounts
-
     if mean_bounds(family)[0] < 0:
         return normal, "normal"
     if type(family) is families.Poisson and scale == 1:
         return poisson, "Poisson"
-    # A variance in proportion to the mean gives all cells one gamma scale, which saves most work.
-    proportional = variance_power(family) == 1 and scale > 1e-20 * results.solved.response.max()
-    return gamma_of_one_scale if proportional else gamma, "gamma"
+    return gamma, "gamma"
 
 
 def _parametric_means(results: "ReserveGLMResults") -> Means:
@@ -220,8 +207,7 @@ def _chain_ladder_means(results: "ReserveGLMResults") -> Means:
     ages = results.triangle.ages
     is_signed = np.any(results.model.signs != 1)
     future_row, future_col = np.nonzero(future)
-    from_origin = summing(future_row, future.shape[0]).T
-    from_dev = summing(future_col, future.shape[1]).T
+    edges = np.searchsorted(future_row, np.arange(len(ages) + 1))
 
     def refit(rng: np.random.Generator, size: int) -> tuple[FloatArray, FloatArray]:
         sums = np.empty((sum(future.shape), size))
@@ -235,17 +221,16 @@ def _chain_ladder_means(results: "ReserveGLMResults") -> Means:
         if is_signed:
             shares *= np.vstack([dev_signs for dev_signs, _ in signs]).T
             levels *= np.vstack([origin_signs for _, origin_signs in signs]).T
-        return levels.T, shares.T
+        return levels, shares
 
     def means(rng: np.random.Generator, size: int) -> FloatArray:
         levels, shares = refit(rng, size)
-        forecast = np.empty((size, len(future_row)))
-        for block in blocks(size):
-            of_origin = times(levels[block], from_origin)
-            np.multiply(of_origin, times(shares[block], from_dev), out=forecast[block])
+        forecast = np.empty((len(future_row), size))
+        for origin, (start, stop) in enumerate(pairwise(edges)):
+            np.multiply(shares[future_col[start:stop]], levels[origin], out=forecast[start:stop])
         if is_signed:
-            forecast *= results.future_cells.sign
-        return forecast
+            forecast *= results.future_cells.sign[:, None]
+        return forecast.T
 
     return means
 
