@@ -1,5 +1,6 @@
 """Parting a sheet into the tables that stand below and beside each other, and choosing one."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,9 +21,13 @@ from glmact.io.headers import (
     counts_periods,
     find_header,
     names_figures,
+    stands_over_header,
     stripped,
 )
 from glmact.io.words import EMPTY, FIGURE, NOTE, WORD, cell_kinds, is_figure, plain_name
+
+#: The name of a quarter or half under its year, which recurs without beginning another table.
+_PART_OF_YEAR = re.compile(r"\d{4} [QH][1-4]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +61,15 @@ class Block:
     @property
     def titles(self) -> list[str]:
         """The cells above the header, from the top."""
-        return [
-            cell_name(cell) for row in self.top[: self.header.row] for cell in row if cell != ""
-        ]
+        rows = pairwise(self.top[: self.header.row + 1])
+        above = [row for row, below in rows if not stands_over_header(row, below)]
+        return [cell_name(cell) for row in above for cell in row if cell != ""]
+
+    @property
+    def heading(self) -> list[str]:
+        """The last words that stand apart above its own title, as a section's name does."""
+        gaps = np.flatnonzero(np.diff(self.cells.index[: self.header.row]) > 1)
+        return [cell_name(cell) for cell in self.top[gaps[-1]] if cell != ""] if len(gaps) else []
 
     @property
     def range(self) -> str:
@@ -198,7 +209,7 @@ def _second_table(block: Block, row: int) -> tuple[int, int] | None:
     """Return the column at which a second table begins, and how many it shares with the first."""
     names = list(map(cell_name, block.top[row]))
     repeats = [at for at, name in enumerate(names) if name and name in names[:at]]
-    if not repeats:
+    if not repeats or all(_PART_OF_YEAR.fullmatch(block.header.names[at]) for at in repeats):
         return None
     start = repeats[0]
     first = names.index(names[start])
@@ -250,6 +261,13 @@ def _own_titles(blocks: Sequence[Block]) -> list[list[str]]:
     titles = [
         [*reversed(block.titles), *block.header.names[:1], block.grid.sheet] for block in blocks
     ]
+    if sum(bool(block.heading) for block in blocks) > 1:
+        # A section's name, such as a line of business, holds for its tables down to the next.
+        heading: list[str] = []
+        for at, block in enumerate(blocks):
+            same_sheet = at > 0 and block.grid is blocks[at - 1].grid
+            heading = block.heading or (heading if same_sheet else [])
+            titles[at] += heading
     common = set.intersection(*map(set, titles)) if len(blocks) > 1 else set()
     return [[text for text in own if text and text not in common] for own in titles]
 

@@ -5,7 +5,9 @@ verified: one whose spelling could matter, such as 007 or 1.10, is read as text 
 file's. A body that is not regular is left to the general reader.
 """
 
-from collections.abc import Callable, Collection
+import os
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from io import BytesIO
 from typing import Any
@@ -13,7 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmact.core.dates import is_date
 from glmact.core.errors import GlmactError, held_warnings, silenced, warn
+from glmact.core.types import IntArray
 from glmact.io import delimited
 from glmact.io.blocks import find_blocks
 from glmact.io.columns import is_dated, label_columns, whole_if_possible
@@ -21,17 +25,22 @@ from glmact.io.grid import Grid
 from glmact.io.headers import SAMPLE
 from glmact.io.labels import says_labels
 from glmact.io.locate import MOST_SUMMED, Located, locate
-from glmact.io.numerals import MISSING, Cells
-from glmact.io.oddities import MOST_LABELS
+from glmact.io.numerals import MISSING, Cells, is_number
 from glmact.io.options import Dialect
 from glmact.io.scan import Irregular, Rows, spelling_matters
 from glmact.io.words import TOTAL
 
 _HEAD = SAMPLE + 10
 _FOOT = 40
+#: A second table's header is looked for in so many rows after a blank one.
+_TITLES = 8
 _NO_NUMBER = sorted({form for word in MISSING for form in (word, word.upper())} | {"NaN", "None"})
-#: A label that is no number, and has no spaces to strip.
-_WORD = r"[A-Za-z](?:.*[!-~])?"
+#: A column's kind is judged on about so many cells, from all its length.
+_SPREAD = 60
+#: Every word for a total holds one of these.
+_TOTAL_STEMS = "tota|sum|gesamt|all years"
+#: The start of a code, with which no total begins.
+_OWN_PREFIX = re.compile(r"[b-fhj-ru-z]|[a-z]+[\d_/]|[a-z]{1,2}-", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +58,21 @@ class Body:
     marks: set[str]
 
 
+@dataclass(frozen=True, eq=False)
+class _Text:
+    """The table's rows, from ``start`` to ``stop`` of some text, with their numbers in the file."""
+
+    data: bytes
+    start: int
+    stop: int
+    index: pd.Index
+    width: int
+
+
 def _sample(
     rows: Rows, dialect: Dialect, tidy: Callable[[Located], Located]
-) -> tuple[Located, str]:
-    """Return the table of the first and last rows alone, and the delimiter."""
+) -> tuple[Located, str, IntArray]:
+    """Return the table of the first and last rows alone, the delimiter and its blank rows."""
     text = (rows.data[: rows.end(_HEAD)] + rows.data[rows.end(rows.count - _FOOT) :]).decode()
     cells, delimiter = delimited.read_grid(text, dialect.delimiter)
     if len(cells) != _HEAD + _FOOT or delimiter == " " or not delimiter.isascii():
@@ -62,32 +82,44 @@ def _sample(
     blocks = find_blocks(Grid(cells.set_axis(numbers)))
     layout = locate(blocks[0])
     kept = layout.cells.index
-    unbroken = len(kept) + skipped == kept[-1] - kept[0] + 1
+    blank = rows.blank(delimiter)
+    blank = blank[(blank[:, 0] > kept[0]) & (blank[:, 0] < kept[-1])]
+    seen = len(kept) + np.isin(blank[:, 0], numbers).sum()
+    unbroken = seen + skipped == kept[-1] - kept[0] + 1
     if len(blocks) > 1 or not unbroken or not tidy(layout).cells.equals(layout.cells):
         raise Irregular
-    return layout, delimiter
+    return layout, delimiter, blank
 
 
-def _parse(
-    rows: Rows, index: pd.Index, width: int, texts: list[int], **options: Any
-) -> dict[int, pd.Series]:
+def _table_text(rows: Rows, layout: Located, delimiter: str, blank: IntArray) -> _Text:
+    first, last = layout.cells.index[[0, -1]]
+    index = pd.RangeIndex(first, last + 1)
+    start = rows.end(first - 1)
+    stop = rows.end(last) - int(np.sum(blank[:, 2] - blank[:, 1]))
+    width = int(delimited.field_counts(rows.data[start : rows.end(first)].decode(), delimiter)[0])
+    if len(blank):
+        index = pd.Index(np.delete(index.to_numpy(), blank[:, 0] - first))
+    return _Text(rows.without(blank), start, stop, index, width)
+
+
+def _parse(text: _Text, texts: list[int], **options: Any) -> dict[int, pd.Series]:
     """Return the columns by position; those in ``texts`` are left as they are written."""
-    data = rows.data
+    data = text.data
     stream = BytesIO(data)
-    stream.seek(rows.end(index[0] - 1))
+    stream.seek(text.start)
     with silenced(pd.errors.DtypeWarning):  # a column of mixed types is read again as text
         frame = pd.read_csv(
             stream,
             header=None,
-            names=range(width),
-            nrows=len(index),
+            names=range(text.width),
+            nrows=len(text.index),
             dtype=dict.fromkeys(texts, object),
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=b'"' in data and b' "' in data,  # slow, and needed only then
             **options,
         )
-    if len(frame) != len(index):
+    if len(frame) != len(text.index):
         raise Irregular
     return dict(frame.items())
 
@@ -102,11 +134,38 @@ def _are_numbers(values: pd.Series, name: str, *, mark_is_known: bool) -> bool:
     return values.dtype.kind == "i" or (mark_is_known and not says_labels(name))
 
 
-def _are_words(values: pd.Series, name: str) -> bool:
-    """Whether a column of text is all labels, that need neither a change nor a second look."""
-    labels = pd.Series(values.unique())
-    odd = (label == name or TOTAL.fullmatch(label) for label in labels[:MOST_LABELS])
-    return bool(labels.str.fullmatch(_WORD).all()) and not any(odd)
+def _recur(sample: Cells) -> bool:
+    return 2 * len(sample.cells) <= len(sample.codes)
+
+
+def _may_be_totals(labels: pd.Series, sample: Cells) -> pd.Series:
+    """Return the labels that hold a word for a total; those with the codes' own prefix do not."""
+    prefix = os.path.commonprefix(sample.cells[sample.cells != ""].tolist())  # noqa: RUF071
+    if _OWN_PREFIX.match(prefix):
+        labels = labels[~labels.str.startswith(prefix)]
+    return labels[labels.str.contains(_TOTAL_STEMS, case=False)]
+
+
+def _are_labels(values: pd.Series, name: str, sample: Cells, *, asked: bool) -> bool:
+    """Whether a column of text is labels that need neither a change nor a second look.
+
+    Policy numbers all differ, and reading each of them would cost far more than the parser.
+    """
+    labels = pd.Series(values.unique()) if _recur(sample) else values
+    if (labels.str.strip() != labels).any() or (labels == name).any():
+        return False
+    if _recur(sample) and (labels == "").any():  # few labels cost little to read in full
+        return False
+    if sample.numeric:
+        is_code = labels.str.startswith("0") & (labels != "0") & (not name.isdigit())
+        return bool((labels.str.isdecimal() | (labels == "")).all() and (asked or is_code.any()))
+    suspects = _may_be_totals(labels, sample)
+    if any(TOTAL.fullmatch(label) for label in suspects.tolist()):
+        return False
+    spread = labels.iloc[:: max(1, len(labels) // _SPREAD)].tolist()
+    if any(label.lower() in ("true", "false") or is_date(label) for label in spread):
+        return False
+    return asked or 4 * sum(map(is_number, spread)) <= (0 if _recur(sample) else len(spread))
 
 
 def _check_rows(verified: dict[str, Any], texts: dict[str, Cells], names: list[str]) -> None:
@@ -136,62 +195,103 @@ def _decimal_mark(marks: set[str], dialect: Dialect, delimiter: str) -> tuple[st
     return known or ".", known is not None
 
 
-def _verify(
-    columns: dict[int, pd.Series], names: dict[int, str], doubtful: Collection[int], known: bool
-) -> tuple[dict[str, Any], list[int]]:
-    """Take out the columns that stand as parsed. Returns them, and those to read again as text."""
-    verified = {}
-    again = []
+def _check_gaps(body: Body, numeric: list[str]) -> None:
+    """Give up if a second table, with a header of its own, may begin after a blank row."""
+    after = np.flatnonzero(np.diff(body.index) > 1) + 1
+    near = np.minimum(after[:, None] + np.arange(_TITLES), len(body.index) - 1)
+    texts = [body.texts[name] for name in numeric if name in body.texts]
+    if not numeric or any(cells.text[cells.codes[near]].any() for cells in texts):
+        raise Irregular
+    side = next(iter(body.layout.columns))
+    if side in body.verified:
+        lacking = pd.isna(body.verified[side][after])
+    else:
+        lacking = body.texts[side].missing[body.texts[side].codes[after]]
+    if lacking.any():
+        raise Irregular
+
+
+def _is_text(values: pd.Series) -> bool:
+    return bool(pd.api.types.infer_dtype(values, skipna=False) == "string")
+
+
+def _take_numbers(
+    text: _Text,
+    columns: dict[int, pd.Series],
+    names: dict[int, str],
+    delimiter: str,
+    mark: str,
+    known: bool,
+) -> dict[str, Any]:
+    """Take out those of some columns whose numbers stand as they were parsed."""
+    # How decimals are spelled matters only in a column that could hold labels.
+    unsure = any(columns[at].dtype.kind == "f" and says_labels(names[at]) is None for at in names)
+    place = text.data, text.start, text.stop
+    spelled = spelling_matters(*place, delimiter, mark if unsure else None, text.width)
+    taken = {}
     for at, name in names.items():
-        values = columns[at]
-        if at not in doubtful and _are_numbers(values, name, mark_is_known=known):
-            numbers = columns.pop(at).to_numpy()
-            verified[name] = numbers if numbers.dtype.kind == "i" else whole_if_possible(numbers)
-        elif pd.api.types.infer_dtype(values, skipna=False) != "string" or values.hasnans:
-            again.append(at)
-        elif _are_words(values, name):
-            verified[name] = columns.pop(at).array
-    return verified, again
+        if not spelled[at] and _are_numbers(columns[at], name, mark_is_known=known):
+            values = columns.pop(at).to_numpy()
+            taken[name] = values if values.dtype.kind == "i" else whole_if_possible(values)
+    return taken
 
 
-def _read(rows: Rows, layout: Located, delimiter: str, dialect: Dialect) -> Body:
-    index = pd.RangeIndex(layout.cells.index[0], layout.cells.index[-1] + 1)
-    start = rows.end(index[0] - 1)
-    stop = rows.end(index[-1])
-    width = int(
-        delimited.field_counts(rows.data[start : rows.end(index[0])].decode(), delimiter)[0]
-    )
+def _hold_codes(sample: Cells, asked: bool) -> bool:
+    """Whether a column of digits that do not recur is to stay text, as 00123 must."""
+    padded = any(shape.startswith("01") for shape in sample.shapes)
+    return sample.numeric and not _recur(sample) and (asked or padded)
+
+
+def _take_labels(
+    columns: dict[int, pd.Series], names: dict[int, str], sample: dict[int, Cells], asked: set[str]
+) -> dict[str, Any]:
+    """Take out those of some columns whose labels stand as they were parsed."""
+    taken = {}
+    for at, name in names.items():
+        labels = columns[at].infer_objects()
+        if _are_labels(labels, name, sample[at], asked=name in asked):
+            if not _recur(sample[at]) and (empty := labels == "").any():
+                labels = labels.where(~empty, None)
+            taken[name] = labels.array
+            del columns[at]
+    return taken
+
+
+def _read(text: _Text, layout: Located, delimiter: str, dialect: Dialect) -> Body:
     names = {at: name for name, at in layout.columns.items()}
-    if width <= max(names):
+    if text.width <= max(names):
         raise Irregular
     asked = label_columns(list(layout.columns), dialect)
-    sample = {at: Cells.read(layout.cells[name]) for at, name in names.items() if name not in asked}
-    marks = {mark for cells in sample.values() if cells.numeric for mark in cells.marks()}
+    sample = {at: Cells.read(layout.cells[name]) for at, name in names.items()}
+    numeric = [at for at, cells in sample.items() if cells.numeric and names[at] not in asked]
+    marks = {mark for at in numeric for mark in sample[at].marks()}
     mark, known = _decimal_mark(marks, dialect, delimiter)
-    numbers = [at for at, cells in sample.items() if cells.is_plain(mark)]
+    numbers = [at for at in numeric if sample[at].is_plain(mark)]
+    # The parser is quickest with words if it chooses their type itself.
     words = [at for at, cells in sample.items() if not (cells.numeric or is_dated(cells))]
-    typed = {at: names[at] for at in numbers + words}
-    as_text = [at for at in range(width) if at not in typed]
+    as_text = [at for at in range(text.width) if at not in numbers + words]
     missing = dict.fromkeys(numbers, _NO_NUMBER)
-    columns = _parse(rows, index, width, as_text, sep=delimiter, decimal=mark, na_values=missing)
+    columns = _parse(text, as_text, sep=delimiter, decimal=mark, na_values=missing)
 
-    # How decimals are spelled matters only in a column that could hold labels.
-    unsure = [
-        at for at in numbers if columns[at].dtype.kind == "f" and says_labels(names[at]) is None
-    ]
-    spelled = spelling_matters(rows.data, start, stop, delimiter, mark if unsure else None, width)
-    verified, again = _verify(columns, typed, [*np.flatnonzero(spelled), *words], known)
-    if again:
-        columns |= _parse(rows, index, width, again, sep=delimiter, usecols=again)
+    verified = _take_numbers(
+        text, columns, {at: names[at] for at in numbers}, delimiter, mark, known
+    )
+    if again := [at for at, values in columns.items() if at in numbers or not _is_text(values)]:
+        columns |= _parse(text, again, sep=delimiter, usecols=again)
     if any(values.hasnans for values in columns.values()):  # a short row
         raise Irregular
+    codes = [at for at in sample if at in columns and _hold_codes(sample[at], names[at] in asked)]
+    verified |= _take_labels(columns, {at: names[at] for at in words + codes}, sample, asked)
     texts = {name: Cells.read(columns.pop(at)) for at, name in names.items() if at in columns}
     if any(cell.strip() for values in columns.values() for cell in values.unique()):
         raise Irregular  # a cell without a name
     if any(cells.numeric and cells.marks() - {mark} for cells in texts.values()):
         raise Irregular
     _check_rows(verified, texts, list(layout.columns))
-    return Body(layout, index, verified, texts, delimiter, marks)
+    body = Body(layout, text.index, verified, texts, delimiter, marks)
+    if not isinstance(text.index, pd.RangeIndex):
+        _check_gaps(body, [names[at] for at in numeric])
+    return body
 
 
 def read_body(data: bytes, dialect: Dialect, tidy: Callable[[Located], Located]) -> Body | None:
@@ -204,8 +304,8 @@ def read_body(data: bytes, dialect: Dialect, tidy: Callable[[Located], Located])
         return None
     try:
         with held_warnings() as notes:
-            layout, delimiter = _sample(rows, dialect, tidy)
-        body = _read(rows, layout, delimiter, dialect)
+            layout, delimiter, blank = _sample(rows, dialect, tidy)
+        body = _read(_table_text(rows, layout, delimiter, blank), layout, delimiter, dialect)
     except (Irregular, GlmactError, pd.errors.ParserError):
         return None  # the general reader names any fault, and its row
     for note in notes:

@@ -3,12 +3,14 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
 
 from glmact.core.types import BoolArray, IntArray
 from glmact.io.numerals import is_number, lacks_number
+from glmact.io.roles import has_role
 from glmact.io.words import EMPTY, FIGURE, is_figure, is_unit
 
 #: A header is looked for in this many rows.
@@ -53,6 +55,29 @@ def counts_periods(row: Row) -> bool:
     return step != 0 and count >= max(2, 0.7 * len(steps))
 
 
+def numbers_columns(row: Row, beside: Row) -> bool:
+    """Whether a row only numbers the columns of the header ``beside`` it, as (1), (2), (3) do."""
+    cells = [str(cell) for cell in row if cell != ""]
+    # Excel takes (1) for -1, and a column's formula may follow its number: (5) = (3) / (4).
+    found = [re.fullmatch(r"[(\[](\d+)[)\]](?: ?=.*)?|-(\d+)(?:\.0)?", cell) for cell in cells]
+    numbers = [int(match[1] or match[2]) for match in found if match]
+    if len(cells) < 3 or numbers != list(range(1, len(cells) + 1)):
+        return False
+    is_worded = cells[0] != "-1" and not any(map(is_number, beside))
+    return counts_periods(beside) or is_worded
+
+
+def stands_over_header(row: Row, below: Row) -> bool:
+    """Whether a row numbers the columns of a header below it, with or without brackets."""
+    cells = [str(cell) for cell in row if cell != ""]
+    if len(cells) < 3 or cells[0].strip("([-])") != "1":
+        return False
+    if cells == [str(number + 1) for number in range(len(cells))]:
+        names_origin = any(has_role(cell, "origin") for cell in below[:3] if not is_figure(cell))
+        return names_origin and counts_periods(below)
+    return numbers_columns(row, below)
+
+
 def names_figures(row: Row, below: IntArray) -> bool:
     """Whether a row is all names, over the figures whose kinds ``below`` gives."""
     cells = [cell for cell in row if cell != ""]
@@ -74,8 +99,8 @@ def _columns_in_use(rows: list[Row], kinds: IntArray) -> IntArray:
     data = filled[has_figure] if has_figure.any() else filled
     holds = np.array(
         [
-            any(is_number(rows[at][column]) for at in np.flatnonzero(kinds[:, column] == FIGURE))
-            for column in range(kinds.shape[1])
+            any(map(is_number, {rows[at][column] for at in np.flatnonzero(figures)}))
+            for column, figures in enumerate((kinds == FIGURE).T)
         ]
     )
     belongs = (data.mean(axis=0) > 0.5) | (holds & (filled.sum(axis=0) > 1))
@@ -103,7 +128,8 @@ def _spanning_row(rows: list[Row], kinds: IntArray, used: IntArray) -> int:
         str(row[int(np.argmax(fill))]).startswith("# ")
         for row, fill in zip(rows, filled, strict=True)
     ]
-    share = np.where(comment, 0.0, filled[:, needed].mean(axis=1))
+    numbering = [*starmap(stands_over_header, pairwise(rows)), False]
+    share = np.where(np.logical_or(comment, numbering), 0.0, filled[:, needed].mean(axis=1))
     header = int(np.argmax(share == share.max()))
     if (
         figures[header]

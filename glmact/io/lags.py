@@ -15,23 +15,25 @@ _ORDINALS = (
 )
 _GERMAN = "ein zwei drei vier funf sechs sieben acht neun zehn"
 _FRENCH = "un deux trois quatre cinq six sept huit neuf dix"
+_SPANISH = "un dos tres cuatro cinco seis siete ocho nueve diez"
 _NUMBERS = {
     word: number
-    for words in (_CARDINALS, _ORDINALS, _GERMAN, _FRENCH)
+    for words in (_CARDINALS, _ORDINALS, _GERMAN, _FRENCH, _SPANISH)
     for number, word in enumerate(words.split(), 1)
 }
-_PERIOD = r"(?:years?|yrs?|quarters?|months?|jahren?|jahr|ans?)(?: s)?"
+_PERIOD = r"(?:years?|yrs?|quarters?|months?|jahren?|jahr|ano?s?)(?: s)?"
 _LATER = re.compile(
     rf"(?:(?:estimated? |as )?(?:at |of )?)(\w+) {_PERIOD} "
-    r"(?:later|after|on|spater|plus tard|apres)"
+    r"(?:later|after|on|spater|plus tard|apres|despues|mas tarde)"
     rf"|(?:after|nach) (\w+) {_PERIOD}"
 )
 _AT_FIRST = re.compile(
-    r".*\b(?:end|initial|original|year of \w+|same year|ende|fin)\b.*"
+    r".*\b(?:end|initial|original|year of \w+|same year|ende|fin|final|cierre)\b.*"
     r"|(?:in )?(?:the )?(?:accident|underwriting|current) year"
 )
 _ORDINAL = re.compile(
-    rf"(?:(\d+) ?(?:st|nd|rd|th)|([a-z]+))(?: (?:development|dev))?(?: {_PERIOD})?"
+    r"(?:(?:as )?at )?(?:(?:the )?end of (?:the )?)?"
+    rf"(?:(\d+) ?(?:st|nd|rd|th)|(?:year )?([a-z]+))(?: (?:development|dev))?(?: {_PERIOD})?"
 )
 _AFTER_ORIGIN = re.compile(r"([a-z]{1,2}) ?\+ ?(\d+)")
 _INTERVAL = re.compile(r"(\d{1,3}) ?(?:[-\u2013:/]|to) ?(\d{1,3})(?: ?[a-z]+)?")

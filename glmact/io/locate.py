@@ -11,7 +11,15 @@ from glmact.core.data import refuse_rows
 from glmact.core.errors import GlmactError, listing, named, warn
 from glmact.core.types import BoolArray, IntArray
 from glmact.io.blocks import Block
-from glmact.io.headers import SAMPLE, Row, cell_name, counts_periods, is_units, stripped
+from glmact.io.headers import (
+    SAMPLE,
+    Row,
+    cell_name,
+    counts_periods,
+    is_units,
+    numbers_columns,
+    stripped,
+)
 from glmact.io.numerals import is_number, readings
 from glmact.io.words import AVERAGE, EMPTY, FIGURE, NOTE, TOTAL, WORD, is_figure, plain_name
 
@@ -139,6 +147,9 @@ def _under_header(
     for row, following in pairwise(rows):
         filled = [at for at, cell in enumerate(row) if cell != ""]
         no_label = row[0] == "" or not is_figure(row[0])
+        if numbers_columns(row, header):
+            count += 1
+            continue
         # A name that is merged down over the units stands among them too.
         own = ["" if cell == name else cell for cell, name in zip(row, header, strict=True)]
         if any(own) and is_units(own) and not is_units(following):

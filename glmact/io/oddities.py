@@ -11,7 +11,6 @@ from glmact.core.errors import GlmactError, listing, warn
 from glmact.io.numerals import Cells, is_number
 from glmact.io.words import TOTAL
 
-MOST_LABELS = 10_000
 #: Two-digit years read as the 2030s to 2060s, though a birth date would be a century older.
 _LATE_YEAR = re.compile(r"\d{1,2}([-/. ]?)(?:\d{1,2}|[A-Za-z]{3,9})\1[3-6]\d")
 
@@ -71,13 +70,13 @@ def warn_of_oddities(table: pd.DataFrame, dashes: pd.DataFrame) -> None:
 
 def mentions_totals(column: Cells) -> bool:
     """Whether any of a column's labels is a word such as Total."""
-    return any(TOTAL.fullmatch(str(label)) for label in column.cells[column.text][:MOST_LABELS])
+    return any(TOTAL.fullmatch(str(label)) for label in column.cells[column.text])
 
 
 def warn_of_subtotals(table: pd.DataFrame) -> None:
     """Warn of rows labelled as totals that add up to the others; else Total is just a category."""
     for name, labels in table.select_dtypes(exclude=["number", "datetime", "bool"]).items():
-        found = labels.drop_duplicates()[:MOST_LABELS]
+        found = labels.drop_duplicates().tolist()
         words = [label for label in found if isinstance(label, str) and TOTAL.fullmatch(label)]
         for word in words:
             amounts = table.select_dtypes("number").drop(columns=name, errors="ignore")

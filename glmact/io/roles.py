@@ -12,19 +12,23 @@ from glmact.io.words import plain_name as plain_name
 from glmact.reserving.triangle.periods import read_periods
 
 _UNIT = r"(?: ?(?:year|yr|period|quarter|qtr|month|date|lag|age)s?)?"
-_BASIS = r"(?:net|gross|earned|written|direct|dir|ceded|ultimate|total|on level|verdiente)"
+_BASIS = (
+    r"(?:net|gross|earned|written|direct|dir|ceded|ultimate|total|on level|(?:verdien|gebuch)[td]e)"
+)
 _NAMES = {
     "origin": rf"(?:origin|accident|acc|occurrence|underwriting|uw|cohort){_UNIT}|ay|uy|uwy|yoa"
     r"|(?:loss|policy|report) ?(?:year|period|quarter|month)|loss ?date|year of account"
-    r"|(?:anfall|schaden)jahr|annee de survenance",
+    r"|(?:anfall|schaden)jahr|(?:(?:annee|exercice) de )?survenance|schadejaar|generazione"
+    r"|(?:ano de )?(?:ocurrencia|origen)",
     "dev": rf"(?:development|dev|lag|delay|maturity|age){_UNIT}(?: in months)?|dy|months"
-    r"|(?:abwicklungs|entwicklungs)jahr",
+    r"|(?:abwicklungs|entwicklungs)jahr|ontwikkelingsjaar"
+    r"|(?:(?:annee|ano|anno) d[ei] )?(?:developpement|desarrollo|sviluppo)",
     "calendar": rf"(?:calendar|valuation|valued|evaluation|eval|as (?:of|at)){_UNIT}|cy"
     r"|(?:balance(?: sheet)?|financial|accounting) ?(?:year|period|quarter|date)|bilanzjahr"
     r"|(?:payment|transaction) ?(?:year|period|quarter|month|date)|kalenderjahr",
     "exposure": rf"(?:{_BASIS} ?)*"
-    r"(?:premiums?|prem|exposures?|[ng]?[ew]p|pramien?|primes?|beitrage?)"
-    rf"(?: (?:{_BASIS}|income|acquises?|[a-z]\d?|\d{{4}}))*",
+    r"(?:premiums?|prem|exposures?|[ng]?[ew]p|pramien?|prim[ae]s?|premi[eo]?s?|beitrage?|składk[ai])"
+    rf"(?: (?:{_BASIS}|income|acquises?|emises?|devengadas?|ganadas?|[a-z]\d?|\d{{4}}))*",
 }
 _FALLBACK = {"origin": r"year|period|quarter|jahr|annee"}
 _DERIVED = re.compile(

@@ -12,6 +12,8 @@ from glmact.core.types import BoolArray, IntArray
 _CHUNK = 1 << 18
 _LOWER_CASE = 0x20
 _NEWLINE, _QUOTE, _SPACE, _ZERO = b'\n" 0'
+#: By byte, whether it may open or close a row that has no cells.
+_SEPARATES = np.isin(np.arange(256), list(b"\n\t ,;|"))
 
 
 class Irregular(Exception):
@@ -46,11 +48,40 @@ class Rows:
         self.data = data
         self._starts = []
         self._before = []
+        self._hollow: list[IntArray] = [np.zeros((0, 3), dtype=int)]
         self.count = 0
         for start, codes, outside in _chunks(data, 0, len(data)):
             self._starts.append(start)
             self._before.append(self.count)
-            self.count += int(np.count_nonzero(_marks(codes, _NEWLINE, outside)))
+            is_end = _marks(codes, _NEWLINE, outside)
+            # Nearly all rows open with a digit or a letter, and then none need be found.
+            after = codes[1:]
+            opens_oddly = (after <= ord(",")) | (after == ord(";")) | (after == ord("|"))
+            if _SEPARATES[codes[0]] or np.any(is_end[:-1] & opens_oddly):
+                self._note_hollow(start, codes, np.flatnonzero(is_end))
+            self.count += int(np.count_nonzero(is_end))
+
+    def _note_hollow(self, start: int, codes: Any, ends: IntArray) -> None:
+        """Keep the rows of a chunk that open and close without a cell."""
+        firsts = np.r_[0, ends + 1][:-1]
+        found = np.flatnonzero(_SEPARATES[codes[firsts]])
+        found = found[_SEPARATES[codes[np.maximum(ends[found] - 1, firsts[found])]]]
+        places = [self.count + found + 1, start + firsts[found], start + ends[found] + 1]
+        self._hollow.append(np.column_stack(places))
+
+    def blank(self, delimiter: str) -> IntArray:
+        """Return the number, start and end of each row that holds no more than delimiters."""
+        rows = np.vstack(self._hollow)
+        padding = f"{delimiter} \n".encode()
+        return rows[[not self.data[start:end].strip(padding) for _, start, end in rows.tolist()]]
+
+    def without(self, rows: IntArray) -> bytes:
+        """Return the text without some rows, given as `blank` gives them."""
+        if not len(rows):
+            return self.data
+        view = memoryview(self.data)
+        parts = zip([0, *rows[:, 2].tolist()], [*rows[:, 1].tolist(), len(view)], strict=True)
+        return b"".join(view[start:end] for start, end in parts)
 
     def end(self, number: int) -> int:
         """Return where the row of some number from 1 ends, which is where the next one starts."""

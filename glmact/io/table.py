@@ -57,6 +57,10 @@ class Purpose:
         """Whether one of a sheet's several tables could be the one that is wanted."""
         return True
 
+    def ignores(self, found: Located) -> list[str]:
+        """Return the columns whose values will not be used."""
+        return []
+
     def tidy(self, found: Located) -> Located:
         """Return a table without the rows that are not for this purpose."""
         return found
@@ -106,14 +110,15 @@ def _find_table(grids: Sequence[Grid], title: str | None, purpose: Purpose) -> L
     except GlmactError:
         _require_values(block, block.cells.index)  # the likely cause, if there are any without
         raise
-    _require_values(block, found.cells.index)
+    unused = [found.columns[name] for name in purpose.ignores(found)]
+    _require_values(block, found.cells.index, unused)
     for note in notes:
         warn(str(note.message))
     _warn_of_doubtful_zeros(block.grid, found)
     return found
 
 
-def _require_values(block: Block, kept: pd.Index) -> None:
+def _require_values(block: Block, kept: pd.Index, unused: Sequence[int] = ()) -> None:
     """Refuse a formula that was never calculated, unless it is in a total or the like."""
     if not block.grid.sheet:
         return
@@ -121,6 +126,7 @@ def _require_values(block: Block, kept: pd.Index) -> None:
     rows = block.cells.index
     left_out = (rows > kept[0]) & ~rows.isin(kept) & ~lacking[:, 0]
     lacking[left_out] = False
+    lacking[:, block.cells.columns.isin(unused)] = False
     if lacking.any():
         row, column = np.argwhere(lacking)[0]
         raise GlmactError(

@@ -12,6 +12,7 @@ from glmact.core.data import numbers, plain, refuse_rows
 from glmact.core.errors import GlmactError, listing, warn
 from glmact.core.types import BoolArray, FloatArray
 from glmact.io import roles
+from glmact.io.diagonals import by_origin
 from glmact.io.lags import intervals, is_whole, worded_lags
 from glmact.io.orientation import Sides, is_turned
 from glmact.io.table import Sheet
@@ -51,6 +52,21 @@ def _check_header(periods: Columns, *, dated: bool) -> None:
             f"Read as a single development period: {listing(map(repr, open_ended))}. If it holds "
             "all later development, add no tail."
         )
+
+
+def _without_ultimates(table: pd.DataFrame, periods: Columns) -> Columns:
+    """Return the periods without a last one that is the ultimate: 999, or full past a triangle."""
+    names = list(periods)
+    if len(names) < 4 or not all(table[name].dtype.kind in "if" for name in names):
+        return periods
+    filled = np.count_nonzero(np.nan_to_num(table[names].to_numpy(dtype=float)), axis=0)
+    narrows = np.all(np.diff(filled[:-1]) <= 0) and 2 * filled[-2] <= filled[0]
+    is_full = narrows and filled[-1] == filled[0] == len(table)
+    is_coded = re.fullmatch("9{3,}", periods[names[-1]]) and len(periods[names[-2]]) < 4
+    if is_full or (is_coded and not periods[names[-2]].startswith("99")):
+        warn(f"Column {names[-1]!r} is left out, as it holds ultimates and no development period.")
+        return {name: periods[name] for name in names[:-1]}
+    return periods
 
 
 def _lacks_first(periods: Columns) -> bool:
@@ -134,15 +150,16 @@ def melt(
     ``periods`` gives each period's label by its column, and ``named`` the roles that the user gave.
     """
     table = sheet.table
-    names = list(periods)
     rest = [name for name in table.columns if name not in (*periods, *by, *named.values())]
     exposure = named.get("exposure") or roles.find_role(rest, "exposure")
     rest = [name for name in rest if name != exposure]
     labels = [name for name in rest if not roles.is_derived(name) and table[name].nunique() > 1]
     side = named.get("origin") or named.get("dev") or named.get("calendar")
     side = side or roles.find_role(rest, "origin") or next(iter(labels or rest), None)
+    _check_header(periods, dated=roles.is_dated(from_serials(pd.Series(periods.values()))))
+    periods = _without_ultimates(table, periods)
+    names = list(periods)
     across = from_serials(pd.Series(periods.values()))
-    _check_header(periods, dated=roles.is_dated(across))
     unused = [name for name in rest if name not in (side, "index") and table[name].nunique()]
     _leave_out(table, unused, periods)
     by_column = None
@@ -188,4 +205,7 @@ def melt(
         long[columns["exposure"]] = np.tile(by_column, len(table))
     elif by_column is not None:
         warn("The row of exposure is left out, since the origins run down the side.")
-    return long, columns, sheet.dashes[names].to_numpy().ravel()
+    dashes = sheet.dashes[names].to_numpy().ravel()
+    is_calendar = "origin" not in named and roles.has_role(side or "", "calendar")
+    long, columns, kept = by_origin(long, columns, layout, said=is_calendar, turned=turned)
+    return long, columns, dashes[kept]

@@ -19,12 +19,13 @@ _TOTALS = (
     r"(?:(?:grand|sub)[ -]?)?totals?|sum|summe|gesamt(?:summe)?|insgesamt|totaal|totale|totalt"
 )
 TOTAL = re.compile(
-    rf"(?:\d{{4}}\S* )?(?:{_TOTALS}|all years)(?: all years| général)?:?", re.IGNORECASE
+    rf"(?:\d{{4}}\S* )?(?:{_TOTALS}|all years)(?: all years| général| \d{{4}})?:?",
+    re.IGNORECASE,
 )
 NOTE = re.compile(r"[#*]\W*[^\W\d]|\(\w\) |(?:notes?|sources?|quelle)\b", re.IGNORECASE)
 AVERAGE = re.compile(
     r"\b(?:averages?|avg|mean|median|min(?:imum)?|max(?:imum)?|std|st ?dev|standard deviation"
-    r"|mittel(?:wert)?|durchschnitt|moyenne)\b"
+    r"|mittel(?:wert)?|durchschnitt|moyenne|promedio|gemiddelde)\b"
 )
 FACTORS = re.compile(
     r"\b(?:[lc]dfs?|ata|atu|factors?|ratios?|links?|age to age|to ult(?:imate)?|faktor(?:en)?"
@@ -34,8 +35,8 @@ FACTORS = re.compile(
 _MONEY = r"(?:[a-z]{0,2}\$|[€£¥]|usd|eur|gbp|chf|jpy|cad|aud|nzd|dkk|sek|nok|pln|czk|zar|inr|cny)"
 #: What may stand for each multiple, alone and beside a currency.
 _MULTIPLES = {
-    1e3: (r"['\u2019]?000['\u2019]?s?|thousands?|tsd\.?|tausend|milliers", "k"),
-    1e6: (r"millions?|millionen|mio\.?|mn", "m|mm"),
+    1e3: (r"['\u2019]?000['\u2019]?s?|thousands?|tsd\.?|tausend|milliers|migliaia", "k"),
+    1e6: (r"millions?|millionen|millones|milioni|mio\.?|mn", "m|mm"),
     1e9: (r"billions?|bn|mrd\.?", "b"),
 }
 _SCALES = {

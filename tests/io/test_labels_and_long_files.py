@@ -88,6 +88,9 @@ CHANGES = [
     *[(1, "(5)", True), (1, " 5 ", True), (1, '"1,5"', None), (1, "1.5", None), (1, "1,234", None)],
     *[(2, '"a ""b""\nc"', True), (2, "", True), (2, "NA", True), (2, '5" pipe', False)],
     *[(3, "1{}10", True), (3, '"1{}10"', True), (4, "31/02/2020", True), (4, "x\n", False)],
+    *[(5, "", True), (5, " P 1 ", True), (5, "12", True), (5, "Grand total", None)],
+    *[(5, "P9\n", True), (5, "P9\n\n \n{1}{1}{1}", True), (5, "P9\n\nHome{1}{1}{1}{1}{1}", None)],
+    (5, "P9\n\nHome{1}{1}{1}{1}{1}\na{1}b{1}c{1}d{1}e{1}f", False),
 ]
 
 
@@ -102,13 +105,14 @@ def test_a_long_file_reads_as_a_short_one(monkeypatch, at, cell, is_fast):
             "AB"[row % 2],
             f"1{mark}{row % 3 + 1}",
             "13/01/2020",
+            f"P-{row:05}",
         ]
         for row, cost in enumerate(rng.gamma(2, 500, COUNT))
     ]
-    rows[400][at] = cell.format(mark)
+    rows[400][at] = cell.format(mark, delimiter)
     lines = [
         "Motor",
-        delimiter.join(["id", "cost", "région", "g", "start"]),
+        delimiter.join(["id", "cost", "région", "g", "start", "policy"]),
         *map(delimiter.join, rows),
     ]
     text = "\r\n".join([*lines, "", "Source: simulated"])

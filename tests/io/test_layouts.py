@@ -161,6 +161,37 @@ LAYOUTS = {
     "both named in the corner": (table(PAID.T, LAGS, "dev \\ origin", LAGS), ""),
 }
 
+NUMBERS = [f"({number})" for number in range(1, 13)]
+WITH_PREMIUM = [["AY", "Prima devengada", *AGES], *body(before=[PREMIUM])]
+BY_LAG = np.array([np.r_[[np.nan] * lag, PAID[: 10 - lag, lag]] for lag in range(10)])
+QUARTERS = [f"Q{at % 4 + 1}" for at in range(10)]
+OPENING = [2010 + at // 4 if at % 4 == 0 else "" for at in range(10)]
+QUARTERLY = [f"{2010 + at // 4}{quarter}" for at, quarter in enumerate(QUARTERS)]
+LAYOUTS |= {
+    "calendar years down, and lags across": (table(BY_LAG.T, corner="Year"), "less its lag"),
+    "calendar years across, and lags down": (table(BY_LAG, YEARS, "Lag", LAGS), "less its lag"),
+    "columns numbered above": ([NUMBERS, *WITH_PREMIUM], ""),
+    "columns numbered plainly": ([list(range(1, 13)), *WITH_PREMIUM], ""),
+    "columns numbered below": ([WITH_PREMIUM[0], NUMBERS, *WITH_PREMIUM[1:]], "row 2"),
+    "ultimates at 999": ([["AY", *AGES, 999], *body(after=[PREMIUM])], "'999' is left out"),
+    "ultimates at the next age": ([["AY", *AGES, 132], *body(after=[PREMIUM])], "'132' is left"),
+    "footnotes": (table(labels=["2010*", "2011 (a)", *YEARS[2:]]), ""),
+    "factors without a label": ([*table(), ["", *FACTORS]], "row 12"),
+    "ends of years": (
+        table(PAID.T, YEARS, labels=[f"At end of year {word}" for word in [*WORDS, "Ten"]]),
+        "",
+    ),
+    "years beside quarters": (
+        [["Year", "Quarter", *LAGS], *body(labels=OPENING, before=[QUARTERS])],
+        "",
+    ),
+    "years over quarters": (
+        [["Origin", *OPENING], ["", *QUARTERS], *body(by_calendar(), QUARTERLY)],
+        "",
+    ),
+    "subtotals by year": ([*table()[:5], ["Total 2013", *PREMIUM], *table()[5:]], "Total 2013"),
+}
+
 
 def as_text(rows):
     stream = io.StringIO()
@@ -186,6 +217,34 @@ def test_a_mistyped_last_origin_is_not_taken_for_a_footer():
     for label in ("2O19", "2019 YTD", "Current"):
         with pytest.raises(ga.GlmactError, match="not one kind of period in row 11"):
             read(as_text(table(labels=[*YEARS[:-1], label])))
+
+
+@pytest.mark.parametrize(
+    "rows", [table(by_calendar()), table(by_calendar().T, LAGS, "Calendar year", LAGS)]
+)
+def test_calendar_periods_are_not_taken_for_lags(rows):
+    with pytest.raises(ga.GlmactError, match="seems to be calendar periods"):
+        read(as_text(rows))
+
+
+def test_a_sections_name_holds_for_each_of_its_tables():
+    rows = []
+    for line, scale in (("Motor", 1), ("Home", 3)):
+        rows += [[line], [], ["Paid"], *table(scale * PAID), []]
+        rows += [["Incurred"], *table(2 * scale * PAID), []]
+    assert_array_equal(read(as_text(rows), title="home incurred")[0].cumulative, 6 * PAID)
+    with pytest.raises(ga.GlmactError, match="several tables"):
+        read(as_text(rows), title="home")
+
+
+def test_an_uncalculated_formula_matters_only_where_it_is_read():
+    book = openpyxl.Workbook()
+    for row in [["AY", *AGES, "Ultimate"], *body(after=[["=B2*2"] * 10])]:
+        book.active.append([None if cell == "" else cell for cell in row])
+    book.save(saved := io.BytesIO())
+    assert_array_equal(read(saved.getvalue())[0].cumulative, PAID)
+    with pytest.raises(ga.GlmactError, match="never calculated"):
+        read(saved.getvalue(), exposure="Ultimate")
 
 
 def test_small_amounts_are_not_taken_for_factors():
