@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.errors import GlmactError, warn
-from glmact.core.types import BoolArray, IntArray
+from glmact.core.types import BoolArray, FloatArray, IntArray
 from glmact.io import roles
 from glmact.reserving.triangle.periods import read_periods
 
@@ -27,13 +27,18 @@ def _ranks(labels: pd.Series, dayfirst: bool | None) -> IntArray | None:
     return ranks if len(distinct) > 2 and not np.ptp(np.diff(distinct)) else None
 
 
-def _widens(period: IntArray, lag: IntArray) -> bool:
-    """Whether the amounts fill just that half of a table in which no lag outruns its period."""
-    if len(period) < 6 or np.any(lag > period):
+def _widens(period: IntArray, lag: IntArray, amounts: FloatArray) -> bool:
+    """Whether the amounts fill just that half of a table in which no lag outruns its period.
+
+    They must run along its edge and down to its last periods, as a late starter's do not.
+    """
+    if np.any(np.nan_to_num(amounts[lag > period])):
         return False
-    reach = np.zeros(period.max() + 1, dtype=int)
-    np.maximum.at(reach, period, lag)
-    return bool(reach[-2:].max() >= max(2, lag.max() - 1))
+    is_padded = not np.isnan(amounts[lag > period]).all()
+    held = ~np.isnan(amounts) & ~(is_padded & (amounts == 0))
+    edge = np.unique(lag[held & (lag == period)])
+    reaches_end = np.any(held & (period >= period.max() - 1) & (lag >= 2))
+    return bool(reaches_end and len(edge) >= max(3, min(lag.max(), period.max()) / 2))
 
 
 def by_origin(
@@ -50,17 +55,22 @@ def by_origin(
     period, lag = (_ranks(labels, layout["dayfirst"]) for labels in (origins, lags))
     if period is None or lag is None:
         return long, columns, everything
-    held = np.nan_to_num(long[columns["value"]].to_numpy()) != 0
+    amounts = long[columns["value"]].to_numpy()
     is_dated = roles.is_dated(origins)
-    if is_dated and _widens(period[held], lag[held]):
+    if is_dated and _widens(period, lag, amounts):
         return _shifted(long, columns, period, lag)
-    if _widens(period[held], lag[held]) or _widens(lag[held], period[held]):
+    if _widens(period, lag, amounts) or _widens(lag, period, amounts):
         raise GlmactError(
             "The amounts fill the wrong half of the table for origins by lags, so one side seems "
             "to be calendar periods. Label the origins and the calendar periods with years or "
             "dates, or start every origin's amounts at the first lag."
         )
-    if said and is_dated and not turned and np.any(held & (period + lag > period.max())):
+    if (
+        said
+        and is_dated
+        and not turned
+        and np.nan_to_num(amounts[period + lag > period.max()]).any()
+    ):
         warn(
             "The periods down the side are named as calendar periods, but are read as origins. If "
             "they are not, give a long table, with a column of origins."

@@ -227,6 +227,13 @@ def test_calendar_periods_are_not_taken_for_lags(rows):
         read(as_text(rows))
 
 
+def test_a_late_starter_is_not_taken_for_calendar_periods():
+    amounts = np.zeros((10, 5))
+    amounts[6:] = PAID[:4, :5]
+    rows = table(amounts, AGES[:5])
+    assert_array_equal(read(as_text(rows))[0].cumulative, amounts)
+
+
 def test_a_sections_name_holds_for_each_of_its_tables():
     rows = []
     for line, scale in (("Motor", 1), ("Home", 3)):
