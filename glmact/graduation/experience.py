@@ -155,6 +155,7 @@ class Experience:
         ratios, self.duplicates = self._duplicates(ratio, moments)
         #: The size of a death: 1, or in a study by amounts their mean square over their mean.
         self.death_size: FloatArray = np.ones(len(index))
+        self.by_amounts = amounts is not None
         if amounts is not None:
             self.death_size = amounts[self.frame.positions]
             spread = "variances allow for the spread of the amounts"

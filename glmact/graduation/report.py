@@ -11,6 +11,7 @@ from glmact.core.types import FloatArray
 from glmact.graduation import infancy
 from glmact.graduation.adherence import FAULTS
 from glmact.graduation.life_table import Basis, age_convention, tabulate
+from glmact.graduation.statistics import parameter_count
 from glmact.graduation.survival import CLOSINGS
 from glmact.graduation.tested import DRAWS
 from glmact.regression.report import scale_convention
@@ -34,11 +35,16 @@ def _ages(results: "MortalityResults") -> str:
 
 def facts(results: "MortalityResults") -> dict[str, str]:
     data = results.experience
+    totals = f"{data.deaths.sum():,.0f} deaths in {data.exposure.sum():,.0f} years"
+    if data.by_amounts:
+        totals = (
+            f"by amounts, deaths of {data.deaths.sum():,.0f} on an exposure of "
+            f"{data.exposure.sum():,.0f}"
+        )
     found = {
         "Formula": data.frame.formula.text,
-        "Experience": f"{data.deaths.sum():,.0f} deaths in {data.exposure.sum():,.0f} years, at "
-        f"ages {_ages(results)}",
-        "Observations": f"{results.nobs:,}, less {results.edf:,.4g} parameters",
+        "Experience": f"{totals}, at ages {_ages(results)}",
+        "Observations": f"{results.nobs:,}, less {parameter_count(results.edf)}",
         "Deviance": format_number(results.deviance),
         "Scale": format_number(results.scale),
     }

@@ -43,7 +43,7 @@ def chi_square(z: FloatArray, parameters: float) -> Outcome:
     statistic = float(z @ z)
     if df < 0.5:
         return Outcome("no degrees of freedom are left")
-    detail = f"{len(z):,} groups less {parameters:,.4g} parameters"
+    detail = f"{len(z):,} groups less {parameter_count(parameters)}"
     return Outcome(detail, statistic, special.chdtrc(df, statistic), df)
 
 
@@ -164,3 +164,9 @@ def smoothness(ages: Sequence[FloatArray], rates: Sequence[FloatArray]) -> Outco
     if worst < 0:
         return Outcome("needs rates at 4 evenly spaced ages")
     return Outcome(f"largest from age {where:g}", worst)
+
+
+def parameter_count(parameters: float) -> str:
+    """Return, say, ``1 parameter`` or ``7.69 parameters``."""
+    figure = f"{parameters:,.4g}"
+    return "1 parameter" if figure == "1" else f"{figure} parameters"

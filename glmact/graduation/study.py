@@ -216,9 +216,10 @@ class ExperienceStudyResults(Result):
     def _facts(self) -> dict[str, str]:
         total = self.total
         interval = f"{total['lower']:.1f}% to {total['upper']:.1f}%"
+        label = "Deaths by amounts" if self.model.experience.by_amounts else "Deaths"
         return {
             "Formula": self.model.formula,
-            "Deaths": f"{total['deaths']:,.0f}, against {total['expected']:,.1f} expected",
+            label: f"{total['deaths']:,.0f}, against {total['expected']:,.1f} expected",
             "Actual / expected": f"{total['percent']:.1f}% ({interval})",
         }
 

@@ -65,6 +65,8 @@ def test_a_study_by_amounts_has_the_variance_of_its_lives():
         "amount_deaths ~ 1", table, exposure="amount_exposure", standard=TABLE
     ).fit()
     assert fit.bse.item() == pytest.approx(sd / total["expected"], rel=0.15)
+    pensions = lives["pension"] @ lives["died"]
+    assert f"by amounts, deaths of {pensions:,.0f} on an exposure" in str(fit.summary())
 
 
 def test_groupings_and_exact_intervals(men):
