@@ -87,10 +87,10 @@ def reserving_peers() -> Iterator[Figure]:
 
 def reserving_papers() -> Iterator[Figure]:
     ours = ga.NonlinearChainLadder(load_triangle("kremer_nonlinear")).fit(draws=100).reserves
-    last, note = ours["ultimate"].iloc[-1], "The paper rounds on the way"
+    last, note = ours["ultimate"].iloc[-1], "Kremer rounds on the way"
     yield Figure("Kremer, nonlinear", "Last origin's ultimate", "89.42", last, note)
     ours = ga.ThresholdChainLadder(load_triangle("kremer_threshold")).fit(draws=100).reserves
-    last, note = ours["ultimate"].iloc[-1], "The paper breaks its own rule at dev 4"
+    last, note = ours["ultimate"].iloc[-1], "Kremer breaks his own rule at dev 4"
     yield Figure("Kremer, threshold", "Last origin's ultimate", "76.24", last, note)
 
     totals = ga.LogLinearReserve(CROSS, load_triangle("doray")).fit(draws=100).predictors.iloc[-1]
@@ -206,7 +206,7 @@ def aggregate_losses() -> Iterator[Figure]:
         1, stats.expon(), surplus=30, horizon=200, loading=0.2, reinsurance_loading=0.4
     )
     lundberg, gerber = map(insurer.best_retention, ("lundberg", "gerber"))
-    note = "The paper's recursion interpolates"
+    note = "Centeno's recursion interpolates"
     for name, printed, ours, remark in (
         ("Best retention by Lundberg's bound", "1.486", lundberg, ""),
         ("Its adjustment coefficient", "0.226466", insurer.adjustment_coefficient(lundberg), ""),
