@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import glmact as ga
+from glmact.pricing.rating import tabulation
 
 pytestmark = pytest.mark.filterwarnings("ignore::glmact.GlmactWarning")
 F = ga.families
@@ -269,3 +270,11 @@ def test_credibility_tables_take_labels_of_any_type(policies):
         plan = reloaded(result.rating_plan())
         assert len(plan.names) == 1
         assert_allclose(plan.predict(data), result.predict(data), rtol=1e-9)
+
+
+def test_a_surface_too_fine_to_list_is_listed_at_whole_numbers(policies, others, monkeypatch):
+    monkeypatch.setattr(tabulation, "_MOST_FINE_CELLS", 100)
+    result = fit("I(np.sin(age / 9) * np.log(power))", policies)
+    plan = result.rating_plan()
+    assert "power:age bends so much" in str(plan.findings[0])
+    assert_allclose(plan.predict(others), result.predict(others), rtol=1e-3)

@@ -118,6 +118,8 @@ def test_a_factor_too_large_for_a_table_is_a_random_term(monkeypatch):
     again = ga.HGLM(result.formula, TRAIN[:1500], POISSON, exposure="years").fit()
     assert "zone" in result.variance_components and "The search" in str(result.summary())
     assert_allclose(again.predict(TEST), result.predict(TEST))
+    idle = ga.Tariff("flat ~ zone", TRAIN[:1500], exposure="years").fit()
+    assert idle.formula == "flat ~ 1" and idle.trials.loc["(1 | zone)", "pvalue"] > 0.05
 
 
 def test_variables_of_every_kind_are_written_so_that_they_refit():

@@ -74,7 +74,11 @@ def from_model(result: "GLMResults", tolerance: float, whole_numbers: bool) -> C
     weights = result.model.weights[fit.regular]
     actual = float(weights @ fit.response)
     fitted = float(weights @ fit.solution.mean)
-    cautions = []
+    cautions = [
+        f"{name} bends so much that it is listed at whole numbers only, and may miss the model "
+        "between them. A larger tolerance= lists it in between too."
+        for name in found.coarse
+    ]
     if actual > 0 and abs(fitted - actual) > _IMBALANCE * actual:
         cautions.append(
             f"As fitted, the model of {basis.describe()} predicted {fitted / actual:.1%} of the "

@@ -17,7 +17,7 @@ from glmact.pricing.rating.identified import Direction, free_directions, limits_
 from glmact.pricing.rating.readings import Readings
 from glmact.pricing.rating.scoring import Tie
 from glmact.pricing.rating.table import RateTable
-from glmact.pricing.rating.tabulation import EXACT, Task, tabulate
+from glmact.pricing.rating.tabulation import EXACT, Task, TooFineError, tabulate
 from glmact.pricing.rating.variables import Variable
 from glmact.regression.contributions import Contribution, Part, design_contributions
 
@@ -40,6 +40,8 @@ class Extract:
     tables: list[RateTable]
     ties: list[Tie]
     error: float
+    #: The tables that would be too large unless listed at whole numbers only.
+    coarse: list[str]
 
 
 def _sum(parts: Sequence[Part]) -> Part:
@@ -211,6 +213,8 @@ class _Extractor:
 
     def _share(self, task: Task) -> int:
         """Return a table's claim on the tolerance, by how many of its axes may be curves."""
+        if task.source == "credibility":  # levels and bands, which are exact
+            return 0
         levels = self.frame.design.levels
         numeric = {n for item in task.expressions if item.code not in levels for n in item.columns}
         names = numeric if task.expressions else {variable.name for variable in task.variables}
@@ -235,11 +239,17 @@ class _Extractor:
         # Half, so that a product of two plans keeps the tolerance.
         budget = 0.49 * np.log1p(self.tolerance)
         tables: list[RateTable] = []
+        coarse = []
         total = 0.0
         for at, task in enumerate(track(tasks, "Tabulating")):
             # What one table leaves of its allowance goes to those that follow.
             left = budget - total
-            table, error = _tabulated(task, left * max(shares[at], 1) / max(sum(shares[at:]), 1))
+            allowance = left * max(shares[at], 1) / max(sum(shares[at:]), 1)
+            try:
+                table, error = _tabulated(task, allowance)
+            except TooFineError:
+                table, error = _tabulated(replace(task, whole_numbers=True), allowance)
+                coarse.append(task.name)
             total += error
             table = table.weighed(self.readings, self.volume)
             table, level = self._based(table)
@@ -250,7 +260,7 @@ class _Extractor:
             tables.append(
                 replace(table, name=free_name(name, (t.name for t in tables), task.source))
             )
-        found = Extract(float(np.exp(log_base)), tables, ties, total)
+        found = Extract(float(np.exp(log_base)), tables, ties, total, coarse)
         self._verify(found)
         return found
 
@@ -278,6 +288,8 @@ class _Extractor:
 def _tabulated(task: Task, tolerance: float) -> tuple[RateTable, float]:
     try:
         return tabulate(task, tolerance)
+    except TooFineError:
+        raise
     except GlmactError as error:
         terms = listing(dict.fromkeys(item.code for item in task.expressions), 3) or task.name
         reason = str(error).rstrip(".")

@@ -27,6 +27,12 @@ _CHUNK = 100_000
 #: The most values of the other columns at which one column is probed, and how many a miss adds.
 _CONTEXTS = 40
 _NEW_CONTEXTS = 24
+#: A surface of more cells than these is listed at whole numbers only, where its data are such.
+_MOST_FINE_CELLS = 250_000
+
+
+class TooFineError(UndefinedError):
+    """A table that is better made with ``whole_numbers``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,6 +248,15 @@ class _Tabulator:
     def fill(self, found: Sequence[tuple[Axis, pd.DataFrame]]) -> RateTable:
         """Return the table of the function's values on some axes."""
         shape = [len(axis) for axis, _ in found]
+        curves = {axis.column for axis, _ in found if isinstance(axis, CurveAxis)}
+        has_whole = any(item.is_whole for item in self.task.variables if item.name in curves)
+        if prod(shape) > _MOST_FINE_CELLS and has_whole and not self.task.whole_numbers:
+            raise TooFineError(f"{self.task.name} needs {prod(shape):,} cells.")
+        if prod(shape) > MOST_CELLS and curves:
+            raise GlmactError(
+                f"it needs {prod(shape):,} cells, and the limit is {MOST_CELLS:,}. Give a larger "
+                "tolerance= (--tolerance), such as 0.01"
+            )
         if prod(shape) > MOST_CELLS or len(shape) > MOST_AXES:
             raise UndefinedError(
                 f"it needs {prod(shape):,} cells in {len(shape)} dimensions, and the limits are "

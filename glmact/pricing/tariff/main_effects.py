@@ -17,6 +17,8 @@ from glmact.regression.smooth.significance import term_test
 #: Credibility tables are solved densely. Factors with more levels than this, in all, leave the
 #: largest to be random terms of an HGLM.
 MOST_LEVELS = 2_500
+#: A table of more levels than this takes up some of the scale, and so flatters its own test.
+_MANY_LEVELS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,27 +45,36 @@ def choose_main_effects(
     tables.sort(key=lambda table: table.size)
     sizes = np.cumsum([table.size for table in tables])
     large = [table for table, size in zip(tables, sizes, strict=True) if size > MOST_LEVELS]
-    random = [f"(1 | {table.variables[0].code})" for table in large]
     offered = [one for one in variables if all(one not in table.variables for table in large)]
     terms: list[Candidate] = [Curve([one]) if one.is_ordered else Table([one]) for one in offered]
     # A curve alone would chase an irregular scale's steps, and hide them from the later search.
     terms += [Table([one]) for one in offered if one.is_scale]
+    count = len(terms) + len(large)
+    screened = []
+    if large:
+        experience = experience_of(fit([term.code for term in terms]))
+        screened = [_screen(table, experience, count) for table in large]
+        large = [t for t, trial in zip(large, screened, strict=True) if trial.decision == "kept"]
+    random = [trial.term for trial in screened if trial.decision == "kept"]
     kept = terms
     pvalues: dict[Candidate, float] = {}
     gains: dict[Candidate, tuple[float, float]] = {}
     while True:  # each turn but the last drops a term
         result = fit([*(term.code for term in kept), *random])
         experience = experience_of(result)
-        significant = _significant(result, kept, experience, pvalues, len(terms))
+        significant = _significant(result, kept, experience, pvalues, count)
         if significant != kept:
             kept = significant
             continue
         for term in kept:
-            effects = result.smooths[term.name].effect(result.model.frame.data)
-            gains[term] = term.trial(experience.without(effects))
-        worst = min(kept, key=lambda term: gains[term][0], default=None)
-        if worst is None or gains[worst][0] > 0:
+            without = experience.without(result.smooths[term.name].effect(result.model.frame.data))
+            gains[term] = term.trial(without)
+            if isinstance(term, Table) and term.size > _MANY_LEVELS:
+                pvalues[term] = max(pvalues[term], term.pvalue(without))
+        weak = [t for t in kept if gains[t][0] <= 0 or pvalues[t] * count > LEVEL * len(kept)]
+        if not weak:
             break
+        worst = min(weak, key=lambda term: gains[term][0])
         kept = [term for term in kept if term is not worst]
     trials = [
         Trial(term.name, term.role, "kept", *gains[term], pvalues[term])
@@ -71,9 +82,16 @@ def choose_main_effects(
         else Trial(term.name, term.role, "no clear gain", *term.trial(experience), pvalues[term])
         for term in terms
     ]
-    trials += [Trial(code, "main effect", "kept") for code in random]
     codes = [*(term.code for term in kept), *random]
-    return MainEffects([*kept, *large], codes, experience, len(result.params), trials)
+    return MainEffects([*kept, *large], codes, experience, len(result.params), trials + screened)
+
+
+def _screen(table: Table, experience: Experience, offered: int) -> Trial:
+    """Try a factor that would be a random term, beside all the other variables."""
+    gain, error = table.trial(experience)
+    pvalue = table.pvalue(experience)
+    decision = "kept" if gain > 0 and pvalue <= LEVEL / offered else "no clear gain"
+    return Trial(f"(1 | {table.variables[0].code})", table.role, decision, gain, error, pvalue)
 
 
 def _significant(

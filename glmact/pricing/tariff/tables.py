@@ -8,6 +8,7 @@ from scipy import special
 
 from glmact.core.types import FloatArray, IntArray
 from glmact.pricing.tariff.candidate import Candidate
+from glmact.pricing.tariff.experience import Experience
 from glmact.pricing.tariff.variables import Bins, Variable, literal
 
 #: For each variable, the group of each of its bins. A factor's group 0 is all its other levels.
@@ -164,6 +165,14 @@ class Table(Candidate):
         constant, support = _best_constant(cells)
         effects = np.log((np.maximum(cells[0], 0) + constant) / (cells[1] + constant))
         return np.asarray(effects[np.ix_(*partition)].ravel() * (support > 0))
+
+    def pvalue(self, experience: Experience) -> float:
+        """Test that the cells differ, on an experience and a scale that know nothing of them."""
+        actual, expected = self.sums(experience)
+        unit = expected @ expected / expected.sum()
+        return float(
+            special.chdtrc(expected.sum() / unit, np.square(actual - expected).sum() / unit)
+        )
 
     def learn(self, sums: FloatArray, power: float) -> FloatArray:
         return self._effects(sums, self._chosen(sums))
