@@ -74,3 +74,15 @@ def test_it_moves_assumptions_and_leaves_experience(book, build, selection):
     assert_allclose(movement.total["assumptions"], effect)
     assert_allclose(movement.total["experience"], (plain.params - old.params).sum())
     assert len(movement.changes) == 1
+
+
+@pytest.mark.filterwarnings("ignore::glmact.GlmactWarning")
+def test_a_selection_that_cannot_be_valued_apart_is_a_finding():
+    def booked(rows, **options):
+        paid = ga.Triangle.from_wide(rows, cumulative=True)
+        return ga.ReserveReview(paid, methods={"one": ga.ChainLadder(paid, **options)}).fit()
+
+    # The only ratio of the new step starts from a negative amount, so it needs its factor.
+    old = booked([[10, 20, -5], [10, 22], [12]], factors={2: 1.1})
+    new = booked([[10, 20, -5, 8], [10, 22, 30], [12, 25], [11]], factors={2: 1.1, 3: 1.05})
+    assert any("on the new diagonals" in finding.text for finding in new.movement(old).findings)

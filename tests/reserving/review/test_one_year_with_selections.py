@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::glmact.GlmactWarning")
 @pytest.fixture(scope="module")
 def quarterly():
     """Simulated paid and incurred claims: five years, valued each quarter."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(5)
     ages = np.arange(1, 18)
     known = np.add.outer(4 * np.arange(5), ages) <= 17
     paid = rng.gamma(300 * 0.85**ages, 1, (5, 17)).cumsum(axis=1)

@@ -240,6 +240,11 @@ class MunichResults(ReserveResult):
 
         return Sampler(description, draw)
 
+    def one_year_findings(self) -> list[Finding]:
+        """Say what the refits do not estimate anew."""
+        text = "Each refit holds sigma and rho at today's estimates, as the error to ultimate does."
+        return [Finding(text, warning=False)]
+
     def _title(self) -> str:
         return "Munich chain ladder"
 
