@@ -91,8 +91,8 @@ class Basis:
         if self.is_per_exposure and other.is_per_exposure:
             raise GlmactError(
                 f"Both plans multiply by an exposure ({self.describe()}; {other.describe()}), and "
-                "a premium takes only one. Make one of them a pure multiplier first, with "
-                ".with_exposure(None)."
+                "a premium takes only one. Fit one of them to a rate, with weights and no "
+                "exposure; or in Python make it a pure multiplier, with .with_exposure(None)."
             )
         if other == Basis():  # a loading changes the level of the predictions, not their meaning
             return self
