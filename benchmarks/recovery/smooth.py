@@ -86,15 +86,18 @@ STUDIES = [
         "ReserveGLM, s(dev)",
         "Over-dispersed Poisson",
         partial(reserves, "C(origin) + s(dev)", reserving.varied),
+        150,
     ),
     Study(
         "ReserveGLM, s(origin) and s(dev)",
         "The same, with origins on a trend",
         partial(reserves, "s(origin) + s(dev)", reserving.over_dispersed),
+        150,
     ),
     Study(
         "ReserveGLM, s(origin) and s(dev)",
         "The same, with origins 15% off the trend",
         partial(reserves, "s(origin) + s(dev)", reserving.varied),
+        150,
     ),
 ]
