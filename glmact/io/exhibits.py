@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import accumulate, compress, pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 import pandas as pd
@@ -83,7 +83,8 @@ def _with_quarters(cells: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
         given = [bool(re.fullmatch(r"[QH][1-4]", part)) for part in parts]
         if 2 * sum(given) <= len(given):
             continue
-        years = list(accumulate(years, lambda above, own: own or above))
+        for at in range(1, len(years)):  # a year may stand beside its first quarter alone
+            years[at] = years[at] or years[at - 1]
         if all(re.fullmatch(r"\d{4}", own) for own in compress(years, given)):
             joined = np.where(given, np.char.add(years, parts), cells[year].astype(str))
             joined = np.where(joined == "", parts, joined)
