@@ -2,7 +2,7 @@
 
 import inspect
 from functools import cache
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -79,9 +79,10 @@ class Estimator:
         -------
         Estimator
         """
-        if next(iter(_signature(cls).parameters), None) != "formula":
+        kind: Any = cls
+        if next(iter(_signature(kind).parameters), None) != "formula":
             raise UndefinedError(f"{cls.__name__} takes no formula. Call {cls.__name__}(...).")
-        return cls(formula, data, *args, **kwargs)  # type: ignore[call-arg]
+        return cast(Self, kind(formula, data, *args, **kwargs))
 
     def name_parameters(self, names: pd.Index) -> None:
         """Record the names of the fitted parameters, which statsmodels' tools read here."""
