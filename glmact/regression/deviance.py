@@ -102,6 +102,10 @@ def anova(*fits: "GLMResults", test: str | None = None) -> pd.DataFrame:
         In any order. One fit alone gives its sequential table.
     test : {"F", "chi2"}, optional
         By default F if the largest model's scale is estimated, and chi-square otherwise.
+
+    Returns
+    -------
+    DataFrame
     """
     if not fits or not all(isinstance(getattr(item, "solved", None), Fit) for item in fits):
         raise GlmactError("anova takes fitted GLMs, as in anova(small.fit(), large.fit()).")

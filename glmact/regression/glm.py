@@ -196,6 +196,10 @@ class GLM(RegressionModel):
         estimate : {"power", "alpha"}, optional
             Estimate the Tweedie power or the negative binomial dispersion by maximum likelihood.
         maxiter : int
+
+        Returns
+        -------
+        GLMResults
         """
         check_choice("cov_type", cov_type, COV_TYPES)
         check_choice("estimate", estimate, (None, "power", "alpha"))

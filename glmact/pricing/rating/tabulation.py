@@ -255,7 +255,7 @@ class _Tabulator:
         if prod(shape) > MOST_CELLS and curves:
             raise GlmactError(
                 f"it needs {prod(shape):,} cells, and the limit is {MOST_CELLS:,}. Give a larger "
-                "tolerance= (--tolerance), such as 0.01"
+                "tolerance= (--tolerance), or work the term out in a column of the data"
             )
         if prod(shape) > MOST_CELLS or len(shape) > MOST_AXES:
             raise UndefinedError(

@@ -110,6 +110,14 @@ class HGLMResults(GLMResults):
 
         An interval is Wald's for the log of the variance of a typical group's experience, which is
         the component plus sampling error. A component that is fixed or zero has none.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
         """
         check_probability("alpha", alpha)
         estimates = self.variance_components
@@ -130,6 +138,10 @@ class HGLMResults(GLMResults):
 
         The model is refitted without the effect, and twice the loss in the log-likelihood, or in
         the adjusted profile, is referred to a mixture of chi-square laws (Self and Liang, 1987).
+
+        Parameters
+        ----------
+        component : str, optional
 
         Returns
         -------
@@ -153,7 +165,17 @@ class HGLMResults(GLMResults):
         return self._per_row(self.solved.dispersions.scales, "dispersion", np.nan, np.nan)
 
     def dispersion_coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the coefficients of the log of the residual dispersion, with Wald intervals."""
+        """Return the coefficients of the log of the residual dispersion, with Wald intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+        """
         check_probability("alpha", alpha)
         fit = self.solved
         table = self.dispersion_transform
@@ -350,6 +372,10 @@ class HGLMResults(GLMResults):
             which is the premium to charge when normal effects act through a curved link.
         random : bool
             If false, treat every group as unseen: the a priori prediction.
+
+        Returns
+        -------
+        Series
         """
         data = either("data", data, "exog", exog)
         check_choice("which", which, ("mean", "linear", "expected"))
@@ -369,6 +395,15 @@ class HGLMResults(GLMResults):
         """Return statsmodels' prediction object, with the errors of fixed and random effects.
 
         The error for an unseen group includes the whole variance of its effects.
+
+        Parameters
+        ----------
+        data, exposure, offset, exog
+            As in `predict`.
+
+        Returns
+        -------
+        PredictionResults
         """
         data = either("data", data, "exog", exog)
         fit = self.solved
