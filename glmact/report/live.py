@@ -20,7 +20,7 @@ from glmact.report.document import Document
 from glmact.report.excel import build_workbook, excel_format, sheet_name
 from glmact.report.files import replace_file
 from glmact.report.formulas import Term
-from glmact.report.pages import fit_page, text_height
+from glmact.report.pages import fit_page, keep_blocks_whole, text_height
 from glmact.report.text import visible
 
 _RULE = Side("thin", color="6B7280")
@@ -58,6 +58,7 @@ class LiveSheet:
         self.width = width
         self.row = 1
         self.values: dict[bytes, float] = {}
+        self._blocks: list[int] = []
         self._prefix = f"'{sheet.title}'!"
 
     def put(self, row: int, column: int, value: Any, spec: str = "", look: str = "") -> Term:
@@ -84,6 +85,7 @@ class LiveSheet:
     def title(self, text: str, note: str = "") -> None:
         """Start a block with its title, and any note under it."""
         self.row += self.row > 1
+        self._blocks.append(self.row)
         self.put(self.row, 1, text, look="title")
         self.row += 1
         if note:
@@ -126,6 +128,7 @@ class LiveSheet:
         for column, width in enumerate(widths, 1):
             self.sheet.column_dimensions[get_column_letter(column)].width = width
         fit_page(self.sheet, widths, footer, labels=1)
+        keep_blocks_whole(self.sheet, widths, self._blocks)
         self.sheet.freeze_panes = "B1"
 
 

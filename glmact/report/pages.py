@@ -2,10 +2,12 @@
 
 import math
 import textwrap
+from itertools import pairwise
 from typing import Any
 
 from openpyxl.utils import get_column_letter
 from openpyxl.worksheet.page import PageMargins
+from openpyxl.worksheet.pagebreak import Break
 from openpyxl.worksheet.properties import PageSetupProperties
 
 from glmact.report.text import visible
@@ -17,6 +19,8 @@ _TALLEST = 409.0
 _UPRIGHT = 95
 _SIDEWAYS = 140
 _SMALLEST = 0.6
+#: Points down the paper, inside its margins.
+_DEPTH = {"portrait": 730.0, "landscape": 485.0}
 
 
 def text_height(text: str, width: float) -> float:
@@ -50,6 +54,25 @@ def fit_page(
     if across > 1:
         sheet.print_title_cols = f"A:{get_column_letter(labels)}"
     return across
+
+
+def keep_blocks_whole(sheet: Any, widths: list[float], starts: list[int]) -> None:
+    """Begin a new page at each block that would not fit on the last; call it after `fit_page`.
+
+    ``starts`` are the blocks' first rows. The first column is taken to repeat on every page.
+    """
+    setup = sheet.page_setup
+    paper = _UPRIGHT if setup.orientation == "portrait" else _SIDEWAYS
+    scale = min(paper / (widths[0] + sum(widths[1:]) / max(setup.fitToWidth, 1)), 1)
+    depth = _DEPTH[setup.orientation] / scale
+    heights = {row: size.height for row, size in sheet.row_dimensions.items()}
+    used = 0.0
+    for first, end in pairwise([*starts, sheet.max_row + 1]):
+        height = sum(heights.get(row) or LINE for row in range(first, end))
+        if used and used + height > depth:
+            sheet.row_breaks.append(Break(id=first - 1))
+            used = 0.0
+        used = (used + height) % depth
 
 
 def margin_text(text: str) -> str:

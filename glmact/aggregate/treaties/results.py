@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _PRICE = ["expected_loss", "premium", "reinstatement_premium", "rate_on_line"]
 _RISK = ["std", "frequency", "attachment_probability", "exhaustion_probability", "method"]
 _SHORT = {"attachment_probability": "attaches", "exhaustion_probability": "exhausts"}
-_FORMATS = {"rate_on_line": ".2%", "attaches": ".2%", "exhausts": ".2%", "frequency": ".4g"}
+_FORMATS = {"rate_on_line": ".2%", "attaches": ".2%", "exhausts": ".2%", "frequency": ",.4f"}
 
 
 def _interval(estimate: float, draws: FloatArray, alpha: float) -> tuple[float, float]:
@@ -334,7 +334,9 @@ class TreatyResults(Result):
         prices.insert(0, "if known", self.known.layers["expected_loss"])
         note = f"Intervals are {100 * (1 - self._interval_alpha):g}%, and take the law as right."
         quantiles = {"if known": self.known.totals()["quantile"]}
-        quantiles["with uncertainty"] = self.totals()["quantile"]
+        totals = self.totals()
+        quantiles["with uncertainty"] = totals["quantile"]
+        quantiles["simulation error"] = totals["quantile_error"]
         return [
             Table("Parameter uncertainty in the expected loss", prices, note=note),
             Table("Parameter uncertainty in the 99.5% loss", pd.DataFrame(quantiles)),

@@ -26,7 +26,7 @@ ERROR_RULE = (
 NARROW_RANGE = (
     "The range is likely to be too narrow, since the errors take each method's model to be right. "
     "On 199 Schedule P books, the 90% range of two averaged chain ladders held 75% of outcomes. "
-    "With the errors of a DynamicReserve it held 89%: add that method, and give its name as errors."
+    "With the errors of a DynamicReserve it held 89%: add that method, and name it in errors=."
 )
 
 

@@ -89,6 +89,9 @@ def findings(result: "SeverityResults", estimate: Estimate) -> list[Finding]:
     ]
     found = [Finding(text) for text in texts]
     if 1 < result.tail_index <= 2:
-        text = f"The tail's index is {result.tail_index:.3f}, so the fitted variance is infinite."
+        text = (
+            f"The tail's index is {result.tail_index:.3f}, so without a limit the fitted variance "
+            "is infinite."
+        )
         found.append(Finding(text, warning=False))
     return found
