@@ -26,7 +26,8 @@ MODULES = [
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch, cli):
     """Run python blocks, check pycon blocks, and run the glmact commands of sh blocks."""
-    shutil.copytree(ROOT / "datasets", tmp_path / "datasets")
+    if page.parent.name != "tutorials":  # those must work from the wheel, in an empty folder
+        shutil.copytree(ROOT / "datasets", tmp_path / "datasets")
     monkeypatch.chdir(tmp_path)
     text, scope = page.read_text("utf-8"), {"__name__": "__main__"}
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
