@@ -198,9 +198,12 @@ class ModelFrame:
 
         ``edges`` is -1 or 1 for a response that a mean reaches only at that infinity, else 0.
         """
+        inside = np.flatnonzero(edges == 0)
         for code, base in self.design.bases.items() if edges.any() else ():
             levels = self.design.levels[code]
             codes = self.values[code]
+            if (codes[inside] == base).any():
+                continue
             finite = np.abs(np.bincount(codes, edges)) < np.bincount(codes)
             if (code,) in self.design.slices and not finite[base] and finite.any():
                 self._bases[code] = levels[int(finite.argmax())]
@@ -254,7 +257,9 @@ class ModelFrame:
         for expression in self.expressions.values():
             for name in expression.required:
                 gaps[name] = gaps.get(name, False) | column(table, name).isna().to_numpy()
-        missing = np.any([np.zeros(len(index), bool), *gaps.values()], axis=0)
+        missing = np.zeros(len(index), bool)
+        for gap in gaps.values():
+            missing |= gap
         for code, expression in self.expressions.items():
             if expression.required != expression.columns and not missing.all():
                 gaps[code] = np.zeros(len(index), bool)

@@ -40,7 +40,7 @@ class DesignMatrix:
     smooths: tuple[CodedColumns, ...] = ()
 
     _emptied = ("cell", "table", "body")
-    _row_data = ("_members", "coded")
+    _row_data = ("_members", "_table_columns", "coded")
 
     @classmethod
     def wrap(cls, matrix: Matrix) -> "DesignMatrix":
@@ -119,7 +119,7 @@ class DesignMatrix:
         """Return the dense matrix ``X.T @ diag(weights) @ X``."""
         if self.smooths:
             return self.coded.gram(weights)
-        top = dense(self.table.T @ scale_rows(self.table, self._by_cell(weights)))
+        top = self._table_gram(self._by_cell(weights))
         if not self.body.shape[1]:
             return top
         weighted = scale_rows(self.body, weights)
@@ -132,6 +132,15 @@ class DesignMatrix:
             by_cell = np.column_stack([self._by_cell(column) for column in weighted.T])
         cross = dense(self.table.T @ by_cell)
         return np.vstack([np.hstack([top, cross]), np.hstack([cross.T, bottom])])
+
+    def _table_gram(self, weights: FloatArray) -> FloatArray:
+        if not sparse.issparse(self.table):
+            return dense(self.table.T @ scale_rows(self.table, weights))
+        return dense(self._table_columns @ scale_rows(self.table, weights))
+
+    @cached_property
+    def _table_columns(self) -> Matrix:
+        return self.table.T.tocsr()
 
     def sums_by(self, codes: IntArray, count: int, weights: FloatArray) -> Matrix:
         """Return the weighted sum of the rows in each of ``count`` groups."""
@@ -158,7 +167,13 @@ class DesignMatrix:
 
     def take(self, rows: IntArray | BoolArray | slice) -> "DesignMatrix":
         """Return the design of some rows."""
-        used, cell = np.unique(self.cell[rows], return_inverse=True)
+        cell = self.cell[rows]
+        if len(cell) > self.table.shape[0]:  # counting the cells is then quicker than sorting
+            is_used = np.bincount(cell) > 0
+            used = np.flatnonzero(is_used)
+            cell = (np.cumsum(is_used) - 1).take(cell)
+        else:
+            used, cell = np.unique(cell, return_inverse=True)
         smooths = tuple(block.take(rows) for block in self.smooths)
         return DesignMatrix(cell, self.table[used], self.body[rows], smooths)
 

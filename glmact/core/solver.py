@@ -282,6 +282,12 @@ class _Problem:
         objective += 0.0 if self.penalty is None else self.penalty.value(params)
         return _Point(params, linear, mean, deviance, objective) if np.isfinite(objective) else None
 
+    def scores(self, point: _Point) -> tuple[FloatArray, FloatArray]:
+        if self.totals is None:
+            return row_scores(self.family, self.response, self.weights, point.linear, point.mean)
+        expected = self.weights * point.mean
+        return self.totals - expected, expected
+
     def deviance(self, mean: FloatArray) -> float:
         return sum(
             float(self.family.deviance(self.response[part], mean[part], self.weights[part]))
@@ -292,7 +298,7 @@ class _Problem:
     def totals(self) -> FloatArray | None:
         """The weighted counts of a large Poisson model with the log link, and otherwise None.
 
-        But for a constant, its deviance is then two inner products, and needs no logarithm.
+        But for a constant, its deviance is then two inner products, and its score a difference.
         """
         is_poisson = type(self.family) is families.Poisson
         if is_poisson and type(self.family.link) is families.links.Log:
@@ -334,7 +340,7 @@ class _Problem:
         try:
             point = sample.first_point()
             for _ in range(_SAMPLE_STEPS):
-                scores, working = row_scores(self.family, response, weights, point.linear)
+                scores, working = sample.scores(point)
                 step = sample.factor(working, point.params).solve(sample.design.tdot(scores))
                 point = sample.descend(point, step, 0.0)
         except ConvergenceError:  # as when the sample lacks a level
@@ -362,7 +368,8 @@ class _Problem:
         """Return the mean squared Pearson residual, and the sum of squared means on that scale."""
         noise = size = 0.0
         for part in _blocks(len(mean)):
-            variance = np.maximum(self.family.variance(mean[part]), np.finfo(float).tiny)
+            variance = self.family.variance(mean[part]) if self.totals is None else mean[part]
+            variance = np.maximum(variance, np.finfo(float).tiny)
             precision = self.weights[part] / variance
             noise += float((precision * (self.response[part] - mean[part]) ** 2).sum())
             size += float((precision * mean[part] ** 2).sum())
@@ -377,9 +384,7 @@ class _Problem:
         creeping = 0
         noise = size = np.inf
         for iteration in range(1, max_iter + 1):
-            rows, working = row_scores(
-                self.family, self.response, self.weights, point.linear, point.mean
-            )
+            rows, working = self.scores(point)
             score = self.design.tdot(rows)
             if self.penalty is not None:
                 score = score - self.penalty.gradient(point.params)

@@ -7,16 +7,20 @@ file's. A body that is not regular is left to the general reader.
 
 import os
 import re
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from io import BytesIO
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmact.core.dates import is_date
-from glmact.core.errors import GlmactError, held_warnings, silenced, warn
+from glmact.core.errors import GlmactError, held_warnings, warn
 from glmact.core.types import IntArray
 from glmact.io import delimited
 from glmact.io.blocks import find_blocks
@@ -32,6 +36,9 @@ from glmact.io.words import TOTAL
 
 _HEAD = SAMPLE + 10
 _FOOT = 40
+#: The body is parsed in threads, each with at least so many bytes.
+_MOST_THREADS = 8
+_LEAST_PART = 1 << 22
 #: A second table's header is looked for in so many rows after a blank one.
 _TITLES = 8
 _NO_NUMBER = sorted({form for word in MISSING for form in (word, word.upper())} | {"NaN", "None"})
@@ -60,13 +67,17 @@ class Body:
 
 @dataclass(frozen=True, eq=False)
 class _Text:
-    """The table's rows, from ``start`` to ``stop`` of some text, with their numbers in the file."""
+    """The table's rows, from ``start`` to ``stop`` of some text, with their numbers in the file.
+
+    ``parts`` are the start and the number of rows of pieces that can be parsed side by side.
+    """
 
     data: bytes
     start: int
     stop: int
     index: pd.Index
     width: int
+    parts: list[tuple[int, int]]
 
 
 def _sample(
@@ -99,29 +110,54 @@ def _table_text(rows: Rows, layout: Located, delimiter: str, blank: IntArray) ->
     width = int(delimited.field_counts(rows.data[start : rows.end(first)].decode(), delimiter)[0])
     if len(blank):
         index = pd.Index(np.delete(index.to_numpy(), blank[:, 0] - first))
-    return _Text(rows.without(blank), start, stop, index, width)
+    count = min(os.cpu_count() or 1, _MOST_THREADS, 1 + (stop - start) // _LEAST_PART)
+    parts = []
+    for begin, end in pairwise(len(index) * at // count for at in range(count + 1)):
+        before = blank[blank[:, 0] < index[begin]]
+        place = rows.end(index[begin] - 1) - int(np.sum(before[:, 2] - before[:, 1]))
+        parts.append((place, end - begin))
+    return _Text(rows.without(blank), start, stop, index, width, parts)
+
+
+@contextmanager
+def _threads(text: _Text) -> Iterator[ThreadPoolExecutor]:
+    """Give a thread for each part. pandas' own changes to the warning filters are undone after."""
+    with warnings.catch_warnings(), ThreadPoolExecutor(len(text.parts)) as pool:
+        # A column of mixed types is read again as text.
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        yield pool
 
 
 def _parse(text: _Text, texts: list[int], **options: Any) -> dict[int, pd.Series]:
     """Return the columns by position; those in ``texts`` are left as they are written."""
-    data = text.data
-    stream = BytesIO(data)
-    stream.seek(text.start)
-    with silenced(pd.errors.DtypeWarning):  # a column of mixed types is read again as text
-        frame = pd.read_csv(
+    is_padded = b'"' in text.data and b' "' in text.data
+
+    def parse(part: tuple[int, int]) -> pd.DataFrame:
+        stream = BytesIO(text.data)
+        stream.seek(part[0])
+        return pd.read_csv(
             stream,
             header=None,
             names=range(text.width),
-            nrows=len(text.index),
+            nrows=part[1],
             dtype=dict.fromkeys(texts, object),
             keep_default_na=False,
             skip_blank_lines=False,
-            skipinitialspace=b'"' in data and b' "' in data,  # slow, and needed only then
+            skipinitialspace=is_padded,  # slow, and needed only then
             **options,
         )
-    if len(frame) != len(text.index):
-        raise Irregular
-    return dict(frame.items())
+
+    def join(at: int) -> pd.Series:
+        pieces = [frame[at] for frame in frames]
+        if any(piece.dtype == bool for piece in pieces):  # or True could be joined to 2 as 1
+            pieces = [piece.astype(object) for piece in pieces]
+        return pd.concat(pieces, ignore_index=True)
+
+    with _threads(text) as pool:
+        frames = list(pool.map(parse, text.parts))
+        if sum(map(len, frames)) != len(text.index):
+            raise Irregular
+        return dict(zip(frames[0], pool.map(join, list(frames[0])), strict=True))
 
 
 def _are_numbers(values: pd.Series, name: str, *, mark_is_known: bool) -> bool:
@@ -273,15 +309,21 @@ def _read(text: _Text, layout: Located, delimiter: str, dialect: Dialect) -> Bod
     missing = dict.fromkeys(numbers, _NO_NUMBER)
     columns = _parse(text, as_text, sep=delimiter, decimal=mark, na_values=missing)
 
-    verified = _take_numbers(
-        text, columns, {at: names[at] for at in numbers}, delimiter, mark, known
-    )
+    early = [at for at in words if _is_text(columns[at]) and not columns[at].hasnans]
+    with _threads(text) as pool:
+        given = {at: names[at] for at in numbers}
+        tasks = [pool.submit(_take_numbers, text, columns, given, delimiter, mark, known)]
+        tasks += [
+            pool.submit(_take_labels, columns, {at: names[at]}, sample, asked) for at in early
+        ]
+        verified = {name: values for task in tasks for name, values in task.result().items()}
     if again := [at for at, values in columns.items() if at in numbers or not _is_text(values)]:
         columns |= _parse(text, again, sep=delimiter, usecols=again)
     if any(values.hasnans for values in columns.values()):  # a short row
         raise Irregular
     codes = [at for at in sample if at in columns and _hold_codes(sample[at], names[at] in asked)]
-    verified |= _take_labels(columns, {at: names[at] for at in words + codes}, sample, asked)
+    late = {at: names[at] for at in words + codes if at not in early}
+    verified |= _take_labels(columns, late, sample, asked)
     texts = {name: Cells.read(columns.pop(at)) for at, name in names.items() if at in columns}
     if any(cell.strip() for values in columns.values() for cell in values.unique()):
         raise Irregular  # a cell without a name

@@ -122,6 +122,8 @@ def test_a_long_file_reads_as_a_short_one(monkeypatch, at, cell, is_fast):
     read_body = bulk.read_body
     monkeypatch.setattr(bulk, "MOST_SUMMED", 100)
     monkeypatch.setattr(scan, "_CHUNK", 2_000)
+    monkeypatch.setattr(bulk, "_LEAST_PART", 1_000)
+    monkeypatch.setattr(bulk.os, "cpu_count", lambda: 1 + at)
     monkeypatch.setattr(
         bulk, "read_body", lambda *given: bodies.append(read_body(*given)) or bodies[0]
     )
@@ -132,3 +134,18 @@ def test_a_long_file_reads_as_a_short_one(monkeypatch, at, cell, is_fast):
         assert table == expected
     else:
         pd.testing.assert_frame_equal(table, expected, check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("outer", "middle"), [("A1", "007"), ("A1", "True"), ("2", "True"), ("2", "2.5"), ("2", "")]
+)
+def test_parts_of_a_long_file_that_differ_in_type_join_without_change(monkeypatch, outer, middle):
+    cells = [outer] * 400 + [middle] * 400 + [outer] * 400
+    text = "n,x\n" + "".join(f"{row},{cell}\n" for row, cell in enumerate(cells))
+    expected, notes = read(text)
+    monkeypatch.setattr(bulk, "MOST_SUMMED", 100)
+    monkeypatch.setattr(bulk, "_LEAST_PART", 1_000)
+    monkeypatch.setattr(bulk.os, "cpu_count", lambda: 3)
+    table, said = read(text)
+    assert said == notes
+    pd.testing.assert_frame_equal(table, expected, check_exact=True)
