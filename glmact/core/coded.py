@@ -4,10 +4,13 @@ Cross-products are taken from the weights summed by pair of codes (Li and Wood, 
 in the rows does not grow with the number of columns.
 """
 
-from collections.abc import Iterable
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, combinations, pairwise
+from itertools import accumulate, combinations, combinations_with_replacement, pairwise
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +23,11 @@ CHUNK_ENTRIES = 2_000_000
 _BUNDLE_CODES = 400
 #: From this many columns, a table's cross-product is quicker if it stays sparse to the end.
 _WIDE = 200
+_CACHED_ROWS = 65_536
+_THREADED_ROWS = 200_000
+_MOST_THREADS = 4
+
+Item = TypeVar("Item")
 
 
 def dense(matrix: Matrix) -> FloatArray:
@@ -115,7 +123,7 @@ class CodedColumns:
             return other.cross(self, weights).T
         shape = self.distinct, other.distinct
         if self._tabulates(other):
-            pairs = np.bincount(self._pair_codes(other), weights, shape[0] * shape[1])
+            pairs = self._pair_totals(other, weights)
             inner = (other.basis.T @ pairs.reshape(shape[::-1])).T
         else:
             order = self.members.indices
@@ -143,10 +151,19 @@ class CodedColumns:
         """Whether a dense table of all pairs of codes is quicker than sparse arithmetic."""
         return self.distinct * other.distinct <= min(CHUNK_ENTRIES, 20_000 + 3 * len(self.codes))
 
-    def _pair_codes(self, other: "CodedColumns") -> IntArray:
-        pairs: IntArray = other.codes * self.distinct
-        pairs += self.codes
+    def _pair_codes(self, other: "CodedColumns", rows: slice = slice(None)) -> IntArray:
+        pairs: IntArray = other.codes[rows] * self.distinct
+        pairs += self.codes[rows]
         return pairs
+
+    def _pair_totals(self, other: "CodedColumns", weights: FloatArray) -> FloatArray:
+        """Sum weights by pair of codes, in runs of rows that stay in the processor's cache."""
+        totals = np.zeros(self.distinct * other.distinct)
+        step = max(_CACHED_ROWS, 4 * len(totals))
+        for start in range(0, len(weights), step):
+            rows = slice(start, start + step)
+            totals += np.bincount(self._pair_codes(other, rows), weights[rows], len(totals))
+        return totals
 
     def take(self, rows: IntArray | BoolArray | slice) -> "CodedColumns":
         """Return the columns on some rows."""
@@ -181,6 +198,23 @@ def _merged(first: CodedColumns, second: CodedColumns) -> CodedColumns | None:
         sparse.hstack(bases, format="csr"),
         sparse.block_diag(transforms, format="csr"),
     )
+
+
+def _for_each(work: Callable[[Item], None], items: Iterable[Item], rows: int) -> None:
+    """Do independent passes over the rows, in threads if the rows are many."""
+    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    if rows < _THREADED_ROWS or threads == 1:
+        for item in items:
+            work(item)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        # A thread does not inherit the caller's handling of floating-point errors.
+        list(pool.map(lambda item: _quietly(work, item), items))
+
+
+def _quietly(work: Callable[[Item], None], item: Item) -> None:
+    with np.errstate(all="ignore"):
+        work(item)
 
 
 class CodedMatrix:
@@ -222,12 +256,14 @@ class CodedMatrix:
     def gram(self, weights: FloatArray) -> FloatArray:
         """Return the weighted cross-product of all the columns."""
         gram = np.empty((self.shape[1], self.shape[1]))
-        for place, block in self.parts:
-            gram[np.ix_(place, place)] = block.gram(weights)
-        for (rows, first), (columns, second) in combinations(self.parts, 2):
-            cross = first.cross(second, weights)
-            gram[np.ix_(rows, columns)] = cross
+
+        def fill(pair: tuple[tuple[IntArray, CodedColumns], ...]) -> None:
+            (rows, first), (columns, second) = pair
+            cross = first.gram(weights) if rows is columns else first.cross(second, weights)
             gram[np.ix_(columns, rows)] = cross.T
+            gram[np.ix_(rows, columns)] = cross
+
+        _for_each(fill, combinations_with_replacement(self.parts, 2), self.shape[0])
         return gram
 
     def quadratic(self, middle: FloatArray) -> FloatArray:

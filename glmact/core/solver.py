@@ -133,6 +133,14 @@ def _blocks(size: int) -> list[slice]:
     return [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
 
 
+def total_deviance(
+    family: families.Family, response: FloatArray, weights: FloatArray, mean: FloatArray
+) -> float:
+    """Return the deviance, summed in blocks of rows that stay in the processor's cache."""
+    parts = _blocks(len(mean))
+    return sum(float(family.deviance(response[at], mean[at], weights[at])) for at in parts)
+
+
 def row_scores(
     family: families.Family,
     response: FloatArray,
@@ -289,10 +297,7 @@ class _Problem:
         return self.totals - expected, expected
 
     def deviance(self, mean: FloatArray) -> float:
-        return sum(
-            float(self.family.deviance(self.response[part], mean[part], self.weights[part]))
-            for part in _blocks(len(mean))
-        )
+        return total_deviance(self.family, self.response, self.weights, mean)
 
     @cached_property
     def totals(self) -> FloatArray | None:

@@ -3,6 +3,7 @@ import pytest
 from scipy import optimize, sparse
 
 import glmact as ga
+from glmact.core.coded import CodedColumns, CodedMatrix
 from glmact.core.solver import irls
 
 
@@ -42,3 +43,11 @@ def test_a_large_fit_reaches_the_same_answer_whatever_its_starting_sample_holds(
     solution = irls(np.eye(3)[level], claims, ga.families.Poisson())
     means = np.bincount(level, claims) / np.bincount(level)
     assert np.exp(solution.params) == pytest.approx(means, rel=1e-9)
+
+
+def test_coded_columns_of_many_rows_have_the_dense_cross_product():
+    rng, size = np.random.default_rng(0), 210_000
+    blocks = [CodedColumns.of(rng.integers(0, n, size), rng.random((n, 2))) for n in (5, 90, 9000)]
+    weights = rng.random(size)
+    whole = np.hstack([block.basis[block.codes] for block in blocks])
+    assert CodedMatrix(blocks, size).gram(weights) == pytest.approx((whole.T * weights) @ whole)

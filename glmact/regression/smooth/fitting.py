@@ -12,7 +12,7 @@ from glmact.core.errors import ConvergenceError, GlmactError
 from glmact.core.frame import ModelFrame
 from glmact.core.matrix import DesignMatrix
 from glmact.core.progress import track
-from glmact.core.solver import Cholesky, irls, mean_bounds, row_scores
+from glmact.core.solver import Cholesky, irls, mean_bounds, row_scores, total_deviance
 from glmact.core.types import FloatArray, Matrix
 from glmact.families.traits import has_log_link
 from glmact.regression.fitting import Fit
@@ -265,7 +265,7 @@ class _Scoring:
             linear = self.linear + length * move
             mean = data.family.link.inverse(linear)
             if low <= mean.min() and mean.max() <= high:
-                deviance = float(data.family.deviance(data.response, mean, data.weights))
+                deviance = total_deviance(data.family, data.response, data.weights, mean)
                 if np.isfinite(deviance) and deviance + penalty(params) <= ceiling:
                     self._move_to(params, linear, mean, deviance)
                     return True

@@ -235,7 +235,7 @@ class PortfolioResults(BookTotals):
 
     def failure_note(self) -> str:
         """Say how many triangles failed and why the first did; nothing if none did."""
-        if self.failures.empty:
+        if not self._failed:  # not `failures`, which would refit each one for its cause
             return ""
         index = self.book.index
         first = self._failed[0]
