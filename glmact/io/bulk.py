@@ -36,9 +36,10 @@ from glmact.io.words import TOTAL
 
 _HEAD = SAMPLE + 10
 _FOOT = 40
-#: The body is parsed in threads, each with at least so many bytes.
+#: The body is parsed by threads, in parts of about so many bytes.
 _MOST_THREADS = 8
-_LEAST_PART = 1 << 22
+_MOST_PARTS = 64
+_LEAST_PART = 1 << 23
 #: A second table's header is looked for in so many rows after a blank one.
 _TITLES = 8
 _NO_NUMBER = sorted({form for word in MISSING for form in (word, word.upper())} | {"NaN", "None"})
@@ -110,7 +111,7 @@ def _table_text(rows: Rows, layout: Located, delimiter: str, blank: IntArray) ->
     width = int(delimited.field_counts(rows.data[start : rows.end(first)].decode(), delimiter)[0])
     if len(blank):
         index = pd.Index(np.delete(index.to_numpy(), blank[:, 0] - first))
-    count = min(os.cpu_count() or 1, _MOST_THREADS, 1 + (stop - start) // _LEAST_PART)
+    count = min(_MOST_PARTS, 1 + (stop - start) // _LEAST_PART)
     parts = []
     for begin, end in pairwise(len(index) * at // count for at in range(count + 1)):
         before = blank[blank[:, 0] < index[begin]]
@@ -121,8 +122,9 @@ def _table_text(rows: Rows, layout: Located, delimiter: str, blank: IntArray) ->
 
 @contextmanager
 def _threads(text: _Text) -> Iterator[ThreadPoolExecutor]:
-    """Give a thread for each part. pandas' own changes to the warning filters are undone after."""
-    with warnings.catch_warnings(), ThreadPoolExecutor(len(text.parts)) as pool:
+    """Give threads for the parts. pandas' own changes to the warning filters are undone after."""
+    count = min(os.cpu_count() or 1, _MOST_THREADS, len(text.parts))
+    with warnings.catch_warnings(), ThreadPoolExecutor(count) as pool:
         # A column of mixed types is read again as text.
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         yield pool

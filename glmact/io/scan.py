@@ -53,13 +53,10 @@ class Rows:
         for start, codes, outside in _chunks(data, 0, len(data)):
             self._starts.append(start)
             self._before.append(self.count)
-            is_end = _marks(codes, _NEWLINE, outside)
-            # Nearly all rows open with a digit or a letter, and then none need be found.
-            after = codes[1:]
-            opens_oddly = (after <= ord(",")) | (after == ord(";")) | (after == ord("|"))
-            if _SEPARATES[codes[0]] or np.any(is_end[:-1] & opens_oddly):
-                self._note_hollow(start, codes, np.flatnonzero(is_end))
-            self.count += int(np.count_nonzero(is_end))
+            ends = np.flatnonzero(_marks(codes, _NEWLINE, outside))
+            if _SEPARATES[codes[0]] or _SEPARATES.take(codes.take(ends[:-1] + 1)).any():
+                self._note_hollow(start, codes, ends)
+            self.count += len(ends)
 
     def _note_hollow(self, start: int, codes: Any, ends: IntArray) -> None:
         """Keep the rows of a chunk that open and close without a cell."""

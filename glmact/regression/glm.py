@@ -1,11 +1,13 @@
 """The generalised linear model."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
+from glmact.core.blas import one_thread
 from glmact.core.checks import check_choice, check_count, check_number, either
 from glmact.core.data import refuse_rows, rows
 from glmact.core.errors import ConvergenceError, GlmactError, warn
@@ -31,6 +33,15 @@ from glmact.regression.glm_results import GLMResults
 from glmact.regression.profile import GLMProfile, estimate_family
 from glmact.regression.report import GROSS_IMBALANCE, balance_notes
 from glmact.regression.smooth.fitting import fit_smooths
+
+_MANY_ROWS = 50_000
+_MANY_COLUMNS = 1_000
+
+
+def _threads_for(matrix: DesignMatrix) -> AbstractContextManager[None]:
+    """Keep BLAS to one thread in a fit whose work lies in its rows, and not in its columns."""
+    rows, columns = matrix.shape
+    return one_thread() if rows > _MANY_ROWS and columns < _MANY_COLUMNS else nullcontext()
 
 
 class RegressionModel(Estimator):
@@ -89,8 +100,11 @@ class RegressionModel(Estimator):
 
     def solve_formula(self, family: families.Family, scale: str | float, maxiter: int) -> Fit:
         """Fit all but the random terms; the smoothing of any smooth ones depends on the scale."""
-        fit = self.solve_design(self.frame.matrix.ordinary(), family, maxiter)
-        return fit_smooths(fit, self.frame, scale, maxiter) if self.frame.design.smooths else fit
+        with _threads_for(self.frame.matrix):
+            fit = self.solve_design(self.frame.matrix.ordinary(), family, maxiter)
+            if self.frame.design.smooths:
+                fit = fit_smooths(fit, self.frame, scale, maxiter)
+        return fit
 
     def as_given(self, values: FloatArray) -> FloatArray:
         """Return values of the fitted rows in the units in which the response was given."""

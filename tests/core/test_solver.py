@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 from scipy import optimize, sparse
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import glmact as ga
+from glmact.core.blas import one_thread
 from glmact.core.coded import CodedColumns, CodedMatrix
 from glmact.core.solver import irls
 
@@ -51,3 +53,17 @@ def test_coded_columns_of_many_rows_have_the_dense_cross_product():
     weights = rng.random(size)
     whole = np.hstack([block.basis[block.codes] for block in blocks])
     assert CodedMatrix(blocks, size).gram(weights) == pytest.approx((whole.T * weights) @ whole)
+
+
+def test_the_limit_on_blas_lasts_until_its_last_user_is_done():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        first, second = one_thread(), one_thread()
+        first.__enter__(), second.__enter__()
+        first.__exit__(None, None, None)
+        assert counts() <= {1}
+        second.__exit__(None, None, None)
+        assert counts() == before

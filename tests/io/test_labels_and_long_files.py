@@ -123,7 +123,7 @@ def test_a_long_file_reads_as_a_short_one(monkeypatch, at, cell, is_fast):
     monkeypatch.setattr(bulk, "MOST_SUMMED", 100)
     monkeypatch.setattr(scan, "_CHUNK", 2_000)
     monkeypatch.setattr(bulk, "_LEAST_PART", 1_000)
-    monkeypatch.setattr(bulk.os, "cpu_count", lambda: 1 + at)
+    monkeypatch.setattr(bulk, "_MOST_PARTS", 1 + at)
     monkeypatch.setattr(
         bulk, "read_body", lambda *given: bodies.append(read_body(*given)) or bodies[0]
     )
@@ -145,7 +145,7 @@ def test_parts_of_a_long_file_that_differ_in_type_join_without_change(monkeypatc
     expected, notes = read(text)
     monkeypatch.setattr(bulk, "MOST_SUMMED", 100)
     monkeypatch.setattr(bulk, "_LEAST_PART", 1_000)
-    monkeypatch.setattr(bulk.os, "cpu_count", lambda: 3)
+    monkeypatch.setattr(bulk, "_MOST_PARTS", 3)
     table, said = read(text)
     assert said == notes
     pd.testing.assert_frame_equal(table, expected, check_exact=True)
