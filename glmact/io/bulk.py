@@ -150,7 +150,7 @@ def _parse(text: _Text, texts: list[int], **options: Any) -> dict[int, pd.Series
         )
 
     def join(at: int) -> pd.Series:
-        pieces = [frame[at] for frame in frames]
+        pieces = [part[at] for part in parts]
         if any(piece.dtype == bool for piece in pieces):  # or True could be joined to 2 as 1
             pieces = [piece.astype(object) for piece in pieces]
         return pd.concat(pieces, ignore_index=True)
@@ -159,7 +159,9 @@ def _parse(text: _Text, texts: list[int], **options: Any) -> dict[int, pd.Series
         frames = list(pool.map(parse, text.parts))
         if sum(map(len, frames)) != len(text.index):
             raise Irregular
-        return dict(zip(frames[0], pool.map(join, list(frames[0])), strict=True))
+        # Looking up a frame's columns from several threads at once is not safe.
+        parts = [dict(frame.items()) for frame in frames]
+        return dict(zip(parts[0], pool.map(join, parts[0]), strict=True))
 
 
 def _are_numbers(values: pd.Series, name: str, *, mark_is_known: bool) -> bool:
