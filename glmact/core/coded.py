@@ -44,6 +44,15 @@ def scale_rows(matrix: Matrix, factors: FloatArray) -> Matrix:
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def renumber(codes: IntArray) -> tuple[IntArray, IntArray]:
+    """Return the codes that occur, in order, and each row's position among them.
+
+    It counts where ``np.unique`` sorts, so it suits codes that are small beside their number.
+    """
+    occurs = np.bincount(codes) > 0
+    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1).take(codes)
+
+
 def indicators(codes: IntArray, count: int) -> Matrix:
     """Return the sparse matrix with a one in column ``codes[i]`` of row i."""
     size = len(codes)
@@ -187,14 +196,14 @@ def _merged(first: CodedColumns, second: CodedColumns) -> CodedColumns | None:
         return None
     for rows in (slice(None, None, 100), slice(None)):  # a sample rules most pairs out
         pairs = first.codes[rows] * second.distinct + second.codes[rows]
-        occurs = np.bincount(pairs) > 0
-        if occurs.sum() > _BUNDLE_CODES:
+        found, codes = renumber(pairs)
+        if len(found) > _BUNDLE_CODES:
             return None
-    own, other = np.divmod(np.flatnonzero(occurs), second.distinct)
+    own, other = np.divmod(found, second.distinct)
     bases = [sparse.csr_array(first.basis[own]), sparse.csr_array(second.basis[other])]
     transforms = [sparse.csr_array(first.transform), sparse.csr_array(second.transform)]
     return CodedColumns(
-        (np.cumsum(occurs) - 1)[pairs],
+        codes,
         sparse.hstack(bases, format="csr"),
         sparse.block_diag(transforms, format="csr"),
     )

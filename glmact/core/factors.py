@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from glmact.core.adapter import SortAnythingKey
+from glmact.core.coded import renumber
 from glmact.core.data import plain, refuse_rows, rows
 from glmact.core.errors import GlmactError, listing
 from glmact.core.types import FloatArray, IntArray
@@ -157,9 +158,7 @@ def combine(codes: list[IntArray], size: int) -> tuple[IntArray, IntArray]:
         joint += part
         span = span * count
     if span <= size:  # a table of all the combinations is then quicker than hashing
-        is_found = np.bincount(joint) > 0
-        found = np.flatnonzero(is_found)
-        joint = (np.cumsum(is_found) - 1).take(joint)
+        found, joint = renumber(joint)
     else:
         joint, found = pd.factorize(joint, sort=True)
     example = np.empty(len(found), dtype=np.intp)

@@ -13,6 +13,7 @@ from glmact.core.coded import (
     CodedMatrix,
     dense,
     indicators,
+    renumber,
     scale_rows,
 )
 from glmact.core.types import BoolArray, FloatArray, IntArray, Matrix
@@ -169,9 +170,7 @@ class DesignMatrix:
         """Return the design of some rows."""
         cell = self.cell[rows]
         if len(cell) > self.table.shape[0]:  # counting the cells is then quicker than sorting
-            is_used = np.bincount(cell) > 0
-            used = np.flatnonzero(is_used)
-            cell = (np.cumsum(is_used) - 1).take(cell)
+            used, cell = renumber(cell)
         else:
             used, cell = np.unique(cell, return_inverse=True)
         smooths = tuple(block.take(rows) for block in self.smooths)
